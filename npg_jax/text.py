@@ -1,0 +1,55 @@
+"""Reading files that people type, and quoting them back."""
+
+import codecs
+from pathlib import Path
+
+from npg_jax.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file, if it is no longer than `limit`."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(content) > limit:
+        raise InputError(f"{path} is larger than the limit of {size(limit)}. Shorten or split it.")
+    return content
+
+
+def decode(content: bytes, source: str) -> str:
+    """UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with every line ending as `\\n`."""
+    encodings = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)][:1]
+    start = content[:200]
+    if not encodings and start.count(0) > len(start) / 4:
+        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise InputError(f"{source} is not a text file that can be read. Save it as UTF-8.")
+
+
+def quote(value: object) -> str:
+    """A value as a message shows it: in quotes if it is text, and never long."""
+    shown = repr(value)
+    return shown if len(shown) <= 60 else shown[:57] + "..."
+
+
+def size(count: float) -> str:
+    """A number of bytes, for people."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= scale:
+            return f"{count / scale:.3g} {unit}"
+    return f"{count / 1e3:.3g} kB"

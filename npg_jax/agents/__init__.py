@@ -1,0 +1,1 @@
+"""The players: estimator, beliefs, openings, leaders and followers. Pure, for one trial."""

@@ -1,0 +1,1 @@
+"""Ways for the supplier to choose her wholesale price."""

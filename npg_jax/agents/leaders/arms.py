@@ -1,0 +1,60 @@
+"""Reading and writing one entry of a trial's per-arm array, at the speed of a whole block.
+
+The engine keeps trials along the last axis, so that a pass over the arms is vector arithmetic.
+JAX's own batching of `values[arm]` would transpose that array in every round. These rules index it
+as it lies, and change no result.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from npg_jax.economics.arrays import Array
+
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_LONGEST_UNROLLED = 128
+
+
+def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:
+    return [
+        value if batched else jnp.broadcast_to(value, (size, *value.shape))
+        for value, batched in zip(values, is_batched, strict=True)
+    ]
+
+
+@custom_vmap
+def read(values: Array, arm: Array) -> Array:
+    """`values[arm]`."""
+    return values[arm]
+
+
+@read.def_vmap
+def _read_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    values, arm = _batched(size, is_batched, *arguments)
+    return values.T.at[arm, jnp.arange(size, dtype=arm.dtype)].get(**_TRUSTED), True
+
+
+@custom_vmap
+def write(values: Array, arm: Array, value: Array) -> Array:
+    """`values.at[arm].set(value)`."""
+    return values.at[arm].set(value)
+
+
+@write.def_vmap
+def _write_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    values, arm, value = _batched(size, is_batched, *arguments)
+    entries = values.T.at[arm, jnp.arange(size, dtype=arm.dtype)]
+    return entries.set(value, unique_indices=True, **_TRUSTED).T, True
+
+
+def first_best(scores: Array) -> Array:
+    """`argmax`, as a chain of comparisons, which XLA fuses with the scores and vectorises."""
+    if len(scores) > _LONGEST_UNROLLED:
+        return jax.lax.argmax(scores, 0, jnp.int32)
+    best, arm = scores[0], jnp.int32(0)
+    for other in range(1, len(scores)):
+        better = scores[other] > best
+        best, arm = jnp.where(better, scores[other], best), jnp.where(better, other, arm)
+    return arm

@@ -1,0 +1,31 @@
+"""The leader who anticipates a myopic follower (3.8)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from npg_jax.agents.followers import RULES, best_response
+from npg_jax.agents.parts import Leader, Option, Params, View, stateless
+from npg_jax.economics.arrays import Array
+from npg_jax.economics.equilibrium import tabulated_wholesale_price
+
+
+def _off_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
+    return state, tabulated_wholesale_price(params.demand, params.leader_assumes, view.belief)
+
+
+def _on_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
+    """Her profit has one peak, so the best point of any grid is one of the peak's neighbours."""
+
+    def profit(price: Array) -> Array:
+        return price * best_response(params, params.leader_assumes, view.belief, price).order
+
+    _, peak = _off_grid(params, state, view)
+    index = jnp.floor(peak / params.grid_step)
+    below, above = index * params.grid_step, (index + 1) * params.grid_step
+    return state, jnp.where(profit(above) > profit(below), above, below)
+
+
+_OPTIONS = {"leader_assumes": Option(choices=RULES, static=True, inherits="follower")}
+STACKELBERG = Leader(stateless, _on_grid, _OPTIONS)
+OFF_GRID = Leader(stateless, _off_grid, _OPTIONS)

@@ -1,0 +1,90 @@
+"""The round, run over time and over a block of trials on every device.
+
+A block is a table of trials. Each row belongs to one game, so that a block can mix many small
+games, and rows are what is sharded. Trials lie along the last axis of every array.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from npg_jax.agents.parts import Outlook
+from npg_jax.agents.sums import SETTLE_EVERY
+from npg_jax.economics.arrays import Array
+from npg_jax.engine import metrics
+from npg_jax.engine.game import Game
+from npg_jax.engine.round import State, init_state, play, settle
+
+ROWS, EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
+Recorder: TypeAlias = Callable[[Game, State, list[Outlook]], dict[str, Array]]
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core is a device with its own rows. Splitting those again only adds hand-overs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Lets the carried state be updated in place.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+
+
+def record_metrics(game: Game, state: State, outlooks: list[Outlook]) -> dict[str, Array]:
+    return metrics.measure(game, state.last, state.regrets, outlooks)
+
+
+def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., Any]:
+    """Lift `function(game, per-trial values, *shared values)` from one trial to a block."""
+    return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
+
+
+def advance(
+    record: Recorder, games: Game, states: State, played: Array, stops: Array
+) -> tuple[State, dict[str, Array]]:
+    """Play on from round `played`, and record at each of `stops`: arrays of (stops, rows, width).
+
+    The stops are traced, so one compilation serves any horizon.
+    """
+    play_block = jax.jit(_over_block(play, None))  # The `jit` shares one trace between its uses.
+
+    def stretch(carry: tuple[Array, State, Any], stop: Array) -> tuple[Array, State, Any]:
+        t, *rest = carry
+        end = jnp.minimum(stop, (t // SETTLE_EVERY + 1) * SETTLE_EVERY)
+        states, outlooks = lax.fori_loop(
+            t + 1, end + 1, lambda t, last: play_block(games, last[0], t), tuple(rest)
+        )
+        return end, _over_block(settle, None)(games, states, end), outlooks
+
+    def reach(carry: tuple[Array, State, Any], stop: Array) -> tuple[Any, dict[str, Array]]:
+        carry = lax.while_loop(lambda now: now[0] < stop, partial(stretch, stop=stop), carry)
+        return carry, _over_block(lambda game, pair: record(game, *pair))(games, carry[1:])
+
+    blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(games, states, played)[1])
+    (_, states, _), records = lax.scan(reach, (played, states, blank), stops)
+    return states, records
+
+
+class Kernel(NamedTuple):
+    init: Callable[[Game, Array], State]
+    """From games and the index of each trial to states."""
+    advance: Any
+    """`advance` above, less its first argument. It consumes the states that it is given."""
+
+
+@cache
+def kernel(mesh: Mesh, record: Recorder = record_metrics) -> Kernel:
+    """The engine on these devices. It compiles once per set of rules and shape of block."""
+    shard = partial(jax.shard_map, mesh=mesh, check_vma=False)
+    sharded = shard(
+        partial(advance, record),
+        in_specs=(ROWS, ROWS, EVERYWHERE, EVERYWHERE),
+        out_specs=(ROWS, PartitionSpec(None, "rows")),
+    )
+    options = _CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
+    return Kernel(
+        init=jax.jit(shard(_over_block(init_state), in_specs=ROWS, out_specs=ROWS)),
+        advance=jax.jit(sharded, donate_argnums=1, compiler_options=options),
+    )

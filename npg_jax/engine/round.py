@@ -1,0 +1,106 @@
+"""One round of one trial."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from npg_jax.agents import estimator
+from npg_jax.agents.draws import Draws, Stream
+from npg_jax.agents.opening import Ladder
+from npg_jax.agents.parts import Outlook, SelfPausingLeader, Trade, View
+from npg_jax.agents.sums import SETTLE_EVERY, Sum
+from npg_jax.economics.arrays import Array
+from npg_jax.engine import learners, metrics
+from npg_jax.engine.game import Game
+from npg_jax.engine.learners import FOLLOWER, LEADER, Learner
+from npg_jax.names import REGRETS
+
+
+class State(NamedTuple):
+    trial: Array
+    learners: tuple[Learner, ...]
+    ladder: Ladder
+    leader: Any
+    last: Trade
+    regrets: tuple[Sum, ...]
+
+
+def init_state(game: Game, trial: Array) -> State:
+    """The state before round 1 of the trial with this index."""
+    policy, trial = game.rules.policy, jnp.asarray(trial).astype(jnp.uint32)
+    return State(
+        trial=trial,
+        learners=learners.init(game, trial),
+        ladder=policy.opening.init(game.params),
+        leader=policy.leader.init(game.params),
+        last=Trade(*jnp.zeros(4)),
+        regrets=tuple(Sum.zero() for _ in REGRETS),
+    )
+
+
+def play(game: Game, state: State, t: Array) -> tuple[State, list[Outlook]]:
+    """Round `t`. With LNPG's parts this is Algorithm 1."""
+    policy, params, ladder, last = game.rules.policy, game.params, state.ladder, state.last
+    random = partial(Draws, game.seed, state.trial, t)
+
+    # Estimate θ, and choose a curve to act on.
+    minds, outlooks = learners.believe(game, state.learners, t, last, random(Stream.BELIEF))
+
+    # The leader posts a wholesale price, and the follower answers.
+    turn = jnp.where(ladder.is_open, 0, t - ladder.ended)
+    anticipate = partial(policy.follower.respond, params, outlooks[LEADER], t)
+    view = View(turn, last, ladder.price, outlooks[LEADER].curve, anticipate, random(Stream.LEADER))
+    leader, wholesale_price = policy.leader.step(params, state.leader, view)
+    price, order, curve = policy.follower.respond(params, outlooks[FOLLOWER], t, wholesale_price)
+    outlooks[FOLLOWER] = outlooks[FOLLOWER]._replace(curve=curve)
+
+    # While the opening lasts, its ladder overrules them both.
+    rung = (ladder.price / 2, ladder.price, jnp.maximum(last.demand, 0.0))
+    wholesale_price, price, order = select(ladder.is_open, rung, (wholesale_price, price, order))
+    if not isinstance(policy.leader, SelfPausingLeader):
+        leader = select(ladder.is_open, state.leader, leader)
+
+    # Demand is drawn, and both learn from it.
+    noise = random(Stream.DEMAND).normal()
+    trade = Trade(wholesale_price, price, order, params.demand.at_noise(game.market, price, noise))
+    observe = partial(learners.observe, game, trade=trade, noise=noise, is_opening=ladder.is_open)
+    return State(
+        trial=state.trial,
+        learners=tuple(map(observe, minds, outlooks)),
+        ladder=policy.opening.climb(params, ladder, t, trade.demand),
+        leader=leader,
+        last=trade,
+        regrets=tuple(map(Sum.add, state.regrets, metrics.round_regrets(game, trade))),
+    ), outlooks
+
+
+def settle(game: Game, state: State, t: Array) -> State:
+    """Tidy the running sums, if round `t` is due for it. No value changes but by rounding."""
+    tidy = (
+        tuple(
+            learner._replace(sample=estimator.settle(learner.sample, game.params.ridge))
+            for learner in state.learners
+        ),
+        tuple(regret.fold() for regret in state.regrets),
+    )
+    minds, regrets = select(t % SETTLE_EVERY == 0, tidy, (state.learners, state.regrets))
+    return state._replace(learners=minds, regrets=regrets)
+
+
+def play_round(game: Game, state: State, t: Array) -> tuple[State, dict[str, Array]]:
+    """Play round `t`, counted from 1. Returns the next state, and the round's metrics and demand.
+
+    It is pure, and `functools.partial(play_round, game)` is a step for `jax.lax.scan`.
+    """
+    t = jnp.asarray(t).astype(jnp.int32)
+    state, outlooks = play(game, state, t)
+    state = settle(game, state, t)
+    measured = metrics.measure(game, state.last, state.regrets, outlooks)
+    return state, {**measured, "demand": state.last.demand}
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

@@ -1,0 +1,1 @@
+"""From a config to stored results: cells, their statistics, checkpoints and the folder."""

@@ -1,0 +1,45 @@
+"""The Python interface."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import xarray as xr
+
+from npg_jax.engine.devices import Devices
+from npg_jax.engine.game import Game, stack_games
+from npg_jax.sweep import study as studies
+from npg_jax.sweep.assembly import Assembly
+from npg_jax.sweep.checkpoints import Checkpoints
+from npg_jax.sweep.config.sources import Source
+from npg_jax.sweep.needs import check_memory
+from npg_jax.sweep.run import Run
+
+
+def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any) -> xr.Dataset:
+    """Run a sweep and return its results. No file is written.
+
+    `config` is a path, a preset's name or a mapping. Keyword arguments set its keys, so they can
+    also be the whole config. `device` is `auto`, `cpu` or `gpu`.
+    """
+    study = studies.load({} if config is None else config, keys=keys)
+    check_memory(study)
+    for warning in study.warnings:
+        warnings.warn(warning, stacklevel=2)
+    devices = Devices.find(device)
+    assembly = Assembly(study)
+    Run(study, devices, Checkpoints()).complete(assembly)
+    return assembly.dataset(device=str(devices))
+
+
+def make_game(policy: str | Mapping[str, Any] = "lnpg", *, seed: int = 0, **scenario: Any) -> Game:
+    """A game for `init_state` and `play_round`, in JAX's current precision.
+
+    `policy` is an entry of a config's `policies`, and the keywords are a scenario's keys.
+    """
+    config = {"seed": seed, "trials": 1, "horizon": 1, "policies": [policy]}
+    (cell,) = studies.load(config | {"scenarios": [{"name": "game", **scenario}]}).cells
+    games = stack_games(cell.rules, [cell.settings], int(seed))
+    return jax.tree.map(lambda values: jnp.asarray(values[0]), games)

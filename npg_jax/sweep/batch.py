@@ -1,0 +1,85 @@
+"""A batch of trials on the devices, advanced leg by leg."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from npg_jax.engine import metrics
+from npg_jax.engine.devices import Devices
+from npg_jax.engine.game import Game
+from npg_jax.engine.kernel import kernel
+from npg_jax.engine.moments import row_moments
+from npg_jax.sweep.layout import Layout
+from npg_jax.sweep.schedule import Leg
+
+
+class Batch:
+    """The same range of trials in each of `games`. Host arrays here leave the padding out."""
+
+    def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
+        self._devices, self._kernel = devices, kernel(devices.mesh)
+        self._metrics, self._cells = metrics.names(games.rules), len(games.seed[0])
+        self.before = index * layout.batch_rows * layout.width
+        """The number of trials in earlier batches."""
+        self.size = min(trials - self.before, layout.batch_rows * layout.width)
+        starts = np.arange(0, self.size, layout.width)
+        self.counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
+        """The number of trials in each row of a cell."""
+
+        self._rows = self._cells * len(starts)
+        padded = np.arange(self._rows + -self._rows % layout.block_rows)
+        self._blocks = np.minimum(padded, self._rows - 1).reshape(-1, layout.block_rows)
+        cell, row = np.divmod(np.arange(self._rows), len(starts))
+        indices = (self.before + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
+        self._games = self._deal(jax.tree.map(lambda values: values[cell], games))
+        self._counts = self._deal(self.counts[row])
+        self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
+        self._records: list[dict[str, jax.Array]] = []
+
+    def _deal(self, tree: Any) -> list[Any]:
+        leaves, structure = jax.tree.flatten(tree)
+        return [
+            self._devices.deal(structure.unflatten([leaf[rows] for leaf in leaves]))
+            for rows in self._blocks
+        ]
+
+    def _joined(self, blocks: list[Any], axis: int) -> list[np.ndarray]:
+        """Each leaf on the host, its blocks joined along the axis of rows."""
+        leaves = zip(*map(jax.tree.leaves, self._devices.gathered(blocks)), strict=True)
+        real = (slice(None),) * axis + (slice(self._rows),)
+        return [np.concatenate(jax.device_get(parts), axis)[real] for parts in leaves]
+
+    def snapshot(self) -> list[np.ndarray]:
+        return self._joined(self._states, axis=0)
+
+    def restore(self, snapshot: list[np.ndarray]) -> None:
+        self._states = self._deal(jax.tree.structure(self._states[0]).unflatten(snapshot))
+
+    def advance(self, leg: Leg) -> None:
+        self._records = []
+        for block, games in enumerate(self._games):
+            played = np.int32(leg.played)
+            state, records = self._kernel.advance(games, self._states[block], played, leg.stops)
+            self._states[block] = state
+            self._records.append(records)
+        jax.block_until_ready(self._records)
+
+    def moments(self, stops: int) -> np.ndarray:
+        """Of the last leg's records, with the axes (mean or squares, metric, stop, cell, row)."""
+        with jax.enable_x64(True):
+            blocks = map(row_moments, self._records, self._counts)
+            rows = self._joined([[block[name] for name in self._metrics] for block in blocks], 2)
+        return np.stack(rows, 1)[:, :, :stops].reshape(2, len(rows), stops, self._cells, -1)
+
+    def values(self, names: tuple[str, ...], stops: slice) -> np.ndarray:
+        """A copy of the last leg's records, with the axes (metric, stop, cell, trial)."""
+        blocks = self._devices.gathered([[block[n] for n in names] for block in self._records])
+        first = blocks[0][0]
+        shape = (len(names), stops.stop - stops.start)
+        values = np.empty((*shape, len(blocks), *first.shape[1:]), first.dtype)
+        for block, metric in np.ndindex(len(blocks), len(names)):
+            for shard in blocks[block][metric].addressable_shards:
+                values[metric, :, block, shard.index[1]] = np.asarray(shard.data)[stops]
+        rows = values.reshape(*shape, -1, first.shape[-1])[:, :, : self._rows]
+        return rows.reshape(*shape, self._cells, -1)[..., : self.size]

@@ -1,0 +1,73 @@
+"""The stored form of results: `results.nc`. Imports no JAX."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from npg_jax.errors import InputError
+
+FORMAT_VERSION = 1
+RESULTS = "results.nc"
+GROUPS = 1000
+"""Trial k is in group k mod this. Groups' final regrets give paired comparisons in fixed space."""
+
+
+class UnreadableResults(InputError):
+    """The file is damaged, or was not written by this package."""
+
+
+class Chunk(NamedTuple):
+    """Finished cells. Every variable has one entry per key along its first axis."""
+
+    keys: list[str]
+    variables: dict[str, np.ndarray]
+
+
+def group_sizes(trials: int) -> np.ndarray:
+    groups = min(trials, GROUPS)
+    return trials // groups + (np.arange(groups) < trials % groups)
+
+
+def config_of(results: xr.Dataset) -> dict[str, Any]:
+    return json.loads(results.attrs["config"])
+
+
+def as_chunk(results: xr.Dataset) -> Chunk:
+    keys = results["cell_key"]
+    flat = {
+        str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
+        for name, variable in results.data_vars.items()
+    }
+    return Chunk(flat.pop("cell_key").tolist(), flat)
+
+
+def to_bytes(results: xr.Dataset) -> memoryview:
+    """The netCDF file, made in memory because HDF5 does not survive a disk that fills under it."""
+    checksummed = {name: {"fletcher32": True} for name in results.data_vars if name != "cell_key"}
+    return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
+
+
+def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The results of a sweep, from its folder or its `results.nc`."""
+    file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"There is no {file}. Give the folder of a finished `npg sweep`.")
+    try:
+        results = xr.load_dataset(file, engine="h5netcdf")
+        version = int(results.attrs["format_version"])
+        if version <= FORMAT_VERSION:
+            config_of(results)
+            as_chunk(results)
+    except Exception as error:  # HDF5 raises nearly anything at a damaged file.
+        raise UnreadableResults(
+            f"{file} is damaged, or is not the result of a sweep. Run the sweep again."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format {version}, and this npg-jax reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    return results

@@ -59,16 +59,15 @@ class Folder:
         with replacing(self.private / f"{note}.json", self.private / "scratch") as file:
             file.write(json.dumps(content).encode())
 
-    def wrote(self, name: str) -> bool:
-        return name in self._written
+    def adopt(self, names: Iterable[str]) -> None:
+        """Take these files as ours, if results were copied here without the record of them."""
+        if not self._written:
+            self._written = dict.fromkeys(names, "")
 
-    def in_the_way(self, names: Iterable[str], holds_results: bool) -> list[str]:
+    def in_the_way(self, names: Iterable[str]) -> list[str]:
         """Those of `names` that exist and are someone else's."""
-        if holds_results and not self._written:
-            return []  # Results copied without the hidden folder.
-        return [
-            name for name in names if os.path.lexists(self.path / name) and not self.wrote(name)
-        ]
+        others = (name for name in names if name not in self._written)
+        return [name for name in others if os.path.lexists(self.path / name)]
 
     def write(self, name: str, content: bytes | memoryview, durable: bool = False) -> None:
         # Claimed first, so that a kill in between cannot leave a file that looks foreign.

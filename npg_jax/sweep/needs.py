@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     kernels: int
     trial_rounds: int
     memory: float
+    stored: float
     disk: float
     """At the peak, when the checkpoints and the results are both there."""
 
@@ -57,6 +58,7 @@ def needs(study: Study, devices: int, kind: str) -> Needs:
         kernels=len(kernels),
         trial_rounds=cells * config.trials * config.horizon,
         memory=_LIBRARIES + 2 * results + _STATE_COPIES * states + _RECORD_COPIES * records,
+        stored=results,
         disk=2 * results + states,
     )
 

@@ -36,6 +36,11 @@ def config_of(results: xr.Dataset) -> dict[str, Any]:
     return json.loads(results.attrs["config"])
 
 
+def swept(results: xr.Dataset) -> list[str]:
+    """The dimensions that come from the config's grid."""
+    return [str(dim) for dim in results["cell_key"].dims if dim not in ("scenario", "policy")]
+
+
 def as_chunk(results: xr.Dataset) -> Chunk:
     keys = results["cell_key"]
     flat = {

@@ -47,7 +47,9 @@ class Store:
     def claim(self, files: Sequence[str], overwrite: bool) -> None:
         """Take the folder for this study, which will write `files` there."""
         folder = self.folder
-        if foreign := folder.in_the_way(files, holds_results=self._stored is not None):
+        if self._stored is not None:
+            folder.adopt(files)
+        if foreign := folder.in_the_way(files):
             finding = f"{folder.path / foreign[0]} was not written by npg."
             raise Conflict(finding, "Move it, or choose another --out folder.")
         if not overwrite:
@@ -100,7 +102,6 @@ def open_store(
     study: Study,
     path: Path,
     files: Sequence[str],
-    *,
     overwrite: bool,
     may_move: bool,
     warn: Callable[[str], None],

@@ -1,0 +1,150 @@
+"""The paper's Fig. 2, 3, 4 and 7, drawn from one traced trial."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from npg_jax.economics import normal
+from npg_jax.economics.demand import Curve, Demand
+from npg_jax.economics.models import MODELS
+from npg_jax.report import style
+
+_TRUTH: dict[str, Any] = {"color": style.INK, "marker": "*", "markersize": 9, "linestyle": "none"}
+_ANGLES = np.linspace(0, 2 * np.pi, 361)
+
+
+class Trial(NamedTuple):
+    rounds: pd.DataFrame
+    """The columns of `npg trace`, indexed by round."""
+    demand: Demand
+    market: Curve
+    moments: list[int]
+    """Up to three rounds to show, from just after the opening to the last."""
+
+
+def render_all(
+    rounds: pd.DataFrame, settings: Mapping[str, Any], title: str
+) -> dict[str, dict[str, bytes]]:
+    """The files of each figure, by stem and suffix. `settings` holds the true market."""
+    demand, last = MODELS[settings["demand"]], int(rounds.index[-1])
+    market = demand.curve(settings["theta0"], settings["theta1"], settings["sigma"])
+    first = min(int(rounds["opening"].sum()) + 1, last)
+    moments = sorted({round(t) for t in np.geomspace(first, last, 3)})
+    trial, files = Trial(rounds.astype(float), demand, market, moments), {}
+    drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
+    with style.house_style():
+        for stem, draw in drawings.items():
+            figure = Figure(figsize=(style.WIDTH, 3.3))
+            figure.suptitle(title)
+            draw(figure, trial)
+            handles, labels = figure.axes[0].get_legend_handles_labels()
+            style.legend(figure, handles, labels)
+            files[stem] = style.render(figure)
+    return files
+
+
+def _panels(figure: Figure, trial: Trial, **sharing: Any) -> list[tuple[Axes, pd.Series]]:
+    grid = figure.subplots(1, len(trial.moments), squeeze=False, **sharing)[0]
+    for axes, t in zip(grid, trial.moments, strict=True):
+        axes.set_title(f"Round {t:,}")
+        axes.locator_params(nbins=4)
+    return [(axes, trial.rounds.loc[t]) for axes, t in zip(grid, trial.moments, strict=True)]
+
+
+def outline(row: pd.Series, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """θ0 and θ1 around the edge of a round's confidence set. A ball is the ellipse of V = I."""
+    weight, spread = row.get(f"{prefix}weight", 1.0), row.get(f"{prefix}spread", 1.0)
+    lift = row[f"{prefix}radius"] * np.cos(_ANGLES) / np.sqrt(weight)
+    tilt = row[f"{prefix}radius"] * np.sin(_ANGLES) / np.sqrt(spread)
+    theta0 = row[f"{prefix}theta0_hat"] + lift + tilt * row.get(f"{prefix}mean_price", 0.0)
+    return theta0, row[f"{prefix}theta1_hat"] + tilt
+
+
+def _curve(trial: Trial, theta0: Any, theta1: Any) -> Curve:
+    return Curve(theta0, theta1, trial.market.sigma, None)
+
+
+def _demand_line(figure: Figure, trial: Trial) -> None:
+    """Fig. 2: the estimated demand curve, and every curve that the confidence set allows."""
+    mean, reach = trial.demand.mean, trial.demand.price_limit(trial.market, 0.0)
+    prices = np.linspace(0, max(1.3 * reach, 1.1 * trial.rounds["retail_price"].median()), 200)
+    for axes, row in _panels(figure, trial, sharey=True):
+        seen = trial.rounds.loc[: row.name].iloc[:-1].head(2000)
+        allowed = mean(_curve(trial, *(edge[:, None] for edge in outline(row))), prices)
+        estimate = _curve(trial, row["theta0_hat"], row["theta1_hat"])
+        axes.fill_between(
+            prices, allowed.min(0), allowed.max(0), color=style.SKY, alpha=0.5, lw=0, label="set"
+        )
+        axes.plot(seen["retail_price"], seen["demand"], ".", color="#888888", ms=2.5, label="seen")
+        axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
+        axes.plot(prices, mean(trial.market, prices), ":", color=style.INK, label="true demand")
+        top = 1.25 * trial.demand.at_noise(trial.market, 0.0, 1.0)
+        axes.set(xlabel="Retail price", xlim=(0, prices[-1]), ylim=(-0.04 * top, top))
+    figure.axes[0].set_ylabel("Demand")
+
+
+def _set(axes: Axes, row: pd.Series, prefix: str, label: str, look: dict[str, Any]) -> None:
+    theta0, theta1 = outline(row, prefix)
+    axes.fill(theta1, theta0, color=look["color"], alpha=0.15, lw=0)
+    axes.plot(theta1, theta0, lw=1, label=label, **look)
+    axes.plot(row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"], "+", color=look["color"])
+
+
+def _with_truth(axes: Axes, trial: Trial) -> None:
+    axes.plot(trial.market.theta1, trial.market.theta0, label="true θ", **_TRUTH)
+    axes.margins(0.2)
+    axes.set(xlabel="θ₁", ylabel="θ₀" if axes is axes.figure.axes[0] else None)
+
+
+def _rays(figure: Figure, trial: Trial) -> None:
+    """Fig. 3: the confidence set, and the lines of equal choke price that touch it."""
+    for axes, row in _panels(figure, trial):
+        _set(axes, row, "", "confidence set", style.line(0))
+        axes.plot(
+            row["theta1_bar"], row["theta0_bar"], "o", color=style.RED, ms=4, label="θ played"
+        )
+        _with_truth(axes, trial)
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+        theta0, theta1 = outline(row)
+        # A line's choke price is θ0/θ1, so these are rays from the origin. A curve's is 1/θ1.
+        is_linear = trial.demand.name == "linear"
+        bearing = np.arctan2(theta0, theta1) if is_linear else -theta1
+        for end, look, label in (
+            (bearing.argmax(), {"color": style.RED}, "highest choke price"),
+            (bearing.argmin(), {"color": style.GREEN, "ls": "--"}, "lowest choke price"),
+        ):
+            origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)
+            if np.ptp(bearing) < np.pi and (theta1[end], theta0[end]) != origin:
+                axes.axline(origin, (theta1[end], theta0[end]), lw=0.9, label=label, **look)
+
+
+def _order_on_cdf(figure: Figure, trial: Trial) -> None:
+    """Fig. 4: the order is where the believed CDF of demand meets the critical fractile."""
+    axes, noise = figure.subplots(), np.linspace(-3.2, 3.2, 200)
+    for index, t in enumerate(trial.moments):
+        row, look = trial.rounds.loc[t], style.line(index)
+        price, believed = row["retail_price"], _curve(trial, row["theta0_bar"], row["theta1_bar"])
+        demands = trial.demand.at_noise(believed, price, noise)
+        axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
+        fractile = max(1 - row["wholesale_price"] / price, 0.0) if price else 0.0
+        axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
+        axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
+    truth = trial.demand.at_noise(trial.market, price, noise)
+    axes.plot(truth, normal.cdf(noise), ":", color=style.INK, label="true, last round")
+    axes.plot([], [], "o", color=style.INK, label="order at 1 − a/p")
+    axes.set(
+        xlabel="Demand at the round's retail price", ylabel="Cumulative probability", ylim=(0, 1)
+    )
+
+
+def _two_sets(figure: Figure, trial: Trial) -> None:
+    """Fig. 7: the two players' sets. They are one set unless information is unequal."""
+    leader = "leader_" if "leader_radius" in trial.rounds else ""
+    for axes, row in _panels(figure, trial):
+        _set(axes, row, "", "follower's set", style.line(0))
+        _set(axes, row, leader, "leader's set" if leader else "leader's (the same)", style.line(1))
+        _with_truth(axes, trial)

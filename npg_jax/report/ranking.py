@@ -1,0 +1,43 @@
+"""Policies ranked within each scenario, with paired differences to the best."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import stdtrit
+
+from npg_jax.sweep.results import config_of, group_sizes, swept
+
+
+def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
+    """One row per cell, best first within each scenario and point of the grid.
+
+    Policies meet the same noise, so the interval (95%) is of the difference trial by trial. Unless
+    trials were saved, its variance comes from the means of groups of trials.
+    """
+    order = ["scenario", *swept(results), "policy"]
+    final = results[regret].isel(round=-1).transpose(*order, ...).astype(float)
+    mean, trials = final.sel(statistic="mean").values, config_of(results)["trials"]
+    is_saved = f"final_{regret}" in results
+    parts = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
+    sizes = np.ones(trials) if is_saved else group_sizes(trials)
+
+    half_width, freedom = np.zeros_like(mean), max(len(sizes) - 1, 1)
+    for place in np.ndindex(mean.shape[:-1]):
+        paired = parts[place].astype(float) - parts[place][mean[place].argmin()]
+        deviations = paired - (paired @ sizes / trials)[:, None]
+        half_width[place] = np.sqrt(deviations**2 @ sizes / (freedom * trials))
+    half_width *= stdtrit(freedom, 0.975)
+
+    behind = mean - mean.min(-1, keepdims=True)
+    columns = {
+        "rank": 1 + (mean[..., :, None] > mean[..., None, :]).sum(-1),
+        "mean": mean,
+        "stderr": final.sel(statistic="stderr").values,
+        "behind_best": behind,
+        "ci_low": behind - half_width,
+        "ci_high": behind + half_width,
+    }
+    index = pd.MultiIndex.from_product([results[dim].values for dim in order], names=order)
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    place = np.arange(len(table)) // mean.shape[-1]
+    return table.iloc[np.lexsort((table["rank"], place))]

@@ -1,0 +1,110 @@
+"""The look that every figure shares, and turning one into files."""
+
+import contextlib
+import io
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from npg_jax.report.plan import FORMATS
+
+# Okabe and Ito's palette. Dashes differ too, so that no two lines rely on colour alone.
+BLUE, RED, GREEN, PINK, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+INK, GREY = "#222222", "#BBBBBB"
+_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, INK)
+_DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)))
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+WIDTH = 7.2
+"""Inches: the text width of a journal's page."""
+
+_RC: Any = {
+    "text.parse_math": False,  # A name such as $a_b$ stays text.
+    "font.size": 8.5,
+    "axes.titlesize": 9,
+    "figure.titlesize": 9.5,
+    "figure.labelsize": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "grid.color": "#E8E8E8",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.4,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
+}
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Draw and render inside this. The user's own Matplotlib settings are left alone."""
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
+    with mpl.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        mpl.rcdefaults()
+        mpl.rcParams.update(_RC)
+        yield
+
+
+def line(index: int) -> dict[str, Any]:
+    """The colour and dashes of the policy at this position."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def tick(value: float, _position: Any = None) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e4:
+        return f"{value:,.6g}".replace("-", "−")
+    power = math.floor(math.log10(abs(value)) + 1e-9)
+    lead = f"{value / 10**power:.3g}×".replace("-", "−").removeprefix("1×")
+    return f"{lead}10{str(power).translate(_SUPERSCRIPTS)}"
+
+
+def label_logarithmically(axis: Axis) -> None:
+    """Plain-text ticks for a log axis whose limits are set."""
+    low, high = sorted(axis.get_view_interval())
+    if high < 30 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
+    axis.set_major_formatter(FuncFormatter(tick))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def logarithmic(axes: Axes, which: str) -> None:
+    """Put "x", "y" or "xy" on a log scale, once everything is drawn."""
+    for name in which:
+        axes.set(**{f"{name}scale": "log"})
+        label_logarithmically(getattr(axes, f"{name}axis"))
+
+
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Below the panels, in as many columns as fit."""
+    columns = max(int(figure.get_figwidth() * 13.5 / (max(map(len, labels)) + 7)), 1)
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(columns, len(labels)))
+
+
+def render(figure: Figure, formats: Sequence[str] = FORMATS) -> dict[str, bytes]:
+    """The figure's files, by suffix. They hold no date, so equal figures are equal files."""
+    files = {}
+    for suffix in formats:
+        file, options = io.BytesIO(), {"pdf": {"metadata": {"CreationDate": None}}}.get(suffix, {})
+        figure.savefig(file, format=suffix, **options)  # type: ignore[arg-type]
+        figure.set_layout_engine("none")  # Laid out once, for every format.
+        files[suffix] = file.getvalue()
+    return files

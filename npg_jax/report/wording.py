@@ -1,0 +1,54 @@
+"""Numbers and names as tables and figures show them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """About `digits` significant digits, with an exponent only at the extremes."""
+    if isinstance(value, str):
+        return value
+    if value and not 1e-3 <= abs(value) < 1e9:
+        return f"{value:.{min(digits, 3)}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:,.{decimals}f}"
+
+
+def setting(value: Any) -> str:
+    """A parameter's value, with no padding zeros."""
+    return (
+        value
+        if isinstance(value, str)
+        else f"{value:,.0f}"
+        if abs(value) >= 1e4
+        else f"{value:.4g}"
+    )
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to two digits of its error."""
+    if error <= 1e-6 * abs(value) or not 1e-5 <= error < 1e8:
+        return number(value) + (f" ± {error:.2g}" if error > 1e-6 * abs(value) else "")
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
+
+
+def short(name: str, longest: int = 32) -> str:
+    return name if len(name) <= longest else f"{name[: longest - 1]}…"
+
+
+def count(quantity: int, noun: str) -> str:
+    return f"{quantity:,} {noun}{'' if quantity == 1 else 's'}"
+
+
+def market(scenario: Mapping[str, Any], grid: Mapping[str, list[Any]]) -> str:
+    """A scenario's name, and those of its parameters that are not swept."""
+    fixed = {**scenario, **{key: points[0] for key, points in grid.items()}}
+    shown = {key: fixed[key] for key in ("demand", *SYMBOLS) if len(grid.get(key, [])) < 2}
+    parts = [f"{SYMBOLS[key]} = {setting(shown[key])}" for key in SYMBOLS if key in shown]
+    if shown.get("demand", "linear") != "linear":
+        parts.append(shown["demand"])
+    return ": ".join(filter(None, [short(scenario["name"]), ", ".join(parts)]))

@@ -1,0 +1,64 @@
+"""The `npg` command. Commands import what is heavy only when they run, so `--help` is quick."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+import npg_jax
+from npg_jax.cli.equilibrium import equilibrium
+from npg_jax.cli.plot import plot
+from npg_jax.cli.sweep import sweep
+from npg_jax.cli.trace import trace
+from npg_jax.errors import InputError, RunError
+
+
+def _application(*commands: Callable[..., None]) -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=len(commands) > 1,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for command in commands:
+        application.command()(command)
+    return application
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"npg-jax {npg_jax.__version__}")
+        raise typer.Exit
+
+
+def _npg(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Simulate the Newsvendor Pricing Game. Start with `npg sweep paper`."""
+
+
+def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
+    """Run, and turn the errors that are meant for users into a message and a status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # Some consoles have no θ.
+    try:
+        application(arguments, prog_name=name)
+    except (InputError, RunError, OSError, MemoryError) as error:
+        print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def run(command: Callable[..., None]) -> None:
+    """Run one function as a script, with the manners of `npg`."""
+    _run(_application(command), None, None)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    application = _application(sweep, plot, trace, equilibrium)
+    application.callback()(_npg)
+    _run(application, arguments, "npg")

@@ -1,0 +1,26 @@
+"""Arguments that several commands take."""
+
+from typing import Annotated
+
+import typer
+
+Config = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A YAML file, or a bundled preset such as `paper`.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key of the config, as in trials=1000 or scenarios.fig5.sigma=2. Repeatable.",
+    ),
+]
+Device = Annotated[
+    str,
+    typer.Option(metavar="auto|cpu|gpu", help="Where to run. `auto` takes a GPU if JAX has one."),
+]
+NoCache = Annotated[
+    bool, typer.Option("--no-cache", help="Neither read nor write the cache of compiled code.")
+]
+Demand = Annotated[str, typer.Option(metavar="linear|exponential", help="The demand model.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]

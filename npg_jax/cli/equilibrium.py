@@ -1,0 +1,47 @@
+"""`npg equilibrium`."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from npg_jax.cli import arguments, console
+from npg_jax.report.wording import number
+
+
+def equilibrium(
+    theta0: Annotated[float, typer.Option(help="Demand at price zero (its log, if exponential).")],
+    theta1: Annotated[float, typer.Option(help="Demand (or log demand) lost per unit of price.")],
+    sigma: Annotated[float, typer.Option(help="Standard deviation of the noise.")],
+    demand: arguments.Demand = "linear",
+    as_json: arguments.Json = False,
+) -> None:
+    """Solve a market's equilibria under perfect information."""
+    from npg_jax.economics import market
+
+    solved = market.equilibrium(theta0, theta1, sigma, demand.casefold())
+    if as_json:
+        print(json.dumps(solved, indent=2))
+    else:
+        show(solved)
+
+
+def show(solved: dict[str, Any]) -> None:
+    rules = ("riskless", "exact")
+    rows = [
+        [key.replace("_", " "), *(number(solved[rule][key], 6) for rule in rules)]
+        for key in solved["riskless"]
+    ]
+    rows.append(["channel efficiency", *(f"{solved['channel_efficiency'][r]:.1%}" for r in rules)])
+    notes = {
+        "integrated_profit": "a single firm's profit, which efficiency is measured against",
+        "epsilon_B": "the most that the riskless rule costs the follower in a round",
+        "epsilon_hat": "what the leader loses a round by mistaking an exact follower for riskless",
+    }
+    console.print_table(
+        f"Stackelberg equilibria (choke price {number(solved['choke_price'], 6)})",
+        "\n".join(f"{key} = {number(solved[key], 6)}: {text}" for key, text in notes.items()),
+        ["", "riskless follower", "exact follower"],
+        rows,
+        labels=1,
+    )

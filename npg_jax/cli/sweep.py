@@ -1,0 +1,76 @@
+"""`npg sweep`: its flags. The work is in `sweeping`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from npg_jax.cli import arguments, console
+
+
+def sweep(
+    config: arguments.Config,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The output folder.  [default: results/CONFIG]"),
+    ] = None,
+    assignments: arguments.Assignments = None,
+    no_plots: Annotated[
+        bool, typer.Option("--no-plots", help="Skip the figures and report.html.")
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace stored results that this config changes.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the cells, rounds, memory and disk needed.")
+    ] = False,
+    device: arguments.Device = "auto",
+    no_cache: arguments.NoCache = False,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 listens."),
+    ] = None,
+    num_processes: Annotated[
+        int | None, typer.Option(metavar="N", help="Several hosts: how many processes take part.")
+    ] = None,
+    process_id: Annotated[
+        int | None,
+        typer.Option(metavar="I", help="Several hosts: this one, from 0. Only 0 writes."),
+    ] = None,
+) -> None:
+    """Play every scenario of a config with every policy.
+
+    Prints the ranking, and writes results.nc, summary.csv, ranking.csv, the figures and
+    report.html. The same command resumes a run that was stopped.
+    """
+    try:
+        from npg_jax.cli import hosts, runtime
+        from npg_jax.sweep import study as studies
+
+        cluster = hosts.cluster(coordinator, num_processes, process_id)
+        runtime.prepare(use_cache=not no_cache)
+        study = studies.load(config, assignments or ())
+        for warning in study.warnings:
+            console.warn(warning)
+
+        from npg_jax.cli import sweeping
+        from npg_jax.report.plan import file_stem
+
+        if dry_run:
+            sweeping.show_needs(study, runtime.find_devices(device))
+            return
+        target = sweeping.Target(
+            path=out or Path("results") / file_stem(Path(config).stem),
+            is_explicit=out is not None,
+            overwrite=overwrite,
+            with_figures=not no_plots,
+        )
+        with hosts.joined(cluster):
+            devices = runtime.find_devices(device)
+            if cluster and cluster.index > 0:
+                sweeping.assist(study, devices)
+            else:
+                sweeping.lead(study, devices, target)
+    except KeyboardInterrupt:
+        console.note("Interrupted. Run the same command to resume.")
+        raise typer.Exit(130) from None

@@ -10,12 +10,13 @@ import xarray as xr
 
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, stack_games
-from npg_jax.sweep import study as studies
 from npg_jax.sweep.assembly import Assembly
 from npg_jax.sweep.checkpoints import Checkpoints
+from npg_jax.sweep.config.loading import load
 from npg_jax.sweep.config.sources import Source
 from npg_jax.sweep.needs import check_memory
 from npg_jax.sweep.run import Run
+from npg_jax.sweep.study import plan
 
 
 def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any) -> xr.Dataset:
@@ -24,7 +25,7 @@ def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any)
     `config` is a path, a preset's name or a mapping. Keyword arguments set its keys, so they can
     also be the whole config. `device` is `auto`, `cpu` or `gpu`.
     """
-    study = studies.load({} if config is None else config, keys=keys)
+    study = plan(load({} if config is None else config, keys=keys))
     check_memory(study)
     for warning in study.warnings:
         warnings.warn(warning, stacklevel=2)
@@ -40,6 +41,6 @@ def make_game(policy: str | Mapping[str, Any] = "lnpg", *, seed: int = 0, **scen
     `policy` is an entry of a config's `policies`, and the keywords are a scenario's keys.
     """
     config = {"seed": seed, "trials": 1, "horizon": 1, "policies": [policy]}
-    (cell,) = studies.load(config | {"scenarios": [{"name": "game", **scenario}]}).cells
+    (cell,) = plan(load(config | {"scenarios": [{"name": "game", **scenario}]})).cells
     games = stack_games(cell.rules, [cell.settings], int(seed))
     return jax.tree.map(lambda values: jnp.asarray(values[0]), games)

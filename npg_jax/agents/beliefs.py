@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.parts import Belief, Evidence, Option, Outlook, Params, stateless
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Belief, Evidence, Outlook, Params, stateless
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.economics.arrays import Array
 from npg_jax.economics.demand import Curve

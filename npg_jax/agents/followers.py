@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from npg_jax.agents.parts import Follower, Option, Outlook, Params, Response
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Follower, Outlook, Params, Response
 from npg_jax.economics import newsvendor
 from npg_jax.economics.arrays import Array
 from npg_jax.economics.demand import Curve

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from npg_jax.agents.draws import Draws
 from npg_jax.agents.estimator import Estimate
+from npg_jax.agents.options import Option
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.economics.arrays import Array
 from npg_jax.economics.demand import Curve
@@ -14,21 +15,6 @@ from npg_jax.economics.demand import Curve
 Params: TypeAlias = SimpleNamespace
 """The policy's options, and what the players know of the game: `demand`, `sigma`, `kappa`,
 `price_max` and `grid_step`."""
-
-
-@dataclass(frozen=True)
-class Option:
-    """A setting of a policy that a config can give and sweep."""
-
-    default: float | str | None = None
-    low: float = -1e30
-    high: float = 1e30
-    whole: bool = False
-    static: bool = False
-    """Whether it fixes shapes or code, so that each value compiles anew."""
-    choices: tuple[str, ...] = ()
-    inherits: str | None = None
-    """The setting whose value is this one's default."""
 
 
 class Trade(NamedTuple):

@@ -7,7 +7,8 @@ from npg_jax.agents.followers import MYOPIC
 from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
 from npg_jax.agents.leaders.ucb import UCB, VIABLE_UCB
 from npg_jax.agents.opening import NO_OPENING, STEADY, Opening
-from npg_jax.agents.parts import Belief, Follower, Leader, Option
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Belief, Follower, Leader
 
 _SHARED_OPTIONS = {"ridge": Option(1e-6, low=1e-12, high=1e12)}
 _UNEQUAL_OPTIONS = {

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import npg_jax
+from npg_jax.cli import processor
 from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.plot import plot
 from npg_jax.cli.sweep import sweep
@@ -43,6 +44,7 @@ def _npg(
 
 def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
     """Run, and turn the errors that are meant for users into a message and a status."""
+    processor.avoid_slow_sort()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Some consoles have no θ.

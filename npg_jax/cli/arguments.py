@@ -1,8 +1,11 @@
 """Arguments that several commands take."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from npg_jax.sweep.study import Study
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a bundled preset such as `paper`.")
@@ -24,3 +27,16 @@ NoCache = Annotated[
 ]
 Demand = Annotated[str, typer.Option(metavar="linear|exponential", help="The demand model.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]
+
+
+def read_study(config: str, assignments: list[str] | None, no_cache: bool) -> "Study":
+    """The study that the arguments describe. Most faults show before JAX is even imported."""
+    from npg_jax.sweep.config.loading import load
+
+    loaded = load(config, assignments or ())
+
+    from npg_jax.cli import runtime
+    from npg_jax.sweep.study import plan
+
+    runtime.prepare(use_cache=not no_cache)
+    return plan(loaded)

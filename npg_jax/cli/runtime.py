@@ -3,8 +3,6 @@
 import hashlib
 import logging
 import os
-import platform
-import re
 import shutil
 import warnings
 from pathlib import Path
@@ -13,7 +11,7 @@ from typing import Any
 import jax
 import platformdirs
 
-from npg_jax.cli import console
+from npg_jax.cli import console, processor
 from npg_jax.engine import devices
 from npg_jax.engine.devices import Devices
 
@@ -28,16 +26,11 @@ def prepare(use_cache: bool) -> None:
         return
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("npg-jax") / _processor()
+        # Code compiled for one CPU may crash on another, and clusters share home folders.
+        cpu = hashlib.sha256(repr(processor.description()).encode()).hexdigest()[:12]
+        folder = platformdirs.user_cache_path("npg-jax") / cpu
         jax.config.update("jax_compilation_cache_dir", str(folder))
         _discard_when_damaged(folder)
-
-
-def _processor() -> str:
-    """Code compiled for one CPU may crash on another, and clusters share home folders."""
-    described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    features = re.findall(r"(?m)^(?:model name|flags|Features).*", described)[:2]
-    return hashlib.sha256(repr([platform.machine(), features]).encode()).hexdigest()[:12]
 
 
 def _discard_when_damaged(folder: Path) -> None:

@@ -44,18 +44,14 @@ def sweep(
     report.html. The same command resumes a run that was stopped.
     """
     try:
-        from npg_jax.cli import hosts, runtime
-        from npg_jax.sweep import study as studies
+        study = arguments.read_study(config, assignments, no_cache)
 
-        cluster = hosts.cluster(coordinator, num_processes, process_id)
-        runtime.prepare(use_cache=not no_cache)
-        study = studies.load(config, assignments or ())
-        for warning in study.warnings:
-            console.warn(warning)
-
-        from npg_jax.cli import sweeping
+        from npg_jax.cli import hosts, runtime, sweeping
         from npg_jax.report.plan import file_stem
 
+        cluster = hosts.cluster(coordinator, num_processes, process_id)
+        for warning in study.warnings:
+            console.warn(warning)
         if dry_run:
             sweeping.show_needs(study, runtime.find_devices(device))
             return

@@ -42,17 +42,16 @@ def trace(
     no_cache: arguments.NoCache = False,
 ) -> None:
     """Print one trial of a sweep, round by round, as CSV."""
+    if out and not plot:
+        raise InputError("--out is the folder for --plot. Add --plot, or save the CSV with `>`.")
+    study = arguments.read_study(config, assignments, no_cache)
+
     import pandas as pd
 
     from npg_jax.cli import runtime
     from npg_jax.report.plan import file_stem
-    from npg_jax.sweep import study as studies
     from npg_jax.sweep import trace as traces
 
-    if out and not plot:
-        raise InputError("--out is the folder for --plot. Add --plot, or save the CSV with `>`.")
-    runtime.prepare(use_cache=not no_cache)
-    study = studies.load(config, assignments or ())
     cell, kept = traces.find_cell(study, scenario, policy), []
     if plot and study.config.horizon > _LONGEST_PLOTTED:
         raise InputError(f"--plot draws up to {_LONGEST_PLOTTED:,} rounds. Use --set horizon=1e6.")

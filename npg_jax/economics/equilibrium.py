@@ -53,7 +53,7 @@ def solve(demand: Demand, theta0: float, theta1: float, sigma: float) -> dict[st
         return exact - riskless
 
     riskless, exact = equilibrium("riskless"), equilibrium("exact")
-    worst = maximiser(shortfall, demand.price_limit(curve, 0.0), points=1025)
+    worst = maximiser(shortfall, demand.price_limit(curve, 0.0), points=129)
     mistaken = newsvendor.leader_profit(demand, "exact", curve, riskless["wholesale_price"])
     integrated = follower_profit("exact", wholesale_price=0.0).item()
     return {

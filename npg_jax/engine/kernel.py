@@ -41,10 +41,25 @@ def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., An
     return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
 
 
+class Records(NamedTuple):
+    values: dict[str, Array]
+    """Each with the axes (stop, row, trial)."""
+    moments: Array
+    """Each row's mean and its squares about that: (stop, row, mean or squares, metric)."""
+
+
+def _row_moments(values: Array, counts: Array) -> Array:
+    """Of the first `counts` trials of each row. A row is short, so float32 loses nothing here."""
+    is_trial = jnp.arange(values.shape[-1], dtype=counts.dtype)[None] < counts[:, None]
+    first = values[:, :1]
+    mean = first + (values - first).mean(-1, keepdims=True, where=is_trial)
+    return jnp.stack([mean[:, 0], ((values - mean) ** 2).sum(-1, where=is_trial)], -1)
+
+
 def advance(
-    record: Recorder, games: Game, states: State, played: Array, stops: Array
-) -> tuple[State, dict[str, Array]]:
-    """Play on from round `played`, and record at each of `stops`: arrays of (stops, rows, width).
+    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
+) -> tuple[State, Records]:
+    """Play on from round `played`, and record at each of `stops`.
 
     The stops are traced, so one compilation serves any horizon.
     """
@@ -58,9 +73,11 @@ def advance(
         )
         return end, _over_block(settle, None)(games, states, end), outlooks
 
-    def reach(carry: tuple[Array, State, Any], stop: Array) -> tuple[Any, dict[str, Array]]:
+    def reach(carry: tuple[Array, State, Any], stop: Array) -> tuple[Any, Records]:
         carry = lax.while_loop(lambda now: now[0] < stop, partial(stretch, stop=stop), carry)
-        return carry, _over_block(lambda game, pair: record(game, *pair))(games, carry[1:])
+        values = _over_block(lambda game, pair: record(game, *pair))(games, carry[1:])
+        moments = [_row_moments(values[name], counts) for name in metrics.names(games.rules)]
+        return carry, Records(values, jnp.stack(moments, -1))
 
     blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(games, states, played)[1])
     (_, states, _), records = lax.scan(reach, (played, states, blank), stops)
@@ -80,7 +97,7 @@ def kernel(mesh: Mesh, record: Recorder = record_metrics) -> Kernel:
     shard = partial(jax.shard_map, mesh=mesh, check_vma=False)
     sharded = shard(
         partial(advance, record),
-        in_specs=(ROWS, ROWS, EVERYWHERE, EVERYWHERE),
+        in_specs=(ROWS, ROWS, ROWS, EVERYWHERE, EVERYWHERE),
         out_specs=(ROWS, PartitionSpec(None, "rows")),
     )
     options = _CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None

@@ -5,11 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from npg_jax.engine import metrics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
-from npg_jax.engine.kernel import kernel
-from npg_jax.engine.moments import row_moments
+from npg_jax.engine.kernel import Records, kernel
 from npg_jax.sweep.layout import Layout
 from npg_jax.sweep.schedule import Leg
 
@@ -19,7 +17,7 @@ class Batch:
 
     def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
         self._devices, self._kernel = devices, kernel(devices.mesh)
-        self._metrics, self._cells = metrics.names(games.rules), len(games.seed[0])
+        self._cells = len(games.seed[0])
         self.before = index * layout.batch_rows * layout.width
         """The number of trials in earlier batches."""
         self.size = min(trials - self.before, layout.batch_rows * layout.width)
@@ -35,7 +33,7 @@ class Batch:
         self._games = self._deal(jax.tree.map(lambda values: values[cell], games))
         self._counts = self._deal(self.counts[row])
         self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
-        self._records: list[dict[str, jax.Array]] = []
+        self._records: list[Records] = []
 
     def _deal(self, tree: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(tree)
@@ -58,23 +56,22 @@ class Batch:
 
     def advance(self, leg: Leg) -> None:
         self._records = []
-        for block, games in enumerate(self._games):
-            played = np.int32(leg.played)
-            state, records = self._kernel.advance(games, self._states[block], played, leg.stops)
-            self._states[block] = state
+        for block, (games, counts) in enumerate(zip(self._games, self._counts, strict=True)):
+            self._states[block], records = self._kernel.advance(
+                games, self._states[block], counts, np.int32(leg.played), leg.stops
+            )
             self._records.append(records)
         jax.block_until_ready(self._records)
 
     def moments(self, stops: int) -> np.ndarray:
-        """Of the last leg's records, with the axes (mean or squares, metric, stop, cell, row)."""
-        with jax.enable_x64(True):
-            blocks = map(row_moments, self._records, self._counts)
-            rows = self._joined([[block[name] for name in self._metrics] for block in blocks], 2)
-        return np.stack(rows, 1)[:, :, :stops].reshape(2, len(rows), stops, self._cells, -1)
+        """Of the last leg's rows, with the axes (mean or squares, metric, stop, cell, row)."""
+        (rows,) = self._joined([records.moments for records in self._records], axis=1)
+        by_cell = rows[:stops].reshape(stops, self._cells, -1, *rows.shape[2:])
+        return by_cell.transpose(3, 4, 0, 1, 2).astype(float, order="C")
 
     def values(self, names: tuple[str, ...], stops: slice) -> np.ndarray:
         """A copy of the last leg's records, with the axes (metric, stop, cell, trial)."""
-        blocks = self._devices.gathered([[block[n] for n in names] for block in self._records])
+        blocks = self._devices.gathered([[r.values[n] for n in names] for r in self._records])
         first = blocks[0][0]
         shape = (len(names), stops.stop - stops.start)
         values = np.empty((*shape, len(blocks), *first.shape[1:]), first.dtype)

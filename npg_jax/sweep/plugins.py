@@ -14,7 +14,8 @@ from typing import Any
 import jax
 
 from npg_jax.agents.guards import guarded
-from npg_jax.agents.parts import Belief, Leader, Option
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Belief, Leader
 from npg_jax.engine.game import Game, Rules, stack_games
 from npg_jax.engine.round import init_state, play_round
 from npg_jax.errors import suggest

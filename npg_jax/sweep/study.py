@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,10 +13,11 @@ from npg_jax.economics.models import MODELS
 from npg_jax.engine.game import Rules
 from npg_jax.errors import suggest
 from npg_jax.sweep import plugins
-from npg_jax.sweep.config import entries, grid, overrides, sources
+from npg_jax.sweep.config import entries, grid
 from npg_jax.sweep.config.document import Document
 from npg_jax.sweep.config.entries import Contender
-from npg_jax.sweep.config.schema import MAX_CELLS, SCENARIO_OPTIONS, Config, validate
+from npg_jax.sweep.config.loading import Loaded
+from npg_jax.sweep.config.schema import SCENARIO_OPTIONS, Config
 
 NUMERICS = 1
 """Part of every cell's key. Raise it with any change that alters results beyond rounding."""
@@ -87,20 +88,9 @@ def _is_too_optimistic(cell: Cell) -> bool:
     return is_exposed and kappa > 1.5 * settings["theta1"]
 
 
-def load(
-    source: sources.Source, assignments: Sequence[str] = (), keys: Mapping[str, Any] | None = None
-) -> Study:
-    """Read and check a config, changed by `KEY=VALUE` texts and by Python values."""
-    document, folder = sources.read(source)
-    for assignment in assignments:
-        overrides.apply_text(document, assignment)
-    for key, value in (keys or {}).items():
-        overrides.apply(document, key, sources.copied(value), "argument")
-    config = validate(document)
-    pairs = len(config.scenarios) * len(config.policies)
-    if pairs > MAX_CELLS:
-        problem = f"with the policies these make {pairs:,} cells, past the limit of {MAX_CELLS:,}."
-        raise document.error(("scenarios",), f"{problem} Split the config.")
+def plan(loaded: Loaded) -> Study:
+    """Resolve the policies, which runs any user's code, and check every cell."""
+    document, config, folder = loaded
     contenders = [
         entries.resolve(document, ("policies", index), entry, folder)
         for index, entry in enumerate(config.policies)
@@ -111,7 +101,7 @@ def load(
     for contender in contenders:
         for name, option in contender.policy.options.items():
             known.setdefault(name, []).append(option)
-    axes = grid.axes(document, config.grid, known, pairs)
+    axes = grid.axes(document, config.grid, known)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     cells = []
     for index, scenario in enumerate(config.scenarios):

@@ -68,12 +68,14 @@ def trace(study: Study, cell: Cell, trial: int, devices: Devices) -> Iterator[di
     with jax.enable_x64(precise):
         games = devices.deal(stack_games(cell.rules, [cell.settings], config.seed))
         states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))
+    counts = np.ones(1, np.int32)
     for played in range(0, config.horizon, _ROUNDS_PER_CALL):
         stops = np.arange(played + 1, played + _ROUNDS_PER_CALL + 1, dtype=np.int32)
         rounds = stops[stops <= config.horizon]
         with jax.enable_x64(precise):
-            states, records = engine.advance(games, states, np.int32(played), stops)
-        columns = {n: np.asarray(records[n])[: len(rounds), 0, 0] for n in order if n in records}
+            states, records = engine.advance(games, states, counts, np.int32(played), stops)
+        recorded = jax.device_get(records.values)
+        columns = {name: recorded[name][: len(rounds), 0, 0] for name in order if name in recorded}
         ended = columns["opening"]
         columns["opening"] = ((ended < 0) | (rounds <= ended)).astype(int)
         finite = np.isfinite(list(columns.values())).all(axis=0)

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents.followers import RULES, best_response
-from npg_jax.agents.parts import Leader, Option, Params, View, stateless
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Leader, Params, View, stateless
 from npg_jax.economics.arrays import Array
 from npg_jax.economics.equilibrium import tabulated_wholesale_price
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from npg_jax.agents.leaders.arms import first_best, read, write
-from npg_jax.agents.parts import Option, Params, SelfPausingLeader, View
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Params, SelfPausingLeader, View
 from npg_jax.economics.arrays import Array
 
 

@@ -4,8 +4,10 @@ No scalar is given a type here. The schema knows which are numbers, so `no` and 
 names, and `010` is ten.
 """
 
+import contextlib
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -35,6 +37,14 @@ class Document:
         place = next((self.places[key] for key in around if key in self.places), self.source)
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
         return InputError(": ".join(filter(None, [place, key.lstrip(".")[:100], problem])))
+
+    @contextlib.contextmanager
+    def blame(self, *path: str | int) -> Iterator[None]:
+        """Turn a `ValueError` raised inside into an error about the key at `path`."""
+        try:
+            yield
+        except ValueError as error:
+            raise self.error(path, str(error)) from None
 
 
 def parse(text: str, source: str) -> Document:

@@ -37,21 +37,16 @@ def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path)
     policy, code, resolved = POLICIES[base], None, {"name": name, "label": label}
 
     for role, reference in own.items():
-        try:
+        with document.blame(*path, role):
             part, digest = plugins.load(role, reference, folder, label)
-        except ValueError as error:
-            raise document.error((*path, role), str(error)) from None
         policy, code = replace(policy, **{role: part}), (code or "") + digest
         resolved[role] = reference if isinstance(reference, str) else "(given from Python)"
 
     known = policy.options
     options = {key: option.default for key, option in known.items() if not option.inherits}
     for key, value in (entry.model_extra or {}).items():
-        if key not in known:
-            problem = f"is no option of {name}. {suggest(key, [*known, 'label'])}"
-            raise document.error((*path, key), problem)
-        try:
+        with document.blame(*path, key):
+            if key not in known:
+                raise ValueError(f"is no option of {name}. {suggest(key, [*known, 'label'])}")
             options[key] = values.check(known[key], value)
-        except ValueError as error:
-            raise document.error((*path, key), str(error)) from None
     return Contender(label, base, policy, options, code, resolved | options)

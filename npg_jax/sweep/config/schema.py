@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from npg_jax.agents.parts import Option
+from npg_jax.agents.options import Option
 from npg_jax.economics.market import RANGES
 from npg_jax.economics.models import MODELS
 from npg_jax.errors import suggest

@@ -6,7 +6,7 @@ import unicodedata
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from npg_jax.agents.parts import Option
+from npg_jax.agents.options import Option
 from npg_jax.errors import suggest
 from npg_jax.sweep.config.document import comma_problem
 from npg_jax.text import quote

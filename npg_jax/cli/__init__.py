@@ -44,7 +44,7 @@ def _npg(
 
 def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
     """Run, and turn the errors that are meant for users into a message and a status."""
-    processor.avoid_slow_sort()
+    processor.tune()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Some consoles have no θ.

@@ -1,4 +1,4 @@
-"""What the command line needs to know of the CPU, before NumPy is imported."""
+"""What the command line needs to know of the CPU, before NumPy and JAX are imported."""
 
 import os
 import platform
@@ -14,9 +14,14 @@ def description() -> dict[str, str]:
     return {"machine": platform.machine(), **dict(fields)}
 
 
-def avoid_slow_sort() -> None:
-    """On AMD's Zen 4, NumPy's AVX-512 sort is four times slower than its AVX2 one."""
+def tune() -> None:
+    """Settings for CPUs with AVX-512 that can be made only through the environment."""
     cpu = description()
-    is_zen = (cpu.get("vendor_id"), cpu.get("cpu family")) == ("AuthenticAMD", "25")
-    if is_zen and "avx512f" in cpu.get("flags", "") and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
+    if "avx512f" not in cpu.get("flags", ""):
+        return
+    # The round is long chains of dependent operations, and 32 registers can run four at once.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=-force-vector-interleave=4")
+    # On AMD's Zen 4, NumPy's AVX-512 sort is four times slower than its AVX2 one.
+    is_zen_4 = (cpu.get("vendor_id"), cpu.get("cpu family")) == ("AuthenticAMD", "25")
+    if is_zen_4 and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
         os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4 AVX512_ICL AVX512_SPR")

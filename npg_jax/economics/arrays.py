@@ -34,6 +34,15 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
 
 
+def once(value: Array) -> Array:
+    """The same value. XLA stores it, where it would compute it again in every kernel that reads it."""
+    if namespace(value) is np:
+        return value
+    from jax import lax
+
+    return lax.optimization_barrier(value)
+
+
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Horner's rule, highest power first."""
     total = coefficients[0]

@@ -1,12 +1,13 @@
 """Stackelberg equilibria under perfect information, solved in float64 on the host."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from npg_jax.economics import newsvendor, table
-from npg_jax.economics.arrays import Array
+from npg_jax.economics.arrays import Array, polynomial
 from npg_jax.economics.demand import Curve, Demand
 from npg_jax.economics.newsvendor import Rule
 from npg_jax.economics.search import maximiser
@@ -19,16 +20,23 @@ def best_wholesale_price(demand: Demand, rule: Rule, curves: Curve) -> Array:
 
 
 @cache
-def _share_table(demand: Demand, rule: Rule) -> table.Table:
+def _best_share(demand: Demand, rule: Rule) -> Callable[[Array], Array]:
+    """a*/H as a function of shape: a polynomial where one fits to 1e-5, and a table where not."""
+
     def share(shape: Array) -> Array:
         return best_wholesale_price(demand, rule, demand.standard(shape[:, None]))[:, 0]
 
-    return table.build(share, np.ones(1), pieces=128)
+    shapes = np.linspace(0, 1, 65)
+    shares = share(shapes)
+    fitted = tuple(np.polyfit(shapes - 0.5, shares, deg=9).tolist())
+    if np.allclose(polynomial(fitted, shapes - 0.5), shares, rtol=1e-5, atol=0):
+        return lambda shape: polynomial(fitted, shape - 0.5)
+    return partial(table.look_up, table.build(share, np.ones(1), pieces=128))
 
 
-def tabulated_wholesale_price(demand: Demand, rule: Rule, curve: Curve) -> Array:
+def quick_wholesale_price(demand: Demand, rule: Rule, curve: Curve) -> Array:
     """a* in a few operations, for use in the round: a*/H depends on the curve's shape alone."""
-    return curve.choke_price * table.look_up(_share_table(demand, rule), demand.shape(curve))
+    return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
 
 
 def solve(demand: Demand, theta0: float, theta1: float, sigma: float) -> dict[str, Any]:

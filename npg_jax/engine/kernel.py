@@ -25,8 +25,9 @@ Recorder: TypeAlias = Callable[[Game, State, list[Outlook]], dict[str, Array]]
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # Each core is a device with its own rows. Splitting those again only adds hand-overs.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Each core is a device with its own rows, so splitting those again only adds hand-overs.
+    # The second pass would remove the barriers of `once` before fusion.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     # Lets the carried state be updated in place.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }

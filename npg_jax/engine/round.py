@@ -11,7 +11,7 @@ from npg_jax.agents.draws import Draws, Stream
 from npg_jax.agents.opening import Ladder
 from npg_jax.agents.parts import Outlook, SelfPausingLeader, Trade, View
 from npg_jax.agents.sums import SETTLE_EVERY, Sum
-from npg_jax.economics.arrays import Array
+from npg_jax.economics.arrays import Array, once
 from npg_jax.engine import learners, metrics
 from npg_jax.engine.game import Game
 from npg_jax.engine.learners import FOLLOWER, LEADER, Learner
@@ -48,19 +48,19 @@ def play(game: Game, state: State, t: Array) -> tuple[State, list[Outlook]]:
     # Estimate θ, and choose a curve to act on.
     minds, outlooks = learners.believe(game, state.learners, t, last, random(Stream.BELIEF))
 
-    # The leader posts a wholesale price, and the follower answers.
+    # The leader posts a wholesale price. While the opening lasts, its ladder overrules her.
     turn = jnp.where(ladder.is_open, 0, t - ladder.ended)
     anticipate = partial(policy.follower.respond, params, outlooks[LEADER], t)
     view = View(turn, last, ladder.price, outlooks[LEADER].curve, anticipate, random(Stream.LEADER))
     leader, wholesale_price = policy.leader.step(params, state.leader, view)
-    price, order, curve = policy.follower.respond(params, outlooks[FOLLOWER], t, wholesale_price)
-    outlooks[FOLLOWER] = outlooks[FOLLOWER]._replace(curve=curve)
-
-    # While the opening lasts, its ladder overrules them both.
-    rung = (ladder.price / 2, ladder.price, jnp.maximum(last.demand, 0.0))
-    wholesale_price, price, order = select(ladder.is_open, rung, (wholesale_price, price, order))
+    wholesale_price = once(jnp.where(ladder.is_open, ladder.price / 2, wholesale_price))
     if not isinstance(policy.leader, SelfPausingLeader):
         leader = select(ladder.is_open, state.leader, leader)
+
+    # The follower answers, or in the opening takes the ladder's price and orders the last demand.
+    *answer, curve = policy.follower.respond(params, outlooks[FOLLOWER], t, wholesale_price)
+    price, order = select(ladder.is_open, [ladder.price, jnp.maximum(last.demand, 0.0)], answer)
+    outlooks[FOLLOWER] = outlooks[FOLLOWER]._replace(curve=curve)
 
     # Demand is drawn, and both learn from it.
     noise = random(Stream.DEMAND).normal()

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from npg_jax.agents.followers import RULES, best_response
 from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Leader, Params, View, stateless
-from npg_jax.economics.arrays import Array
-from npg_jax.economics.equilibrium import tabulated_wholesale_price
+from npg_jax.economics.arrays import Array, once
+from npg_jax.economics.equilibrium import quick_wholesale_price
 
 
 def _off_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
-    return state, tabulated_wholesale_price(params.demand, params.leader_assumes, view.belief)
+    return state, quick_wholesale_price(params.demand, params.leader_assumes, view.belief)
 
 
 def _on_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
@@ -22,7 +22,7 @@ def _on_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
         return price * best_response(params, params.leader_assumes, view.belief, price).order
 
     _, peak = _off_grid(params, state, view)
-    index = jnp.floor(peak / params.grid_step)
+    index = once(jnp.floor(peak / params.grid_step))
     below, above = index * params.grid_step, (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)
 

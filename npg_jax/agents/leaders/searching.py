@@ -1,0 +1,41 @@
+"""The leader who anticipates any follower, by asking what he would do."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from npg_jax.agents.parts import Leader, Params, View, stateless
+from npg_jax.economics.arrays import Array, once
+
+_SURVEY = 12
+_HALVINGS = 7
+
+
+def _step(params: Params, state: Any, view: View) -> tuple[Any, Array]:
+    """Survey the grid coarsely, then probe each side of the best price at halving distances.
+
+    Her profit can jump where the follower changes peaks, so the search compares only values.
+    """
+    stride = params.demand.price_limit(view.belief, 0.0) / (_SURVEY + 1)
+
+    def probe(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        halvings, side = jnp.divmod(index - _SURVEY, 2)
+        reach = jnp.maximum(
+            stride / (2 << jnp.maximum(halvings, 0)).astype(float), params.grid_step
+        )
+        nearby = best[0] + jnp.where(side == 0, -reach, reach)
+        price = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
+        price = jnp.clip(
+            jnp.round(price / params.grid_step) * params.grid_step, 0, params.price_max
+        )
+        price = once(price)
+        profit = price * view.anticipate(price).order
+        return jnp.where(profit > best[1], price, best[0]), jnp.maximum(profit, best[1])
+
+    nothing = (jnp.zeros(()), jnp.zeros(()))
+    price, _ = lax.fori_loop(jnp.int32(0), jnp.int32(_SURVEY + 2 * _HALVINGS), probe, nothing)
+    return state, price
+
+
+SEARCHING = Leader(stateless, _step)

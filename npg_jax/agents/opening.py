@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
+from npg_jax.agents.estimator import Estimate
 from npg_jax.agents.parts import Params
 from npg_jax.economics.arrays import Array
 
@@ -25,8 +26,8 @@ class Ladder(NamedTuple):
         return self.ended < 0
 
 
-Rung: TypeAlias = Callable[[Params, Ladder, Array, Array], tuple[Array, Array]]
-"""`(params, ladder, round, demand)` to the next price, and whether the opening is over."""
+Rung: TypeAlias = Callable[[Params, Ladder, Array, Array, Estimate], tuple[Array, Array]]
+"""`(params, ladder, round, demand, estimate)` to the next price, and whether the opening is over."""
 
 
 class Opening(NamedTuple):
@@ -38,10 +39,14 @@ class Opening(NamedTuple):
         ended = -1 if self.first_share else 0
         return Ladder(params.price_max * self.first_share, jnp.zeros(()), jnp.int32(ended))
 
-    def climb(self, params: Params, ladder: Ladder, t: Array, demand: Array) -> Ladder:
-        """The ladder after round `t` met this demand."""
+    def climb(
+        self, params: Params, ladder: Ladder, t: Array, demand: Array, estimate: Estimate
+    ) -> Ladder:
+        """The ladder after round `t` met this demand, which `estimate` has seen."""
         total = ladder.total_demand + demand
-        price, over = self.next_rung(params, ladder._replace(total_demand=total), t, demand)
+        price, over = self.next_rung(
+            params, ladder._replace(total_demand=total), t, demand, estimate
+        )
         stays = ladder.is_open & ~over
         return Ladder(
             price=jnp.where(stays, jnp.minimum(price, params.price_max), ladder.price),
@@ -50,7 +55,9 @@ class Opening(NamedTuple):
         )
 
 
-def _steady(params: Params, ladder: Ladder, t: Array, demand: Array) -> tuple[Array, Array]:
+def _steady(
+    params: Params, ladder: Ladder, t: Array, demand: Array, estimate: Estimate
+) -> tuple[Array, Array]:
     """Rise by 40% a round, until demand is below half its mean so far."""
     fallen = (t >= 4) & (2 * t.astype(float) * demand < ladder.total_demand)
     return 1.4 * ladder.price, fallen | (ladder.price >= params.price_max)

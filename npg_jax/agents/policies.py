@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 
-from npg_jax.agents import beliefs
+from npg_jax.agents import beliefs, cvp, oful
 from npg_jax.agents.followers import MYOPIC
+from npg_jax.agents.leaders.etc import ETC
+from npg_jax.agents.leaders.gradient import GRADIENT
+from npg_jax.agents.leaders.piyavskii import PIYAVSKII
+from npg_jax.agents.leaders.searching import SEARCHING
 from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
 from npg_jax.agents.leaders.ucb import UCB, VIABLE_UCB
 from npg_jax.agents.opening import NO_OPENING, STEADY, Opening
 from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Belief, Follower, Leader
 
-_SHARED_OPTIONS = {"ridge": Option(1e-6, low=1e-12, high=1e12)}
 _UNEQUAL_OPTIONS = {
     "leader_kappa": Option(low=0, high=1e12, inherits="kappa"),
     "follower_kappa": Option(low=0, high=1e12, inherits="kappa"),
@@ -33,20 +36,25 @@ class Policy:
     @property
     def options(self) -> dict[str, Option]:
         return {
+            "ridge": Option(1e-6, low=1e-12, high=1e12),
             **self.belief.options,
             **self.follower.options,
             **self.leader.options,
             **(_UNEQUAL_OPTIONS if self.unequal else {}),
-            **_SHARED_OPTIONS,
         }
 
 
 POLICIES = {
     "lnpg": Policy(),
     "ucb": Policy(leader=UCB),
+    "oful": Policy(oful.ELLIPSOID, SEARCHING, oful.JOINT_OPTIMIST),
     "unequal": Policy(unequal=True),
+    "cvp": Policy(beliefs.GREEDY, STACKELBERG, cvp.DITHERING, cvp.QUICK),
     "greedy": Policy(beliefs.GREEDY),
     "thompson": Policy(beliefs.THOMPSON),
     "oracle": Policy(beliefs.ORACLE, OFF_GRID, opening=NO_OPENING),
     "ucb_viable": Policy(leader=VIABLE_UCB),
+    "etc": Policy(leader=ETC),
+    "piyavskii": Policy(leader=PIYAVSKII),
+    "gradient": Policy(leader=GRADIENT),
 }

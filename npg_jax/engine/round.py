@@ -66,10 +66,12 @@ def play(game: Game, state: State, t: Array) -> tuple[State, list[Outlook]]:
     noise = random(Stream.DEMAND).normal()
     trade = Trade(wholesale_price, price, order, params.demand.at_noise(game.market, price, noise))
     observe = partial(learners.observe, game, trade=trade, noise=noise, is_opening=ladder.is_open)
+    minds = list(map(observe, minds, outlooks))
+    estimate = estimator.estimate(minds[FOLLOWER].sample, params.ridge)
     return State(
         trial=state.trial,
-        learners=tuple(map(observe, minds, outlooks)),
-        ladder=policy.opening.climb(params, ladder, t, trade.demand),
+        learners=tuple(minds),
+        ladder=policy.opening.climb(params, ladder, t, trade.demand, estimate),
         leader=leader,
         last=trade,
         regrets=tuple(map(Sum.add, state.regrets, metrics.round_regrets(game, trade))),

@@ -1,0 +1,54 @@
+"""Controlled-variance pricing (after den Boer and Zwart, 2014) for the two-player game.
+
+LNPG stops learning because settled prices say nothing about the slope. Here the retailer keeps
+them apart on purpose, and the opening climbs as fast as the evidence allows.
+"""
+
+import jax.numpy as jnp
+
+from npg_jax.agents.estimator import Estimate
+from npg_jax.agents.followers import MYOPIC, best_response, stock_for
+from npg_jax.agents.opening import Ladder, Opening
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Follower, Outlook, Params, Response
+from npg_jax.economics.arrays import TINY, Array
+
+_WIDEST_SWING = 0.12
+_CAUTION = 0.6  # Standard errors of the slope.
+_SLOWEST, _FASTEST = 1.4, 4.5
+
+
+def _respond(params: Params, outlook: Outlook, t: Array, wholesale_price: Array) -> Response:
+    """The myopic price, moved up and down in turn by dither·√(σ/θ0)·t^(−decay) of itself."""
+    curve = outlook.curve
+    price = best_response(params, params.follower, curve, wholesale_price).retail_price
+    noise = jnp.minimum(curve.sigma / (curve.theta1 * curve.choke_price + TINY), 1.0)
+    swing = params.dither * jnp.sqrt(noise) * t.astype(float) ** -params.decay
+    swing = jnp.minimum(swing, _WIDEST_SWING) * jnp.where(t % 2 == 0, 1.0, -1.0)
+    return stock_for(params, curve, wholesale_price, price * (1 + swing))
+
+
+def _next_rung(
+    params: Params, ladder: Ladder, t: Array, demand: Array, estimate: Estimate
+) -> tuple[Array, Array]:
+    """Aim just below a cautious estimate of the choke price, and stop on coming near it."""
+    slope = jnp.maximum(estimate.theta1, 0.0) + _CAUTION * params.sigma / jnp.sqrt(estimate.spread)
+    level = estimate.theta0 + (slope - estimate.theta1) * estimate.mean_price
+    choke_price = params.demand.highest_choke(level, slope, 0.0)
+    price = jnp.clip(0.9 * choke_price, _SLOWEST * ladder.price, _FASTEST * ladder.price)
+    is_near = (estimate.theta1 > 0) & (ladder.price > 0.7 * choke_price)
+    is_over = (t > 1) & (is_near | (ladder.price >= params.price_max / 2))
+    # One point shows no slope, so the second rung is the lowest choke price allowed.
+    price = jnp.where(t == 1, params.price_max / 100, price)
+    return jnp.minimum(price, 0.7 * params.price_max), is_over
+
+
+QUICK = Opening(1 / 400, _next_rung)
+DITHERING = Follower(
+    _respond,
+    {
+        **MYOPIC.options,
+        "dither": Option(0.29, low=0, high=10),
+        "decay": Option(1 / 6, low=0, high=1),
+    },
+)

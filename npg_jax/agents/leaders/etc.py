@@ -1,0 +1,46 @@
+"""Explore, then commit: the generic algorithm (Lattimore and Szepesvári, 2020, chapter 6)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Leader, Params, View
+from npg_jax.economics.arrays import Array
+
+
+class Search(NamedTuple):
+    total: Array
+    """The profit so far at the price on trial."""
+    best_total: Array
+    best_price: Array
+
+
+def init(params: Params) -> Search:
+    return Search(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()))
+
+
+def step(params: Params, search: Search, view: View) -> tuple[Search, Array]:
+    """Play each of `arms` viable prices `pulls` times in ascending order, then the best for good."""
+    played, budget = view.turn - 1, params.arms * params.pulls
+    arm, pull = jnp.divmod(played, params.pulls)
+    is_scored = (played > 0) & (played <= budget)
+    total = search.total + jnp.where(is_scored, view.last.leader_reward, 0.0)
+    is_better = is_scored & (pull == 0) & (total > search.best_total)
+    search = Search(
+        total=jnp.where(pull == 0, 0.0, total),
+        best_total=jnp.where(is_better, total, search.best_total),
+        best_price=jnp.where(is_better, view.last.wholesale_price, search.best_price),
+    )
+    on_trial = view.viable_price * (arm + 1).astype(float) / (params.arms + 1).astype(float)
+    return search, jnp.where(played < budget, on_trial, search.best_price)
+
+
+ETC = Leader(
+    init,
+    step,
+    {
+        "arms": Option(20, low=2, high=2000, whole=True),
+        "pulls": Option(4, low=1, high=1e6, whole=True),
+    },
+)

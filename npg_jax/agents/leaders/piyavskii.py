@@ -1,0 +1,64 @@
+"""Piyavskii's (1972) and Shubert's (1972) Lipschitz search: the generic algorithm, cut short.
+
+She keeps at most `points` evaluations, and once they are used commits to the best.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from npg_jax.agents.leaders.arms import first_best, read
+from npg_jax.agents.options import Option
+from npg_jax.agents.parts import Leader, Params, View
+from npg_jax.economics.arrays import TINY, Array
+
+_SAFETY = 1.5  # The slope bound, over the steepest slope seen.
+
+
+class Evaluations(NamedTuple):
+    """In order of price. Places not yet used repeat the highest."""
+
+    prices: Array
+    profits: Array
+
+
+def init(params: Params) -> Evaluations:
+    return Evaluations(jnp.zeros(params.points), jnp.zeros(params.points))
+
+
+def _with_last_round(params: Params, known: Evaluations, view: View) -> Evaluations:
+    price = view.last.wholesale_price
+    below = known.prices < price
+    follows_below = jnp.concatenate([below[:1], below[:-1]])
+
+    def insert(values: Array, value: Array) -> Array:
+        shifted = jnp.concatenate([values[:1], values[:-1]])
+        inserted = jnp.where(below, values, jnp.where(follows_below, value, shifted))
+        ends = jnp.where(jnp.arange(params.points) == 0, 0.0, value)  # Price zero earns zero.
+        is_learning = (view.turn > 2) & (view.turn <= params.points)
+        return jnp.where(view.turn == 2, ends, jnp.where(is_learning, inserted, values))
+
+    return Evaluations(insert(known.prices, price), insert(known.profits, view.last.leader_reward))
+
+
+def step(params: Params, known: Evaluations, view: View) -> tuple[Evaluations, Array]:
+    """Play the highest peak of the saw-tooth that bounds her profit from above."""
+    prices, profits = known = _with_last_round(params, known, view)
+    widths, rises = jnp.diff(prices), jnp.diff(profits)
+    steepest = (abs(rises) / jnp.maximum(widths, TINY) * (widths > 0).astype(float)).max()
+    # A reward of zero at both ends shows no slope. Any positive bound then bisects.
+    slope = jnp.maximum(jnp.maximum(params.lipschitz, _SAFETY * steepest), TINY)
+    peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
+    peak = read(prices[:-1] + (widths + rises / slope) / 2, first_best(peaks))
+    price = jnp.where(view.turn < params.points, peak, read(prices, first_best(profits)))
+    return known, jnp.where(view.turn == 1, view.viable_price, price)
+
+
+PIYAVSKII = Leader(
+    init,
+    step,
+    {
+        "points": Option(32, low=3, high=1000, whole=True, static=True),
+        "lipschitz": Option(0.0, low=0, high=1e15),
+    },
+)

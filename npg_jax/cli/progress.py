@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and an occasional line in a log."""
 
+import statistics
 import time
 from datetime import timedelta
 from typing import Self
@@ -8,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from npg_jax.cli import console
+from npg_jax.engine.game import Rules
 from npg_jax.report.wording import short
 from npg_jax.sweep.run import Job
 
@@ -16,14 +18,15 @@ class Meter:
     """Time remaining is estimated per kernel, because policies differ severalfold in cost."""
 
     def __init__(self, jobs: list[Job], trial_rounds: int, device: str):
-        self.device, self._job = device, None
+        self.device = device
+        self._job: Job | None = None
         self._left = dict.fromkeys((job.first.rules for job in jobs), 0)
         for job in jobs:
             self._left[job.first.rules] += len(job.cells) * trial_rounds
         self._total = sum(self._left.values())
-        self._timed = dict.fromkeys(self._left, (0.0, 0))  # Seconds and trial-rounds.
+        self._timed: dict[Rules, tuple[float, float]] = {}  # Recent seconds and trial-rounds.
         self._done, self._started = 0, time.monotonic()
-        self._seen, self._next_line = self._started, self._started
+        self._seen, self._next_line = self._started, self._started + 2
         terminal = Console(stderr=True)
         text = TextColumn("{task.description}", markup=False)
         self._bar = Progress(
@@ -43,20 +46,22 @@ class Meter:
     def __call__(self, job: Job, done: int) -> None:
         now, rules, is_same_job = time.monotonic(), job.first.rules, job is self._job
         added = done - self._done if is_same_job else done
-        if is_same_job:
+        if is_same_job and rules in self._timed:
             seconds, work = self._timed[rules]
-            # A kernel's first leg includes its compilation, so it soon loses its weight.
-            self._timed[rules] = (0.95 * seconds + now - self._seen, int(0.95 * work) + added)
+            self._timed[rules] = (0.95 * seconds + now - self._seen, 0.95 * work + added)
+        elif is_same_job:
+            self._timed[rules] = (0.0, 0.0)  # That leg included the compilation.
         elif done:
             console.note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
         self._left[rules] -= added
-        self._job, self._done, self._seen = job, done, now  # type: ignore[assignment]
-        if is_same_job:
-            self._show(job, now)
+        self._job, self._done, self._seen = job, done, now
+        self._show(job, now)
 
     def _show(self, job: Job, now: float) -> None:
         rates = {rules: seconds / work for rules, (seconds, work) in self._timed.items() if work}
-        usual = rates[job.first.rules]
+        if not rates and any(self._left.values()):
+            return
+        usual = statistics.median(rates.values() or [0.0])
         seconds = sum(left * rates.get(rules, usual) for rules, left in self._left.items())
         done = self._total - sum(self._left.values())
         status = (
@@ -64,6 +69,6 @@ class Meter:
             f"{self.device}  {short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
         )
         self._bar.update(self._task, completed=done, description=status)
-        if self._bar.disable and now >= self._next_line:
+        if self._bar.disable and (now >= self._next_line or done == self._total):
             console.note(status)
             self._next_line = now + min(max((now - self._started) / 4, 2), 60)

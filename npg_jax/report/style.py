@@ -12,7 +12,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from npg_jax.report.plan import FORMATS
 
@@ -83,7 +83,7 @@ def label_logarithmically(axis: Axis) -> None:
     if high < 30 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
     axis.set_major_formatter(FuncFormatter(tick))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def logarithmic(axes: Axes, which: str) -> None:

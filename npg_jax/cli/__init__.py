@@ -9,6 +9,7 @@ import typer
 import npg_jax
 from npg_jax.cli import processor
 from npg_jax.cli.equilibrium import equilibrium
+from npg_jax.cli.fit import fit
 from npg_jax.cli.plot import plot
 from npg_jax.cli.sweep import sweep
 from npg_jax.cli.trace import trace
@@ -61,6 +62,6 @@ def run(command: Callable[..., None]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    application = _application(sweep, plot, trace, equilibrium)
+    application = _application(sweep, plot, trace, equilibrium, fit)
     application.callback()(_npg)
     _run(application, arguments, "npg")

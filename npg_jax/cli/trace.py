@@ -67,7 +67,7 @@ def trace(
 
 def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> None:
     from npg_jax.report import illustrations, wording
-    from npg_jax.sweep.folder import Folder
+    from npg_jax.sweep.folder import write_files
 
     market = wording.market({"name": cell.scenario, **cell.settings}, {})
     title = f"{market}; {wording.short(cell.policy, 20)}, trial {trial}"
@@ -76,9 +76,5 @@ def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> 
         for stem, rendered in illustrations.render_all(rounds, cell.settings, title).items()
         for suffix, content in rendered.items()
     }
-    with Folder(out) as folder:
-        if foreign := folder.in_the_way(files):
-            raise InputError(f"{out / foreign[0]} was not written by npg. Choose another --out.")
-        for name, content in files.items():
-            folder.write(name, content)
+    write_files(out, files)
     console.note(f"Wrote fig2, fig3, fig4 and fig7 to {out}")

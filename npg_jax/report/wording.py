@@ -47,7 +47,7 @@ def count(quantity: int, noun: str) -> str:
 def market(scenario: Mapping[str, Any], grid: Mapping[str, list[Any]]) -> str:
     """A scenario's name, and those of its parameters that are not swept."""
     fixed = {**scenario, **{key: points[0] for key, points in grid.items()}}
-    shown = {key: fixed[key] for key in ("demand", *SYMBOLS) if len(grid.get(key, [])) < 2}
+    shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
     parts = [f"{SYMBOLS[key]} = {setting(shown[key])}" for key in SYMBOLS if key in shown]
     if shown.get("demand", "linear") != "linear":
         parts.append(shown["demand"])

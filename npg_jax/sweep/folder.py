@@ -83,3 +83,12 @@ class Folder:
             if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == digest:
                 path.unlink()
         self.note("written", self._written)
+
+
+def write_files(path: Path, files: dict[str, bytes]) -> None:
+    """Write into a folder, unless that would replace a file of someone else's."""
+    with Folder(path) as folder:
+        if foreign := folder.in_the_way(files):
+            raise InputError(f"{path / foreign[0]} was not written by npg. Choose another --out.")
+        for name, content in files.items():
+            folder.write(name, content)

@@ -1,0 +1,1 @@
+"""Sales tables in, scenarios out."""

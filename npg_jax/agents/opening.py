@@ -58,8 +58,9 @@ class Opening(NamedTuple):
 def _steady(
     params: Params, ladder: Ladder, t: Array, demand: Array, estimate: Estimate
 ) -> tuple[Array, Array]:
-    """Rise by 40% a round, until demand is below half its mean so far."""
-    fallen = (t >= 4) & (2 * t.astype(float) * demand < ladder.total_demand)
+    """Rise by 40% a round, until demand is well below its mean so far."""
+    share = params.demand.fallen_share(params.sigma)
+    fallen = (t >= 4) & (demand < share * ladder.total_demand / t.astype(float))
     return 1.4 * ladder.price, fallen | (ladder.price >= params.price_max)
 
 

@@ -62,6 +62,9 @@ class Demand(Protocol):
     def standard(self, shape: Array) -> Curve:
         """A curve of that shape whose choke price is 1."""
 
+    def fallen_share(self, sigma: Array) -> Array:
+        """The share of its earlier mean below which demand ends the opening."""
+
     def highest_choke(self, theta0: Array, theta1: Array, radius: Array) -> Array:
         """The highest choke price in the ball around θ. Infinite if there is no bound."""
 

@@ -69,6 +69,10 @@ class Exponential:
     def standard(self, shape: Array) -> Curve:
         return Curve(0.0, 1.0, shape * _HIGHEST_SIGMA, 1.0)
 
+    def fallen_share(self, sigma: Array) -> Array:
+        # Lognormal noise alone often halves demand, and there is no choke price to overshoot.
+        return 0.5 * namespace(sigma).exp(-2 * sigma)
+
     def highest_choke(self, theta0: Array, theta1: Array, radius: Array) -> Array:
         # Optimism about price is the smallest θ1. Appendix C.6 has θ0, which moves no price.
         return 1 / namespace(theta1, radius).maximum(theta1 - radius, TINY)

@@ -65,6 +65,9 @@ class Linear:
     def standard(self, shape: Array) -> Curve:
         return Curve(shape, shape, (1 - shape) / _HALFWAY, 1.0)
 
+    def fallen_share(self, sigma: Array) -> Array:
+        return 0.5
+
     def highest_choke(self, theta0: Array, theta1: Array, radius: Array) -> Array:
         # The larger root of (B.29): the steeper of the two rays that touch the ball.
         xp = namespace(theta0, theta1, radius)

@@ -1,0 +1,178 @@
+"""`python -m experiments.benchmark`: the engine beside other implementations, and how it scales."""
+
+import importlib.util
+import json
+import math
+import tempfile
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+from experiments import timing
+from experiments.timing import SCENARIO, Timing, apart
+from npg_jax import cli
+from npg_jax.cli import arguments, console, processor
+from npg_jax.errors import InputError, RunError, suggest
+from npg_jax.report.wording import number
+from npg_jax.text import size
+
+_HORIZON = 1000
+_BASELINES = (  # Label, module, the package that it needs, policy and trials.
+    ("Numba, parallel", "with_numba", "numba", "lnpg", 20_000),
+    ("NumPy, vectorised", "with_numpy", "numpy", "lnpg", 10_000),
+    ("JAX, whole grid", "with_plain_jax", "jax", "lnpg", 32),
+    ("mabwiser UCB1", "with_mabwiser", "mabwiser", "ucb", 12),
+)
+
+
+def agree(one: Timing, other: Timing) -> bool:
+    """Whether all three mean regrets are within four joint standard errors plus 0.3%."""
+    return all(
+        abs(mean - other_mean) <= 4 * math.hypot(error, other_error) + 0.003 * abs(mean)
+        for (mean, error), (other_mean, other_error) in zip(one.regrets, other.regrets, strict=True)
+    )
+
+
+def _table(title: str, header: list[str], rows: list[list[str]], note: str = "") -> None:
+    console.print_table(title, note, header, rows, labels=1)
+    print()
+
+
+def baselines(device: str, repeats: int) -> None:
+    engines = {
+        policy: apart(timing.engine, {"policies": [policy], "device": device}, repeats)
+        for policy in ("lnpg", "ucb")
+    }
+    runs = [(f"engine, {policy}", policy, 20_000, run) for policy, run in engines.items()]
+    for label, module, package, policy, trials in _BASELINES:
+        if importlib.util.find_spec(package) is None:
+            console.warn(f"{label} is left out. Install it with `pip install '.[bench]'`.")
+            continue
+        runs.append(
+            (label, policy, trials, apart(timing.baseline, module, trials, _HORIZON, repeats))
+        )
+    rows = [
+        [
+            label,
+            f"{trials:,}",
+            number(run.seconds / trials / _HORIZON * 1e9, 3),
+            number(run.seconds / trials / (engines[policy].seconds / 20_000), 2),
+            f"{run.compile_seconds:.1f}",
+            size(run.peak_bytes),
+            f"{run.regrets[0][0]:,.1f} ± {run.regrets[0][1]:.1f}",
+        ]
+        for label, policy, trials, run in runs
+    ]
+    header = ["", "trials", "ns", "× engine", "compile s", "peak memory", "leader regret"]
+    _table(f"Time per trial-round: Fig. 8a, {_HORIZON:,} rounds", header, rows)
+    if wrong := [label for label, policy, _, run in runs if not agree(engines[policy], run)]:
+        raise RunError(f"The regrets of {', '.join(wrong)} disagree with the engine's.")
+    print("All three regrets of every baseline agree with the engine's.\n")
+
+
+def scaling(device: str, repeats: int) -> None:
+    def ucb(arms: int) -> dict[str, Any]:
+        return {"policies": [{"name": "ucb", "arms": arms}]}
+
+    series: dict[str, list[tuple[int, dict[str, Any]]]] = {
+        "trials": [(n, {"trials": n}) for n in (2000, 20_000, 200_000)],
+        "horizon": [(n, {"horizon": n}) for n in (1000, 10_000, 100_000)],
+        "grid_points": [(n, {"grid_points": n}) for n in (51, 5001, 500_001)],
+        "arms": [(n, ucb(n)) for n in (10, 50, 250)],
+    }
+    rows = []
+    for name, points in series.items():
+        before = None
+        for value, keys in points:
+            seconds = apart(timing.engine, keys | {"device": device}, repeats).seconds
+            growth = f"{seconds / before:.2f}" if before else ""
+            rows.append([name, f"{value:,}", f"{seconds:.2f}", growth])
+            before = seconds
+    note = "Otherwise 20,000 trials of 1,000 rounds."
+    _table("How time grows", ["", "value", "seconds", "× the row above"], rows, note)
+
+    alone = apart(timing.engine, {"trials": 1, "horizon": 10**6, "device": device}, 1).seconds
+    numpy = apart(timing.baseline, "with_numpy", 1, 20_000, 1).seconds * 50
+    print(
+        f"One trial of 1,000,000 rounds takes {alone:.1f} s. NumPy takes {numpy / alone:.0f} times "
+        "as long a round (timed over 20,000).\n"
+    )
+
+
+def _sweep(cache: str, device: str, repeats: int, **keys: Any) -> tuple[float, int]:
+    """The best time and the highest memory of `npg sweep --no-plots` on the benchmark's market."""
+    keys = {"policies": ["lnpg"], "scenarios": [SCENARIO], "figures": {}} | keys
+    words = [word for key, v in keys.items() for word in ("--set", f"{key}={json.dumps(v)}")]
+    runs = [
+        timing.command(cache, "paper", "--no-plots", "--device", device, *words)
+        for _ in range(repeats)
+    ]
+    return min(seconds for seconds, _ in runs), max(peak for _, peak in runs)
+
+
+def command(device: str, repeats: int) -> None:
+    firsts = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            firsts.append(timing.command(cache, "paper", "--device", device)[0])
+    with tempfile.TemporaryDirectory() as cache:
+        paper = [timing.command(cache, "paper", "--device", device)[0] for _ in range(1 + repeats)]
+        first, second = min(paper[0], *firsts), min(paper[1:])
+        rows = [
+            ["paper job, second run", f"{second:.1f} s", ""],
+            ["paper job, first run", f"{first:.1f} s", f"{first / second:.2f}"],
+        ]
+        sweep = partial(_sweep, cache, device, 1 + repeats)
+        for policy in ("lnpg", "ucb"):
+            short, long = (sweep(policies=[policy], horizon=n)[0] for n in (1000, 41_000))
+            extra = (long - short) / (20_000 * 40_000) * 1e9
+            rows.append([f"{policy}, each further trial-round", f"{extra:.1f} ns", ""])
+        one = sweep(trials=200_000)[0]
+        rows.append(["1 cell of 200,000 trials", f"{one:.1f} s", ""])
+        for label, grid in (
+            ("40 κ × 25 σ", {"kappa": _range(0.1, 5, 40), "sigma": _range(1, 8, 25)}),
+            ("1,000 markets", {"sigma": _range(1, 8, 1000)}),
+        ):
+            many = sweep(trials=200, grid=grid)[0]
+            rows.append([f"1,000 cells of 200, {label}", f"{many:.1f} s", f"{many / one:.2f}"])
+    _table("The whole command", ["", "wall time", "ratio"], rows)
+
+
+def _range(start: float, stop: float, points: int) -> dict[str, float]:
+    return {"from": start, "to": stop, "points": points}
+
+
+def memory(device: str, repeats: int) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        _sweep(cache, device, 1)  # So that no row includes the compiler.
+        for sizes in (((200_000, 1000), (2_000_000, 1000)), ((20_000, 1000), (20_000, 10**6))):
+            peaks = [_sweep(cache, device, 1, trials=n, horizon=t)[1] for n, t in sizes]
+            for (trials, horizon), peak in zip(sizes, peaks, strict=True):
+                rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
+    _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)
+
+
+_PARTS = {part.__name__: part for part in (baselines, scaling, command, memory)}
+
+
+def benchmark(
+    parts: Annotated[
+        list[str] | None, typer.Argument(metavar="[PART]...", help=f"Of {', '.join(_PARTS)}.")
+    ] = None,
+    repeats: Annotated[int, typer.Option(min=1, help="Each time is the best of this many.")] = 3,
+    device: arguments.Device = "auto",
+) -> None:
+    """Time the engine. Run it on an idle machine, and compare figures from one run only."""
+    for part in parts or ():
+        if part not in _PARTS:
+            raise InputError(f"There is no part {part!r}. {suggest(part, _PARTS)}")
+    found = apart(timing.describe, device)
+    print(f"{processor.description().get('model name', 'CPU')}; running on {found}\n")
+    for part in parts or _PARTS:
+        _PARTS[part](device, repeats)
+
+
+if __name__ == "__main__":
+    cli.run(benchmark)

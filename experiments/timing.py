@@ -1,0 +1,85 @@
+"""Timing the engine, a baseline or the command, each in a process of its own."""
+
+import importlib
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import npg_jax
+from npg_jax.errors import RunError
+from npg_jax.names import REGRETS
+
+T = TypeVar("T")
+SCENARIO = {"name": "fig8a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
+_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+
+
+class Timing(NamedTuple):
+    seconds: float
+    """The best of the runs after the first."""
+    compile_seconds: float
+    """What the first run took beyond that."""
+    peak_bytes: int
+    regrets: list[tuple[float, float]]
+    """The mean and standard error of each."""
+
+
+def apart(function: Callable[..., T], *arguments: Any) -> T:
+    """Call it in a new process, so that it compiles afresh and has its own peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _timed(run: Callable[[], T], repeats: int) -> tuple[T, float, float, int]:
+    seconds = []
+    for _ in range(1 + repeats):
+        started = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _RSS_UNIT
+    return result, min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0.0), peak
+
+
+def engine(keys: dict[str, Any], repeats: int) -> Timing:
+    """`simulate`, with every metric and statistic."""
+    config = {"trials": 20_000, "horizon": 1000, "policies": ["lnpg"], "scenarios": [SCENARIO]}
+    results, seconds, compiling, peak = _timed(partial(npg_jax.simulate, **config | keys), repeats)
+    final = results.isel(scenario=0, policy=0, round=-1).sel(statistic=["mean", "stderr"])
+    return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])
+
+
+def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
+    play = importlib.import_module(f"experiments.baselines.{module}").play
+    regrets, seconds, compiling, peak = _timed(partial(play, trials, horizon), repeats)
+    return Timing(seconds, compiling, peak, [(r.mean(), r.std() / trials**0.5) for r in regrets])
+
+
+def command(cache: str, *arguments: str) -> tuple[float, int]:
+    """The wall time and peak memory of a whole `npg sweep`, with this compilation cache."""
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
+        words = [sys.executable, "-m", "npg_jax", "sweep", *arguments, "--out", out]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        started = time.perf_counter()
+        process = subprocess.Popen(words, stdout=log, stderr=log, env=environment)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if process.returncode:
+            log.seek(0)
+            raise RunError(f"npg sweep failed:\n{log.read()}")
+    return seconds, usage.ru_maxrss * _RSS_UNIT
+
+
+def describe(device: str) -> str:
+    import jax
+
+    from npg_jax.engine.devices import Devices
+
+    return f"{Devices.find(device)}, with JAX {jax.__version__}"

@@ -23,24 +23,24 @@ def render(evidence: Evidence) -> dict[str, bytes]:
     decay = np.sqrt(np.log(t) / t)
     panels = (  # Title, label, curves, and the reference with its name.
         ("Lemma 3.1", "Coverage", curve("coverage"), 0.95 + 0 * t, "0.95"),
-        ("Theorem 3", "Choke error / H, upper quartile", choke_error, decay, "√(ln t / t)"),
+        ("Theorem 3", "Choke error / H (q75)", choke_error, decay, "√(ln t / t)"),
         (
             "Lemma 3.2",
-            "Its sum",
+            "Summed choke error / H",
             choke_error.sel(round=slice(20, None)).cumulative_integrate("round"),
             t * decay,
             "√(t ln t)",
         ),
         (
             "Theorem 4",
-            "Follower's regret a round / ε_B",
+            "Follower's slope / ε_B",
             _per_round(curve("follower_regret")) / constant(lambda solved: solved["epsilon_B"]),
             1 + 0 * t,
             "ε_B",
         ),
         (
             "Theorem 5",
-            "Leader's regret a round / G*",
+            "Leader's slope / G*",
             _per_round(curve("leader_regret")) / best,
             decay / 10,
             "√(ln t / t)",

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import npg_jax
+from npg_jax.cli import processor
 from npg_jax.errors import RunError
 from npg_jax.names import REGRETS
 
@@ -34,7 +35,8 @@ class Timing(NamedTuple):
 
 def apart(function: Callable[..., T], *arguments: Any) -> T:
     """Call it in a new process, so that it compiles afresh and has its own peak memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, processor.tune_sorting, (20_000,)) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -1,5 +1,7 @@
 """The `npg` command. Commands import what is heavy only when they run, so `--help` is quick."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -45,7 +47,9 @@ def _npg(
 
 def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
     """Run, and turn the errors that are meant for users into a message and a status."""
-    processor.tune()
+    processor.tune_compiler()
+    gc.set_threshold(100_000)  # Importing and tracing make millions of objects that all live on.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Some consoles have no θ.

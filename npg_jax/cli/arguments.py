@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from npg_jax.cli import processor
+
 if TYPE_CHECKING:
     from npg_jax.sweep.study import Study
 
@@ -34,6 +36,7 @@ def read_study(config: str, assignments: list[str] | None, no_cache: bool) -> "S
     from npg_jax.sweep.config.loading import load
 
     loaded = load(config, assignments or ())
+    processor.tune_sorting(loaded.config.trials)
 
     from npg_jax.cli import runtime
     from npg_jax.sweep.study import plan

@@ -14,14 +14,23 @@ def description() -> dict[str, str]:
     return {"machine": platform.machine(), **dict(fields)}
 
 
-def tune() -> None:
-    """Settings for CPUs with AVX-512 that can be made only through the environment."""
+def _has_avx512(cpu: dict[str, str]) -> bool:
+    return "avx512f" in cpu.get("flags", "")
+
+
+def tune_compiler() -> None:
+    """The round is long chains of dependent operations, and 32 registers can run four at once."""
+    if _has_avx512(description()):
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=-force-vector-interleave=4")
+
+
+def tune_sorting(length: int) -> None:
+    """On AMD's Zen 4, NumPy's AVX-512 sort of long arrays is four times slower than its AVX2 one.
+
+    NumPy reads this setting when it is imported.
+    """
     cpu = description()
-    if "avx512f" not in cpu.get("flags", ""):
-        return
-    # The round is long chains of dependent operations, and 32 registers can run four at once.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=-force-vector-interleave=4")
-    # On AMD's Zen 4, NumPy's AVX-512 sort is four times slower than its AVX2 one.
     is_zen_4 = (cpu.get("vendor_id"), cpu.get("cpu family")) == ("AuthenticAMD", "25")
-    if is_zen_4 and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
+    is_free = "NPY_ENABLE_CPU_FEATURES" not in os.environ
+    if length > 256 and is_zen_4 and _has_avx512(cpu) and is_free:
         os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4 AVX512_ICL AVX512_SPR")

@@ -3,11 +3,9 @@
 from typing import Any
 
 from npg_jax.economics.equilibrium import solve
+from npg_jax.economics.limits import RANGES
 from npg_jax.economics.models import MODELS
 from npg_jax.errors import InputError, suggest
-
-RANGES = {"theta0": (-1e12, 1e12), "theta1": (1e-12, 1e12), "sigma": (0.0, 1e12)}
-"""Wide enough for any units, and narrow enough that squares stay within float32."""
 
 
 def equilibrium(

@@ -16,13 +16,10 @@ from jax.sharding import Mesh, NamedSharding
 
 from npg_jax.engine.kernel import EVERYWHERE, ROWS
 from npg_jax.errors import InputError
+from npg_jax.threads import cores
 
 T = TypeVar("T")
 CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def use_every_core() -> None:

@@ -1,5 +1,6 @@
 """Everything about a game that stays fixed while it is played."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -15,6 +16,9 @@ from npg_jax.economics.arrays import Array
 from npg_jax.economics.benchmark import Benchmark, benchmarks
 from npg_jax.economics.demand import Curve, Demand
 from npg_jax.economics.newsvendor import Rule
+from npg_jax.threads import in_parallel
+
+_MARKETS_PER_SOLVE = 80
 
 
 class Rules(NamedTuple):
@@ -58,8 +62,13 @@ def stack_games(rules: Rules, cells: Sequence[Mapping[str, Any]], seed: int) -> 
 
     markets = np.stack([column(name) for name in ("theta0", "theta1", "sigma", "price_max")])
     distinct, which = np.unique(markets, axis=1, return_inverse=True)
-    curves = rules.demand.curve(*distinct[:3, :, None])
-    solved = benchmarks(rules.demand, rules.follower_rule, curves, distinct[3, :, None])
+
+    def solve(part: np.ndarray) -> Benchmark:
+        curves = rules.demand.curve(*part[:3, :, None])
+        return benchmarks(rules.demand, rules.follower_rule, curves, part[3, :, None])
+
+    parts = np.array_split(distinct, math.ceil(distinct.shape[1] / _MARKETS_PER_SOLVE), axis=1)
+    solved = in_parallel(solve, parts)
     options = rules.policy.options.items()
     game = Game(
         rules=rules,
@@ -70,7 +79,7 @@ def stack_games(rules: Rules, cells: Sequence[Mapping[str, Any]], seed: int) -> 
             "grid_step": column("price_max") / (column("grid_points") - 1),
             **{name: column(name, option.whole) for name, option in options if not option.static},
         },
-        benchmark=jax.tree.map(lambda values: values[which.ravel()], solved),
+        benchmark=jax.tree.map(lambda *tables: np.concatenate(tables)[which.ravel()], *solved),
         seed=(np.full(len(cells), seed >> 32, "u4"), np.full(len(cells), seed % 2**32, "u4")),
     )
     return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)

@@ -56,7 +56,7 @@ def _overlaid(part: SubFigure, scenario: xr.Dataset) -> None:
         for index in range(scenario.sizes["policy"]):
             look = style.line(index) | {"zorder": 2.5 - index / 10}
             _curve(axes, scenario.isel(policy=index), metric, look)
-        axes.set(xlabel="Round", ylabel=label, ylim=(0, None))
+        axes.set(xlabel="Round", ylabel=label)
         if horizon > 20_000:
             style.logarithmic(axes, "x")
         else:

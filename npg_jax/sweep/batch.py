@@ -10,12 +10,16 @@ from npg_jax.engine.game import Game
 from npg_jax.engine.kernel import Records, kernel
 from npg_jax.sweep.layout import Layout
 from npg_jax.sweep.schedule import Leg
+from npg_jax.threads import in_parallel
 
 
 class Batch:
     """The same range of trials in each of `games`. Host arrays here leave the padding out."""
 
     def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
+        rows_each = layout.block_rows // len(devices)
+        devices = devices.at_most(layout.cells * layout.batch_rows)
+        block_rows = rows_each * len(devices)
         self._devices, self._kernel = devices, kernel(devices.mesh)
         self._cells = len(games.seed[0])
         self.before = index * layout.batch_rows * layout.width
@@ -26,8 +30,8 @@ class Batch:
         """The number of trials in each row of a cell."""
 
         self._rows = self._cells * len(starts)
-        padded = np.arange(self._rows + -self._rows % layout.block_rows)
-        self._blocks = np.minimum(padded, self._rows - 1).reshape(-1, layout.block_rows)
+        padded = np.arange(self._rows + -self._rows % block_rows)
+        self._blocks = np.minimum(padded, self._rows - 1).reshape(-1, block_rows)
         cell, row = np.divmod(np.arange(self._rows), len(starts))
         indices = (self.before + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
         self._games = self._deal(jax.tree.map(lambda values: values[cell], games))
@@ -75,8 +79,12 @@ class Batch:
         first = blocks[0][0]
         shape = (len(names), stops.stop - stops.start)
         values = np.empty((*shape, len(blocks), *first.shape[1:]), first.dtype)
-        for block, metric in np.ndindex(len(blocks), len(names)):
-            for shard in blocks[block][metric].addressable_shards:
-                values[metric, :, block, shard.index[1]] = np.asarray(shard.data)[stops]
+
+        def copy(metric: int) -> None:
+            for block, arrays in enumerate(blocks):
+                for shard in arrays[metric].addressable_shards:
+                    values[metric, :, block, shard.index[1]] = np.asarray(shard.data)[stops]
+
+        in_parallel(copy, range(len(names)))
         rows = values.reshape(*shape, -1, first.shape[-1])[:, :, : self._rows]
         return rows.reshape(*shape, self._cells, -1)[..., : self.size]

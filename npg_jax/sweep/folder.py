@@ -69,11 +69,12 @@ class Folder:
         others = (name for name in names if name not in self._written)
         return [name for name in others if os.path.lexists(self.path / name)]
 
-    def write(self, name: str, content: bytes | memoryview, durable: bool = False) -> None:
+    def write(self, name: str, content: bytes | memoryview, is_precious: bool = False) -> None:
+        """A precious file is flushed to the disk, and is never removed for being stale."""
         # Claimed first, so that a kill in between cannot leave a file that looks foreign.
-        self._written[name] = hashlib.sha256(content).hexdigest()
+        self._written[name] = "" if is_precious else hashlib.sha256(content).hexdigest()
         self.note("written", self._written)
-        with replacing(self.path / name, self.private / "scratch", durable) as file:
+        with replacing(self.path / name, self.private / "scratch", is_precious) as file:
             file.write(content)
 
     def remove_all_but(self, names: Iterable[str]) -> None:

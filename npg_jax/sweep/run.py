@@ -18,9 +18,10 @@ from npg_jax.sweep.batch import Batch
 from npg_jax.sweep.checkpoints import Checkpoints, Position
 from npg_jax.sweep.layout import BLOCK_SIZES, QUANTILE_TRIALS, Layout, lay_out
 from npg_jax.sweep.results import Chunk
-from npg_jax.sweep.schedule import Leg, legs, recorded_rounds
+from npg_jax.sweep.schedule import NO_ROUNDS, Leg, legs, recorded_rounds
 from npg_jax.sweep.study import Cell, Study
 from npg_jax.sweep.tally import Tally
+from npg_jax.threads import in_parallel
 
 
 class Job(NamedTuple):
@@ -62,11 +63,29 @@ class Run:
     def complete(self, assembly: Assembly) -> None:
         """Play every cell that `assembly` lacks, and add it."""
         missing = self.devices.agree(assembly.missing)
+        waiting = list(jobs(self.study, missing, len(self.devices), self.devices.kind))
         with jax.enable_x64(self.study.config.precision == "float64"):
-            for job in jobs(self.study, missing, len(self.devices), self.devices.kind):
+            self._compile_together(waiting)
+            for job in waiting:
                 chunk = self._play(job)
                 self.checkpoints.save_chunk(self._name(job), chunk)
                 assembly.add(chunk)
+
+    def _compile_together(self, waiting: list[Job]) -> None:
+        """Compiling takes one core, so compile all the kernels at once by playing no rounds."""
+        config, firsts = self.study.config, {job.first.rules: job for job in waiting}
+        if len(firsts) < 2 or self.devices.is_spread:
+            return
+
+        def compile_kernel(job: Job) -> None:
+            with jax.enable_x64(config.precision == "float64"):  # Each thread has its own setting.
+                batch = Batch(self.devices, games[job.first.rules], job.layout, 0, trials=1)
+                batch.advance(NO_ROUNDS)
+
+        games = {
+            rules: stack_games(rules, [job.first.settings], 0) for rules, job in firsts.items()
+        }
+        in_parallel(compile_kernel, firsts.values())
 
     def _name(self, job: Job) -> str:
         layout, saves = job.layout, self.study.config.save_trials
@@ -79,16 +98,12 @@ class Run:
         names, rounds = metrics.names(games.rules), recorded_rounds(config.horizon)
         shape, saved = (len(names), len(rounds), len(keys)), config.trials * config.save_trials
         start = self.devices.agree(self.checkpoints.load_position(name))
-        start = start or Position(
-            0, 0, Tally.empty(shape, config.trials, saved, config.precision), []
-        )
-        tally, devices = start.tally, self.devices.at_most(layout.cells * layout.batch_rows)
-        layout = layout._replace(
-            block_rows=-(-layout.block_rows // len(self.devices)) * len(devices)
-        )
+        if start is None:
+            start = Position(0, 0, Tally.empty(shape, config.trials, saved, config.precision), [])
+        tally = start.tally
 
         for index in range(start.batch, layout.batches):
-            batch = Batch(devices, games, layout, index, config.trials)
+            batch = Batch(self.devices, games, layout, index, config.trials)
             played = start.played if index == start.batch else 0
             if played:
                 batch.restore(start.states)

@@ -36,6 +36,9 @@ class Leg(NamedTuple):
         return int(self.stops[-1])
 
 
+NO_ROUNDS = Leg(0, np.zeros(STOPS, np.int32), slice(0, 0))
+
+
 def legs(rounds: np.ndarray, played: int = 0) -> Iterator[Leg]:
     while played < rounds[-1]:
         first, reachable = np.searchsorted(rounds, [played, played + LONGEST_LEG], side="right")

@@ -93,7 +93,7 @@ class Store:
     def save(self, results: xr.Dataset) -> None:
         # Stale figures go first: a kill must not leave them beside the new results.
         self.folder.remove_all_but([RESULTS])
-        self.folder.write(RESULTS, to_bytes(results), durable=True)
+        self.folder.write(RESULTS, to_bytes(results), is_precious=True)
         self.checkpoints.clear()
 
 

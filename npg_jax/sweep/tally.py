@@ -1,15 +1,13 @@
 """Statistics over trials, gathered batch by batch in float64."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.engine.devices import cores
 from npg_jax.names import REGRETS
 from npg_jax.sweep.results import GROUPS, group_sizes
+from npg_jax.threads import in_parallel
 
 
 class Tally(NamedTuple):
@@ -50,7 +48,7 @@ class Tally(NamedTuple):
 
     def add_quartiles(self, at: slice, values: np.ndarray) -> None:
         """`values` has the axes (metric, round, cell, trial), and is sorted in place."""
-        list(_sorters().map(np.ndarray.sort, values))
+        in_parallel(np.ndarray.sort, values)
         last = values.shape[-1] - 1
         for quarter, quartile in enumerate(self.quartiles, start=1):
             index, remainder = divmod(last * quarter, 4)
@@ -77,8 +75,3 @@ class Tally(NamedTuple):
             if finals.size:
                 variables[f"final_{regret}"] = finals
         return variables
-
-
-@cache
-def _sorters() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores())

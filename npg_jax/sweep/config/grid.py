@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from npg_jax.agents.options import Option
 from npg_jax.errors import suggest
 from npg_jax.sweep.config import values
@@ -69,7 +67,14 @@ def _spaced(given: dict[str, Any], whole: bool) -> list[Any]:
     start, stop, points, scale = _range(given)
     if scale == "log" and min(start, stop) <= 0:
         raise ValueError("a log range needs positive ends.")
-    spaced = (np.geomspace if scale == "log" else np.linspace)(start, stop, points).tolist()
+    shares = [index / (points - 1) for index in range(points)]
+    spaced = [
+        start * (stop / start) ** x if scale == "log" else start * (1 - x) + stop * x
+        for x in shares
+    ]
     if whole:
         return list(dict.fromkeys(map(round, spaced)))
-    return [float(f"{point:.12g}") for point in spaced]  # So that `.sel(kappa=0.3)` finds 0.3.
+    noise = 1e-14 * abs(stop - start) * (scale == "linear")
+    return [
+        float(f"{x:.12g}") if abs(x) > noise else 0.0 for x in spaced
+    ]  # So that `.sel(kappa=0.3)` finds 0.3.

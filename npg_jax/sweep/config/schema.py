@@ -6,15 +6,14 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from npg_jax.agents.options import Option
-from npg_jax.economics.market import RANGES
-from npg_jax.economics.models import MODELS
+from npg_jax.economics.limits import DEMANDS, RANGES
 from npg_jax.errors import suggest
 from npg_jax.sweep.config import values
 from npg_jax.sweep.config.document import Document
 
 MAX_CELLS = 100_000
 SCENARIO_OPTIONS = {
-    "demand": Option(choices=tuple(MODELS)),
+    "demand": Option(choices=DEMANDS),
     **{name: Option(low=low, high=high) for name, (low, high) in RANGES.items()},
     "kappa": Option(low=0, high=1e12),
     "price_max": Option(low=1e-6, high=1e9),

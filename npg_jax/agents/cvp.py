@@ -6,6 +6,7 @@ them apart on purpose, and the opening climbs as fast as the evidence allows.
 
 import jax.numpy as jnp
 
+from npg_jax.agents.draws import Draws
 from npg_jax.agents.estimator import Estimate
 from npg_jax.agents.followers import MYOPIC, best_response, stock_for
 from npg_jax.agents.opening import Ladder, Opening
@@ -18,13 +19,15 @@ _CAUTION = 0.6  # Standard errors of the slope.
 _SLOWEST, _FASTEST = 1.4, 4.5
 
 
-def _respond(params: Params, outlook: Outlook, t: Array, wholesale_price: Array) -> Response:
+def _respond(params: Params, random: Draws, outlook: Outlook, wholesale_price: Array) -> Response:
     """The myopic price, moved up and down in turn by dither·√(σ/θ0)·t^(−decay) of itself."""
     curve = outlook.curve
     price = best_response(params, params.follower, curve, wholesale_price).retail_price
     noise = jnp.minimum(curve.sigma / (curve.theta1 * curve.choke_price + TINY), 1.0)
-    swing = params.dither * jnp.sqrt(noise) * t.astype(float) ** -params.decay
-    swing = jnp.minimum(swing, _WIDEST_SWING) * jnp.where(t % 2 == 0, 1.0, -1.0)
+    swing = params.dither * jnp.sqrt(noise) * random.round.astype(float) ** -params.decay
+    # Odd and even trials are in opposite phase, so that a round's mean over trials shows no swing.
+    is_up = (random.round.astype(jnp.uint32) + random.trial) % 2 == 0
+    swing = jnp.minimum(swing, _WIDEST_SWING) * jnp.where(is_up, 1.0, -1.0)
     return stock_for(params, curve, wholesale_price, price * (1 + swing))
 
 

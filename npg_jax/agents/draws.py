@@ -22,6 +22,7 @@ class Stream(IntEnum):
     BELIEF = 1
     LEADER = 2
     HISTORY = 3
+    FOLLOWER = 4
 
 
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from npg_jax.agents.draws import Draws
 from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Follower, Outlook, Params, Response
 from npg_jax.economics import newsvendor
@@ -25,7 +26,7 @@ def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Arr
     return stock_for(params, curve, wholesale_price, price)
 
 
-def _myopic(params: Params, outlook: Outlook, t: Array, wholesale_price: Array) -> Response:
+def _myopic(params: Params, random: Draws, outlook: Outlook, wholesale_price: Array) -> Response:
     return best_response(params, params.follower, outlook.curve, wholesale_price)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents import beliefs
+from npg_jax.agents.draws import Draws
 from npg_jax.agents.followers import stock_for
 from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Belief, Evidence, Follower, Outlook, Params, Response, stateless
@@ -37,7 +38,7 @@ def _rosiest(params: Params, region: Ellipse, price: Array) -> Curve:
     return Curve(theta0, theta1, params.sigma, choke_price)
 
 
-def _respond(params: Params, outlook: Outlook, t: Array, wholesale_price: Array) -> Response:
+def _respond(params: Params, random: Draws, outlook: Outlook, wholesale_price: Array) -> Response:
     """Maximise the riskless profit (2.18) over the price and θ together.
 
     Taking the best θ for the price and the best price for θ in turn raises the profit at every

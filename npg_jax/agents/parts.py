@@ -105,7 +105,7 @@ class Belief:
 
 @dataclass(frozen=True, eq=False)
 class Follower:
-    """A retailer: `respond(params, outlook, round, wholesale_price)`."""
+    """A retailer: `respond(params, random, outlook, wholesale_price)`."""
 
-    respond: Callable[[Params, Outlook, Array, Array], Response]
+    respond: Callable[[Params, Draws, Outlook, Array], Response]
     options: Mapping[str, Option] = field(default_factory=dict)

@@ -44,13 +44,14 @@ def play(game: Game, state: State, t: Array) -> tuple[State, list[Outlook]]:
     """Round `t`. With LNPG's parts this is Algorithm 1."""
     policy, params, ladder, last = game.rules.policy, game.params, state.ladder, state.last
     random = partial(Draws, game.seed, state.trial, t)
+    respond = partial(policy.follower.respond, params, random(Stream.FOLLOWER))
 
     # Estimate θ, and choose a curve to act on.
     minds, outlooks = learners.believe(game, state.learners, t, last, random(Stream.BELIEF))
 
     # The leader posts a wholesale price. While the opening lasts, its ladder overrules her.
     turn = jnp.where(ladder.is_open, 0, t - ladder.ended)
-    anticipate = partial(policy.follower.respond, params, outlooks[LEADER], t)
+    anticipate = partial(respond, outlooks[LEADER])
     view = View(turn, last, ladder.price, outlooks[LEADER].curve, anticipate, random(Stream.LEADER))
     leader, wholesale_price = policy.leader.step(params, state.leader, view)
     wholesale_price = once(jnp.where(ladder.is_open, ladder.price / 2, wholesale_price))
@@ -58,7 +59,7 @@ def play(game: Game, state: State, t: Array) -> tuple[State, list[Outlook]]:
         leader = select(ladder.is_open, state.leader, leader)
 
     # The follower answers, or in the opening takes the ladder's price and orders the last demand.
-    *answer, curve = policy.follower.respond(params, outlooks[FOLLOWER], t, wholesale_price)
+    *answer, curve = respond(outlooks[FOLLOWER], wholesale_price)
     price, order = select(ladder.is_open, [ladder.price, jnp.maximum(last.demand, 0.0)], answer)
     outlooks[FOLLOWER] = outlooks[FOLLOWER]._replace(curve=curve)
 

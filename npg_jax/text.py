@@ -25,20 +25,22 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, source: str) -> str:
-    """UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with every line ending as `\\n`."""
-    encodings = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)][:1]
+def decode(content: bytes, source: str) -> tuple[str, bool]:
+    """The text, with every line ending as `\\n`, and whether its encoding is a guess.
+
+    UTF-8, UTF-16 and UTF-32 show themselves. Anything else is taken for Windows-1252.
+    """
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     start = content[:200]
-    if not encodings and start.count(0) > len(start) / 4:
-        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{source} is not a text file that can be read. Save it as UTF-8.")
+    if encoding == "utf-8" and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text, is_guess = content.decode(encoding), False
+    except UnicodeDecodeError:
+        text, is_guess = content.decode("cp1252", errors="replace"), True
+    if is_guess and "\0" in text:
+        raise InputError(f"{source} is not a text file that can be read. Save it as UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), is_guess
 
 
 def quote(value: object) -> str:

@@ -43,16 +43,20 @@ def joined(hosts: Cluster | None) -> Iterator[None]:
         return
     console.note(f"Process {hosts.index} of {hosts.size} is joining at {hosts.coordinator}.")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+    # Without this, the loss of a process aborts the others before they can say why.
     jax.config.update("jax_enable_recoverability", True)
-    jax.distributed.initialize(
-        hosts.coordinator,
-        hosts.size,
-        hosts.index,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=hosts.coordinator,
-        initialization_timeout=_JOIN_SECONDS,
-        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-    )
+    try:
+        jax.distributed.initialize(
+            hosts.coordinator,
+            hosts.size,
+            hosts.index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=hosts.coordinator,
+            initialization_timeout=_JOIN_SECONDS,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        )
+    except RuntimeError as error:
+        _leave(f"Error: cannot join at {hosts.coordinator}: {str(error).splitlines()[0]}", 1)
     try:
         yield
     except (InputError, RunError) as error:

@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
 def show_needs(study: Study, devices: Devices) -> None:
     config, needed = study.config, needs(study, len(devices), devices.kind)
-    product = " × ".join(f"{len(values):,} {dim}" for dim, values in study.coordinates.items())
+    product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
     recorded = len(recorded_rounds(config.horizon))
     print(
@@ -82,7 +82,7 @@ def assist(study: Study, devices: Devices) -> None:
     if first != identity:
         raise InputError("This process has another config than process 0. Give all the same one.")
     Run(study, devices, Checkpoints()).complete(Assembly(study))
-    jax.distributed.shutdown()
+    jax.distributed.shutdown()  # Now, while the first host is still there to be told.
 
 
 def _identity(study: Study) -> tuple[object, ...]:
@@ -101,8 +101,6 @@ def _results(study: Study, devices: Devices, store: Store) -> xr.Dataset:
     waiting = list(jobs(study, missing, len(devices), devices.kind))
     with Meter(waiting, config.trials * config.horizon, str(devices)) as meter:
         Run(study, devices, store.checkpoints, meter).complete(assembly)
-    if devices.is_spread:
-        jax.distributed.shutdown()
     if missing:
         console.note(f"Played in {time.monotonic() - started:.1f} s.")
     if finished is not None:

@@ -17,6 +17,7 @@ _CURRENCY = (
 )
 _DRESSED = re.compile(rf"([-+(]?)\s*({_CURRENCY}?)\s*(-?)([\d.,].*?)\s*({_CURRENCY}?)(\)?)")
 _PLAIN = re.compile(r"-?[\d.,]*\d")
+_TO_ASCII = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
 _GAPS = "\\s'’_"
 
 
@@ -51,7 +52,7 @@ class Column:
         return InputError(f"{self._where(index)}: {quote(str(cell))} {problem}")
 
     def _undress(self, cell: str) -> str:
-        parts = _DRESSED.fullmatch(cell.strip().lstrip("'").replace("−", "-"))
+        parts = _DRESSED.fullmatch(cell.strip().lstrip("'").translate(_TO_ASCII))
         if not parts or (parts[1] == "(") != (parts[6] == ")") or (parts[1] and parts[3]):
             return cell
         currency = parts[2] or parts[5]

@@ -31,7 +31,7 @@ def readings(path: Path, sheet: str | None) -> list[Reading]:
         return _sheets(content, path, sheet)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
-    text = decode(content, str(path))
+    text, _ = decode(content, str(path))  # A wrong guess can garble a name, but not a digit.
     return [Reading(partial(_csv_rows, text, mark, path), mark) for mark in _DELIMITERS]
 
 

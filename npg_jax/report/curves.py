@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -69,8 +68,7 @@ def _multiples(part: SubFigure, scenario: xr.Dataset) -> None:
     names, rounds = scenario["policy"].values, scenario["round"].values
     regrets = scenario["leader_regret"].sel(statistic="mean").values
     level = float(scenario["equilibrium_profit"].max())
-    rewards = scenario["leader_reward"].sel(statistic="q75").values
-    top = max(1.3 * level, 1.05 * float(np.quantile(rewards, 0.98)))
+    top = 1.08 * max(level, float(scenario["leader_reward"].sel(statistic="mean").max()))
     grid = part.subplots(2 * math.ceil(len(names) / _COLUMNS), _COLUMNS, squeeze=False)
     for index in range(grid.size // 2):
         row, column = divmod(index, _COLUMNS)

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from npg_jax.report import style, wording
 from npg_jax.sweep.results import swept
@@ -41,7 +42,8 @@ def draw(results: xr.Dataset, titles: list[str]) -> Figure:
             _heat_maps(part, means.transpose("policy", *shown[::-1]), columns)
     if len(shown) == 1:
         handles = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
-        style.legend(figure, handles, [wording.short(name) for name in policies])
+        band = Patch(color=style.INK, alpha=0.2, linewidth=0)
+        style.legend(figure, [*handles, band], [*map(wording.short, policies), "95% interval"])
     return figure
 
 
@@ -60,7 +62,7 @@ def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
         look = style.line(index)
         axes.fill_between(points, mean - error, mean + error, color=look["color"], alpha=0.2, lw=0)
         axes.plot(points, mean, marker="o" if len(points) <= 25 else None, markersize=3, **look)
-    axes.set(xlabel=_label(dim), ylabel=f"{_LABELS[str(regret.name)]} (95% band)")
+    axes.set(xlabel=_label(dim), ylabel=_LABELS[str(regret.name)])
     # Log only if the points are nearer to even that way.
     if _spans_decades(points) and np.median(points) < (points.min() + points.max()) / 3:
         style.logarithmic(axes, "x")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import logging
 import math
 import warnings
@@ -80,7 +81,7 @@ def tick(value: float, _position: Any = None) -> str:
 def label_logarithmically(axis: Axis) -> None:
     """Plain-text ticks for a log axis whose limits are set."""
     low, high = sorted(axis.get_view_interval())
-    if high < 30 * low:
+    if high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
     axis.set_major_formatter(FuncFormatter(tick))
     axis.set_minor_locator(NullLocator())
@@ -95,8 +96,9 @@ def logarithmic(axes: Axes, which: str) -> None:
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """Below the panels, in as many columns as fit."""
-    columns = max(int(figure.get_figwidth() * 13.5 / (max(map(len, labels)) + 7)), 1)
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(columns, len(labels)))
+    room, widths = figure.get_figwidth() * 14.5, sorted(len(label) + 8 for label in labels)
+    columns = max(sum(total <= room for total in itertools.accumulate(reversed(widths))), 1)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
 def render(figure: Figure, formats: Sequence[str] = FORMATS) -> dict[str, bytes]:

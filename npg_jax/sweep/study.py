@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,6 +38,7 @@ class Study:
     axes: dict[str, list[Any]]
     cells: list[Cell]
     """In the order of `coordinates`, last dimension fastest."""
+    warnings: list[str]
 
     @property
     def coordinates(self) -> dict[str, list[Any]]:
@@ -66,27 +67,6 @@ class Study:
             keys.append(hashlib.sha256(described.encode()).hexdigest()[:24])
         return keys
 
-    @cached_property
-    def warnings(self) -> list[str]:
-        bold = {cell.scenario: None for cell in self.cells if _is_too_optimistic(cell)}
-        found = []
-        if bold:
-            names = ", ".join(list(bold)[:5]) + (" and others" if len(bold) > 5 else "")
-            found.append(
-                f"kappa is over 1.5 times theta1 in {names}. The retailer will price above the "
-                "choke price for hundreds of rounds. A kappa below theta1/2 avoids that."
-            )
-        if self.config.trials == 1:
-            found.append("One trial gives no standard error. It is stored as 0.")
-        return found
-
-
-def _is_too_optimistic(cell: Cell) -> bool:
-    settings = cell.settings
-    kappa = settings.get("follower_kappa", settings["kappa"])
-    is_exposed = cell.rules.policy.belief is OPTIMISTIC and settings["demand"] == "linear"
-    return is_exposed and kappa > 1.5 * settings["theta1"]
-
 
 def plan(loaded: Loaded) -> Study:
     """Resolve the policies, which runs any user's code, and check every cell."""
@@ -108,7 +88,26 @@ def plan(loaded: Loaded) -> Study:
         markets = [_market(document, config, index, point) for point in points]
         for contender, at in itertools.product(contenders, range(len(points))):
             cells.append(_cell(scenario.name, contender, markets[at], points[at]))
-    return Study(config, {contender.label: contender for contender in contenders}, axes, cells)
+    by_label = {contender.label: contender for contender in contenders}
+    return Study(config, by_label, axes, cells, [*document.warnings, *_warnings(config, cells)])
+
+
+def _warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
+    if bold := list(dict.fromkeys(cell.scenario for cell in cells if _is_too_optimistic(cell))):
+        names = ", ".join(bold[:5]) + (" and others" if len(bold) > 5 else "")
+        yield (
+            f"kappa is over 1.5 times theta1 in {names}. The retailer will price above the "
+            "choke price for hundreds of rounds. A kappa below theta1/2 avoids that."
+        )
+    if config.trials == 1:
+        yield "One trial gives no standard error. It is stored as 0."
+
+
+def _is_too_optimistic(cell: Cell) -> bool:
+    settings = cell.settings
+    kappa = settings.get("follower_kappa", settings["kappa"])
+    is_exposed = cell.rules.policy.belief is OPTIMISTIC and settings["demand"] == "linear"
+    return is_exposed and kappa > 1.5 * settings["theta1"]
 
 
 def _check_names(document: Document, config: Config, contenders: list[Contender]) -> None:

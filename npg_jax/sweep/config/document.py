@@ -30,6 +30,7 @@ class Document:
     source: str
     places: dict[KeyPath, str] = field(default_factory=dict)
     """Where each key was written, as a message says it."""
+    warnings: list[str] = field(default_factory=list)
 
     def error(self, path: KeyPath, problem: str) -> InputError:
         """An error about the key at `path`, placed at it or at the nearest key around it."""

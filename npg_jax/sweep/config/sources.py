@@ -30,7 +30,12 @@ def read(source: Source) -> tuple[Document, Path]:
     if not os.path.exists(path):  # noqa: PTH110
         hint = suggest(path.stem, presets())
         raise InputError(f"There is no file {source}. Check the path, or name a preset. {hint}")
-    document = parse(decode(read_bytes(path, MAX_BYTES), str(source)), str(source))
+    text, is_guess = decode(read_bytes(path, MAX_BYTES), str(source))
+    document = parse(text.replace("\N{NO-BREAK SPACE}", " "), str(source))  # Pasted from a page.
+    if is_guess:
+        document.warnings.append(
+            f"{source} is not UTF-8, and was read as Windows-1252. Check the accents in its names."
+        )
     if not isinstance(document.data, dict):
         state = "empty" if document.data is None else "not lines of `key: value`"
         raise InputError(

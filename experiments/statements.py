@@ -81,7 +81,7 @@ def _decay(curve: xr.DataArray, decades: list[int]) -> xr.DataArray:
     return xr.apply_ufunc(np.log10, after / before)
 
 
-def _count_markets(is_faulty: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> list[Finding]:
+def _count_markets(is_faulty: Callable[[np.ndarray, np.ndarray], Any]) -> list[Finding]:
     """Up to units a market is its θ0/σ. `is_faulty` sees prices, and each market's orders."""
     clarity, prices = np.geomspace(0.01, 1e4, 200)[:, None], np.linspace(0, 1, 1002)[1:-1]
     curves, findings = LINEAR.curve(clarity, clarity, 1.0), []

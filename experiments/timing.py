@@ -52,7 +52,12 @@ def _timed(run: Callable[[], T], repeats: int) -> tuple[T, float, float, int]:
 
 def engine(keys: dict[str, Any], repeats: int) -> Timing:
     """`simulate`, with every metric and statistic."""
-    config = {"trials": 20_000, "horizon": 1000, "policies": ["lnpg"], "scenarios": [SCENARIO]}
+    config: dict[str, Any] = {
+        "trials": 20_000,
+        "horizon": 1000,
+        "policies": ["lnpg"],
+        "scenarios": [SCENARIO],
+    }
     results, seconds, compiling, peak = _timed(partial(npg_jax.simulate, **config | keys), repeats)
     final = results.isel(scenario=0, policy=0, round=-1).sel(statistic=["mean", "stderr"])
     return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])

@@ -20,7 +20,7 @@ from experiments.baselines.market import (
     THETA1,
     VALUES,
 )
-from npg_jax.economics.normal import _LOSS_ROOT, _QUANTILE_ABOVE, _QUANTILE_BELOW
+from npg_jax.economics.normal import LOSS_ROOT, QUANTILE_ABOVE, QUANTILE_BELOW
 
 _LANES = 32
 _compiled = numba.njit(fastmath=True, error_model="numpy")
@@ -40,13 +40,13 @@ def _order(slope: float, choke: float, a: float) -> float:
         return 0.0
     u = min(max(2 * a / (choke + a), 1e-6), 1 - 1e-6)
     w = -math.log(4 * u * (1 - u))
-    quantile = (2 * u - 1) * _horner(_QUANTILE_ABOVE, w) / _horner(_QUANTILE_BELOW, w)
+    quantile = (2 * u - 1) * _horner(QUANTILE_ABOVE, w) / _horner(QUANTILE_BELOW, w)
     return max(slope * (choke - a) / 2 - SIGMA * quantile, 0.0)
 
 
 @_compiled
 def _loss(z: float) -> float:
-    return _horner(_LOSS_ROOT, min(abs(z), 6.0)) ** 4 + max(-z, 0.0)
+    return _horner(LOSS_ROOT, min(abs(z), 6.0)) ** 4 + max(-z, 0.0)
 
 
 @_compiled

@@ -27,7 +27,7 @@ class Ladder(NamedTuple):
 
 
 Rung: TypeAlias = Callable[[Params, Ladder, Array, Array, Estimate], tuple[Array, Array]]
-"""`(params, ladder, round, demand, estimate)` to the next price, and whether the opening is over."""
+"""`(params, ladder, round, demand, estimate)` to the next price, and whether to stop."""
 
 
 class Opening(NamedTuple):

@@ -19,7 +19,7 @@ _HEARTBEAT_SECONDS = 30
 class Cluster(NamedTuple):
     coordinator: str
     size: int
-    index: int
+    process_id: int
 
 
 def cluster(coordinator: str | None, size: int | None, index: int | None) -> Cluster | None:
@@ -41,7 +41,7 @@ def joined(hosts: Cluster | None) -> Iterator[None]:
     if hosts is None:
         yield
         return
-    console.note(f"Process {hosts.index} of {hosts.size} is joining at {hosts.coordinator}.")
+    console.note(f"Process {hosts.process_id} of {hosts.size} is joining at {hosts.coordinator}.")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # Without this, the loss of a process aborts the others before they can say why.
     jax.config.update("jax_enable_recoverability", True)
@@ -49,7 +49,7 @@ def joined(hosts: Cluster | None) -> Iterator[None]:
         jax.distributed.initialize(
             hosts.coordinator,
             hosts.size,
-            hosts.index,
+            hosts.process_id,
             cluster_detection_method="deactivate",
             coordinator_bind_address=hosts.coordinator,
             initialization_timeout=_JOIN_SECONDS,

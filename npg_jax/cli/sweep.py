@@ -63,7 +63,7 @@ def sweep(
         )
         with hosts.joined(cluster):
             devices = runtime.find_devices(device)
-            if cluster and cluster.index > 0:
+            if cluster and cluster.process_id > 0:
                 sweeping.assist(study, devices)
             else:
                 sweeping.lead(study, devices, target)

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them. A whole column decides what its marks mean, never one cell."""
+"""Numbers as spreadsheets write them. A column, never one cell, decides what its marks mean."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence

@@ -35,7 +35,7 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
 
 
 def once(value: Array) -> Array:
-    """The same value. XLA stores it, where it would compute it again in every kernel that reads it."""
+    """The same value, which XLA then stores and does not compute again in each kernel."""
     if namespace(value) is np:
         return value
     from jax import lax

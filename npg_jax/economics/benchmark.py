@@ -22,7 +22,7 @@ class Benchmark(NamedTuple):
 
 
 def benchmarks(demand: Demand, rule: Rule, curves: Curve, price_max: Array) -> Benchmark:
-    """Benchmarks of many markets at once, against a follower of `rule`. Inputs have shape (n, 1)."""
+    """Benchmarks of many markets, against a follower of `rule`. Inputs have shape (n, 1)."""
 
     def last_trade(rule: Rule) -> Array:
         """The wholesale price at which orders stop. Tables end there, and so hold no kink."""

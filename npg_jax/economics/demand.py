@@ -1,5 +1,6 @@
 """The interface that demand models share."""
 
+from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 from npg_jax.economics.arrays import Array
@@ -18,7 +19,7 @@ class Curve(NamedTuple):
     """
 
 
-class Demand(Protocol):
+class Demand(Hashable, Protocol):
     """How demand depends on the price. Every model's `signal` is θ0 − θ1·p plus normal noise."""
 
     @property

@@ -29,6 +29,7 @@ def draw(results: xr.Dataset, titles: list[str]) -> Figure:
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index])
         (_overlaid if is_overlaid else _multiples)(part, results.isel(scenario=index))
+    keys: list[tuple[str, Any]]
     if is_overlaid:
         keys = [(name, Line2D([], [], **style.line(index))) for index, name in enumerate(policies)]
     else:
@@ -60,7 +61,7 @@ def _overlaid(part: SubFigure, scenario: xr.Dataset) -> None:
             style.logarithmic(axes, "x")
         else:
             axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (horizon < 4))
-            axes.xaxis.get_major_locator().set_params(integer=True, nbins=5)  # type: ignore[call-arg]
+            axes.locator_params("x", integer=True, nbins=5)
 
 
 def _multiples(part: SubFigure, scenario: xr.Dataset) -> None:

@@ -113,13 +113,14 @@ def _rays(figure: Figure, trial: Trial) -> None:
         # A line's choke price is θ0/θ1, so these are rays from the origin. A curve's is 1/θ1.
         is_linear = trial.demand.name == "linear"
         bearing = np.arctan2(theta0, theta1) if is_linear else -theta1
-        for end, look, label in (
-            (bearing.argmax(), {"color": style.RED}, "highest choke price"),
-            (bearing.argmin(), {"color": style.GREEN, "ls": "--"}, "lowest choke price"),
+        for end, colour, dashes, label in (
+            (bearing.argmax(), style.RED, "-", "highest choke price"),
+            (bearing.argmin(), style.GREEN, "--", "lowest choke price"),
         ):
+            touch = (theta1[end], theta0[end])
             origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)
-            if np.ptp(bearing) < np.pi and (theta1[end], theta0[end]) != origin:
-                axes.axline(origin, (theta1[end], theta0[end]), lw=0.9, label=label, **look)
+            if np.ptp(bearing) < np.pi and touch != origin:
+                axes.axline(origin, touch, color=colour, ls=dashes, lw=0.9, label=label)
 
 
 def _order_on_cdf(figure: Figure, trial: Trial) -> None:

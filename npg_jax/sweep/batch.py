@@ -1,5 +1,6 @@
 """A batch of trials on the devices, advanced leg by leg."""
 
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -34,17 +35,13 @@ class Batch:
         self._blocks = np.minimum(padded, self._rows - 1).reshape(-1, block_rows)
         cell, row = np.divmod(np.arange(self._rows), len(starts))
         indices = (self.before + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
-        self._games = self._deal(jax.tree.map(lambda values: values[cell], games))
+        self._games = self._deal(jax.tree.map(itemgetter(cell), games))
         self._counts = self._deal(self.counts[row])
         self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
         self._records: list[Records] = []
 
     def _deal(self, tree: Any) -> list[Any]:
-        leaves, structure = jax.tree.flatten(tree)
-        return [
-            self._devices.deal(structure.unflatten([leaf[rows] for leaf in leaves]))
-            for rows in self._blocks
-        ]
+        return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
 
     def _joined(self, blocks: list[Any], axis: int) -> list[np.ndarray]:
         """Each leaf on the host, its blocks joined along the axis of rows."""
@@ -56,7 +53,7 @@ class Batch:
         return self._joined(self._states, axis=0)
 
     def restore(self, snapshot: list[np.ndarray]) -> None:
-        self._states = self._deal(jax.tree.structure(self._states[0]).unflatten(snapshot))
+        self._states = self._deal(jax.tree.unflatten(jax.tree.structure(self._states[0]), snapshot))
 
     def advance(self, leg: Leg) -> None:
         self._records = []

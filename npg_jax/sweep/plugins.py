@@ -7,6 +7,7 @@ import numbers
 import sys
 import traceback
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -32,7 +33,7 @@ _RESERVED = {
 }
 
 
-def load(role: str, reference: Any, folder: Path, label: str) -> tuple[Leader | Belief, str]:
+def load(role: str, reference: Any, folder: Path, label: str) -> tuple[Any, str]:
     """The part that `file.py:name`, `module:name` or an object gives, and its source's digest."""
     kind, digest, found = ROLES[role], "", reference
     if isinstance(reference, str):
@@ -45,7 +46,7 @@ def load(role: str, reference: Any, folder: Path, label: str) -> tuple[Leader | 
     if not isinstance(found.options, Mapping):
         raise ValueError("its options must be a dict of names and defaults.")
     options = {name: _option(name, default) for name, default in found.options.items()}
-    return guarded(kind(found.init, found.step, options), label), digest
+    return guarded(replace(found, options=options), label), digest
 
 
 def _option(name: str, default: Any) -> Option:
@@ -83,7 +84,8 @@ def _import(reference: str, folder: Path) -> tuple[Any, str]:
     if not hasattr(module, attribute):
         public = [name for name in vars(module) if not name.startswith("_")]
         raise ValueError(f"{place} defines no {attribute!r}. {suggest(attribute, public)}")
-    source = Path(module.__file__).read_bytes() if getattr(module, "__file__", None) else b""  # type: ignore[arg-type]
+    file = getattr(module, "__file__", None)
+    source = Path(file).read_bytes() if file else b""
     return getattr(module, attribute), hashlib.sha256(source + attribute.encode()).hexdigest()
 
 

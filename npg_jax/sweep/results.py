@@ -73,6 +73,6 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
         ) from error
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{file} has format {version}, and this npg-jax reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{file} has format {version}, which is newer than this npg-jax. Upgrade it."
         )
     return results

@@ -134,7 +134,7 @@ def _market(
     document: Document, config: Config, index: int, point: dict[str, Any]
 ) -> dict[str, Any]:
     """The parameters of a scenario at a point of the grid."""
-    market = {}
+    market: dict[str, Any] = {}
     for name in SCENARIO_OPTIONS:
         given = point.get(name, getattr(config.scenarios[index], name))
         market[name] = getattr(config, name, None) if given is None else given

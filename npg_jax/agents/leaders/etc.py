@@ -21,7 +21,7 @@ def init(params: Params) -> Search:
 
 
 def step(params: Params, search: Search, view: View) -> tuple[Search, Array]:
-    """Play each of `arms` viable prices `pulls` times in ascending order, then the best for good."""
+    """Play each of `arms` viable prices `pulls` times in rising order, then keep the best."""
     played, budget = view.turn - 1, params.arms * params.pulls
     arm, pull = jnp.divmod(played, params.pulls)
     is_scored = (played > 0) & (played <= budget)

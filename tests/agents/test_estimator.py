@@ -1,0 +1,56 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from npg_jax.agents import estimator
+from npg_jax.agents.sums import SETTLE_EVERY, Sum
+
+
+@jax.jit
+def fit(prices, demands, ridge):
+    def stretch(sample, rows):
+        sample, _ = jax.lax.scan(
+            lambda s, row: (estimator.observe(s, *row, True), None), sample, rows
+        )
+        return estimator.settle(sample, ridge), None
+
+    rows = [column.reshape(-1, SETTLE_EVERY) for column in (prices, demands)]
+    return estimator.estimate(jax.lax.scan(stretch, estimator.empty(), rows)[0], ridge)
+
+
+def ridge_solution(prices, demands, ridge):
+    x = np.column_stack([np.ones(len(prices)), -prices.astype(float)])
+    gram = ridge * np.eye(2) + x.T @ x
+    return np.linalg.solve(gram, x.T @ demands.astype(float)), gram
+
+
+@given(st.integers(0, 2**32), st.sampled_from([1e-6, 1.0, 100.0]))
+def test_it_is_ridge_regression(seed, ridge):
+    prices, demands = np.random.default_rng(seed).uniform(0, 20, (2, 3 * SETTLE_EVERY))
+    theta, gram = ridge_solution(prices, demands, ridge)
+    with jax.enable_x64(True):
+        found = jax.device_get(fit(prices, demands, ridge))
+    assert found[:2] == pytest.approx(theta, rel=1e-9)
+    assert found.weight * found.spread == pytest.approx(np.linalg.det(gram), rel=1e-9)
+
+
+def test_float32_keeps_the_slope_after_a_million_settled_prices():
+    random = np.random.default_rng(0)
+    prices = np.concatenate([np.linspace(1, 9, 8), random.normal(7.5, 1e-3, 2**20 - 8)])
+    demands = 8000 - 600 * prices + random.normal(0, 250, 2**20)
+    prices, demands = prices.astype(np.float32), demands.astype(np.float32)
+    theta, _ = ridge_solution(prices, demands, 1e-6)
+    assert np.array(fit(prices, demands, 1e-6)[:2]) == pytest.approx(theta, rel=1e-4)
+
+
+def test_a_million_tenths_make_a_hundred_thousand():
+    def stretch(_, total):
+        return jax.lax.fori_loop(
+            0, SETTLE_EVERY, lambda _, s: s.add(jnp.float32(0.1)), total
+        ).fold()
+
+    total = jax.lax.fori_loop(0, 10**6 // SETTLE_EVERY, stretch, Sum.zero())
+    assert float(total.value) == pytest.approx(100_000, rel=1e-6)

@@ -1,0 +1,108 @@
+"""Whole policies, on what theory or their targets say of them."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+import npg_jax
+from experiments import markets
+from npg_jax.agents.policies import POLICIES
+from tests import reference
+from tests.helpers import OTHERS, PAPER, play, scenarios, slope
+
+CURVED = {"demand": "exponential", "theta0": 4, "theta1": 0.25, "sigma": 0.3, "kappa": 0.05}
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_every_policy_stays_finite_and_legal_in_extreme_markets(policy):
+    extremes = [
+        {"theta0": 73, "theta1": 7, "sigma": 0, "kappa": 0},
+        {"theta0": 1, "theta1": 2, "sigma": 50, "kappa": 2},
+        {"theta0": 1e9, "theta1": 2e7, "sigma": 1e7, "kappa": 1e6},
+        {"theta0": 1e-3, "theta1": 1e-4, "sigma": 1e-4, "kappa": 1e-5},
+    ]
+    for market in extremes:
+        rounds = play(policy, market, double=False)
+        assert np.isfinite(list(rounds.values())).all()
+        for price in (rounds["wholesale_price"], rounds["retail_price"]):
+            assert 0 <= price.min() <= price.max() <= 50.00001
+        assert rounds["order"].min() >= 0
+        assert np.diff(rounds["leader_regret"]).min() >= -1e-6 * rounds["leader_regret"][-1]
+
+
+@pytest.mark.parametrize("market", [PAPER["fig8c"], CURVED])
+def test_the_oracle_plays_the_equilibrium_from_the_first_round(market):
+    for rule in ("riskless", "exact"):
+        rounds = play({"name": "oracle", "follower": rule}, market)
+        solved = npg_jax.equilibrium(**{k: v for k, v in market.items() if k != "kappa"})[rule]
+        for action in ("wholesale_price", "retail_price", "order"):
+            assert rounds[action] == pytest.approx(solved[action], rel=3e-5)
+        assert rounds["leader_regret"][-1] / 200 < 1e-7 * solved["leader_profit"]
+    assert abs(rounds["follower_regret"][-1] / 200) < 1e-5 * solved["follower_profit"]
+
+
+def test_a_mistaken_leader_loses_epsilon_hat_a_round():
+    policy = {"name": "oracle", "follower": "exact", "leader_assumes": "riskless"}
+    regret = play(policy, PAPER["fig8a"])["leader_regret"][-1]
+    assert regret / 200 == pytest.approx(npg_jax.equilibrium(73, 7, 3.2)["epsilon_hat"], rel=1e-4)
+
+
+def test_a_learning_exact_followers_regret_vanishes():
+    regret = play({"name": "lnpg", "follower": "exact"}, PAPER["fig8a"], 5000)["follower_regret"]
+    early, late = np.diff(regret)[[50, -1]]
+    assert late < early / 10
+
+
+def test_greedy_is_lnpg_without_optimism_and_is_right_without_noise():
+    greedy, lnpg = play("greedy", PAPER["fig5"]), play("lnpg", PAPER["fig5"] | {"kappa": 0})
+    assert greedy["order"] == pytest.approx(lnpg["order"], rel=1e-9)
+    assert play("greedy", PAPER["fig8c"] | {"sigma": 0})["wholesale_price"][-1] == pytest.approx(4)
+
+
+def test_thompson_draws_from_the_posterior():
+    market, normals = PAPER["fig8a"], ndtri(reference.uniforms(0, 0, np.arange(1, 201), stream=1))
+    rounds = play("thompson", market)
+
+    def believe(learner, t):
+        theta, gram = learner.fit()
+        root = np.linalg.inv(np.linalg.cholesky(gram).T)  # Times its transpose, this is V⁻¹.
+        return learner.optimistic(0, theta + market["sigma"] * root @ normals[:, t - 1])
+
+    prices = [
+        (b.riskless_price(a), p) for _, _, b, a, p, _ in reference.replay(market, rounds, believe)
+    ]
+    assert len(prices) > 180
+    np.testing.assert_allclose(*np.transpose(prices), rtol=1e-7)
+
+
+def test_equal_information_is_lnpg():
+    unequal, lnpg = (play(policy, PAPER["fig5"]) for policy in ("unequal", "lnpg"))
+    for name, values in lnpg.items():
+        assert unequal[name] == pytest.approx(values, rel=1e-12)
+    assert (unequal["order_low"] <= unequal["order_high"])[50:].all()
+    assert unequal["order_high"][50:] == pytest.approx(unequal["order"][50:])
+
+
+def test_oful_covers_the_truth_and_its_regret_falls():
+    results = npg_jax.simulate(
+        scenarios=scenarios(PAPER | {"noisy": OTHERS["noisy"]}),
+        policies=["oful"],
+        trials=256,
+        horizon=10_000,
+    )
+    assert (results["coverage"].sel(statistic="mean", round=10_000) >= 0.95).all()
+    late = slope(results, "leader_regret", 9000, 10_000)
+    assert (late < 0.05 * results["equilibrium_profit"]).all()
+    assert (late < slope(results, "leader_regret", 2000, 9000))[:4].all()
+
+
+def test_cvp_meets_its_targets():
+    keys = {"trials": 1024, "horizon": 100_000, "grid_points": 50_001}
+    ratios = markets.ratios(npg_jax.simulate("paper", policies=["lnpg", "cvp"], **keys))
+    assert (ratios.max(1) <= [0.5, 0.5, 1.15, 1.15, 4.5]).all()
+
+
+def test_exponential_demand_is_learnt():
+    keys = {"scenarios": [{"name": "curved", **CURVED}], "trials": 256, "horizon": 1000}
+    results = npg_jax.simulate(policies=["lnpg", "cvp"], **keys)
+    assert (slope(results, "leader_regret", 900, 1000) < 0.01 * results["equilibrium_profit"]).all()

@@ -1,0 +1,57 @@
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import npg_jax
+
+ROOT = Path(__file__).parents[1]
+PAPER = {
+    "fig5": {"theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 3},
+    "fig8a": {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1},
+    "fig8b": {"theta0": 80, "theta1": 11, "sigma": 3.2, "kappa": 1},
+    "fig8c": {"theta0": 40, "theta1": 5, "sigma": 5.8, "kappa": 0.05},
+}
+OTHERS = {
+    "noisy": {"theta0": 30, "theta1": 1, "sigma": 8, "kappa": 0.2},
+    "thousands": {"theta0": 5000, "theta1": 250, "sigma": 300, "kappa": 30},
+    "cheap": {"theta0": 12, "theta1": 12, "sigma": 1, "kappa": 1},
+}
+SMALL = """\
+seed: 0
+trials: 64
+horizon: 60
+policies: [lnpg]
+scenarios:
+  - {name: a, theta0: 73, theta1: 7, sigma: 3.2, kappa: 1}
+"""
+
+
+def scenarios(markets):
+    return [{"name": name, **market} for name, market in markets.items()]
+
+
+def write_small(path="small.yaml"):
+    Path(path).write_text(SMALL)
+    return path
+
+
+@partial(jax.jit, static_argnums=2)
+def _scan(game, trial, horizon):
+    state = npg_jax.init_state(game, trial)
+    return jax.lax.scan(partial(npg_jax.play_round, game), state, jnp.arange(1, horizon + 1))[1]
+
+
+def play(policy, market, horizon=200, trial=0, seed=0, double=True):
+    """One trial through the public round: each metric, by round."""
+    with jax.enable_x64(double):
+        rounds = _scan(npg_jax.make_game(policy, seed=seed, **market), trial, horizon)
+    return {name: np.asarray(values) for name, values in rounds.items()}
+
+
+def slope(results, regret, start, end):
+    """Mean regret a round between two recorded rounds."""
+    mean = results[regret].sel(statistic="mean")
+    return (mean.sel(round=end) - mean.sel(round=start)) / (end - start)

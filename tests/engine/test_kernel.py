@@ -1,0 +1,90 @@
+import re
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import npg_jax
+from experiments import precision
+from npg_jax.agents.draws import Draws, Stream
+from npg_jax.agents.policies import POLICIES
+from npg_jax.engine import devices, kernel
+from npg_jax.names import REGRETS
+from npg_jax.sweep.layout import BLOCK_SIZES, lay_out
+from tests.expected import ROUND_1000
+from tests.helpers import PAPER, scenarios
+
+
+def test_the_papers_32_means():
+    final = npg_jax.simulate("paper").sel(round=1000, statistic=["mean", "stderr"])
+    for (scenario, policy), expected in ROUND_1000.items():
+        for name, (value, error) in zip((*REGRETS, "coverage"), expected, strict=True):
+            mean, own_error = final[name].sel(scenario=scenario, policy=policy).values
+            assert abs(mean - value) <= 4 * np.hypot(error, own_error) + 0.003 * abs(value)
+
+
+def test_float32_agrees_with_float64_at_200_000_rounds():
+    single, double = precision.compare(["lnpg", "ucb"], trials=16, horizon=200_000)
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert (abs(single[0] - double[0]) <= precision.allowance(double)).all()
+    assert not jax.config.jax_enable_x64
+
+
+def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(kernel, "advance", chex.assert_max_traces(kernel.advance, n=1))
+    kernel.kernel.cache_clear()
+    keys = {"scenarios": scenarios(PAPER), "trials": 16}
+    first = npg_jax.simulate(**keys, horizon=20, policies=["greedy"])
+    second = npg_jax.simulate(**keys, horizon=90, seed=5, policies=[{"name": "greedy", "ridge": 1}])
+    assert (first["order"].sel(round=20) != second["order"].sel(round=20)).any()
+    with pytest.raises(AssertionError, match="traced > 1 times"):
+        npg_jax.simulate(**keys, horizon=20, policies=["lnpg"])
+    kernel.kernel.cache_clear()
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy):
+    game = npg_jax.make_game(policy, **PAPER["fig5"])
+    games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
+    engine = kernel.kernel(devices.Devices.find("cpu").mesh)
+    states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))
+    exported = jax.export.export(engine.advance, platforms=["cuda"])
+    text = exported(games, states, counts, jnp.int32(0), jnp.arange(16)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search("custom_call @(?!Sharding|xla.sdy)|infeed|outfeed|dot_general|xf64>", text)
+
+
+def test_a_gpu_gets_large_blocks():
+    cpu, gpu = (lay_out(10**6, 1, 1, BLOCK_SIZES[kind]) for kind in ("cpu", "gpu"))
+    assert cpu.block_rows * cpu.width <= 5120 < 200_000 < gpu.block_rows * gpu.width
+
+
+def test_the_public_round_is_the_sweeps_under_the_users_own_transforms():
+    game = npg_jax.make_game("ucb", seed=3, **PAPER["fig8c"])
+
+    @jax.jit
+    @jax.vmap
+    def trial(index):
+        start = npg_jax.init_state(game, index)
+        return jax.lax.scan(partial(npg_jax.play_round, game), start, jnp.arange(1, 151))[1]
+
+    keys = {"scenarios": scenarios({"c": PAPER["fig8c"]}), "seed": 3, "save_trials": True}
+    swept = npg_jax.simulate(**keys, policies=["ucb"], trials=64, horizon=150)
+    found = np.asarray(trial(jnp.arange(64))["follower_regret"])[:, -1]
+    assert found == pytest.approx(swept["final_follower_regret"].values.ravel(), rel=1e-4)
+
+
+def test_streams_are_normal_and_never_shared():
+    def normals(seed, t, stream):
+        words = tuple(jnp.uint32(word) for word in divmod(seed, 2**32))
+        return Draws(words, jnp.arange(50_000, dtype=jnp.uint32), jnp.int32(t), stream).normal()
+
+    streams = [(1, 1, 0), (2**32 + 1, 1, 0), (2**32, 1, 0), (0, 2, 0), (1, 2, 0), (1, 1, 1)]
+    drawn = np.array([normals(seed, t, Stream(stream)) for seed, t, stream in streams])
+    assert abs(np.corrcoef(drawn) - np.eye(len(streams))).max() < 0.02
+    assert stats.kstest(drawn.ravel(), "norm").pvalue > 0.001

@@ -1,0 +1,48 @@
+import importlib
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import npg_jax
+from experiments import benchmark, claims, statements, timing
+
+
+@pytest.mark.parametrize(
+    ("module", "policy", "trials"),
+    [
+        ("with_numpy", "lnpg", 2000),
+        ("with_numba", "lnpg", 2000),
+        ("with_plain_jax", "lnpg", 24),
+        ("with_mabwiser", "ucb", 16),
+    ],
+)
+def test_baselines_play_the_engines_game(module, policy, trials):
+    regrets = importlib.import_module(f"experiments.baselines.{module}").play(trials, 150)
+    found = timing.Timing(0, 0, 0, [(r.mean(), r.std() / trials**0.5) for r in regrets])
+    keys = {"trials": 1024, "horizon": 150, "policies": [policy]}
+    assert benchmark.agree(timing.engine(keys, 1), found)
+    assert not benchmark.agree(timing.engine(keys | {"horizon": 30}, 1), found)
+
+
+@pytest.mark.parametrize(("exponent", "holds"), [(0.5, True), (0.8, False)])
+def test_growth_is_seen_through_a_one_off_cost(exponent, holds):
+    rounds = np.array([10**3, 10**4, 10**5])
+    regret = 1e4 + rounds**exponent * np.ones((3, 1, 1, 1))
+    coordinates = {"run": range(3), "scenario": ["a"], "statistic": ["mean"], "round": rounds}
+    curves = xr.Dataset({"leader_regret": xr.DataArray(regret, coordinates)})
+    (found,) = statements.leader_growth(statements.Evidence(curves, None, []))
+    assert (found.value, found.holds) == (pytest.approx(exponent), holds)
+
+
+def test_the_claims_run_and_tell_true_from_false(tmp_path, capsys):
+    claims.claims(trials=64, horizon=10_000, out=tmp_path)
+    sections = capsys.readouterr().out.split("\n\nTheorem ")
+    assert (tmp_path / "claims.png").is_file()
+    assert "fails" not in sections[0]
+    assert sections[1].partition("Lemma 3.1")[2].count("fails") == 4
+
+
+def test_the_public_names():
+    assert all(callable(getattr(npg_jax, name)) for name in npg_jax.__all__)
+    assert not hasattr(npg_jax, "anything_else")

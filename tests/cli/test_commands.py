@@ -1,0 +1,117 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import npg_jax
+from npg_jax.engine import devices
+from npg_jax.names import METRICS, REGRETS
+from tests.expected import EQUILIBRIA
+from tests.helpers import write_small
+
+
+def test_a_sweep_writes_what_it_promises(npg):
+    status, table, messages = npg("sweep", write_small(), "--out", "o")
+    assert status == 0
+    assert "remaining on 2 CPU cores" in messages
+    files = {"results.nc", "summary.csv", "ranking.csv", "a.png", "a.pdf", "report.html", ".npg"}
+    assert {path.name for path in Path("o").iterdir()} == files
+    results, summary = xr.load_dataset("o/results.nc"), pd.read_csv("o/summary.csv")
+    assert results.attrs["format_version"] == 1
+    assert json.loads(results.attrs["config"])["grid_points"] == 5001
+    assert "jax" in json.loads(results.attrs["versions"])
+    assert ",".join(summary) == "scenario,policy,metric,mean,stderr,q25,median,q75"
+    assert summary["metric"].tolist() == list(METRICS)
+    final = results["leader_regret"].values[0, 0, :, -1]
+    assert (summary.iloc[0, 3:].to_numpy(np.float32) == final).all()
+    assert f"{final[0]:.2f}" in table
+
+    drawn = Path("o/a.png").read_bytes()
+    Path("o/a.png").unlink()
+    assert npg("plot", "o")[0] == 0
+    assert Path("o/a.png").read_bytes() == drawn
+
+
+@pytest.mark.parametrize(("policy", "precision"), [("ucb", "float32"), ("lnpg", "float64")])
+def test_a_trace_is_that_very_trial(npg, policy, precision):
+    changes = [f"policies={policy}", f"precision={precision}", "save_trials=yes", "horizon=1100"]
+    config = [write_small(), *(word for change in changes for word in ("--set", change))]
+    npg("sweep", *config, "--out", "o", "--no-plots")
+    _, text, _ = npg("trace", *config, "--scenario", "a", "--policy", policy.upper(), "--trial", 41)
+    assert text.startswith("round,wholesale_price,retail_price,order,demand,theta0_hat,")
+    rounds = pd.read_csv(io.StringIO(text), dtype=str)
+    assert rounds["round"].astype(int).tolist() == list(range(1, 1101))
+    for regret in REGRETS:
+        swept = npg_jax.load_results("o")[f"final_{regret}"].values[0, 0, 41]
+        assert np.dtype(precision).type(rounds[regret].iloc[-1]) == swept
+
+
+@pytest.mark.parametrize("changes", [["policies=unequal"], ["policies=thompson"], ["horizon=1"]])
+def test_a_trace_draws_the_four_illustrations(npg, changes):
+    assert npg("trace", write_small(), "--set", *changes, "--plot", "--out", "o")[0] == 0
+    assert sorted(path.name for path in Path("o").glob("*.png")) == [f"fig{n}.png" for n in "2347"]
+
+
+def test_equilibrium(npg):
+    flags = ["equilibrium", "--theta0", 73, "--theta1", 7, "--sigma", 3.2]
+    solved = json.loads(npg(*flags, "--json")[1])
+    assert " ".join(solved["exact"]) == (
+        "wholesale_price retail_price order leader_profit follower_profit"
+    )
+    assert tuple(solved["exact"].values()) == pytest.approx(EQUILIBRIA["fig8a", "exact"], rel=1e-5)
+    assert "89.6468" in npg(*flags)[1]
+
+
+def test_a_dry_run_counts_and_writes_nothing(npg):
+    status, text, _ = npg("sweep", "kappa_sigma", "--dry-run")
+    assert status == 0
+    assert [line.split()[0] for line in text.splitlines()] == [
+        *("cells", "rounds", "kernels", "memory", "disk")
+    ]
+    assert "176" in text
+    assert "88,000,000" in text
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (
+            "sweep papr",
+            "There is no file papr. Check the path, or name a preset. Did you mean 'paper'",
+        ),
+        ("sweep .", "Cannot read"),
+        ("sweep small.yaml --out small.yaml/x", "Cannot write in small.yaml/x"),
+        ("sweep small.yaml --device gpu", "JAX finds no GPU"),
+        ("sweep small.yaml --device tpu", "Choose from auto, cpu, gpu"),
+        ("sweep small.yaml --process-id 0", "Give all of --coordinator"),
+        ("sweep paper --set trials=4e9 --set save_trials=true", "Switch save_trials off"),
+        ("plot nowhere", "Give the folder of a finished"),
+        ("trace paper --policy lnpg", "Give --scenario"),
+        ("trace small.yaml --policy lngp", "Did you mean 'lnpg'"),
+        ("trace small.yaml --trial 64", "--trial must be from 0 to 63"),
+        ("trace kappa_sigma", "kappa is swept"),
+        ("equilibrium --theta0 9 --theta1 0 --sigma 1", "theta1: must be from"),
+        ("equilibrium --theta0 9 --theta1 1 --sigma nan", "sigma: must be from"),
+        ("equilibrium --theta0 -9 --theta1 1 --sigma 1", "theta0: is demand at price zero"),
+        ("equilibrium --theta0 73 --theta1 1 --sigma 1 --demand exponential", "is a logarithm"),
+    ],
+)
+def test_bad_input_is_a_short_message_and_status_2(npg, command, message):
+    write_small()
+    status, output, errors = npg(*command.split())
+    assert (status, output) == (2, "")
+    assert message in errors
+    assert len(errors.splitlines()) == 1
+
+
+def test_an_nvidia_card_that_jax_cannot_use_gets_a_hint(npg, monkeypatch):
+    monkeypatch.setattr(devices, "has_nvidia_card", lambda: True)
+    for flags, status in ((["--dry-run"], 0), (["--device", "gpu"], 2)):
+        found = npg("sweep", write_small(), *flags)
+        assert found[0] == status
+        assert "cuda extra" in found[2]

@@ -1,0 +1,130 @@
+"""Real processes: kills, limits, and two hosts on the loopback address."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import npg_jax
+from npg_jax.names import METRICS
+from tests.helpers import ROOT, SMALL
+
+# `npg`, saving its position at every leg, so that a short run has a middle to be killed in.
+EAGER = """\
+import os, resource, signal
+from npg_jax import cli
+from npg_jax.sweep import checkpoints
+checkpoints._SHORTEST_INTERVAL = checkpoints._PLAY_PER_SAVE = 0
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if "LARGEST_FILE" in os.environ:
+    resource.setrlimit(resource.RLIMIT_FSIZE, [int(os.environ["LARGEST_FILE"])] * 2)
+cli.main()
+"""
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    config, started = tmp_path_factory.mktemp("config") / "long.yaml", []
+    config.write_text(SMALL.replace("64", "25000").replace("60", "4000"))
+
+    def launch(out, *flags, devices=2, **variables):
+        command = [sys.executable, "-c", EAGER, "sweep", config, "--no-plots", "--out", out, *flags]
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), **variables}
+        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(command, env=environment, cwd=ROOT, **streams))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        with process:
+            process.kill()
+
+
+def finish(process):
+    _, messages = process.communicate(timeout=120)
+    assert "Traceback" not in messages
+    return process.returncode, messages
+
+
+@pytest.fixture(scope="module")
+def undisturbed(start, tmp_path_factory):
+    out = tmp_path_factory.mktemp("undisturbed")
+    assert finish(start(out))[0] == 0
+    return npg_jax.load_results(out)
+
+
+def wait_for_saves(process, out, count):
+    seen, deadline = set(), time.monotonic() + 120
+    while len(seen) < count:
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        seen |= {path.stat().st_mtime_ns for path in Path(out).glob(".npg/position-*")}
+        time.sleep(0.002)
+
+
+def test_kills_within_a_cell_change_no_digit(start, undisturbed, tmp_path):
+    for sent, saves, status in ((signal.SIGKILL, 9, -9), (signal.SIGINT, 12, 130)):
+        process = start(tmp_path)
+        wait_for_saves(process, tmp_path, saves)
+        process.send_signal(sent)
+        assert finish(process)[0] == status
+    status, messages = finish(start(tmp_path))
+    assert status == 0
+    assert "Resuming" in messages
+    xr.testing.assert_equal(npg_jax.load_results(tmp_path), undisturbed)
+
+
+def test_a_write_that_really_fails_leaves_a_run_that_resumes(start, undisturbed, tmp_path):
+    status, messages = finish(start(tmp_path, LARGEST_FILE="2000000"))
+    assert status == 1
+    assert "run the same command again" in messages
+    assert finish(start(tmp_path))[0] == 0
+    xr.testing.assert_equal(npg_jax.load_results(tmp_path), undisturbed)
+
+
+def test_two_hosts_survive_the_loss_of_either(start, undisturbed, tmp_path):
+    def hosts():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", "2"]
+        return [start(tmp_path / i, *flags, "--process-id", i, devices=1) for i in "01"]
+
+    for victim in (1, 0):
+        pair = hosts()
+        wait_for_saves(pair[0], tmp_path / "0", 6)
+        pair[victim].kill()
+        status, messages = finish(pair[1 - victim])
+        assert status != 0
+        assert "another process has stopped" in messages or "detected fatal errors" in messages
+    (first, messages), (second, _) = map(finish, hosts())
+    assert (first, second) == (0, 0)
+    assert "Resuming" in messages
+    assert not (tmp_path / "1").exists()
+    found = npg_jax.load_results(tmp_path / "0")
+    xr.testing.assert_allclose(found[list(METRICS)], undisturbed[list(METRICS)], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        (["--help"], "numpy"),
+        (["sweep", "paper", "--set", "trials=1e15"], "numpy"),
+        (["equilibrium", "--theta0", "9", "--theta1", "1", "--sigma", "1"], "jax"),
+        (["plot", "."], "jax"),
+    ],
+)
+def test_light_commands_import_nothing_heavy(arguments, unwanted, tmp_path):
+    (tmp_path / "results.nc").write_bytes(
+        (ROOT / "tests/fixtures/format-1/results.nc").read_bytes()
+    )
+    command = [sys.executable, "-X", "importtime", "-m", "npg_jax", *arguments]
+    imports = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path).stderr
+    modules = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+    assert "typer" in modules
+    assert unwanted not in modules

@@ -19,7 +19,7 @@ _LONGEST_UNROLLED = 128
 
 def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:
     return [
-        value if batched else jnp.broadcast_to(value, (size, *value.shape))
+        value if batched else jnp.broadcast_to(value, (size, *jnp.shape(value)))
         for value, batched in zip(values, is_batched, strict=True)
     ]
 

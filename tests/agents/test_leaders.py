@@ -62,7 +62,7 @@ def test_ucb_chooses_as_mabwiser_does(name, top):
     assert len(set(chosen[100:])) > 3
 
 
-@pytest.mark.parametrize("length", [5, 200])
+@pytest.mark.parametrize("length", [5, 600])
 def test_ties_go_to_the_lower_price(length):
     assert arms.first_best(jnp.zeros(length).at[jnp.array([2, 4])].set(1.0)) == 2
 

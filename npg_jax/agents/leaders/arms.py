@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from npg_jax.economics.arrays import Array
 
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_LONGEST_UNROLLED = 128
+_LONGEST_UNROLLED = 512  # Longer chains take too long to compile.
 
 
 def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:

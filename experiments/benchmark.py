@@ -4,13 +4,13 @@ import importlib.util
 import json
 import math
 import tempfile
-from functools import partial
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from experiments import timing
-from experiments.timing import SCENARIO, Timing, apart
+from experiments.timing import SCENARIO, Timing, Usage, apart
 from npg_jax import cli
 from npg_jax.cli import arguments, console, processor
 from npg_jax.errors import InputError, RunError, suggest
@@ -100,42 +100,44 @@ def scaling(device: str, repeats: int) -> None:
     )
 
 
-def _sweep(cache: str, device: str, repeats: int, **keys: Any) -> tuple[float, int]:
-    """The best time and the highest memory of `npg sweep --no-plots` on the benchmark's market."""
+def _sweep(cache: str, device: str, **keys: Any) -> Usage:
+    """`npg sweep --no-plots` on the benchmark's market."""
     keys = {"policies": ["lnpg"], "scenarios": [SCENARIO], "figures": {}} | keys
     words = [word for key, v in keys.items() for word in ("--set", f"{key}={json.dumps(v)}")]
-    runs = [
-        timing.command(cache, "paper", "--no-plots", "--device", device, *words)
-        for _ in range(repeats)
-    ]
-    return min(seconds for seconds, _ in runs), max(peak for _, peak in runs)
+    return timing.command(cache, "paper", "--no-plots", "--device", device, *words)
+
+
+def _first_and_second(device: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [timing.command(cache, "paper", "--device", device).seconds for _ in range(2)]
 
 
 def command(device: str, repeats: int) -> None:
-    firsts = []
-    for _ in range(repeats):
+    def best(*configs: dict[str, Any]) -> np.ndarray:
+        """The configs take turns, so that a machine's slow spell does not fall on one alone."""
         with tempfile.TemporaryDirectory() as cache:
-            firsts.append(timing.command(cache, "paper", "--device", device)[0])
-    with tempfile.TemporaryDirectory() as cache:
-        paper = [timing.command(cache, "paper", "--device", device)[0] for _ in range(1 + repeats)]
-        first, second = min(paper[0], *firsts), min(paper[1:])
-        rows = [
-            ["paper job, second run", f"{second:.1f} s", ""],
-            ["paper job, first run", f"{first:.1f} s", f"{first / second:.2f}"],
-        ]
-        sweep = partial(_sweep, cache, device, 1 + repeats)
-        for policy in ("lnpg", "ucb"):
-            short, long = (sweep(policies=[policy], horizon=n)[0] for n in (1000, 41_000))
-            extra = (long - short) / (20_000 * 40_000) * 1e9
-            rows.append([f"{policy}, each further trial-round", f"{extra:.1f} ns", ""])
-        one = sweep(trials=200_000)[0]
-        rows.append(["1 cell of 200,000 trials", f"{one:.1f} s", ""])
-        for label, grid in (
-            ("40 κ × 25 σ", {"kappa": _range(0.1, 5, 40), "sigma": _range(1, 8, 25)}),
-            ("1,000 markets", {"sigma": _range(1, 8, 1000)}),
-        ):
-            many = sweep(trials=200, grid=grid)[0]
-            rows.append([f"1,000 cells of 200, {label}", f"{many:.1f} s", f"{many / one:.2f}"])
+            turns = [
+                [_sweep(cache, device, **c).seconds for c in configs] for _ in range(1 + repeats)
+            ]
+        return np.min(turns[1:], axis=0)
+
+    first, second = np.min([_first_and_second(device) for _ in range(repeats)], axis=0)
+    rows = [
+        ["paper job, second run", f"{second:.1f} s", ""],
+        ["paper job, first run", f"{first:.1f} s", f"{first / second:.2f}"],
+    ]
+    for policy in ("lnpg", "ucb"):
+        short, long = best(*({"policies": [policy], "horizon": n} for n in (1000, 41_000)))
+        extra = (long - short) / (20_000 * 40_000) * 1e9
+        rows.append([f"{policy}, each further trial-round", f"{extra:.1f} ns", ""])
+    grids = {
+        "40 κ × 25 σ": {"kappa": _range(0.1, 5, 40), "sigma": _range(1, 8, 25)},
+        "1,000 markets": {"sigma": _range(1, 8, 1000)},
+    }
+    one, *many = best({"trials": 200_000}, *({"trials": 200, "grid": g} for g in grids.values()))
+    rows.append(["1 cell of 200,000 trials", f"{one:.1f} s", ""])
+    for label, seconds in zip(grids, many, strict=True):
+        rows.append([f"1,000 cells of 200, {label}", f"{seconds:.1f} s", f"{seconds / one:.2f}"])
     _table("The whole command", ["", "wall time", "ratio"], rows)
 
 
@@ -146,9 +148,9 @@ def _range(start: float, stop: float, points: int) -> dict[str, float]:
 def memory(device: str, repeats: int) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as cache:
-        _sweep(cache, device, 1)  # So that no row includes the compiler.
+        _sweep(cache, device)  # So that no row includes the compiler.
         for sizes in (((200_000, 1000), (2_000_000, 1000)), ((20_000, 1000), (20_000, 10**6))):
-            peaks = [_sweep(cache, device, 1, trials=n, horizon=t)[1] for n, t in sizes]
+            peaks = [_sweep(cache, device, trials=n, horizon=t).peak_bytes for n, t in sizes]
             for (trials, horizon), peak in zip(sizes, peaks, strict=True):
                 rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
     _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)

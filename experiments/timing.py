@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -31,6 +32,11 @@ class Timing(NamedTuple):
     peak_bytes: int
     regrets: list[tuple[float, float]]
     """The mean and standard error of each."""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_bytes: int
 
 
 def apart(function: Callable[..., T], *arguments: Any) -> T:
@@ -58,7 +64,10 @@ def engine(keys: dict[str, Any], repeats: int) -> Timing:
         "policies": ["lnpg"],
         "scenarios": [SCENARIO],
     }
-    results, seconds, compiling, peak = _timed(partial(npg_jax.simulate, **config | keys), repeats)
+    run = partial(npg_jax.simulate, **config | keys)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One trial")
+        results, seconds, compiling, peak = _timed(run, repeats)
     final = results.isel(scenario=0, policy=0, round=-1).sel(statistic=["mean", "stderr"])
     return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])
 
@@ -69,8 +78,8 @@ def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
     return Timing(seconds, compiling, peak, [(r.mean(), r.std() / trials**0.5) for r in regrets])
 
 
-def command(cache: str, *arguments: str) -> tuple[float, int]:
-    """The wall time and peak memory of a whole `npg sweep`, with this compilation cache."""
+def command(cache: str, *arguments: str) -> Usage:
+    """A whole `npg sweep`, with this compilation cache."""
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
         words = [sys.executable, "-m", "npg_jax", "sweep", *arguments, "--out", out]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
@@ -81,7 +90,7 @@ def command(cache: str, *arguments: str) -> tuple[float, int]:
         if process.returncode:
             log.seek(0)
             raise RunError(f"npg sweep failed:\n{log.read()}")
-    return seconds, usage.ru_maxrss * _RSS_UNIT
+    return Usage(seconds, usage.ru_maxrss * _RSS_UNIT)
 
 
 def describe(device: str) -> str:

@@ -161,7 +161,7 @@ _PARTS = {part.__name__: part for part in (baselines, scaling, command, memory)}
 
 def benchmark(
     parts: Annotated[
-        list[str] | None, typer.Argument(metavar="[PART]...", help=f"Of {', '.join(_PARTS)}.")
+        list[str] | None, typer.Argument(metavar="PART", help=f"Any of {', '.join(_PARTS)}.")
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Each time is the best of this many.")] = 3,
     device: arguments.Device = "auto",

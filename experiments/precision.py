@@ -41,9 +41,9 @@ def allowance(double: np.ndarray) -> np.ndarray:
 
 
 def precision(
-    trials: Annotated[int, typer.Option(min=2)] = 256,
-    horizon: Annotated[int, typer.Option(min=1)] = 1_000_000,
-    policy: str = "lnpg",
+    trials: Annotated[int, typer.Option(min=2, help="In each market.")] = 256,
+    horizon: Annotated[int, typer.Option(min=1, help="Rounds in a trial.")] = 1_000_000,
+    policy: Annotated[str, typer.Option(metavar="NAME", help="A built-in policy.")] = "lnpg",
 ) -> None:
     """Print each mean regret in float64, and how far float32 is from it."""
     single, double = compare([policy], trials, horizon)

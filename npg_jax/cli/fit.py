@@ -47,7 +47,10 @@ def fit(
     no_plots: Annotated[bool, typer.Option("--no-plots", help="Skip the plot.")] = False,
     as_json: arguments.Json = False,
 ) -> None:
-    """Fit a demand curve to a table of prices and sales, and solve its equilibria."""
+    """Fit a demand curve to a table of prices and sales.
+
+    Prints the estimates and the equilibria, and plots the data with the fit.
+    """
     from npg_jax.cli import fitting
     from npg_jax.data.sales import Layout
 

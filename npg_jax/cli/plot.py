@@ -14,7 +14,7 @@ def plot(
         Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")
     ],
 ) -> None:
-    """Redraw a sweep's figures, tables and report without simulating."""
+    """Redraw a sweep's figures and report, without simulating."""
     from npg_jax.report import plan
     from npg_jax.report.publish import publish
     from npg_jax.sweep.folder import Folder

@@ -99,10 +99,10 @@ def _random(count: int, seed: int, trials: int) -> None:
 def markets(
     count: Annotated[int, typer.Option(min=1, help="Random markets.")] = 100,
     seed: Annotated[int, typer.Option(min=0, help="Of the markets and their noise.")] = 2026,
-    trials: Annotated[int, typer.Option(min=2, help="In each. The paper's get ten times.")] = 500,
+    trials: Annotated[int, typer.Option(min=2, help="In each. The paper's get four times.")] = 2000,
 ) -> None:
     """Measure cvp's regrets as ratios to LNPG's, out to 100,000 rounds."""
-    _paper(10 * trials)
+    _paper(4 * trials)
     _random(count, seed, trials)
 
 

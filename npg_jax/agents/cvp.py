@@ -13,22 +13,36 @@ from npg_jax.agents.opening import Ladder, Opening
 from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Follower, Outlook, Params, Response
 from npg_jax.economics.arrays import TINY, Array
+from npg_jax.economics.linear import LINEAR
 
 _WIDEST_SWING = 0.12
-_CAUTION = 0.6  # Standard errors of the slope.
+_CAUTION = 0.7  # Standard errors of the slope.
 _SLOWEST, _FASTEST = 1.4, 4.5
 
 
 def _respond(params: Params, random: Draws, outlook: Outlook, wholesale_price: Array) -> Response:
-    """The myopic price, moved up and down in turn by dither·√(σ/θ0)·t^(−decay) of itself."""
+    """The myopic price, moved up and down in turn by dither·(σ/θ0)^0.4·t^(−decay) of itself."""
     curve = outlook.curve
     price = best_response(params, params.follower, curve, wholesale_price).retail_price
     noise = jnp.minimum(curve.sigma / (curve.theta1 * curve.choke_price + TINY), 1.0)
-    swing = params.dither * jnp.sqrt(noise) * random.round.astype(float) ** -params.decay
+    swing = params.dither * noise**0.4 * random.round.astype(float) ** -params.decay
+    swing = jnp.minimum(swing, _WIDEST_SWING)
+    centre = 1 - jnp.minimum(swing, _discount(params, noise))
     # Odd and even trials are in opposite phase, so that a round's mean over trials shows no swing.
     is_up = (random.round.astype(jnp.uint32) + random.trial) % 2 == 0
-    swing = jnp.minimum(swing, _WIDEST_SWING) * jnp.where(is_up, 1.0, -1.0)
-    return stock_for(params, curve, wholesale_price, price * (1 + swing))
+    price *= centre + jnp.where(is_up, swing, -swing)
+    return stock_for(params, curve, wholesale_price, price)
+
+
+def _discount(params: Params, noise: Array) -> Array:
+    """How far below the myopic price the swing may be centred, as a share of that price.
+
+    Under linear demand the best price is about 0.4·σ/θ0 below the riskless one, so exploring
+    downward is nearly free. A noisy market cannot spare it: there high prices teach the most.
+    """
+    if params.demand is not LINEAR or params.follower != "riskless":
+        return 0.0
+    return 0.6 * noise * jnp.maximum(1 - 7 * noise, 0.0)
 
 
 def _next_rung(
@@ -46,12 +60,12 @@ def _next_rung(
     return jnp.minimum(price, 0.7 * params.price_max), is_over
 
 
-QUICK = Opening(1 / 400, _next_rung)
+QUICK = Opening(1 / 256, _next_rung)
 DITHERING = Follower(
     _respond,
     {
         **MYOPIC.options,
-        "dither": Option(0.29, low=0, high=10),
-        "decay": Option(1 / 6, low=0, high=1),
+        "dither": Option(0.18, low=0, high=10),
+        "decay": Option(0.125, low=0, high=1),
     },
 )

@@ -42,7 +42,7 @@ def _discount(params: Params, noise: Array) -> Array:
     """
     if params.demand is not LINEAR or params.follower != "riskless":
         return 0.0
-    return 0.6 * noise * jnp.maximum(1 - 7 * noise, 0.0)
+    return 0.6 * noise * jnp.maximum(1 - 6.5 * noise, 0.0)
 
 
 def _next_rung(

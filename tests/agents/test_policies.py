@@ -99,7 +99,7 @@ def test_oful_covers_the_truth_and_its_regret_falls():
 def test_cvp_explores_by_discounts_under_linear_demand_and_both_ways_otherwise():
     linear, curved = (play("cvp", market) for market in (PAPER["fig8a"], CURVED))
     myopic = (linear["choke_error"] + 73 / 7 + linear["wholesale_price"]) / 2
-    swing, discount = 0.18 * (3.2 / 73) ** 0.4 * 200**-0.125, 0.6 * 3.2 / 73 * (1 - 7 * 3.2 / 73)
+    swing, discount = 0.18 * (3.2 / 73) ** 0.4 * 200**-0.125, 0.6 * 3.2 / 73 * (1 - 6.5 * 3.2 / 73)
     moves = (linear["retail_price"] / myopic - 1)[-2:]
     assert moves == pytest.approx([-swing - discount, swing - discount], abs=1e-3)
     moves = curved["retail_price"] / (curved["choke_error"] + 4 + curved["wholesale_price"]) - 1

@@ -31,7 +31,9 @@ def _best_share(demand: Demand, rule: Rule) -> Callable[[Array], Array]:
     fitted = tuple(np.polyfit(shapes - 0.5, shares, deg=9).tolist())
     if np.allclose(polynomial(fitted, shapes - 0.5), shares, rtol=1e-5, atol=0):
         return lambda shape: polynomial(fitted, shape - 0.5)
-    return partial(table.look_up, table.build(share, np.ones(1), pieces=128))
+    tabulated = table.build(share, np.ones(1), pieces=128)
+    # Copies, because JAX remembers the precision in which it first met a NumPy array.
+    return lambda shape: table.look_up(table.Table(*map(np.copy, tabulated)), shape)
 
 
 def quick_wholesale_price(demand: Demand, rule: Rule, curve: Curve) -> Array:

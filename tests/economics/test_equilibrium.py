@@ -54,6 +54,14 @@ def test_the_best_share_of_the_choke_price(clarity, share):
     assert quick_wholesale_price(LINEAR, "riskless", curve) == pytest.approx(share, abs=5e-5)
 
 
+def test_the_exact_followers_table_serves_both_precisions_in_one_process():
+    quick = jax.jit(lambda s: quick_wholesale_price(LINEAR, "exact", LINEAR.curve(s, s, 1.0)))
+    expected = quick_wholesale_price(LINEAR, "exact", LINEAR.curve(9.0, 9.0, 1.0))
+    assert quick(9.0) == pytest.approx(expected, rel=1e-6)
+    with jax.enable_x64(True):
+        assert quick(9.0).item() == pytest.approx(expected, rel=1e-13)
+
+
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("rule", ["riskless", "exact"])
 def test_the_quick_price_loses_next_to_nothing(name, rule):

@@ -45,6 +45,10 @@ def joined(hosts: Cluster | None) -> Iterator[None]:
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # Without this, the loss of a process aborts the others before they can say why.
     jax.config.update("jax_enable_recoverability", True)
+    # Under JAX 0.12, processes wait for ever unless their programs are the same byte for byte.
+    # Source locations would differ between them, and so may what each finds in its cache.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.distributed.initialize(
             hosts.coordinator,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from npg_jax.economics import normal
-from npg_jax.economics.arrays import TINY, Array, namespace
+from npg_jax.economics.arrays import TINY, Array, namespace, once
 from npg_jax.economics.demand import Curve
 
 _HALFWAY = 5.0  # The θ0/σ whose shape is one half.
@@ -79,7 +79,8 @@ class Linear:
     def nearest(self, theta0: Array, theta1: Array, sigma: Array, choke_price: Array) -> Curve:
         along = (choke_price * theta0 + theta1) / (choke_price * choke_price + 1)
         slope = namespace(along).maximum(along, 0.0)
-        return Curve(choke_price * slope, slope, sigma, choke_price)
+        # Stored, or XLA would round it one way in a sweep and another in a trace, which prints it.
+        return Curve(once(choke_price * slope), slope, sigma, choke_price)
 
     def is_informative(
         self, theta0: Array, theta1: Array, believed: Curve, wholesale_price: Array, price: Array

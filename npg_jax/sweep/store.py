@@ -93,7 +93,8 @@ class Store:
     def save(self, results: xr.Dataset) -> None:
         # Stale figures go first: a kill must not leave them beside the new results.
         self.folder.remove_all_but([RESULTS])
-        self.folder.write(RESULTS, to_bytes(results), is_precious=True)
+        with to_bytes(results) as content:
+            self.folder.write(RESULTS, content, is_precious=True)
         self.checkpoints.clear()
 
 

@@ -20,10 +20,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_compilation_cache(tmp_path_factory):
-    """Commands share compiled code with each other, and leave the user's cache alone."""
-    folder = str(tmp_path_factory.mktemp("cache"))
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    jax.config.update("jax_compilation_cache_dir", folder)
+    """Workers and commands share compiled code, and leave the user's cache alone."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    # JAX locks a cache only if its size is limited.
+    for name, value in (("dir", str(folder)), ("max_size", 10**9)):
+        os.environ[f"JAX_COMPILATION_CACHE_{name.upper()}"] = str(value)
+        jax.config.update(f"jax_compilation_cache_{name}", value)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -36,6 +39,19 @@ def _standard_promotion_for_optax(request):
     jax.config.update("jax_numpy_dtype_promotion", "standard")
     yield
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(scope="module")
+def quick_compiler():
+    """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
+    from npg_jax.engine import kernel
+    from tests.helpers import QUICK_COMPILER
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernel, "_CPU_OPTIONS", kernel._CPU_OPTIONS | QUICK_COMPILER)
+        kernel.kernel.cache_clear()
+        yield
+    kernel.kernel.cache_clear()
 
 
 @pytest.fixture

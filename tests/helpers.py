@@ -1,4 +1,4 @@
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import npg_jax
+from npg_jax.engine import kernel
 
+QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
 ROOT = Path(__file__).parents[1]
 PAPER = {
     "fig5": {"theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 3},
@@ -38,17 +40,23 @@ def write_small(path="small.yaml"):
     return path
 
 
-@partial(jax.jit, static_argnums=2)
-def _scan(game, trial, horizon):
-    state = npg_jax.init_state(game, trial)
-    return jax.lax.scan(partial(npg_jax.play_round, game), state, jnp.arange(1, horizon + 1))[1]
+@cache
+def _scan():
+    def scan(game, state, played):
+        return jax.lax.scan(partial(npg_jax.play_round, game), state, played + jnp.arange(1, 201))
+
+    return jax.jit(scan, compiler_options=kernel.known_options(QUICK_COMPILER))
 
 
 def play(policy, market, horizon=200, trial=0, seed=0, double=True):
-    """One trial through the public round: each metric, by round."""
+    """One trial through the public round: each metric, by round. Horizons share a compilation."""
     with jax.enable_x64(double):
-        rounds = _scan(npg_jax.make_game(policy, seed=seed, **market), trial, horizon)
-    return {name: np.asarray(values) for name, values in rounds.items()}
+        game, stretches = npg_jax.make_game(policy, seed=seed, **market), []
+        state = npg_jax.init_state(game, trial)
+        for played in range(0, horizon, 200):
+            state, rounds = _scan()(game, state, played)
+            stretches.append(rounds)
+    return {name: np.concatenate([s[name] for s in stretches])[:horizon] for name in rounds}
 
 
 def slope(results, regret, start, end):

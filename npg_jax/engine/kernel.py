@@ -92,6 +92,19 @@ class Kernel(NamedTuple):
     """`advance` above, less its first argument. It consumes the states that it is given."""
 
 
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this XLA has. They only tune, and its releases are free to drop them."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options={name: options[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in options.items() if is_known(name)}
+
+
 @cache
 def kernel(mesh: Mesh, record: Recorder = record_metrics) -> Kernel:
     """The engine on these devices. It compiles once per set of rules and shape of block."""
@@ -101,7 +114,7 @@ def kernel(mesh: Mesh, record: Recorder = record_metrics) -> Kernel:
         in_specs=(ROWS, ROWS, ROWS, EVERYWHERE, EVERYWHERE),
         out_specs=(ROWS, PartitionSpec(None, "rows")),
     )
-    options = _CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
+    options = known_options(_CPU_OPTIONS) if mesh.devices.flat[0].platform == "cpu" else None
     return Kernel(
         init=jax.jit(shard(_over_block(init_state), in_specs=ROWS, out_specs=ROWS)),
         advance=jax.jit(sharded, donate_argnums=1, compiler_options=options),

@@ -50,12 +50,6 @@ def test_a_trace_is_that_very_trial(npg, policy, precision):
         assert np.dtype(precision).type(rounds[regret].iloc[-1]) == swept
 
 
-@pytest.mark.parametrize("changes", [["policies=unequal"], ["policies=thompson"], ["horizon=1"]])
-def test_a_trace_draws_the_four_illustrations(npg, changes):
-    assert npg("trace", write_small(), "--set", *changes, "--plot", "--out", "o")[0] == 0
-    assert sorted(path.name for path in Path("o").glob("*.png")) == [f"fig{n}.png" for n in "2347"]
-
-
 def test_equilibrium(npg):
     flags = ["equilibrium", "--theta0", 73, "--theta1", 7, "--sigma", 3.2]
     solved = json.loads(npg(*flags, "--json")[1])

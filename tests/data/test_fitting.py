@@ -10,6 +10,8 @@ from npg_jax.data.doubts import doubts
 from npg_jax.data.fitting import fit
 from npg_jax.data.sales import Sales
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def observed(price, demand, stock=np.inf):
     return Sales(price, np.minimum(demand, stock), demand >= stock, {})

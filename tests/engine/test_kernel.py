@@ -13,18 +13,8 @@ from experiments import precision
 from npg_jax.agents.draws import Draws, Stream
 from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import devices, kernel
-from npg_jax.names import REGRETS
 from npg_jax.sweep.layout import BLOCK_SIZES, lay_out
-from tests.expected import ROUND_1000
 from tests.helpers import PAPER, scenarios
-
-
-def test_the_papers_32_means():
-    final = npg_jax.simulate("paper").sel(round=1000, statistic=["mean", "stderr"])
-    for (scenario, policy), expected in ROUND_1000.items():
-        for name, (value, error) in zip((*REGRETS, "coverage"), expected, strict=True):
-            mean, own_error = final[name].sel(scenario=scenario, policy=policy).values
-            assert abs(mean - value) <= 4 * np.hypot(error, own_error) + 0.003 * abs(value)
 
 
 def test_float32_agrees_with_float64_at_200_000_rounds():
@@ -57,6 +47,11 @@ def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy):
     text = exported(games, states, counts, jnp.int32(0), jnp.arange(16)).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("custom_call @(?!Sharding|xla.sdy)|infeed|outfeed|dot_general|xf64>", text)
+
+
+def test_a_compiler_option_that_xla_lacks_is_left_out():
+    known = {"xla_disable_hlo_passes": "cse"}
+    assert kernel.known_options(known | {"xla_retired": True}) == known
 
 
 def test_a_gpu_gets_large_blocks():

@@ -7,6 +7,8 @@ import xarray as xr
 import npg_jax
 from experiments import benchmark, claims, statements, timing
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize(
     ("module", "policy", "trials"),

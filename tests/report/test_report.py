@@ -10,8 +10,9 @@ import pytest
 
 import npg_jax
 from npg_jax.report import curves, distributions, grids, illustrations, plan, style, wording
-from tests.helpers import PAPER, scenarios
+from tests.helpers import PAPER, scenarios, write_small
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 NAMES = ["../x", "$a_b$ \\frac", "=1+1", "<script>alert(1)</script>", "X", "x", "日本"]
 
 
@@ -103,6 +104,12 @@ def test_curves_show_the_means_and_the_equilibrium():
     means = results["leader_regret"].sel(statistic="mean").values[0]
     assert np.array_equal([line.get_ydata() for line in regret.lines], means)
     assert reward.lines[-1].get_ydata()[0] == pytest.approx(5.1428597)
+
+
+@pytest.mark.parametrize("changes", [["policies=unequal"], ["policies=thompson"], ["horizon=1"]])
+def test_a_trace_draws_the_four_illustrations(npg, changes):
+    assert npg("trace", write_small(), "--set", *changes, "--plot", "--out", "o")[0] == 0
+    assert sorted(path.name for path in Path("o").glob("*.png")) == [f"fig{n}.png" for n in "2347"]
 
 
 def test_a_drawn_ellipse_is_the_edge_of_the_set():

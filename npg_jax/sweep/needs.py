@@ -17,7 +17,7 @@ from npg_jax.sweep.schedule import STOPS
 from npg_jax.sweep.study import Study
 from npg_jax.text import size
 
-_LIBRARIES = 500e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
+_LIBRARIES = 600e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
 _RECORD_COPIES = 4  # On the device, in float64 for moments, and sorted.
 

@@ -1,0 +1,93 @@
+"""The README and the docs, followed as written.
+
+`sh` and `python` blocks run in order. A block that starts with a file's name is saved as that file.
+"""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import npg_jax
+from npg_jax.agents.policies import POLICIES
+from npg_jax.names import METRICS, REGRETS
+from npg_jax.sweep.config.schema import Config, Scenario
+from tests.expected import ROUND_1000
+from tests.helpers import ROOT
+
+README, PAGES = ROOT / "README.md", {page.stem: page for page in sorted(ROOT.glob("docs/*.md"))}
+BLOCK = re.compile(r"(?ms)^```(sh|python|yaml)\n(.*?)^```")
+
+
+def follow(page, npg):
+    """Returns the names that the page's Python defines."""
+    shutil.copytree(ROOT / "examples", "examples")
+    names = {}
+    for language, text in BLOCK.findall(page.read_text()):
+        if file := re.match(r"# (\w+\.\w+)\n", text):
+            Path(file[1]).write_text(text)
+        elif language == "python":
+            exec(compile(text, page, "exec"), names)
+        else:
+            for program, *arguments in map(shlex.split, text.splitlines()):
+                status, _, errors = npg(*arguments)
+                assert (program, status) == ("npg", 0), errors
+                assert "Warning" not in errors
+    return names
+
+
+def test_the_readme_and_the_papers_32_means(npg):
+    assert follow(README, npg)["curve"][-1] == pytest.approx(57.2, abs=0.1)
+    assert Path("results/shop/report.html").is_file()
+    final = npg_jax.load_results("results/paper").sel(round=1000, statistic=["mean", "stderr"])
+    table = re.findall(r"(?m)^\| (fig\w+) \| (\w+) \| (.*) \|$", README.read_text())
+    assert len(table) == len(ROUND_1000)
+    for scenario, policy, row in table:
+        cell = final.sel(scenario=scenario, policy=policy)
+        for name, shown in zip(REGRETS, row.split(" | "), strict=True):
+            # Another CPU rounds differently, which can move a mean by a part of its error.
+            mean, error = map(float, shown.split(" ± "))
+            assert cell[name].values == pytest.approx([mean, error], abs=0.06 + error / 4)
+        expected = ROUND_1000[scenario, policy]
+        for name, (value, error) in zip((*REGRETS, "coverage"), expected, strict=True):
+            mean, own_error = cell[name].values
+            assert abs(mean - value) <= 4 * np.hypot(error, own_error) + 0.003 * abs(value)
+
+
+def test_the_tutorial(npg):
+    assert follow(PAGES["own-policies"], npg)["results"].sizes["policy"] == 2
+    assert sum(len(file.read_text().splitlines()) for file in Path().glob("climber.*")) < 30
+    results = npg_jax.load_results("results/climber")
+    prices = results["wholesale_price"].sel(policy="climber", statistic="median", round=200)
+    assert prices.values.ravel() == pytest.approx(4.6, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, p in PAGES.items() if BLOCK.search(p.read_text()) and n != "own-policies"]
+)
+def test_the_examples_of_a_page_run(name, npg):
+    follow(PAGES[name], npg)
+
+
+@pytest.mark.parametrize("page", [README, *PAGES.values()], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_key_metric_policy_and_option_is_documented():
+    options = [option for policy in POLICIES.values() for option in policy.options]
+    for page, names in {
+        "config": [*Config.model_fields, *Scenario.model_fields],
+        "model": METRICS,
+        "policies": [*POLICIES, *options],
+        "python": npg_jax.__all__,
+    }.items():
+        assert set(names) <= set(re.findall(r"`(\w+)[`(]", PAGES[page].read_text()))

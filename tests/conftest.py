@@ -1,5 +1,7 @@
+import functools
 import os
 import re
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -20,14 +22,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_compilation_cache(tmp_path_factory):
-    """Workers and commands share compiled code, and leave the user's cache alone."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    # JAX locks a cache only if its size is limited.
-    for name, value in (("dir", str(folder)), ("max_size", 10**9)):
-        os.environ[f"JAX_COMPILATION_CACHE_{name.upper()}"] = str(value)
-        jax.config.update(f"jax_compilation_cache_{name}", value)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    """Child processes share compiled code, and leave the user's cache alone."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
 @pytest.fixture(autouse=True)
@@ -41,17 +38,29 @@ def _standard_promotion_for_optax(request):
     jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-@pytest.fixture(scope="module")
-def quick_compiler():
-    """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
+@pytest.fixture(scope="session")
+def _quick_kernel():
     from npg_jax.engine import kernel
     from tests.helpers import QUICK_COMPILER
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernel, "_CPU_OPTIONS", kernel._CPU_OPTIONS | QUICK_COMPILER)
-        kernel.kernel.cache_clear()
+    build = kernel.kernel.__wrapped__
+
+    @functools.cache
+    def quick(*arguments):
+        with mock.patch.dict(kernel._CPU_OPTIONS, QUICK_COMPILER):
+            return build(*arguments)
+
+    return quick
+
+
+@pytest.fixture(scope="module")
+def quick_compiler(_quick_kernel):
+    """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
+    with (
+        mock.patch("npg_jax.sweep.batch.kernel", _quick_kernel),
+        mock.patch("npg_jax.sweep.trace.kernel", _quick_kernel),
+    ):
         yield
-    kernel.kernel.cache_clear()
 
 
 @pytest.fixture

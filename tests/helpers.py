@@ -9,6 +9,7 @@ import npg_jax
 from npg_jax.engine import kernel
 
 QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
+SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
 ROOT = Path(__file__).parents[1]
 PAPER = {
     "fig5": {"theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 3},

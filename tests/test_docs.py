@@ -65,9 +65,12 @@ def test_the_tutorial(npg):
     assert prices.values.ravel() == pytest.approx(4.6, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    "name", [n for n, p in PAGES.items() if BLOCK.search(p.read_text()) and n != "own-policies"]
-)
+def has_own_examples(name):
+    blocks = set(BLOCK.findall(PAGES[name].read_text())) - set(BLOCK.findall(README.read_text()))
+    return bool(blocks) and name != "own-policies"
+
+
+@pytest.mark.parametrize("name", list(filter(has_own_examples, PAGES)))
 def test_the_examples_of_a_page_run(name, npg):
     follow(PAGES[name], npg)
 

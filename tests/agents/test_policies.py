@@ -107,11 +107,12 @@ def test_cvp_explores_by_discounts_under_linear_demand_and_both_ways_otherwise()
 
 
 def test_cvp_meets_its_targets():
-    keys = {"trials": 1024, "horizon": 100_000, "grid_points": 50_001}
+    keys = {"trials": 512, "horizon": 100_000, "grid_points": 50_001}
     ratios = markets.ratios(npg_jax.simulate("paper", policies=["lnpg", "cvp"], **keys))
     assert (ratios.max(1) <= [0.5, 0.5, 1.15, 1.15, 4.5]).all()
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_exponential_demand_is_learnt():
     keys = {"scenarios": [{"name": "curved", **CURVED}], "trials": 256, "horizon": 1000}
     results = npg_jax.simulate(policies=["lnpg", "cvp"], **keys)

@@ -6,6 +6,7 @@ import xarray as xr
 
 import npg_jax
 from experiments import benchmark, claims, statements, timing
+from tests.helpers import SMALL_BLOCKS
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 def test_baselines_play_the_engines_game(module, policy, trials):
     regrets = importlib.import_module(f"experiments.baselines.{module}").play(trials, 150)
     found = timing.Timing(0, 0, 0, [(r.mean(), r.std() / trials**0.5) for r in regrets])
-    keys = {"trials": 1024, "horizon": 150, "policies": [policy]}
+    keys = {"trials": 1024, "horizon": 150, "policies": [policy]} | SMALL_BLOCKS
     assert benchmark.agree(timing.engine(keys, 1), found)
     assert not benchmark.agree(timing.engine(keys | {"horizon": 30}, 1), found)
 

@@ -10,7 +10,7 @@ import pytest
 
 import npg_jax
 from npg_jax.report import curves, distributions, grids, illustrations, plan, style, wording
-from tests.helpers import PAPER, scenarios, write_small
+from tests.helpers import PAPER, SMALL_BLOCKS, scenarios, write_small
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 NAMES = ["../x", "$a_b$ \\frac", "=1+1", "<script>alert(1)</script>", "X", "x", "日本"]
@@ -33,14 +33,14 @@ def simulate(policies=2, **keys):
     entries = [
         {"name": "lnpg", "label": f"policy number {n}", "ridge": 10.0**-n} for n in range(policies)
     ]
-    config = {"scenarios": scenarios({"a": PAPER["fig5"]}), "trials": 64, "horizon": 60}
-    return npg_jax.simulate(config, policies=entries, **keys)
+    config = {"scenarios": scenarios({"a": PAPER["fig5"]}), "trials": 32, "horizon": 60}
+    return npg_jax.simulate(config | SMALL_BLOCKS, policies=entries, **keys)
 
 
 def test_names_stay_text_everywhere(npg):
     config = {"trials": 64, "horizon": 20, "policies": [{"name": "lnpg", "label": "@_[red]x"}]}
     config |= {"scenarios": scenarios(dict.fromkeys(NAMES, PAPER["fig5"]))}
-    config |= {"figures": {"../../up": NAMES[1:4]}}
+    config |= {"figures": {"../../up": NAMES[1:4]}} | SMALL_BLOCKS
     Path("c.yaml").write_text(json.dumps(config))
     status, table, _ = npg("sweep", "c.yaml", "--out", "deep/o")
     assert status == 0
@@ -62,7 +62,7 @@ def test_names_stay_text_everywhere(npg):
 
 def test_a_thousand_cells_make_one_figure_and_a_small_page(npg):
     axes = "{kappa: {from: 0.1, to: 9, points: 40}, sigma: {from: 1, to: 9, points: 25}}"
-    changes = [f"grid={axes}", "policies=lnpg", "trials=16", "horizon=30"]
+    changes = [f"grid={axes}", "policies=lnpg", "trials=16", "horizon=30", "block_size=16"]
     _, table, _ = npg("sweep", "kappa_sigma", "--out", "o", *(f"--set={c}" for c in changes))
     assert len(table.splitlines()) < 10
     assert [path.name for path in Path("o").glob("*.png")] == ["market.png"]
@@ -106,9 +106,10 @@ def test_curves_show_the_means_and_the_equilibrium():
     assert reward.lines[-1].get_ydata()[0] == pytest.approx(5.1428597)
 
 
-@pytest.mark.parametrize("changes", [["policies=unequal"], ["policies=thompson"], ["horizon=1"]])
-def test_a_trace_draws_the_four_illustrations(npg, changes):
-    assert npg("trace", write_small(), "--set", *changes, "--plot", "--out", "o")[0] == 0
+@pytest.mark.parametrize(("policy", "horizon"), [("unequal", 60), ("thompson", 1)])
+def test_a_trace_draws_the_four_illustrations(npg, policy, horizon):
+    changes = [f"--set=policies={policy}", f"--set=horizon={horizon}"]
+    assert npg("trace", write_small(), *changes, "--plot", "--out", "o")[0] == 0
     assert sorted(path.name for path in Path("o").glob("*.png")) == [f"fig{n}.png" for n in "2347"]
 
 

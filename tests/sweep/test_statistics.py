@@ -12,6 +12,7 @@ from npg_jax.sweep.layout import QUANTILE_TRIALS, lay_out
 from npg_jax.sweep.schedule import LONGEST_LEG, legs, recorded_rounds
 from tests.helpers import PAPER, scenarios
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 ONE = {"scenarios": scenarios({"a": PAPER["fig5"]}), "policies": ["lnpg"], "save_trials": True}
 
 

@@ -1,6 +1,7 @@
 import functools
 import os
 import re
+import threading
 from unittest import mock
 
 import pytest
@@ -44,16 +45,17 @@ def _quick_kernel():
     from tests.helpers import QUICK_COMPILER
 
     build = kernel.kernel.__wrapped__
+    patching = threading.Lock()  # A sweep builds its kernels in several threads at once.
 
     @functools.cache
     def quick(*arguments):
-        with mock.patch.dict(kernel._CPU_OPTIONS, QUICK_COMPILER):
+        with patching, mock.patch.dict(kernel._CPU_OPTIONS, QUICK_COMPILER):
             return build(*arguments)
 
     return quick
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def quick_compiler(_quick_kernel):
     """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
     with (

@@ -106,7 +106,9 @@ def test_curves_show_the_means_and_the_equilibrium():
     assert reward.lines[-1].get_ydata()[0] == pytest.approx(5.1428597)
 
 
-@pytest.mark.parametrize(("policy", "horizon"), [("unequal", 60), ("thompson", 1)])
+@pytest.mark.parametrize(
+    ("policy", "horizon"), [("unequal", 60), ("thompson", 60), ("thompson", 1)]
+)
 def test_a_trace_draws_the_four_illustrations(npg, policy, horizon):
     changes = [f"--set=policies={policy}", f"--set=horizon={horizon}"]
     assert npg("trace", write_small(), *changes, "--plot", "--out", "o")[0] == 0

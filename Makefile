@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: paper test lint
+.PHONY: paper test test-all lint
 
 paper: .venv/.run
 	$(BIN)/python -m experiments.sweep configs/paper.yaml
 
 test: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.dev

@@ -1,0 +1,70 @@
+"""What release 0.1.0 computed, stored and let programs read. None of it may change."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import npg_jax
+from tests.released.record import HERE, PRECISIONS, numbers
+
+RECORDED = json.loads((HERE / "numbers.json").read_text())
+# In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.
+TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}
+
+
+def assert_as_recorded(config, precision, **keys):
+    results = npg_jax.simulate(HERE / f"{config}.yaml", precision=precision, **keys)
+    for policy, found in numbers(results).items():
+        recorded = RECORDED[f"{config} {precision} {policy}"]
+        assert found.keys() >= recorded.keys()
+        for name in recorded.keys() - {"cell_key"}:
+            expected = pytest.approx(recorded[name], **TOLERANCES[precision])
+            assert found[name] == expected, (policy, name)
+        if config == "policies":  # A user's code is known by its source now, and not by its trace.
+            assert found["cell_key"] == recorded["cell_key"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("config", ["policies", "program"])
+def test_every_policy_gives_its_recorded_numbers(config, precision):
+    assert_as_recorded(config, precision)
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_program_that_reads_every_documented_field():
+    parts = {role: f"program.py:{role}" for role in ("leader", "belief")}
+    assert_as_recorded("program", "float64", policies=[{"name": "both", "midpoint": 4, **parts}])
+
+
+@pytest.fixture
+def sweep(npg):
+    shutil.copytree(HERE, ".", dirs_exist_ok=True)
+    return lambda *flags: npg("sweep", "folder.yaml", "--out", "folder", *flags)
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_stored_folder_is_reused_and_drawn(sweep):
+    status, _, messages = sweep()
+    assert status == 0, messages
+    assert "Reusing 4 finished cells" in messages
+    assert "Playing" not in messages
+    stored, now = (
+        npg_jax.load_results(f).drop_vars("cell_key") for f in (HERE / "folder", "folder")
+    )
+    xr.testing.assert_equal(now[list(stored.data_vars)], stored)
+    for name in ("summary.csv", "ranking.csv"):
+        assert Path("folder", name).read_text() == (HERE / "folder" / name).read_text()
+    assert Path("folder/café.png").is_file()
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_stored_folder_still_knows_that_its_program_was_edited(sweep):
+    program = Path("program.py")
+    program.write_text(program.read_text().replace("blend / 2", "blend / 2.01"))
+    status, _, message = sweep()
+    assert status == 2
+    assert "the code of mine has changed" in message

@@ -21,7 +21,7 @@ def gather(trials: int, horizon: int) -> Any:
     import xarray as xr
 
     from experiments.statements import Evidence
-    from npg_jax.sweep.results import config_of
+    from npg_jax.store.results import config_of
 
     def paper(**keys: Any) -> xr.Dataset:
         return npg_jax.simulate("paper", grid_points=_GRID_POINTS, **keys)
@@ -66,7 +66,7 @@ def claims(
 
     from experiments import claims_figure
     from experiments.statements import STATEMENTS
-    from npg_jax.sweep.folder import write_files
+    from npg_jax.store.folder import write_files
 
     write_files(out, {})  # A bad folder is refused now, not minutes from now.
     evidence = gather(trials, horizon)

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from npg_jax.economics import newsvendor
-from npg_jax.economics.linear import LINEAR
+from npg_jax.market import newsvendor
+from npg_jax.market.linear import LINEAR
 
 SLACK = 0.05
 """Allowed on an exponent, for terms of lower order."""

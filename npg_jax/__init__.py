@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from npg_jax.agents.parts import Belief, Leader
     from npg_jax.api import make_game, simulate
-    from npg_jax.economics.market import equilibrium
     from npg_jax.engine.round import init_state, play_round
     from npg_jax.errors import InputError
-    from npg_jax.sweep.results import load_results
+    from npg_jax.market.market import equilibrium
+    from npg_jax.store.results import load_results
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,9 +31,9 @@ _HOMES = {
     "Belief": "agents.parts",
     "InputError": "errors",
     "Leader": "agents.parts",
-    "equilibrium": "economics.market",
+    "equilibrium": "market.market",
     "init_state": "engine.round",
-    "load_results": "sweep.results",
+    "load_results": "store.results",
     "make_game": "api",
     "play_round": "engine.round",
     "simulate": "api",

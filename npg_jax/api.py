@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
+from npg_jax.config.loading import load
+from npg_jax.config.sources import Source
+from npg_jax.config.study import plan
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, stack_games
-from npg_jax.sweep.assembly import Assembly
-from npg_jax.sweep.checkpoints import Checkpoints
-from npg_jax.sweep.config.loading import load
-from npg_jax.sweep.config.sources import Source
-from npg_jax.sweep.needs import check_memory
-from npg_jax.sweep.run import Run
-from npg_jax.sweep.study import plan
+from npg_jax.run.assembly import Assembly
+from npg_jax.run.checkpoints import Checkpoints
+from npg_jax.run.jobs import Run
+from npg_jax.run.resources import check_memory
 
 
 def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any) -> xr.Dataset:

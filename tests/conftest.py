@@ -59,8 +59,8 @@ def _quick_kernel():
 def quick_compiler(_quick_kernel):
     """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
     with (
-        mock.patch("npg_jax.sweep.batch.kernel", _quick_kernel),
-        mock.patch("npg_jax.sweep.trace.kernel", _quick_kernel),
+        mock.patch("npg_jax.run.batch.kernel", _quick_kernel),
+        mock.patch("npg_jax.run.trace.kernel", _quick_kernel),
     ):
         yield
 

@@ -13,8 +13,8 @@ import pytest
 
 import npg_jax
 from npg_jax.agents.policies import POLICIES
+from npg_jax.config.schema import Config, Scenario
 from npg_jax.names import METRICS, REGRETS
-from npg_jax.sweep.config.schema import Config, Scenario
 from tests.expected import ROUND_1000
 from tests.helpers import ROOT
 

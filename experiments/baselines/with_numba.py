@@ -20,7 +20,7 @@ from experiments.baselines.market import (
     THETA1,
     VALUES,
 )
-from npg_jax.economics.normal import LOSS_ROOT, QUANTILE_ABOVE, QUANTILE_BELOW
+from npg_jax.numerics.normal import LOSS_ROOT, QUANTILE_ABOVE, QUANTILE_BELOW
 
 _LANES = 32
 _compiled = numba.njit(fastmath=True, error_model="numpy")

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Belief, Evidence, Outlook, Params, stateless
 from npg_jax.agents.regions import Ball, Ellipse
-from npg_jax.economics.arrays import Array
-from npg_jax.economics.demand import Curve
+from npg_jax.market.demand import Curve
+from npg_jax.numerics.arrays import Array
+from npg_jax.options import Option
 
 
 def capped(params: Params, estimate: Estimate, theta0: Array, theta1: Array, reach: Array) -> Curve:

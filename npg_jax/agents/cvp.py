@@ -6,14 +6,14 @@ them apart on purpose, and the opening climbs as fast as the evidence allows.
 
 import jax.numpy as jnp
 
-from npg_jax.agents.draws import Draws
 from npg_jax.agents.estimator import Estimate
 from npg_jax.agents.followers import MYOPIC, best_response, stock_for
-from npg_jax.agents.opening import Ladder, Opening
-from npg_jax.agents.options import Option
+from npg_jax.agents.openings import Ladder, Opening
 from npg_jax.agents.parts import Follower, Outlook, Params, Response
-from npg_jax.economics.arrays import TINY, Array
-from npg_jax.economics.linear import LINEAR
+from npg_jax.market.linear import LINEAR
+from npg_jax.numerics.arrays import TINY, Array
+from npg_jax.numerics.draws import Draws
+from npg_jax.options import Option
 
 _WIDEST_SWING = 0.12
 _CAUTION = 0.7  # Standard errors of the slope.

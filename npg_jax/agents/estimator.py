@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from npg_jax.agents.sums import Sum
-from npg_jax.economics.arrays import Array
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.sums import Sum
 
 
 class Sample(NamedTuple):

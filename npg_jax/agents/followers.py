@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 
-from npg_jax.agents.draws import Draws
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Follower, Outlook, Params, Response
-from npg_jax.economics import newsvendor
-from npg_jax.economics.arrays import Array
-from npg_jax.economics.demand import Curve
-from npg_jax.economics.newsvendor import Rule
+from npg_jax.market import newsvendor
+from npg_jax.market.demand import Curve
+from npg_jax.market.newsvendor import Rule
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.draws import Draws
+from npg_jax.options import Option
 
 RULES = ("riskless", "exact")
 _BISECTIONS = 9  # With the closing interpolation, the exact price to 1e-5 of the choke price.

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from npg_jax.agents.parts import Belief, Leader, Params
-from npg_jax.economics.arrays import Array
 from npg_jax.errors import InputError
+from npg_jax.numerics.arrays import Array
 
 
 def guarded(part: Leader | Belief, label: str) -> Leader | Belief:

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents import beliefs
-from npg_jax.agents.draws import Draws
 from npg_jax.agents.followers import stock_for
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Belief, Evidence, Follower, Outlook, Params, Response, stateless
 from npg_jax.agents.regions import Ellipse
-from npg_jax.economics.arrays import Array, once
-from npg_jax.economics.demand import Curve
+from npg_jax.market.demand import Curve
+from npg_jax.numerics.arrays import Array, once
+from npg_jax.numerics.draws import Draws
+from npg_jax.options import Option
 
 _ASCENTS = 6
 

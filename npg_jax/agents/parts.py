@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
-from npg_jax.agents.draws import Draws
 from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.options import Option
 from npg_jax.agents.regions import Ball, Ellipse
-from npg_jax.economics.arrays import Array
-from npg_jax.economics.demand import Curve
+from npg_jax.market.demand import Curve
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.draws import Draws
+from npg_jax.options import Option
 
 Params: TypeAlias = SimpleNamespace
 """The policy's options, and what the players know of the game: `demand`, `sigma`, `kappa`,

@@ -10,9 +10,9 @@ from npg_jax.agents.leaders.piyavskii import PIYAVSKII
 from npg_jax.agents.leaders.searching import SEARCHING
 from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
 from npg_jax.agents.leaders.ucb import UCB, VIABLE_UCB
-from npg_jax.agents.opening import NO_OPENING, STEADY, Opening
-from npg_jax.agents.options import Option
+from npg_jax.agents.openings import NO_OPENING, STEADY, Opening
 from npg_jax.agents.parts import Belief, Follower, Leader
+from npg_jax.options import Option
 
 _UNEQUAL_OPTIONS = {
     "leader_kappa": Option(low=0, high=1e12, inherits="kappa"),

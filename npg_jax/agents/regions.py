@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from npg_jax.economics.arrays import Array
+from npg_jax.numerics.arrays import Array
 
 
 class Ball(NamedTuple):

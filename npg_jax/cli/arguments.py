@@ -7,7 +7,7 @@ import typer
 from npg_jax.cli import processor
 
 if TYPE_CHECKING:
-    from npg_jax.sweep.study import Study
+    from npg_jax.config.study import Study
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a bundled preset such as `paper`.")
@@ -33,13 +33,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precisio
 
 def read_study(config: str, assignments: list[str] | None, no_cache: bool) -> "Study":
     """The study that the arguments describe. Most faults show before JAX is even imported."""
-    from npg_jax.sweep.config.loading import load
+    from npg_jax.config.loading import load
 
     loaded = load(config, assignments or ())
     processor.tune_sorting(loaded.config.trials)
 
     from npg_jax.cli import runtime
-    from npg_jax.sweep.study import plan
+    from npg_jax.config.study import plan
 
     runtime.prepare(use_cache=not no_cache)
     return plan(loaded)

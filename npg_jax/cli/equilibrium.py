@@ -17,7 +17,7 @@ def equilibrium(
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
-    from npg_jax.economics import market
+    from npg_jax.market import market
 
     solved = market.equilibrium(theta0, theta1, sigma, demand.casefold())
     if as_json:

@@ -1,4 +1,4 @@
-"""`npg fit`: its flags. The work is in `fitting`."""
+"""`npg fit`: its flags. The work is in `analysis`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -51,13 +51,13 @@ def fit(
 
     Prints the estimates and the equilibria, and plots the data with the fit.
     """
-    from npg_jax.cli import fitting
-    from npg_jax.data.sales import Layout
+    from npg_jax.cli import analysis
+    from npg_jax.fit.sales import Layout
 
     layout = Layout(price, quantity, stock, log_price, log_quantity, decimal, sheet)
-    fitted = fitting.analyse(file, layout, demand.casefold())
-    fitting.show(fitted, as_json)
+    fitted = analysis.analyse(file, layout, demand.casefold())
+    analysis.show(fitted, as_json)
     if not no_plots:
-        fitting.plot(fitted, layout, out)
+        analysis.plot(fitted, layout, out)
     if write_config:
-        fitting.write_config(fitted, write_config, overwrite)
+        analysis.write_config(fitted, write_config, overwrite)

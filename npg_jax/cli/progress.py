@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 from npg_jax.cli import console
 from npg_jax.engine.game import Rules
 from npg_jax.report.wording import short
-from npg_jax.sweep.run import Job
+from npg_jax.run.jobs import Job
 
 
 class Meter:

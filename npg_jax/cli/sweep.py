@@ -1,4 +1,4 @@
-"""`npg sweep`: its flags. The work is in `sweeping`."""
+"""`npg sweep`: its flags. The work is in `runner`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -46,16 +46,16 @@ def sweep(
     try:
         study = arguments.read_study(config, assignments, no_cache)
 
-        from npg_jax.cli import hosts, runtime, sweeping
-        from npg_jax.report.plan import file_stem
+        from npg_jax.cli import hosts, runner, runtime
+        from npg_jax.report.filenames import file_stem
 
         cluster = hosts.cluster(coordinator, num_processes, process_id)
         for warning in study.warnings:
             console.warn(warning)
         if dry_run:
-            sweeping.show_needs(study, runtime.find_devices(device))
+            runner.show_needs(study, runtime.find_devices(device))
             return
-        target = sweeping.Target(
+        target = runner.Target(
             path=out or Path("results") / file_stem(Path(config).stem),
             is_explicit=out is not None,
             overwrite=overwrite,
@@ -64,9 +64,9 @@ def sweep(
         with hosts.joined(cluster):
             devices = runtime.find_devices(device)
             if cluster and cluster.process_id > 0:
-                sweeping.assist(study, devices)
+                runner.assist(study, devices)
             else:
-                sweeping.lead(study, devices, target)
+                runner.lead(study, devices, target)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None

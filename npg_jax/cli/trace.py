@@ -12,7 +12,7 @@ from npg_jax.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from npg_jax.sweep.study import Cell
+    from npg_jax.config.study import Cell
 
 _LONGEST_PLOTTED = 1_000_000
 
@@ -49,8 +49,8 @@ def trace(
     import pandas as pd
 
     from npg_jax.cli import runtime
-    from npg_jax.report.plan import file_stem
-    from npg_jax.sweep import trace as traces
+    from npg_jax.report.filenames import file_stem
+    from npg_jax.run import trace as traces
 
     cell, kept = traces.find_cell(study, scenario, policy), []
     if plot and study.config.horizon > _LONGEST_PLOTTED:
@@ -67,7 +67,7 @@ def trace(
 
 def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> None:
     from npg_jax.report import illustrations, wording
-    from npg_jax.sweep.folder import write_files
+    from npg_jax.store.folder import write_files
 
     market = wording.market({"name": cell.scenario, **cell.settings}, {})
     title = f"{market}; {wording.short(cell.policy, 20)}, trial {trial}"

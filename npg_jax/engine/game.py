@@ -12,10 +12,10 @@ import numpy as np
 from npg_jax.agents.beliefs import ORACLE
 from npg_jax.agents.parts import Params
 from npg_jax.agents.policies import Policy
-from npg_jax.economics.arrays import Array
-from npg_jax.economics.benchmark import Benchmark, benchmarks
-from npg_jax.economics.demand import Curve, Demand
-from npg_jax.economics.newsvendor import Rule
+from npg_jax.market.benchmark import Benchmark, benchmarks
+from npg_jax.market.demand import Curve, Demand
+from npg_jax.market.newsvendor import Rule
+from npg_jax.numerics.arrays import Array
 from npg_jax.threads import in_parallel
 
 _MARKETS_PER_SOLVE = 80

@@ -14,11 +14,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from npg_jax.agents.parts import Outlook
-from npg_jax.agents.sums import SETTLE_EVERY
-from npg_jax.economics.arrays import Array
 from npg_jax.engine import metrics
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, init_state, play, settle
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.sums import SETTLE_EVERY
 
 ROWS, EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
 Recorder: TypeAlias = Callable[[Game, State, list[Outlook]], dict[str, Array]]

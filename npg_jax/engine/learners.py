@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from jax import lax
 
 from npg_jax.agents import beliefs, estimator
-from npg_jax.agents.draws import Draws, Stream
 from npg_jax.agents.estimator import Sample
 from npg_jax.agents.parts import Evidence, Outlook, Params, Trade
-from npg_jax.economics.arrays import Array
 from npg_jax.engine.game import Game
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.draws import Draws, Stream
 
 FOLLOWER, LEADER = 0, -1
 """Indices into the learners. They are the same one unless information is unequal."""

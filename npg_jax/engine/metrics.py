@@ -4,12 +4,13 @@ import jax.numpy as jnp
 
 from npg_jax.agents.followers import best_response
 from npg_jax.agents.parts import Outlook, Trade
-from npg_jax.agents.sums import Sum
-from npg_jax.economics import newsvendor, table
-from npg_jax.economics.arrays import Array
 from npg_jax.engine.game import Game, Rules
 from npg_jax.engine.learners import FOLLOWER, LEADER
+from npg_jax.market import newsvendor
 from npg_jax.names import INTERVAL, METRICS, REGRETS
+from npg_jax.numerics import table
+from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.sums import Sum
 
 
 def names(rules: Rules) -> tuple[str, ...]:

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from npg_jax.agents import estimator
-from npg_jax.agents.draws import Draws, Stream
-from npg_jax.agents.opening import Ladder
+from npg_jax.agents.openings import Ladder
 from npg_jax.agents.parts import Outlook, SelfPausingLeader, Trade, View
-from npg_jax.agents.sums import SETTLE_EVERY, Sum
-from npg_jax.economics.arrays import Array, once
 from npg_jax.engine import learners, metrics
 from npg_jax.engine.game import Game
 from npg_jax.engine.learners import FOLLOWER, LEADER, Learner
 from npg_jax.names import REGRETS
+from npg_jax.numerics.arrays import Array, once
+from npg_jax.numerics.draws import Draws, Stream
+from npg_jax.numerics.sums import SETTLE_EVERY, Sum
 
 
 class State(NamedTuple):

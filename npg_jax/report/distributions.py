@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from npg_jax.report import style, wording
-from npg_jax.sweep.results import swept
+from npg_jax.store.results import swept
 
 _MEAN: dict[str, Any] = {"color": style.RED, "marker": "D", "markersize": 4, "linestyle": "none"}
 _MEDIAN: dict[str, Any] = {"color": style.INK, "marker": "|", "markersize": 9, "linestyle": "none"}

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from npg_jax.report import curves, distributions, grids, plan, style, wording
-from npg_jax.sweep.results import config_of, swept
+from npg_jax.report import curves, distributions, filenames, grids, style, wording
+from npg_jax.store.results import config_of, swept
 
 
-def render_all(results: xr.Dataset) -> Iterator[tuple[plan.Plot, dict[str, bytes]]]:
+def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, bytes]]]:
     config = config_of(results)
     grid = config.get("grid", {})
     titles = {scenario["name"]: wording.market(scenario, grid) for scenario in config["scenarios"]}
     results = results.squeeze([dim for dim in grid if results.sizes[dim] == 1], drop=True)
-    for plot in plan.plots(config):
+    for plot in filenames.plots(config):
         kind = distributions if plot.of_trials else grids if swept(results) else curves
         with style.house_style():
             chosen = results.sel(scenario=plot.scenarios)

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from npg_jax.report import style, wording
-from npg_jax.sweep.results import swept
+from npg_jax.store.results import swept
 
 _LABELS = {"leader_regret": "Leader's final regret", "follower_regret": "Follower's final regret"}
 

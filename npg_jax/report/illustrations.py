@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npg_jax.economics import normal
-from npg_jax.economics.demand import Curve, Demand
-from npg_jax.economics.models import MODELS
+from npg_jax.market.demand import Curve, Demand
+from npg_jax.market.models import MODELS
+from npg_jax.numerics import normal
 from npg_jax.report import style
 
 _TRUTH: dict[str, Any] = {"color": style.INK, "marker": "*", "markersize": 9, "linestyle": "none"}

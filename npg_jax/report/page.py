@@ -10,12 +10,12 @@ import jinja2
 import xarray as xr
 from ruamel.yaml import YAML
 
-from npg_jax.economics.market import equilibrium
+from npg_jax.market.market import equilibrium
 from npg_jax.report import tables
-from npg_jax.report.plan import Plot
+from npg_jax.report.filenames import Plot
 from npg_jax.report.tables import Table
 from npg_jax.report.wording import SYMBOLS, count, number, setting
-from npg_jax.sweep.results import config_of
+from npg_jax.store.results import config_of
 
 _MOST_ROWS = 2000
 _MOST_MARKETS = 24

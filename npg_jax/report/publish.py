@@ -2,13 +2,13 @@
 
 import xarray as xr
 
-from npg_jax.report import plan, spreadsheets
-from npg_jax.sweep.folder import Folder
+from npg_jax.report import filenames, spreadsheets
+from npg_jax.store.folder import Folder
 
 
 def publish(results: xr.Dataset, folder: Folder, with_figures: bool) -> None:
-    folder.write(plan.SUMMARY, spreadsheets.summary(results))
-    folder.write(plan.RANKING, spreadsheets.ranking(results))
+    folder.write(filenames.SUMMARY, spreadsheets.summary(results))
+    folder.write(filenames.RANKING, spreadsheets.ranking(results))
     if not with_figures:
         return
     from npg_jax.report import figures, page  # Matplotlib is slow to import.
@@ -18,4 +18,4 @@ def publish(results: xr.Dataset, folder: Folder, with_figures: bool) -> None:
         for suffix, content in files.items():
             folder.write(f"{plot.stem}.{suffix}", content)
         images.append((plot, files["png"]))
-    folder.write(plan.PAGE, page.render(results, images))
+    folder.write(filenames.PAGE, page.render(results, images))

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from npg_jax.sweep.results import config_of, group_sizes, swept
+from npg_jax.store.results import config_of, group_sizes, swept
 
 
 def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:

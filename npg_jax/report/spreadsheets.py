@@ -5,7 +5,7 @@ import xarray as xr
 
 from npg_jax.names import INTERVAL, METRICS, STATISTICS
 from npg_jax.report.ranking import rank
-from npg_jax.sweep.results import swept
+from npg_jax.store.results import swept
 
 
 def summary(results: xr.Dataset) -> bytes:

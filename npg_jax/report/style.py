@@ -15,7 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from npg_jax.report.plan import FORMATS
+from npg_jax.report.filenames import FORMATS
 
 # Okabe and Ito's palette. Dashes differ too, so that no two lines rely on colour alone.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = (

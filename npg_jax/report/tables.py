@@ -6,7 +6,7 @@ import xarray as xr
 
 from npg_jax.report.ranking import rank
 from npg_jax.report.wording import count, number, setting, with_error
-from npg_jax.sweep.results import config_of, swept
+from npg_jax.store.results import config_of, swept
 
 
 class Table(NamedTuple):

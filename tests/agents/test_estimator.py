@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from npg_jax.agents import estimator
-from npg_jax.agents.sums import SETTLE_EVERY, Sum
+from npg_jax.numerics.sums import SETTLE_EVERY, Sum
 
 
 @jax.jit

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from mabwiser.mab import MAB, LearningPolicy
 
-from npg_jax.agents.draws import Draws, Stream
 from npg_jax.agents.leaders import arms
 from npg_jax.agents.parts import Trade, View
 from npg_jax.agents.policies import POLICIES
-from npg_jax.economics.linear import LINEAR
+from npg_jax.market.linear import LINEAR
+from npg_jax.numerics.draws import Draws, Stream
 from tests import reference
 
 

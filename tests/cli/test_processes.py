@@ -19,7 +19,7 @@ from tests.helpers import ROOT, SMALL
 EAGER = """\
 import os, resource, signal
 from npg_jax import cli
-from npg_jax.sweep import checkpoints
+from npg_jax.run import checkpoints
 checkpoints._SHORTEST_INTERVAL = checkpoints._PLAY_PER_SAVE = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if "LARGEST_FILE" in os.environ:

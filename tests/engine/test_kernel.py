@@ -10,10 +10,10 @@ from scipy import stats
 
 import npg_jax
 from experiments import precision
-from npg_jax.agents.draws import Draws, Stream
 from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import devices, kernel
-from npg_jax.sweep.layout import BLOCK_SIZES, lay_out
+from npg_jax.numerics.draws import Draws, Stream
+from npg_jax.run.layout import BLOCK_SIZES, lay_out
 from tests.helpers import PAPER, scenarios
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import npg_jax
-from npg_jax.report import curves, distributions, grids, illustrations, plan, style, wording
+from npg_jax.report import curves, distributions, filenames, grids, illustrations, style, wording
 from tests.helpers import PAPER, SMALL_BLOCKS, scenarios, write_small
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -126,7 +126,7 @@ def test_a_drawn_ellipse_is_the_edge_of_the_set():
 
 @pytest.mark.parametrize("name", ["..", "a/b\\c", "CON", "é" * 100, "-rf"])
 def test_file_stems_are_safe(name):
-    assert re.fullmatch(r"(?!CON$)\w[\w-]{0,50}", plan.file_stem(name))
+    assert re.fullmatch(r"(?!CON$)\w[\w-]{0,50}", filenames.file_stem(name))
 
 
 @pytest.mark.parametrize(

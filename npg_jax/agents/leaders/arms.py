@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from npg_jax.economics.arrays import Array
+from npg_jax.numerics.arrays import Array
 
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _LONGEST_UNROLLED = 512  # Longer chains take too long to compile.

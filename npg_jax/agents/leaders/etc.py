@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Leader, Params, View
-from npg_jax.economics.arrays import Array
+from npg_jax.numerics.arrays import Array
+from npg_jax.options import Option
 
 
 class Search(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from npg_jax.agents.leaders.arms import first_best, read
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Leader, Params, View
-from npg_jax.economics.arrays import TINY, Array
+from npg_jax.numerics.arrays import TINY, Array
+from npg_jax.options import Option
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
 

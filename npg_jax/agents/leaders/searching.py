@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from npg_jax.agents.parts import Leader, Params, View, stateless
-from npg_jax.economics.arrays import Array, once
+from npg_jax.numerics.arrays import Array, once
 
 _SURVEY = 12
 _HALVINGS = 7

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from npg_jax.agents.followers import RULES, best_response
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Leader, Params, View, stateless
-from npg_jax.economics.arrays import Array, once
-from npg_jax.economics.equilibrium import quick_wholesale_price
+from npg_jax.market.equilibrium import quick_wholesale_price
+from npg_jax.numerics.arrays import Array, once
+from npg_jax.options import Option
 
 
 def _off_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from npg_jax.agents.leaders.arms import first_best, read, write
-from npg_jax.agents.options import Option
 from npg_jax.agents.parts import Params, SelfPausingLeader, View
-from npg_jax.economics.arrays import Array
+from npg_jax.numerics.arrays import Array
+from npg_jax.options import Option
 
 
 class Bandit(NamedTuple):

@@ -1,0 +1,80 @@
+"""The `grid` key: parameters to vary, as a product."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from npg_jax.config import values
+from npg_jax.config.document import Document
+from npg_jax.config.schema import MAX_CELLS
+from npg_jax.errors import suggest
+from npg_jax.options import Option
+
+_RANGE = {
+    "from": Option(),
+    "to": Option(),
+    "points": Option(low=2, high=MAX_CELLS, whole=True),
+    "scale": Option(choices=("linear", "log")),
+}
+
+
+def size(document: Document, grid: Mapping[str, Any]) -> int:
+    """The number of points in the product, found without making any."""
+    points = 1
+    for name, given in grid.items():
+        with document.blame("grid", name):
+            points *= _range(given)[2] if isinstance(given, dict) else len(_listed(given))
+    return points
+
+
+def axes(
+    document: Document, grid: Mapping[str, Any], known: Mapping[str, Sequence[Option]]
+) -> dict[str, list[Any]]:
+    """The values of each swept parameter. `known` has every option that a name stands for."""
+    expanded = {}
+    for name, given in grid.items():
+        with document.blame("grid", name):
+            if name not in known:
+                raise ValueError(f"is no parameter of a scenario or policy. {suggest(name, known)}")
+            is_range = isinstance(given, dict)
+            points = _spaced(given, known[name][0].whole) if is_range else _listed(given)
+            for option in known[name]:
+                expanded[name] = [values.check(option, point) for point in points]
+            if not 0 < len(points) == len(set(expanded[name])):
+                raise ValueError("needs at least one value, and each only once.")
+    return expanded
+
+
+def _listed(given: Any) -> list[Any]:
+    return given if isinstance(given, list) else [given]
+
+
+def _range(given: dict[str, Any]) -> list[Any]:
+    if (given | {"scale": None}).keys() != _RANGE.keys():
+        raise ValueError(
+            f"has the keys {', '.join(map(str, given))[:60]}. Write a list, or a range as "
+            "{from: 0.1, to: 10, points: 5, scale: log}. The scale is linear by default."
+        )
+    checked = []
+    for key, option in _RANGE.items():
+        try:
+            checked.append(values.check(option, given.get(key, "linear")))
+        except ValueError as error:
+            raise ValueError(f"`{key}` {error}") from None
+    return checked
+
+
+def _spaced(given: dict[str, Any], whole: bool) -> list[Any]:
+    start, stop, points, scale = _range(given)
+    if scale == "log" and min(start, stop) <= 0:
+        raise ValueError("a log range needs positive ends.")
+    shares = [index / (points - 1) for index in range(points)]
+    spaced = [
+        start * (stop / start) ** x if scale == "log" else start * (1 - x) + stop * x
+        for x in shares
+    ]
+    if whole:
+        return list(dict.fromkeys(map(round, spaced)))
+    noise = 1e-14 * abs(stop - start) * (scale == "linear")
+    return [
+        float(f"{x:.12g}") if abs(x) > noise else 0.0 for x in spaced
+    ]  # So that `.sel(kappa=0.3)` finds 0.3.

@@ -1,0 +1,69 @@
+"""Single values, typed as text in a file or given from Python. Problems are `ValueError`s."""
+
+import numbers
+import re
+import unicodedata
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from npg_jax.config.document import comma_problem
+from npg_jax.errors import suggest
+from npg_jax.options import Option
+from npg_jax.text import quote
+
+MAX_NAME = 100
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def check(option: Option, value: Any) -> Any:
+    """The value as the option holds it."""
+    if value is None:
+        raise ValueError("has no value. Give it one.")
+    if option.choices:
+        word = str(value).strip().casefold()
+        if word not in option.choices:
+            raise ValueError(f"{quote(value)} is unknown. {suggest(word, option.choices)}")
+        return word
+    number = _number(value)
+    if not Decimal(str(option.low)) <= number <= Decimal(str(option.high)):
+        low, high = (_plain(bound, option.whole) for bound in (option.low, option.high))
+        raise ValueError(f"must be from {low} to {high}, not {str(value)[:40]}.")
+    if option.whole and number != number.to_integral_value():
+        raise ValueError(f"must be a whole number, not {str(value)[:40]}.")
+    return int(number) if option.whole else float(number) + 0.0
+
+
+def _plain(bound: float, whole: bool) -> str:
+    return f"{int(bound):,}" if whole else f"{bound:g}"
+
+
+def _number(value: Any) -> Decimal:
+    if isinstance(value, str) and re.search(r"\d,\d", value):
+        raise ValueError(comma_problem(value))
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    try:
+        is_number = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
+        number = Decimal(str(value).replace("−", "-") if is_number else "NaN")
+    except InvalidOperation:
+        number = Decimal("NaN")
+    if not number.is_finite():
+        several = isinstance(value, list | tuple | dict)
+        mend = " To sweep a parameter, list its values under `grid`." if several else ""
+        raise ValueError(f"must be a finite number, not {quote(value)}.{mend}")
+    return number
+
+
+def flag(value: Any) -> bool:
+    if str(value).casefold() not in _FLAGS:
+        raise ValueError(f"must be true or false, not {quote(value)}.")
+    return _FLAGS[str(value).casefold()]
+
+
+def name(value: Any) -> str:
+    """A user's name for something. Accents are composed, so equal-looking names are equal."""
+    text = str(value).strip() if isinstance(value, str | numbers.Real) else ""
+    unprintable = any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
+    if unprintable or not 0 < len(text) <= MAX_NAME:
+        raise ValueError(f"must be a line of 1 to {MAX_NAME} characters, not {quote(value)}.")
+    return unicodedata.normalize("NFC", text)

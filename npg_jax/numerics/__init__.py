@@ -1,0 +1,1 @@
+"""The normal distribution, sums, searches, tables and random streams. Knows nothing of the game."""

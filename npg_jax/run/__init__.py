@@ -1,0 +1,1 @@
+"""Playing a study: batches, statistics, checkpoints and hosts."""

@@ -1,0 +1,85 @@
+"""Putting cells together, from wherever they come, into one dataset."""
+
+import json
+import platform
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from npg_jax.config.study import Study
+from npg_jax.engine import metrics
+from npg_jax.names import REGRETS, STATISTICS
+from npg_jax.run.layout import QUANTILE_TRIALS
+from npg_jax.run.schedule import recorded_rounds
+from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
+
+_LIBRARIES = ("npg-jax", "jax", "jaxlib", "numpy", "scipy", "optax", "xarray")
+
+
+def variable_sizes(study: Study) -> dict[str, dict[str, int]]:
+    """The dimensions of each variable within one cell."""
+    config = study.config
+    curve = {"statistic": len(STATISTICS), "round": len(recorded_rounds(config.horizon))}
+    sizes = {
+        name: curve for rules in {c.rules for c in study.cells} for name in metrics.names(rules)
+    }
+    sizes["equilibrium_profit"] = {}
+    sizes |= {f"grouped_{regret}": {"group": min(config.trials, GROUPS)} for regret in REGRETS}
+    if config.save_trials:
+        sizes |= {f"final_{regret}": {"trial": config.trials} for regret in REGRETS}
+    return sizes
+
+
+class Assembly:
+    def __init__(self, study: Study):
+        self._study, self._sizes = study, variable_sizes(study)
+        self._waiting: dict[str, list[int]] = {}
+        for index, key in enumerate(study.keys):
+            self._waiting.setdefault(key, []).append(index)
+        self._arrays = {
+            name: np.full((len(study.cells), *sizes.values()), np.nan, study.config.precision)
+            for name, sizes in self._sizes.items()
+        }
+
+    @property
+    def missing(self) -> list[str]:
+        return list(self._waiting)
+
+    def add(self, chunk: Chunk) -> None:
+        """Take the cells that are still missing, if the chunk holds all that is wanted of them."""
+        if self._study.config.save_trials and "final_leader_regret" not in chunk.variables:
+            return
+        pairs = [
+            (target, source)
+            for source, key in enumerate(chunk.keys)
+            for target in self._waiting.pop(key, [])
+        ]
+        if pairs:
+            targets, sources = map(list, zip(*pairs, strict=True))
+            for name in self._arrays.keys() & chunk.variables.keys():
+                self._arrays[name][targets] = chunk.variables[name][sources]
+
+    def dataset(self, **provenance: str) -> xr.Dataset:
+        study, cells = self._study, self._study.coordinates
+        shape = tuple(map(len, cells.values()))
+        variables: dict[str, Any] = {
+            name: ([*cells, *sizes], self._arrays[name].reshape(*shape, *sizes.values()))
+            for name, sizes in self._sizes.items()
+        }
+        variables["cell_key"] = (list(cells), np.reshape(study.keys, shape))
+        rounds = recorded_rounds(study.config.horizon)
+        versions = {name: metadata.version(name) for name in _LIBRARIES}
+        return xr.Dataset(
+            variables,
+            coords={**cells, "statistic": list(STATISTICS), "round": rounds},
+            attrs={
+                "format_version": FORMAT_VERSION,
+                "config": json.dumps(study.resolved, ensure_ascii=False),
+                "versions": json.dumps({"python": platform.python_version(), **versions}),
+                "quantile_trials": min(study.config.trials, QUANTILE_TRIALS),
+                "warnings": json.dumps(study.warnings, ensure_ascii=False),
+                **provenance,
+            },
+        )

@@ -1,0 +1,132 @@
+"""A study's place on disk: what it can reuse there, and what it must not replace."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from npg_jax.config.study import Study
+from npg_jax.errors import InputError
+from npg_jax.run.assembly import Assembly
+from npg_jax.run.checkpoints import SavedCheckpoints
+from npg_jax.store.differences import losses
+from npg_jax.store.folder import Folder, FolderInUse
+from npg_jax.store.results import (
+    RESULTS,
+    UnreadableResults,
+    as_chunk,
+    config_of,
+    load_results,
+    to_bytes,
+)
+
+
+class Conflict(InputError):
+    """The folder holds something that the study would replace."""
+
+    def __init__(self, finding: str, mend: str):
+        super().__init__(f"{finding} {mend}")
+        self.finding = finding
+
+
+class Store:
+    def __init__(self, folder: Folder, study: Study, warn: Callable[[str], None]):
+        self.folder, self._study, self._warn = folder, study, warn
+        self.checkpoints = SavedCheckpoints(folder.private, warn)
+        self._cells = [
+            (c.scenario, c.policy, k) for c, k in zip(study.cells, study.keys, strict=True)
+        ]
+        self._stored: xr.Dataset | None = None
+        with contextlib.suppress(UnreadableResults):
+            if (folder.path / RESULTS).is_file():
+                self._stored = load_results(folder.path)
+
+    def claim(self, files: Sequence[str], overwrite: bool) -> None:
+        """Take the folder for this study, which will write `files` there."""
+        folder = self.folder
+        if self._stored is not None:
+            folder.adopt(files)
+        if foreign := folder.in_the_way(files):
+            finding = f"{folder.path / foreign[0]} was not written by npg."
+            raise Conflict(finding, "Move it, or choose another --out folder.")
+        if not overwrite:
+            self._refuse_losses()
+        if self._stored is None and (damaged := folder.path / RESULTS).exists():
+            kept = damaged.replace(folder.private / "damaged.nc")
+            self._warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
+        folder.note("run", {"config": self._study.resolved, "cells": self._cells})
+
+    def _refuse_losses(self) -> None:
+        if self._stored is not None:
+            keys = self._stored["cell_key"]
+            names = (keys[dim].broadcast_like(keys).values.flat for dim in ("scenario", "policy"))
+            self._compare(config_of(self._stored), zip(*names, keys.values.flat, strict=True))
+        unfinished, begun = self.folder.recall("run"), self.checkpoints.keys()
+        if unfinished and begun:
+            self._compare(unfinished["config"], (c for c in unfinished["cells"] if c[2] in begun))
+
+    def _compare(self, config: dict[str, Any], cells: Iterable[Sequence[str]]) -> None:
+        drops_trials = config["save_trials"] and not self._study.config.save_trials
+        if drops_trials or not set(map(tuple, cells)) <= set(self._cells):
+            lost = losses(config, self._study.resolved)
+            finding = f"{self.folder.path} holds results that this run would replace: {lost}."
+            raise Conflict(finding, "Choose another --out folder, or add --overwrite.")
+
+    def finished(self) -> xr.Dataset | None:
+        """The stored results, if they are this very study's."""
+        stored, study = self._stored, self._study
+        if stored is None or config_of(stored) != study.resolved:
+            return None
+        return stored if stored["cell_key"].values.ravel().tolist() == study.keys else None
+
+    def fill(self, assembly: Assembly) -> None:
+        """Add every cell that an earlier run finished."""
+        if self._stored is not None:
+            assembly.add(as_chunk(self._stored))
+            self._stored = None
+        for chunk in self.checkpoints.chunks():
+            assembly.add(chunk)
+
+    def save(self, results: xr.Dataset) -> None:
+        # Stale figures go first: a kill must not leave them beside the new results.
+        self.folder.remove_all_but([RESULTS])
+        with to_bytes(results) as content:
+            self.folder.write(RESULTS, content, is_precious=True)
+        self.checkpoints.clear()
+
+
+@contextlib.contextmanager
+def open_store(
+    study: Study,
+    path: Path,
+    files: Sequence[str],
+    overwrite: bool,
+    may_move: bool,
+    warn: Callable[[str], None],
+) -> Iterator[Store]:
+    """Lock and claim `path` or, if it `may_move`, the first of `path-2`, ... that suits."""
+    reason = None
+    for number in itertools.count(1):
+        folder = Folder(path if number == 1 else path.with_name(f"{path.name}-{number}"))
+        with contextlib.ExitStack() as stack:
+            try:
+                store = Store(stack.enter_context(folder), study, warn)
+                store.claim(files, overwrite)
+            except Conflict as conflict:
+                if not may_move:
+                    raise
+                reason = reason or conflict.finding
+                continue
+            except FolderInUse:
+                running = folder.recall("run")
+                if not may_move or not running or running["config"] == study.resolved:
+                    raise
+                reason = reason or f"Another config is running in {folder.path}."
+                continue
+            if reason:
+                warn(f"{reason} Writing to {folder.path} instead.")
+            yield store
+            return

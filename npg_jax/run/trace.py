@@ -1,0 +1,85 @@
+"""One trial of a sweep, round by round."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from npg_jax.agents.parts import Outlook, Trade
+from npg_jax.config import values
+from npg_jax.config.study import Cell, Study
+from npg_jax.engine import metrics
+from npg_jax.engine.devices import Devices
+from npg_jax.engine.game import Game, stack_games
+from npg_jax.engine.kernel import kernel, record_metrics
+from npg_jax.engine.learners import FOLLOWER, LEADER
+from npg_jax.engine.round import State
+from npg_jax.errors import InputError, suggest
+from npg_jax.numerics.arrays import Array
+from npg_jax.run.layout import VECTOR
+
+_ROUNDS_PER_CALL = 1024
+_BELIEF = ("theta0_hat", "theta1_hat", "radius", "theta0_bar", "theta1_bar", "choke_price_bar")
+_ELLIPSE = ("weight", "mean_price", "spread")
+
+
+def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
+    """The cell with these names. A name can be left out where there is only one."""
+    for name, points in study.axes.items():
+        if len(points) > 1:
+            raise InputError(
+                f"{name} is swept. Choose a value, as in --set grid.{name}={points[0]}."
+            )
+    chosen = []
+    for role, given in (("scenario", scenario), ("policy", policy)):
+        names = study.coordinates[role]
+        if given is None and len(names) > 1:
+            raise InputError(f"Give --{role}. {suggest('', names)}")
+        wanted = values.name(given) if given else names[0]
+        alike = [name for name in names if name.casefold() == wanted.casefold()]
+        if wanted not in names and len(alike) != 1:
+            raise InputError(f"--{role}: the config has no {wanted!r}. {suggest(wanted, names)}")
+        chosen.append(wanted if wanted in names else alike[0])
+    return next(cell for cell in study.cells if [cell.scenario, cell.policy] == chosen)
+
+
+def _belief_columns(outlook: Outlook, prefix: str = "") -> dict[str, Array]:
+    curve, region = outlook
+    numbers = (*region[:3], curve.theta0, curve.theta1, curve.choke_price, *region[3:])
+    return {prefix + name: x for name, x in zip(_BELIEF + _ELLIPSE, numbers, strict=False)}
+
+
+def _record(game: Game, state: State, outlooks: list[Outlook]) -> dict[str, Array]:
+    columns = state.last._asdict() | _belief_columns(outlooks[FOLLOWER])
+    if game.rules.policy.unequal:
+        columns |= _belief_columns(outlooks[LEADER], "leader_")
+    columns["opening"] = state.ladder.ended
+    return columns | record_metrics(game, state, outlooks)
+
+
+def trace(study: Study, cell: Cell, trial: int, devices: Devices) -> Iterator[dict[str, Array]]:
+    """The trial's columns, a stretch of rounds at a time. It runs the sweep's own kernel."""
+    config, devices = study.config, devices.at_most(1)
+    if not 0 <= trial < config.trials:
+        raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
+    beliefs = [prefix + name for prefix in ("", "leader_") for name in _BELIEF + _ELLIPSE]
+    order = [*Trade._fields, *beliefs, "opening", *metrics.names(cell.rules)]
+    engine, precise = kernel(devices.mesh, _record), config.precision == "float64"
+    with jax.enable_x64(precise):
+        games = devices.deal(stack_games(cell.rules, [cell.settings], config.seed))
+        states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))
+    counts = np.ones(1, np.int32)
+    for played in range(0, config.horizon, _ROUNDS_PER_CALL):
+        stops = np.arange(played + 1, played + _ROUNDS_PER_CALL + 1, dtype=np.int32)
+        rounds = stops[stops <= config.horizon]
+        with jax.enable_x64(precise):
+            states, records = engine.advance(games, states, counts, np.int32(played), stops)
+        recorded = jax.device_get(records.values)
+        columns = {name: recorded[name][: len(rounds), 0, 0] for name in order if name in recorded}
+        ended = columns["opening"]
+        columns["opening"] = ((ended < 0) | (rounds <= ended)).astype(int)
+        finite = np.isfinite(list(columns.values())).all(axis=0)
+        if not finite.all():
+            where = f"round {rounds[~finite][0]} of trial {trial}"
+            raise InputError(f"Policy {cell.policy!r} gave NaN or infinity in {where}.")
+        yield {"round": rounds, **columns}

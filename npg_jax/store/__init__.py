@@ -1,0 +1,1 @@
+"""The results folder and its formats. Imports no JAX."""

@@ -1,1 +1,0 @@
-"""From a config to stored results: cells, their statistics, checkpoints and the folder."""

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import npg_jax
+from npg_jax.names import METRICS, REGRETS
+from npg_jax.report.ranking import rank
+from npg_jax.run.layout import QUANTILE_TRIALS, lay_out
+from npg_jax.run.schedule import LONGEST_LEG, legs, recorded_rounds
+from tests.helpers import PAPER, scenarios
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+ONE = {"scenarios": scenarios({"a": PAPER["fig5"]}), "policies": ["lnpg"], "save_trials": True}
+
+
+@pytest.mark.parametrize("trials", [2, 333, 45_001])
+def test_statistics_are_numpys_of_the_trials(trials):
+    results = npg_jax.simulate(**ONE, trials=trials, horizon=30).squeeze()
+    for regret in REGRETS:
+        finals = results[f"final_{regret}"].values.astype(float)
+        quartiles = np.quantile(finals[:QUANTILE_TRIALS], [0.25, 0.5, 0.75])
+        expected = [finals.mean(), stats.sem(finals), *quartiles]
+        assert results[regret].sel(round=30).values == pytest.approx(expected, rel=2e-5)
+
+
+def test_more_trials_rounds_or_neighbours_leave_a_trial_as_it_was():
+    short = npg_jax.simulate(**ONE, trials=333, horizon=30)
+    crowded = npg_jax.simulate(
+        ONE, scenarios=scenarios({"b": PAPER["fig8a"], "a": PAPER["fig5"]}), trials=700, horizon=30
+    )
+    xr.testing.assert_allclose(
+        short["final_follower_regret"],
+        crowded["final_follower_regret"].sel(scenario=["a"], trial=slice(333)),
+        rtol=1e-6,
+    )
+    long = npg_jax.simulate(**ONE, trials=333, horizon=5000)
+    xr.testing.assert_equal(short[list(METRICS)], long[list(METRICS)].sel(round=short["round"]))
+
+
+def test_a_grid_cell_is_the_cell_run_alone():
+    grid = {"sigma": {"from": 0, "to": 0.6, "points": 3}, "kappa": [0, 3], "ridge": [1e-6, 1]}
+    swept = npg_jax.simulate(**ONE, trials=333, horizon=30, grid=grid)
+    alone = npg_jax.simulate(
+        ONE, trials=333, horizon=30, **{"scenarios.a.sigma": 0.3, "policies.lnpg.ridge": 1}
+    )
+    chosen = swept.sel(sigma=0.3, kappa=3, ridge=1, drop=True)
+    xr.testing.assert_allclose(chosen[list(METRICS)], alone[list(METRICS)], rtol=1e-5)
+    assert (swept["order"].sel(sigma=0, statistic="stderr") == 0).all()
+
+
+def test_one_trial_of_one_round():
+    with pytest.warns(UserWarning, match="no standard error"):
+        results = npg_jax.simulate(**ONE, trials=1, horizon=1)
+    assert results["retail_price"].values.ravel().tolist() == [50 / 256, 0, *[50 / 256] * 3]
+
+
+def test_paired_intervals_are_scipys():
+    keys = ONE | {"policies": ["lnpg", {"name": "lnpg", "label": "shrunk", "ridge": 1}]}
+    saved = npg_jax.simulate(**keys, trials=4500, horizon=100)
+    best, other = saved["final_leader_regret"].values[0].astype(float)
+    interval = stats.ttest_rel(other, best).confidence_interval()
+    last = rank(saved).iloc[-1]
+    assert (last.name, last["rank"]) == (("a", "shrunk"), 2)
+    assert (last["ci_low"], last["ci_high"]) == pytest.approx(interval, rel=1e-5)
+    grouped = rank(saved.drop_vars("final_leader_regret")).iloc[-1]
+    assert grouped["ci_high"] - grouped["ci_low"] == pytest.approx(np.diff(interval)[0], rel=0.1)
+
+
+@given(st.integers(1, 2_000_000))
+def test_legs_reach_every_recorded_round_once(horizon):
+    rounds = recorded_rounds(horizon)
+    assert min(horizon, 100) <= len(rounds) <= 450
+    assert (rounds[0], rounds[-1]) == (1, horizon)
+    reached = []
+    for leg in legs(rounds):
+        assert 0 < leg.end - leg.played <= LONGEST_LEG
+        reached += leg.stops[: leg.records.stop - leg.records.start].tolist()
+    assert reached == rounds.tolist()
+
+
+@given(st.integers(1, 10**7), st.integers(1, 5000), st.integers(1, 64), st.integers(1, 300_000))
+def test_a_layout_holds_every_trial_and_ranks_the_first(trials, cells, devices, block_size):
+    layout = lay_out(trials, cells, devices, block_size)
+    assert layout.batches * layout.batch_rows * layout.width >= trials
+    assert layout.batch_rows * layout.width >= min(trials, QUANTILE_TRIALS)
+    assert layout.block_rows % devices == 0

@@ -8,6 +8,7 @@ policies:
   - oracle
   - cvp
   - lnpg
+  - {name: unequal, follower_history: 100}
   - greedy
   - thompson
   - oful

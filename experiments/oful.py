@@ -7,6 +7,7 @@ import xarray as xr
 
 import npg_jax
 from experiments.markets import random_markets
+from experiments.rates import per_round
 from npg_jax import cli
 from npg_jax.cli import console
 
@@ -15,8 +16,7 @@ def _measures(results: xr.Dataset) -> dict[str, xr.DataArray]:
     mean = results.sel(statistic="mean", policy="oful")
 
     def loss(start: int, end: int) -> xr.DataArray:
-        added = mean["leader_regret"].sel(round=end) - mean["leader_regret"].sel(round=start)
-        return added / (end - start) / mean["equilibrium_profit"]
+        return per_round(mean["leader_regret"], start, end) / mean["equilibrium_profit"]
 
     return {
         "coverage, worst round": mean["coverage"].min("round"),

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from experiments.rates import per_round
 from npg_jax.market import newsvendor
 from npg_jax.market.linear import LINEAR
 
@@ -86,7 +87,7 @@ def _count_markets(is_faulty: Callable[[np.ndarray, np.ndarray], Any]) -> list[F
     clarity, prices = np.geomspace(0.01, 1e4, 200)[:, None], np.linspace(0, 1, 1002)[1:-1]
     curves, findings = LINEAR.curve(clarity, clarity, 1.0), []
     for rule in ("riskless", "exact"):
-        orders = newsvendor.leader_profit(LINEAR, rule, curves, prices) / prices
+        orders = np.asarray(newsvendor.leader_profit(LINEAR, rule, curves, prices)) / prices
         findings.append(Finding(rule, int(is_faulty(prices, orders).sum()), 0.0, high=0))
     return findings
 
@@ -122,7 +123,7 @@ def choke_sum(evidence: Evidence) -> list[Finding]:
 def follower_slope(evidence: Evidence) -> list[Finding]:
     _, start, end = evidence.decades
     regret = evidence.curve("follower_regret")
-    slope = (regret.sel(round=end) - regret.sel(round=start)) / (end - start)
+    slope = per_round(regret, start, end)
     return _findings(slope / evidence.constant(lambda solved: solved["epsilon_B"]), high=1)
 
 

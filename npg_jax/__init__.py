@@ -8,36 +8,37 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from npg_jax.agents.parts import Belief, Leader
-    from npg_jax.api import make_game, simulate
-    from npg_jax.engine.round import init_state, play_round
-    from npg_jax.errors import InputError
-    from npg_jax.market.market import equilibrium
-    from npg_jax.store.results import load_results
+    from npg_jax.agents.parts import Belief as Belief
+    from npg_jax.agents.parts import Follower as Follower
+    from npg_jax.agents.parts import Leader as Leader
+    from npg_jax.api import make_game as make_game
+    from npg_jax.api import simulate as simulate
+    from npg_jax.config.markets import equilibrium as equilibrium
+    from npg_jax.conformance import check as check
+    from npg_jax.engine.metrics import Metric as Metric
+    from npg_jax.engine.round import init_state as init_state
+    from npg_jax.engine.round import play_round as play_round
+    from npg_jax.errors import InputError as InputError
+    from npg_jax.market.curves import Demand as Demand
+    from npg_jax.store.results import load_results as load_results
 
 __version__ = "0.1.0"
-__all__ = [
-    "Belief",
-    "InputError",
-    "Leader",
-    "equilibrium",
-    "init_state",
-    "load_results",
-    "make_game",
-    "play_round",
-    "simulate",
-]
 _HOMES = {
     "Belief": "agents.parts",
+    "Demand": "market.curves",
+    "Follower": "agents.parts",
     "InputError": "errors",
     "Leader": "agents.parts",
-    "equilibrium": "market.market",
+    "Metric": "engine.metrics",
+    "check": "conformance",
+    "equilibrium": "config.markets",
     "init_state": "engine.round",
     "load_results": "store.results",
     "make_game": "api",
     "play_round": "engine.round",
     "simulate": "api",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

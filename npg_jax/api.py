@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import xarray as xr
 
 from npg_jax.config.loading import load
+from npg_jax.config.planning import plan
 from npg_jax.config.sources import Source
-from npg_jax.config.study import plan
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Game, stack_games
+from npg_jax.engine.game import Game, one_game
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.jobs import Run
@@ -35,12 +35,18 @@ def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any)
     return assembly.dataset(device=str(devices))
 
 
-def make_game(policy: str | Mapping[str, Any] = "lnpg", *, seed: int = 0, **scenario: Any) -> Game:
+def make_game(
+    policy: str | Mapping[str, Any] = "lnpg",
+    *,
+    seed: int = 0,
+    extra_metrics: Mapping[str, Any] | None = None,
+    **scenario: Any,
+) -> Game:
     """A game for `init_state` and `play_round`, in JAX's current precision.
 
-    `policy` is an entry of a config's `policies`, and the keywords are a scenario's keys.
+    `policy` is an entry of a config's `policies`, and the other keywords are a scenario's keys.
     """
-    config = {"seed": seed, "trials": 1, "horizon": 1, "policies": [policy]}
-    (cell,) = plan(load(config | {"scenarios": [{"name": "game", **scenario}]})).cells
-    games = stack_games(cell.rules, [cell.settings], int(seed))
-    return jax.tree.map(lambda values: jnp.asarray(values[0]), games)
+    config = {"seed": seed, "trials": 1, "horizon": 1, "extra_metrics": extra_metrics or {}}
+    config |= {"policies": [policy], "scenarios": [{"name": "game", **scenario}]}
+    (cell,) = plan(load(config)).cells
+    return jax.tree.map(jnp.asarray, one_game(cell.rules, cell.setting, int(seed)))

@@ -13,5 +13,19 @@ METRICS = (
 )
 INTERVAL = ("order_low", "order_high")
 """Further metrics, of the policy `unequal` alone."""
+OF_TRUE_THETA = ("choke_error", "coverage")
+"""The metrics that a market lacks if its true curve is not of the form that the players fit."""
 
 STATISTICS = ("mean", "stderr", "q25", "median", "q75")
+DIMENSIONS = ("scenario", "policy", "statistic", "round", "trial", "group")
+
+ROLES = ("leader", "belief", "follower")
+"""The parts of a policy that a user can replace."""
+FROM_PYTHON = "(given from Python)"
+"""What a stored config has in place of an object."""
+
+BELIEF_COLUMNS = (
+    *("theta0_hat", "theta1_hat", "radius", "theta0_bar", "theta1_bar", "choke_price_bar"),
+    *("weight", "mean_price", "spread"),
+)
+"""Of a trace. Only a confidence ellipse has the last three."""

@@ -1,6 +1,7 @@
 """Reading files that people type, and quoting them back."""
 
 import codecs
+from collections.abc import Iterable
 from pathlib import Path
 
 from npg_jax.errors import InputError
@@ -47,6 +48,12 @@ def quote(value: object) -> str:
     """A value as a message shows it: in quotes if it is text, and never long."""
     shown = repr(value)
     return shown if len(shown) <= 60 else shown[:57] + "..."
+
+
+def listing(names: Iterable[str]) -> str:
+    """The first few distinct names."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:5]) + (" and others" if len(distinct) > 5 else "")
 
 
 def size(count: float) -> str:

@@ -31,7 +31,9 @@ def _own_compilation_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _standard_promotion_for_optax(request):
     """Optax mixes integers and floats, as do the plain JAX baseline and users' code."""
-    if not re.search("gradient|test_fitting|plain_jax|test_docs|released", request.node.nodeid):
+    if not re.search(
+        "gradient|test_fitting|plain_jax|test_docs|released|conformance", request.node.nodeid
+    ):
         yield
         return
     jax.config.update("jax_numpy_dtype_promotion", "standard")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import npg_jax
+from experiments.rates import per_round
 from npg_jax.engine import kernel
 
 QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
@@ -62,5 +63,4 @@ def play(policy, market, horizon=200, trial=0, seed=0, double=True):
 
 def slope(results, regret, start, end):
     """Mean regret a round between two recorded rounds."""
-    mean = results[regret].sel(statistic="mean")
-    return (mean.sel(round=end) - mean.sel(round=start)) / (end - start)
+    return per_round(results[regret].sel(statistic="mean"), start, end)

@@ -13,7 +13,8 @@ import pytest
 
 import npg_jax
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.schema import Config, Scenario
+from npg_jax.config.schema import Config
+from npg_jax.market.scenario import KEYS
 from npg_jax.names import METRICS, REGRETS
 from tests.expected import ROUND_1000
 from tests.helpers import ROOT
@@ -88,7 +89,7 @@ def test_links_lead_somewhere(page):
 def test_every_key_metric_policy_and_option_is_documented():
     options = [option for policy in POLICIES.values() for option in policy.options]
     for page, names in {
-        "config": [*Config.model_fields, *Scenario.model_fields],
+        "config": [*Config.model_fields, *KEYS],
         "model": METRICS,
         "policies": [*POLICIES, *options],
         "python": npg_jax.__all__,

@@ -1,51 +1,60 @@
 """Ways to turn the estimate into the curve that the players act on."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jax import Array
 
 from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.parts import Belief, Evidence, Outlook, Params, stateless
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Belief, Evidence, NoState, Outlook, stateless
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
-from npg_jax.numerics.arrays import Array
-from npg_jax.options import Option
+from npg_jax.numerics.arrays import Real
+from npg_jax.options import option
 
 
-def capped(params: Params, estimate: Estimate, theta0: Array, theta1: Array, reach: Array) -> Curve:
+def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach: Real) -> Curve:
     """The curve of the highest choke price within `reach` of θ, kept near the prices tried."""
-    demand = params.demand
-    cap = jnp.minimum(demand.choke_share * params.price_max, 2 * estimate.top_price)
-    choke_price = jnp.minimum(demand.highest_choke(theta0, theta1, reach), cap)
-    return demand.nearest(theta0, theta1, params.sigma, choke_price)
+    hypothesis = params.hypothesis
+    cap = jnp.minimum(hypothesis.family.choke_share * params.price_max, 2 * estimate.top_price)
+    choke_price = jnp.minimum(hypothesis.highest_choke(theta0, theta1, reach), cap)
+    return hypothesis.nearest(theta0, theta1, params.sigma, choke_price)
 
 
-def certain(params: Params, estimate: Estimate, theta0: Array, theta1: Array) -> Outlook:
+def certain(params: Params, estimate: Estimate, theta0: Real, theta1: Real) -> Outlook:
     """The outlook of players who take θ at face value, and keep no confidence set."""
     curve = capped(params, estimate, theta0, theta1, 0.0)
     return Outlook(curve, Ball(estimate.theta0, estimate.theta1, jnp.zeros(())))
 
 
-def ellipse(estimate: Estimate, radius: Array) -> Ellipse:
+def ellipse(estimate: Estimate, radius: Real) -> Ellipse:
     theta0, theta1, weight, mean_price, spread, _ = estimate
     return Ellipse(theta0, theta1, radius, weight, mean_price, spread)
 
 
-def _optimistic(params: Params, state: Any, evidence: Evidence) -> tuple[Any, Outlook]:
+def _optimistic(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
     """Algorithm 1: the highest choke price in a ball of radius κ·√(ln t / t), (3.5) and (B.29)."""
     estimate, t = evidence.estimate, jnp.maximum(evidence.round, 3).astype(float)
     ball = Ball(estimate.theta0, estimate.theta1, params.kappa * jnp.sqrt(jnp.log(t) / t))
     return state, Outlook(capped(params, estimate, *ball), ball)
 
 
-def _greedy(params: Params, state: Any, evidence: Evidence) -> tuple[Any, Outlook]:
+def _greedy(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
     """Follow the leader, or certainty equivalence: act on the estimate itself."""
     estimate = evidence.estimate
     return state, certain(params, estimate, estimate.theta0, estimate.theta1)
 
 
-def _thompson(params: Params, state: Any, evidence: Evidence) -> tuple[Any, Outlook]:
+@dataclass(frozen=True, kw_only=True)
+class ThompsonParams(Params):
+    inflation: Array = option(1.0, low=0, high=1e3)
+
+
+def _thompson(
+    params: ThompsonParams, state: NoState, evidence: Evidence
+) -> tuple[NoState, Outlook]:
     """Thompson (1933): act on a draw from N(θ̂, σ²·V⁻¹). The set is its central 95%."""
     estimate, scale = evidence.estimate, params.inflation * params.sigma
     region = ellipse(estimate, scale * math.sqrt(-2 * math.log(0.05)))
@@ -56,13 +65,17 @@ def _thompson(params: Params, state: Any, evidence: Evidence) -> tuple[Any, Outl
     return state, Outlook(capped(params, estimate, *theta, 0.0), region)
 
 
-def _oracle(params: Params, state: Any, evidence: Evidence) -> tuple[Any, Outlook]:
+@dataclass(frozen=True, kw_only=True)
+class OracleParams(Params):
+    market: Curve
+
+
+def _oracle(params: OracleParams, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
     market = params.market
     return state, Outlook(market, Ball(market.theta0, market.theta1, jnp.zeros(())))
 
 
-OPTIMISTIC = Belief(stateless, _optimistic)
-GREEDY = Belief(stateless, _greedy)
-THOMPSON = Belief(stateless, _thompson, {"inflation": Option(1.0, low=0, high=1e3)})
-ORACLE = Belief(stateless, _oracle)
-"""The only belief that is given `params.market`."""
+OPTIMISTIC = Belief(stateless, _optimistic, Params)
+GREEDY = Belief(stateless, _greedy, Params)
+THOMPSON = Belief(stateless, _thompson, ThompsonParams)
+ORACLE = Belief(stateless, _oracle, OracleParams)

@@ -8,15 +8,16 @@ the origin, which leaves only scalar arithmetic.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.sums import Sum
 
 
 class Sample(NamedTuple):
     """The observations so far. Sums are of distances from the anchor."""
 
-    count: Array
+    rows: Array
     top_price: Array
     anchor_price: Array
     anchor_demand: Array
@@ -44,12 +45,12 @@ def empty() -> Sample:
     return Sample(jnp.zeros((), jnp.int32), zero, zero, zero, zero, zero, Sum.zero(), Sum.zero())
 
 
-def observe(sample: Sample, price: Array, demand: Array, enters: Array) -> Sample:
+def observe(sample: Sample, price: Real, demand: Real, enters: Array) -> Sample:
     """Add one observation, if it `enters`."""
     x = jnp.where(enters, price - sample.anchor_price, 0.0)
     y = jnp.where(enters, demand - sample.anchor_demand, 0.0)
     return sample._replace(
-        count=sample.count + jnp.asarray(enters, jnp.int32),
+        rows=sample.rows + jnp.asarray(enters, jnp.int32),
         top_price=jnp.where(enters & (price > sample.top_price), price, sample.top_price),
         prices=sample.prices + x,
         demands=sample.demands + y,
@@ -58,8 +59,8 @@ def observe(sample: Sample, price: Array, demand: Array, enters: Array) -> Sampl
     )
 
 
-def estimate(sample: Sample, ridge: Array) -> Estimate:
-    weight = sample.count.astype(float) + ridge
+def estimate(sample: Sample, ridge: Real) -> Estimate:
+    weight = sample.rows.astype(float) + ridge
     x, y = sample.prices / weight, sample.demands / weight
     spread = jnp.maximum(sample.squares.value - sample.prices * x, 0.0) + ridge
     theta1 = (sample.prices * y - sample.products.value) / spread
@@ -68,9 +69,9 @@ def estimate(sample: Sample, ridge: Array) -> Estimate:
     return Estimate(theta0, theta1, weight, mean_price, spread, sample.top_price)
 
 
-def settle(sample: Sample, ridge: Array) -> Sample:
+def settle(sample: Sample, ridge: Real) -> Sample:
     """The same sample, anchored at its mean."""
-    weight = sample.count.astype(float) + ridge
+    weight = sample.rows.astype(float) + ridge
     anchor_price = sample.anchor_price + sample.prices / weight
     anchor_demand = sample.anchor_demand + sample.demands / weight
     # The moves as rounded, not as intended, so that the sums keep what the anchors could not.

@@ -2,32 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from types import SimpleNamespace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+from jax import Array
 
 from npg_jax.agents.estimator import Estimate
+from npg_jax.agents.params import Params
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
-from npg_jax.numerics.arrays import Array
+from npg_jax.market.market import Answer, Trade
+from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Draws
-from npg_jax.options import Option
-
-Params: TypeAlias = SimpleNamespace
-"""The policy's options, and what the players know of the game: `demand`, `sigma`, `kappa`,
-`price_max` and `grid_step`."""
-
-
-class Trade(NamedTuple):
-    """What both players see of a round."""
-
-    wholesale_price: Array
-    retail_price: Array
-    order: Array
-    demand: Array
-
-    @property
-    def leader_reward(self) -> Array:
-        return self.wholesale_price * self.order
+from npg_jax.options import Option, declared, extended, filled
 
 
 class Evidence(NamedTuple):
@@ -43,14 +29,14 @@ class Outlook(NamedTuple):
     """A belief's verdict: the curve to act on, and the confidence set around the estimate."""
 
     curve: Curve
-    region: Ball | Ellipse
+    confidence_set: Ball | Ellipse
 
 
 class Response(NamedTuple):
     """The follower's answer, and the curve that he acted on."""
 
-    retail_price: Array
-    order: Array
+    retail_price: Real
+    order: Real
     curve: Curve
 
 
@@ -63,49 +49,98 @@ class View(NamedTuple):
     viable_price: Array
     """The opening's last retail price, at which demand had fallen away."""
     belief: Curve
-    anticipate: Callable[[Array], Response]
+    anticipate: Callable[[Real], Response]
     """The follower's answer to a wholesale price, were he to share her belief."""
     random: Draws
 
 
-def stateless(params: Params) -> tuple[()]:
-    """The `init` of a part that remembers nothing."""
-    return ()
+class Offer(NamedTuple):
+    """What a follower answers."""
+
+    wholesale_price: Real
+    belief: Curve
+    confidence_set: Ball | Ellipse
+    best_response: Answer
+    """What the rule that the leader assumes of him would do, under his belief."""
+    turn: Array
+    last: Trade
+    random: Draws
+
+
+Seen = TypeVar("Seen")
+Action = TypeVar("Action")
 
 
 @dataclass(frozen=True, eq=False)
-class Leader:
-    """A supplier, as two pure functions of one trial.
+class Part(Generic[Seen, Action]):
+    """Two pure functions of one trial, over a state that is any pytree of arrays."""
 
-    `init(params)` returns her state, and `step(params, state, view)` the next state and a
-    wholesale price. `options` maps names to defaults, which both read as `params.<name>`.
-    """
+    init: Callable[[Any], Any]
+    step: Callable[[Any, Any, Seen], tuple[Any, Action]]
+    options: Mapping[str, Any] | type[Params] = field(default_factory=dict)
+    """A user gives names and defaults. A built-in part gives the `Params` that declares them."""
 
-    init: Callable[[Params], Any]
-    step: Callable[[Params, Any, View], tuple[Any, Array]]
-    options: Mapping[str, Any] = field(default_factory=dict)
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a user's."""
+        return not isinstance(self.options, type)
+
+    @property
+    def declared_options(self) -> Mapping[str, Option]:
+        return declared(self.options) if isinstance(self.options, type) else self.options
+
+    def bind(self, known: Mapping[str, Any], options: Mapping[str, Any]) -> "Bound[Seen, Action]":
+        """If a user's option has the name of something known, only the user's parts see it."""
+        if isinstance(self.options, type):
+            return Bound(self, filled(self.options, {**options, **known}))
+        return Bound(self, extended(Params, {**known, **options}))
 
 
-class SelfPausingLeader(Leader):
-    """A leader whose state is too large to copy, so she herself ignores turns below 1."""
+@dataclass(frozen=True)
+class Bound(Generic[Seen, Action]):
+    """A part with its `params`."""
+
+    part: Part[Seen, Action]
+    params: Params
+
+    def init(self) -> Any:
+        return self.part.init(self.params)
+
+    def step(self, state: Any, seen: Seen) -> tuple[Any, Action]:
+        return self.part.step(self.params, state, seen)
 
 
-@dataclass(frozen=True, eq=False)
-class Belief:
+class Belief(Part[Evidence, tuple[Real, Real] | Outlook]):
     """A way to turn evidence into a demand curve, as two pure functions of one trial.
 
     `init(params)` returns its state, and `step(params, state, evidence)` the next state and
     `(theta0, theta1)`. `options` maps names to defaults, which both read as `params.<name>`.
     """
 
-    init: Callable[[Params], Any]
-    step: Callable[[Params, Any, Evidence], tuple[Any, Any]]
-    options: Mapping[str, Any] = field(default_factory=dict)
+
+class Leader(Part[View, Real]):
+    """A supplier, as two pure functions of one trial.
+
+    `init(params)` returns her state, and `step(params, state, view)` the next state and a
+    wholesale price. `options` maps names to defaults, which both read as `params.<name>`.
+    """
 
 
-@dataclass(frozen=True, eq=False)
-class Follower:
-    """A retailer: `respond(params, random, outlook, wholesale_price)`."""
+class SelfPausingLeader(Leader):
+    """A leader whose state is too large to copy, so she herself ignores turns below 1."""
 
-    respond: Callable[[Params, Draws, Outlook, Array], Response]
-    options: Mapping[str, Option] = field(default_factory=dict)
+
+class Follower(Part[Offer, tuple[Real, Real] | Response]):
+    """A retailer, as two pure functions of one trial.
+
+    `init(params)` returns his state, and `step(params, state, offer)` the next state and
+    `(retail_price, order)`. `options` maps names to defaults, which both read as `params.<name>`.
+    """
+
+
+NoState: TypeAlias = tuple[()]
+
+
+def stateless(params: Params) -> NoState:
+    """The `init` of a part that remembers nothing."""
+    return ()

@@ -1,25 +1,35 @@
-"""The table of named policies."""
+"""The table of named policies, and how a policy's parts become players."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from npg_jax.agents import beliefs, cvp, oful
 from npg_jax.agents.followers import MYOPIC
+from npg_jax.agents.ladders import LADDERS
 from npg_jax.agents.leaders.etc import ETC
 from npg_jax.agents.leaders.gradient import GRADIENT
 from npg_jax.agents.leaders.piyavskii import PIYAVSKII
 from npg_jax.agents.leaders.searching import SEARCHING
 from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
 from npg_jax.agents.leaders.ucb import UCB, VIABLE_UCB
-from npg_jax.agents.openings import NO_OPENING, STEADY, Opening
+from npg_jax.agents.learner import Learner
+from npg_jax.agents.opening import Opened
+from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Belief, Follower, Leader
-from npg_jax.options import Option
+from npg_jax.agents.players import Players
+from npg_jax.market.demand import RULES, Rule
+from npg_jax.options import Option, filled
 
+HISTORIES = ("history", "leader_history", "follower_history")
+_HISTORY = Option(0, low=0, high=1e6, whole=True, optional=True)
 _UNEQUAL_OPTIONS = {
     "leader_kappa": Option(low=0, high=1e12, inherits="kappa"),
     "follower_kappa": Option(low=0, high=1e12, inherits="kappa"),
-    "leader_history": Option(0, low=0, high=1e6, whole=True),
-    "follower_history": Option(0, low=0, high=1e6, whole=True),
+    "leader_history": replace(_HISTORY, optional=False, inherits="history"),
+    "follower_history": replace(_HISTORY, optional=False, inherits="history"),
 }
+_ASSUMED_RULE = {"leader_assumes": Option("riskless", choices=RULES, static=True)}
 
 
 @dataclass(frozen=True)
@@ -29,7 +39,7 @@ class Policy:
     belief: Belief = beliefs.OPTIMISTIC
     leader: Leader = STACKELBERG
     follower: Follower = MYOPIC
-    opening: Opening = STEADY
+    opening: str = "ladder"
     unequal: bool = False
     """Whether each player keeps a separate estimate (section 3.5)."""
 
@@ -37,11 +47,48 @@ class Policy:
     def options(self) -> dict[str, Option]:
         return {
             "ridge": Option(1e-6, low=1e-12, high=1e12),
-            **self.belief.options,
-            **self.follower.options,
-            **self.leader.options,
+            "opening": Option(self.opening, choices=tuple(LADDERS), static=True, optional=True),
+            "history": _HISTORY,
+            **self.belief.declared_options,
+            **self.follower.declared_options,
+            **self.leader.declared_options,
             **(_UNEQUAL_OPTIONS if self.unequal else {}),
+            **(_ASSUMED_RULE if self.follower.is_own else {}),
         }
+
+    @property
+    def is_oracle(self) -> bool:
+        return self.belief is beliefs.ORACLE
+
+    def rule(self, options: Mapping[str, Any]) -> Rule:
+        """The follower whose equilibrium regret is measured against."""
+        return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
+
+    def players(self, known: Mapping[str, Any], options: Mapping[str, Any]) -> Opened:
+        """The players, who are given what is `known` of the game and the values of the options."""
+        ladder = LADDERS[options["opening"] if self.options["opening"].optional else self.opening]
+
+        def learner(**own: Any) -> Learner:
+            params = filled(Params, {**options, **known, **own})
+            belief = self.belief.bind({**known, **own}, {**options, **own})
+            return Learner(params, belief, starts_cold=not (ladder or self.is_oracle))
+
+        learners = (
+            [
+                learner(kappa=options[f"{player}_kappa"], history=options[f"{player}_history"])
+                for player in ("follower", "leader")
+            ]
+            if self.unequal
+            else [learner()]
+        )
+        players = Players(
+            params=filled(Params, {**options, **known}),
+            learners=tuple(learners),
+            leader=self.leader.bind(known, options),
+            follower=self.follower.bind(known, options),
+            rule=self.rule(options),
+        )
+        return Opened(players, ladder)
 
 
 POLICIES = {
@@ -49,10 +96,10 @@ POLICIES = {
     "ucb": Policy(leader=UCB),
     "oful": Policy(oful.ELLIPSOID, SEARCHING, oful.JOINT_OPTIMIST),
     "unequal": Policy(unequal=True),
-    "cvp": Policy(beliefs.GREEDY, STACKELBERG, cvp.DITHERING, cvp.QUICK),
+    "cvp": Policy(beliefs.GREEDY, STACKELBERG, cvp.DITHERING, opening="quick"),
     "greedy": Policy(beliefs.GREEDY),
     "thompson": Policy(beliefs.THOMPSON),
-    "oracle": Policy(beliefs.ORACLE, OFF_GRID, opening=NO_OPENING),
+    "oracle": Policy(beliefs.ORACLE, OFF_GRID, opening="none"),
     "ucb_viable": Policy(leader=VIABLE_UCB),
     "etc": Policy(leader=ETC),
     "piyavskii": Policy(leader=PIYAVSKII),

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from npg_jax.cli import console
 from npg_jax.cli.equilibrium import show as show_equilibria
+from npg_jax.config.markets import equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.fit import sales as tables
-from npg_jax.fit.diagnostics import doubts
+from npg_jax.fit.diagnostics import warnings_about
 from npg_jax.fit.regression import Fit, fit
 from npg_jax.fit.sales import Layout, Sales
 from npg_jax.fit.starter import config_text
-from npg_jax.market.market import equilibrium
-from npg_jax.market.models import MODELS
+from npg_jax.market.models import FAMILIES
 from npg_jax.report.wording import count, number
 from npg_jax.store.files import replacing
 
@@ -29,16 +29,16 @@ class Fitted(NamedTuple):
 
 
 def analyse(file: Path, layout: Layout, demand: str) -> Fitted:
-    if demand not in MODELS:
-        raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, MODELS)}")
+    if demand not in FAMILIES:
+        raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, FAMILIES)}")
     sales = tables.read(file, layout, needs_positive=demand == "exponential")
     for reason, rows in sales.skipped.items():
         listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
         console.note(f"Skipped {count(len(rows), 'row')} ({reason}): {listed}")
     found = fit(sales, demand)
-    warnings, solved = doubts(sales, found), None
+    warnings, solved = warnings_about(sales, found), None
     try:
-        solved = equilibrium(found.theta0, found.theta1, found.sigma, demand)
+        solved = equilibrium(**found.market)
     except InputError as error:
         cause = "demand does not fall with price." if found.theta1 <= 0 else error
         warnings.append(f"The fitted market has no equilibrium: {cause}")

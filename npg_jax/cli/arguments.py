@@ -39,7 +39,7 @@ def read_study(config: str, assignments: list[str] | None, no_cache: bool) -> "S
     processor.tune_sorting(loaded.config.trials)
 
     from npg_jax.cli import runtime
-    from npg_jax.config.study import plan
+    from npg_jax.config.planning import plan
 
     runtime.prepare(use_cache=not no_cache)
     return plan(loaded)

@@ -13,13 +13,23 @@ def equilibrium(
     theta0: Annotated[float, typer.Option(help="Demand at price zero (its log, if exponential).")],
     theta1: Annotated[float, typer.Option(help="Demand (or log demand) lost per unit of price.")],
     sigma: Annotated[float, typer.Option(help="Standard deviation of the noise.")],
-    demand: arguments.Demand = "linear",
+    demand: Annotated[
+        str, typer.Option(metavar="linear|exponential|logit|FILE.py:NAME", help="The demand model.")
+    ] = "linear",
+    midpoint: Annotated[
+        float | None, typer.Option(help="The price at which logit demand has halved.")
+    ] = None,
+    price_max: Annotated[
+        float | None, typer.Option(help="The highest price, for a curve that has not ended by 50.")
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
-    from npg_jax.market import market
+    from npg_jax.config import markets
 
-    solved = market.equilibrium(theta0, theta1, sigma, demand.casefold())
+    keys = {"midpoint": midpoint, "price_max": price_max}
+    given = {key: value for key, value in keys.items() if value is not None}
+    solved = markets.equilibrium(theta0, theta1, sigma, demand, **given)
     if as_json:
         print(json.dumps(solved, indent=2))
     else:

@@ -22,7 +22,7 @@ from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.jobs import Run, jobs
 from npg_jax.run.output import Store, open_store
-from npg_jax.run.resources import check_memory, needs
+from npg_jax.run.resources import check_memory, requirements
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.text import size
 
@@ -34,8 +34,8 @@ class Target(NamedTuple):
     with_figures: bool
 
 
-def show_needs(study: Study, devices: Devices) -> None:
-    config, needed = study.config, needs(study, len(devices), devices.kind)
+def show_requirements(study: Study, devices: Devices) -> None:
+    config, needed = study.config, requirements(study, len(devices), devices.kind)
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
     recorded = len(recorded_rounds(config.horizon))
@@ -69,6 +69,9 @@ def lead(study: Study, devices: Devices, target: Target) -> None:
         devices.agree(_identity(study))
         results = _results(study, devices, store)
         console.print_table(*tables.headline(results))
+        if results["cell_key"].size <= 48 and (extra := tables.extra_metrics(results, 48)):
+            print()
+            console.print_table(*extra)
         publish(results, store.folder, target.with_figures)
     console.note(f"Wrote {store.folder.path / (filenames.PAGE if target.with_figures else '')}")
 
@@ -86,7 +89,7 @@ def assist(study: Study, devices: Devices) -> None:
 
 
 def _identity(study: Study) -> tuple[object, ...]:
-    return study.keys, study.config.save_trials, study.config.block_size
+    return study.keys, study.contents, study.config.block_size
 
 
 def _results(study: Study, devices: Devices, store: Store) -> xr.Dataset:

@@ -52,8 +52,9 @@ def sweep(
         cluster = hosts.cluster(coordinator, num_processes, process_id)
         for warning in study.warnings:
             console.warn(warning)
+        study.contents  # noqa: B018  (It refuses faulty code before a folder is touched.)
         if dry_run:
-            runner.show_needs(study, runtime.find_devices(device))
+            runner.show_requirements(study, runtime.find_devices(device))
             return
         target = runner.Target(
             path=out or Path("results") / file_stem(Path(config).stem),

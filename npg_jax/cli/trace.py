@@ -69,11 +69,13 @@ def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> 
     from npg_jax.report import illustrations, wording
     from npg_jax.store.folder import write_files
 
-    market = wording.market({"name": cell.scenario, **cell.settings}, {})
+    scenario = cell.setting.scenario
+    market = wording.market({"name": cell.scenario, **scenario.keys}, {})
     title = f"{market}; {wording.short(cell.policy, 20)}, trial {trial}"
+    drawn = illustrations.render_all(rounds, cell.rules.form, scenario, title)
     files = {
         f"{stem}.{suffix}": content
-        for stem, rendered in illustrations.render_all(rounds, cell.settings, title).items()
+        for stem, rendered in drawn.items()
         for suffix, content in rendered.items()
     }
     write_files(out, files)

@@ -7,6 +7,7 @@ from npg_jax.config import values
 from npg_jax.config.document import Document
 from npg_jax.config.schema import MAX_CELLS
 from npg_jax.errors import suggest
+from npg_jax.market.scenario import KEYS
 from npg_jax.options import Option
 
 _RANGE = {
@@ -39,9 +40,20 @@ def axes(
             points = _spaced(given, known[name][0].whole) if is_range else _listed(given)
             for option in known[name]:
                 expanded[name] = [values.check(option, point) for point in points]
-            if not 0 < len(points) == len(set(expanded[name])):
+            if not 0 < len(points) == len(set(map(repr, expanded[name]))):
                 raise ValueError("needs at least one value, and each only once.")
     return expanded
+
+
+def demands(document: Document, grid: Mapping[str, Any]) -> list[str]:
+    """The swept values of `demand`. They are read first, because they bring keys of their own."""
+    if "demand" not in grid:
+        return []
+    swept = axes(document, {"demand": grid["demand"]}, {"demand": [KEYS["demand"]]})["demand"]
+    if not all(isinstance(demand, str) for demand in swept):
+        problem = "takes names, or file.py:name. Give each Demand object a scenario of its own."
+        raise document.error(("grid", "demand"), problem)
+    return swept
 
 
 def _listed(given: Any) -> list[Any]:

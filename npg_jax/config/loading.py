@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from npg_jax.config import grid, overrides, sources
+from npg_jax.config import grid, overrides, sources, values
 from npg_jax.config.document import Document
 from npg_jax.config.schema import MAX_CELLS, Config, validate
+from npg_jax.market.scenario import KEYS
 
 
 class Loaded(NamedTuple):
@@ -26,6 +27,11 @@ def load(
     for key, value in (keys or {}).items():
         overrides.apply(document, key, sources.copied(value), "argument")
     config = validate(document)
+    for index, entry in enumerate(config.scenarios):
+        given = entry.model_extra or {}
+        for key in filter(KEYS.__contains__, given):
+            with document.blame("scenarios", index, key):
+                given[key] = values.check(KEYS[key], given[key])
     cells = len(config.scenarios) * len(config.policies) * grid.size(document, config.grid)
     if cells > MAX_CELLS:
         problem = f"the sweep has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer."

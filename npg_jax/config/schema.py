@@ -8,17 +8,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from npg_jax.config import values
 from npg_jax.config.document import Document
 from npg_jax.errors import suggest
-from npg_jax.market.limits import DEMANDS, RANGES
+from npg_jax.market.scenario import KEYS
 from npg_jax.options import Option
 
 MAX_CELLS = 100_000
-SCENARIO_OPTIONS = {
-    "demand": Option(choices=DEMANDS),
-    **{name: Option(low=low, high=high) for name, (low, high) in RANGES.items()},
-    "kappa": Option(low=0, high=1e12),
-    "price_max": Option(low=1e-6, high=1e9),
-    "grid_points": Option(low=2, high=1e9, whole=True),
-}
 
 
 def _checked(option: Option) -> BeforeValidator:
@@ -36,30 +29,21 @@ def _listed(value: Any) -> Any:
 Name = Annotated[str, BeforeValidator(values.name)]
 
 
-class Scenario(BaseModel):
-    """A parameter left as None comes from the grid or the top of the config."""
+class ScenarioEntry(BaseModel):
+    """Any other key is one of `KEYS`, or an option of its `demand`."""
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="allow")
 
     name: Name
-    demand: Annotated[str, _checked(SCENARIO_OPTIONS["demand"])] = "linear"
-    theta0: Annotated[float | None, _checked(SCENARIO_OPTIONS["theta0"])] = None
-    theta1: Annotated[float | None, _checked(SCENARIO_OPTIONS["theta1"])] = None
-    sigma: Annotated[float | None, _checked(SCENARIO_OPTIONS["sigma"])] = None
-    kappa: Annotated[float | None, _checked(SCENARIO_OPTIONS["kappa"])] = None
-    price_max: Annotated[float | None, _checked(SCENARIO_OPTIONS["price_max"])] = None
-    grid_points: Annotated[int | None, _checked(SCENARIO_OPTIONS["grid_points"])] = None
 
 
 class PolicyEntry(BaseModel):
-    """Any other key is one of the policy's options."""
+    """Any other key is one of the policy's parts or options."""
 
     model_config = ConfigDict(extra="allow")
 
     name: Name
     label: Name | None = None
-    leader: Any = None
-    belief: Any = None
 
     @model_validator(mode="before")
     @classmethod
@@ -73,14 +57,15 @@ class Config(BaseModel):
     seed: Annotated[int, _whole(0, 2**64 - 1)] = 0
     trials: Annotated[int, _whole(1, 4 * 10**9)]
     horizon: Annotated[int, _whole(1, 10**8)]
-    price_max: Annotated[float, _checked(SCENARIO_OPTIONS["price_max"])] = 50.0
-    grid_points: Annotated[int, _checked(SCENARIO_OPTIONS["grid_points"])] = 5001
+    price_max: Annotated[Any, _checked(KEYS["price_max"])] = KEYS["price_max"].default
+    grid_points: Annotated[Any, _checked(KEYS["grid_points"])] = KEYS["grid_points"].default
     precision: Annotated[str, _checked(Option(choices=("float32", "float64")))] = "float32"
     save_trials: Annotated[bool, BeforeValidator(values.flag)] = False
     block_size: Annotated[int | None, _whole(1, 2**24)] = None
     policies: Annotated[list[PolicyEntry], Field(min_length=1), BeforeValidator(_listed)]
-    scenarios: Annotated[list[Scenario], Field(min_length=1)]
+    scenarios: Annotated[list[ScenarioEntry], Field(min_length=1)]
     grid: dict[str, Any] = {}
+    extra_metrics: dict[Name, Any] = {}
     figures: dict[Name, Annotated[list[Name], Field(min_length=1), BeforeValidator(_listed)]] = {}
 
 
@@ -93,8 +78,7 @@ def validate(document: Document) -> Config:
     path = tuple(part for part in error["loc"] if part != "[key]")
     match error["type"]:
         case "extra_forbidden":
-            known = (Config if len(path) == 1 else Scenario).model_fields
-            problem = f"unknown key. {suggest(str(path[-1]), known)}"
+            problem = f"unknown key. {suggest(str(path[-1]), Config.model_fields)}"
         case "value_error":
             problem = str(error["ctx"]["error"])
         case "missing":

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import npg_jax
 from npg_jax.config.document import MAX_BYTES, Document, parse
 from npg_jax.errors import InputError, suggest
 from npg_jax.text import decode, read_bytes
@@ -15,7 +14,7 @@ Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 def presets() -> dict[str, Path]:
     """The bundled configs: inside the package when installed, beside it in a checkout."""
-    package = Path(npg_jax.__file__).parent
+    package = Path(__file__).parents[1]
     folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 

@@ -19,6 +19,8 @@ def check(option: Option, value: Any) -> Any:
     """The value as the option holds it."""
     if value is None:
         raise ValueError("has no value. Give it one.")
+    if option.takes_code and is_code(value):
+        return value.strip() if isinstance(value, str) else value
     if option.choices:
         word = str(value).strip().casefold()
         if word not in option.choices:
@@ -31,6 +33,11 @@ def check(option: Option, value: Any) -> Any:
     if option.whole and number != number.to_integral_value():
         raise ValueError(f"must be a whole number, not {str(value)[:40]}.")
     return int(number) if option.whole else float(number) + 0.0
+
+
+def is_code(value: Any) -> bool:
+    """Whether it is a user's object, or the place of one, and not a built-in's name."""
+    return ":" in value if isinstance(value, str) else value is not None
 
 
 def _plain(bound: float, whole: bool) -> str:

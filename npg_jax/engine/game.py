@@ -1,37 +1,60 @@
 """Everything about a game that stays fixed while it is played."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from npg_jax.agents.beliefs import ORACLE
-from npg_jax.agents.parts import Params
-from npg_jax.agents.policies import Policy
-from npg_jax.market.benchmark import Benchmark, benchmarks
-from npg_jax.market.demand import Curve, Demand
-from npg_jax.market.newsvendor import Rule
-from npg_jax.numerics.arrays import Array
+from npg_jax.agents.hypotheses import hypothesis_for
+from npg_jax.agents.opening import Opened
+from npg_jax.agents.policies import HISTORIES, Policy
+from npg_jax.engine.metrics import Metric
+from npg_jax.market.curves import Demand
+from npg_jax.market.market import Market
+from npg_jax.market.scenario import Scenario
+from npg_jax.market.truth import Form, Truth, identity
 from npg_jax.threads import in_parallel
 
-_MARKETS_PER_SOLVE = 80
+_LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.
 
 
 class Rules(NamedTuple):
     """What decides the compiled code. Games with equal rules share one kernel."""
 
     policy: Policy
-    demand: Demand
+    form: Form
     static: tuple[tuple[str, Any], ...]
+    """The options that are compiled in."""
+    metrics: tuple[tuple[str, Metric], ...]
+
+    @classmethod
+    def of(
+        cls, policy: Policy, options: Mapping[str, Any], form: Form, metrics: Mapping[str, Metric]
+    ) -> "Rules":
+        static = [name for name, option in policy.options.items() if option.static]
+        histories = [name for name in HISTORIES if name in policy.options]
+        if not any(options[name] for name in histories):
+            static += histories
+        return cls(policy, form, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
-    def follower_rule(self) -> Rule:
-        """The follower whose equilibrium regret is measured against."""
-        return dict(self.static).get("follower", "riskless")
+    def metric_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.metrics)
+
+    @property
+    def acts_on_truth(self) -> bool:
+        """Whether the round prices by the true curve, for the oracle or for earlier sales."""
+        return self.policy.is_oracle or "history" not in dict(self.static)
+
+
+class Setting(NamedTuple):
+    """The numbers of one game."""
+
+    scenario: Scenario
+    options: Mapping[str, Any]
 
 
 @jax.tree_util.register_dataclass
@@ -40,46 +63,61 @@ class Game:
     """A market and a policy, as a pytree. Its arrays are traced, so new values compile nothing."""
 
     rules: Rules = field(metadata={"static": True})
-    market: Curve
-    settings: dict[str, Array]
-    benchmark: Benchmark
+    truth: Truth
+    known: dict[str, Array]
+    """What the scenario tells the players."""
+    options: dict[str, Array]
     seed: tuple[Array, Array]
 
     @property
-    def params(self) -> Params:
-        """What the players know."""
-        known = {"demand": self.rules.demand, "sigma": self.market.sigma}
-        if self.rules.policy.belief is ORACLE:
-            known["market"] = self.market
-        return SimpleNamespace(**known, **dict(self.rules.static), **self.settings)
+    def market(self) -> Market:
+        truth = self.truth
+        return Market(self.rules.form.model(truth.options, truth.prices), truth.curve)
+
+    @property
+    def players(self) -> Opened:
+        """Only the oracle is handed anything of `truth`."""
+        policy, hypothesis = self.rules.policy, hypothesis_for(self.rules.form.demand)
+        known = {**self.known, "hypothesis": hypothesis, "demand": hypothesis.family}
+        if policy.is_oracle:
+            known |= {"demand": self.market.model, "market": self.market.curve}
+        return policy.players(known, self.options | dict(self.rules.static))
 
 
-def stack_games(rules: Rules, cells: Sequence[Mapping[str, Any]], seed: int) -> Game:
+def stack_games(rules: Rules, settings: Sequence[Setting], seed: int) -> Game:
     """The games of these settings along a first axis, as NumPy arrays in JAX's precision."""
-
-    def column(name: str, whole: bool = False) -> Array:
-        return np.array([cell[name] for cell in cells], np.int32 if whole else float)
-
-    markets = np.stack([column(name) for name in ("theta0", "theta1", "sigma", "price_max")])
-    distinct, which = np.unique(markets, axis=1, return_inverse=True)
-
-    def solve(part: np.ndarray) -> Benchmark:
-        curves = rules.demand.curve(*part[:3, :, None])
-        return benchmarks(rules.demand, rules.follower_rule, curves, part[3, :, None])
-
-    parts = np.array_split(distinct, math.ceil(distinct.shape[1] / _MARKETS_PER_SOLVE), axis=1)
-    solved = in_parallel(solve, parts)
-    options = rules.policy.options.items()
+    scenarios, count = [setting.scenario for setting in settings], len(settings)
     game = Game(
         rules=rules,
-        market=rules.demand.curve(*markets[:3]),
-        settings={
-            "kappa": column("kappa"),
-            "price_max": column("price_max"),
-            "grid_step": column("price_max") / (column("grid_points") - 1),
-            **{name: column(name, option.whole) for name, option in options if not option.static},
+        truth=_solve(rules, scenarios),
+        known=_stacked([scenario.known for scenario in scenarios]),
+        options={
+            name: _stacked([s.options[name] for s in settings], np.int32 if option.whole else float)
+            for name, option in rules.policy.options.items()
+            if name not in dict(rules.static)
         },
-        benchmark=jax.tree.map(lambda *tables: np.concatenate(tables)[which.ravel()], *solved),
-        seed=(np.full(len(cells), seed >> 32, "u4"), np.full(len(cells), seed % 2**32, "u4")),
+        seed=(_stacked([seed >> 32] * count, "u4"), _stacked([seed % 2**32] * count, "u4")),
     )
     return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)
+
+
+def one_game(rules: Rules, setting: Setting, seed: int = 0) -> Game:
+    return jax.tree.map(lambda values: values[0], stack_games(rules, [setting], seed))
+
+
+def _stacked(trees: Sequence[Any], dtype: Any = float) -> Any:
+    return jax.tree.map(lambda *values: np.array(values, dtype), *trees)
+
+
+def _solve(rules: Rules, scenarios: Sequence[Scenario]) -> Truth:
+    """Each market is solved once, however many of the scenarios share it."""
+    distinct = list({identity(scenario): scenario for scenario in scenarios}.values())
+    places = {identity(scenario): place for place, scenario in enumerate(distinct)}
+    most = _CURVES_PER_SOLVE if isinstance(rules.form.demand, Demand) else _LINES_PER_SOLVE
+    rule = rules.policy.rule(dict(rules.static))
+    solved = in_parallel(
+        lambda start: rules.form.solve(distinct[start : start + most], rule, rules.acts_on_truth),
+        range(0, len(distinct), most),
+    )
+    rows = [places[identity(scenario)] for scenario in scenarios]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *solved)

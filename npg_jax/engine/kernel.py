@@ -4,24 +4,23 @@ A block is a table of trials. Each row belongs to one game, so that a block can 
 games, and rows are what is sharded. Trials lie along the last axis of every array.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from npg_jax.agents.parts import Outlook
-from npg_jax.engine import metrics
+from npg_jax.agents.players import Outlooks
 from npg_jax.engine.game import Game
-from npg_jax.engine.round import State, init_state, play, settle
-from npg_jax.numerics.arrays import Array
+from npg_jax.engine.round import State, init_state, measure, play, settle
+from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.sums import SETTLE_EVERY
 
 ROWS, EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
-Recorder: TypeAlias = Callable[[Game, State, list[Outlook]], dict[str, Array]]
+Recorder: TypeAlias = Callable[[Game, State, Outlooks, Array], Mapping[str, Real]]
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -31,10 +30,6 @@ _CPU_OPTIONS = {
     # Lets the carried state be updated in place.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-
-
-def record_metrics(game: Game, state: State, outlooks: list[Outlook]) -> dict[str, Array]:
-    return metrics.measure(game, state.last, state.regrets, outlooks)
 
 
 def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., Any]:
@@ -57,6 +52,13 @@ def _row_moments(values: Array, counts: Array) -> Array:
     return jnp.stack([mean[:, 0], ((values - mean) ** 2).sum(-1, where=is_trial)], -1)
 
 
+class _Progress(NamedTuple):
+    played: Array
+    states: State
+    outlooks: Outlooks
+    """Of the round played last."""
+
+
 def advance(
     record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
 ) -> tuple[State, Records]:
@@ -65,24 +67,25 @@ def advance(
     The stops are traced, so one compilation serves any horizon.
     """
     play_block = jax.jit(_over_block(play, None))  # The `jit` shares one trace between its uses.
+    record_block = _over_block(lambda game, pair, t: record(game, pair[0], pair[1], t), None)
 
-    def stretch(carry: tuple[Array, State, Any], stop: Array) -> tuple[Array, State, Any]:
-        t, *rest = carry
-        end = jnp.minimum(stop, (t // SETTLE_EVERY + 1) * SETTLE_EVERY)
-        states, outlooks = lax.fori_loop(
-            t + 1, end + 1, lambda t, last: play_block(games, last[0], t), tuple(rest)
-        )
-        return end, _over_block(settle, None)(games, states, end), outlooks
+    def play_next(now: _Progress) -> _Progress:
+        return _Progress(now.played + 1, *play_block(games, now.states, now.played + 1))
 
-    def reach(carry: tuple[Array, State, Any], stop: Array) -> tuple[Any, Records]:
-        carry = lax.while_loop(lambda now: now[0] < stop, partial(stretch, stop=stop), carry)
-        values = _over_block(lambda game, pair: record(game, *pair))(games, carry[1:])
-        moments = [_row_moments(values[name], counts) for name in metrics.names(games.rules)]
-        return carry, Records(values, jnp.stack(moments, -1))
+    def stretch(now: _Progress, stop: Array) -> _Progress:
+        end = jnp.minimum(stop, (now.played // SETTLE_EVERY + 1) * SETTLE_EVERY)
+        now = lax.while_loop(lambda now: now.played < end, play_next, now)
+        return now._replace(states=_over_block(settle, None)(games, now.states, end))
+
+    def reach(now: _Progress, stop: Array) -> tuple[_Progress, Records]:
+        now = lax.while_loop(lambda now: now.played < stop, partial(stretch, stop=stop), now)
+        values = record_block(games, (now.states, now.outlooks), now.played)
+        moments = [_row_moments(values[name], counts) for name in games.rules.metric_names]
+        return now, Records(values, jnp.stack(moments, -1))
 
     blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(games, states, played)[1])
-    (_, states, _), records = lax.scan(reach, (played, states, blank), stops)
-    return states, records
+    now, records = lax.scan(reach, _Progress(played, states, blank), stops)
+    return now.states, records
 
 
 class Kernel(NamedTuple):
@@ -106,7 +109,7 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @cache
-def kernel(mesh: Mesh, record: Recorder = record_metrics) -> Kernel:
+def kernel(mesh: Mesh, record: Recorder = measure) -> Kernel:
     """The engine on these devices. It compiles once per set of rules and shape of block."""
     shard = partial(jax.shard_map, mesh=mesh, check_vma=False)
     sharded = shard(

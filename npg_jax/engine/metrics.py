@@ -1,61 +1,105 @@
-"""What is measured. Only the three regrets cost anything in a round that is not recorded."""
+"""What is measured of a round, by code that may see the truth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
 
 import jax.numpy as jnp
+from jax import Array
 
 from npg_jax.agents.followers import best_response
-from npg_jax.agents.parts import Outlook, Trade
-from npg_jax.engine.game import Game, Rules
-from npg_jax.engine.learners import FOLLOWER, LEADER
+from npg_jax.agents.params import Params
+from npg_jax.agents.players import Outlooks
+from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market import newsvendor
-from npg_jax.names import INTERVAL, METRICS, REGRETS
-from npg_jax.numerics import table
-from npg_jax.numerics.arrays import Array
-from npg_jax.numerics.sums import Sum
+from npg_jax.market.benchmark import Benchmark
+from npg_jax.market.demand import Curve
+from npg_jax.market.market import Market, Trade
+from npg_jax.numerics.arrays import Real
 
 
-def names(rules: Rules) -> tuple[str, ...]:
-    """The metrics of a game under these rules."""
-    return METRICS + INTERVAL if rules.policy.unequal else METRICS
+@dataclass(frozen=True)
+class Round:
+    """A round that has been played."""
+
+    number: Array
+    trade: Trade
+    is_opening: Array
+    outlooks: Outlooks
+    params: Params
+    market: Market
+    benchmark: Benchmark
+
+    @property
+    def belief(self) -> Curve:
+        """The curve that the follower acted on."""
+        return self.outlooks.follower.curve
+
+    @property
+    def confidence_set(self) -> Ball | Ellipse:
+        return self.outlooks.follower.confidence_set
+
+    @property
+    def equilibrium_profit(self) -> Real:
+        return self.benchmark.leader_profit
 
 
-def round_regrets(game: Game, trade: Trade) -> tuple[Array, ...]:
-    """This round's terms of `REGRETS`: (C.69), (C.68) and (2.3)."""
-    benchmark, wholesale_price = game.benchmark, trade.wholesale_price
-    expected = newsvendor.expected_profit(game.rules.demand, game.market, *trade[:3])
-    return (
-        jnp.maximum(table.look_up(benchmark.leader_gap, wholesale_price), 0.0),
-        benchmark.leader_profit - trade.leader_reward,
-        table.look_up(benchmark.follower_value, wholesale_price) - expected,
-    )
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """Something to record. `function(round)` returns one number for one round of one trial.
+
+    A `cumulative` metric is the sum of that number over the rounds so far. Any other costs nothing
+    in a round that is not recorded.
+    """
+
+    function: Callable[[Round], Real]
+    cumulative: bool = False
 
 
-def measure(
-    game: Game, trade: Trade, regrets: tuple[Sum, ...], outlooks: list[Outlook]
-) -> dict[str, Array]:
-    """Every metric, after a round."""
-    market, (curve, region) = game.market, outlooks[FOLLOWER]
-    sales = jnp.minimum(jnp.maximum(trade.demand, 0.0), trade.order)
-    measured = {
-        **{name: regret.value for name, regret in zip(REGRETS, regrets, strict=True)},
-        "leader_reward": trade.leader_reward,
-        "follower_reward": trade.retail_price * sales - trade.leader_reward,
-        "wholesale_price": trade.wholesale_price,
-        "retail_price": trade.retail_price,
-        "order": trade.order,
-        "choke_error": curve.choke_price - market.choke_price,
-        "coverage": region.holds(market.theta0, market.theta1).astype(float),
-    }
-    if game.rules.policy.unequal:
-        measured.update(zip(INTERVAL, _interval(game, trade, outlooks[LEADER]), strict=True))
-    return measured
+def _leader_regret(round: Round) -> Real:
+    """(C.69)."""
+    return jnp.maximum(round.benchmark.leader_gap.at(round.trade.wholesale_price), 0.0)
 
 
-def _interval(game: Game, trade: Trade, outlook: Outlook) -> list[Array]:
-    """The orders that the leader expects of a plain follower (3.2) and an optimistic one (3.4)."""
-    demand, params, (optimistic, region) = game.rules.demand, game.params, outlook
-    choke_price = jnp.minimum(demand.highest_choke(*region[:2], 0.0), optimistic.choke_price)
-    plain = demand.nearest(*region[:2], params.sigma, choke_price)
-    return [
-        best_response(params, "riskless", curve, trade.wholesale_price).order
-        for curve in (plain, optimistic)
-    ]
+def _realized_regret(round: Round) -> Real:
+    """(C.68)."""
+    return round.equilibrium_profit - round.trade.leader_reward
+
+
+def _follower_regret(round: Round) -> Real:
+    """(2.3)."""
+    market, (wholesale_price, price, order, *_) = round.market, round.trade
+    earned = newsvendor.expected_profit(market.model, market.curve, wholesale_price, price, order)
+    return round.benchmark.follower_value.at(wholesale_price) - earned
+
+
+def _coverage(round: Round) -> Real:
+    return round.confidence_set.holds(round.market.theta0, round.market.theta1).astype(float)
+
+
+def _order_low(round: Round) -> Real:
+    """The order that the leader expects of a follower who acts on her bare estimate (3.2)."""
+    hypothesis, (optimistic, region) = round.params.hypothesis, round.outlooks.leader
+    estimated = hypothesis.highest_choke(region.theta0, region.theta1, 0.0)
+    choke_price = jnp.minimum(estimated, optimistic.choke_price)
+    plain = hypothesis.nearest(region.theta0, region.theta1, optimistic.sigma, choke_price)
+    return best_response(round.params, "riskless", plain, round.trade.wholesale_price).order
+
+
+def _order_high(round: Round) -> Real:
+    """The order that she expects of one who is as optimistic as she (3.4)."""
+    optimistic = round.outlooks.leader.curve
+    return best_response(round.params, "riskless", optimistic, round.trade.wholesale_price).order
+
+
+_OF_TRADE = ("leader_reward", "follower_reward", "wholesale_price", "retail_price", "order")
+BUILT_IN = {
+    "leader_regret": Metric(_leader_regret, cumulative=True),
+    "leader_regret_realized": Metric(_realized_regret, cumulative=True),
+    "follower_regret": Metric(_follower_regret, cumulative=True),
+    **{name: Metric(attrgetter(f"trade.{name}")) for name in _OF_TRADE},
+    "choke_error": Metric(lambda round: round.belief.choke_price - round.market.choke_price),
+    "coverage": Metric(_coverage),
+    "order_low": Metric(_order_low),
+    "order_high": Metric(_order_high),
+}

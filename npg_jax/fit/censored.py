@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 from jax.scipy.special import log_ndtr
 
 from npg_jax.errors import InputError
-from npg_jax.numerics.arrays import Array
 
 _MOST_STEPS = 200
 

@@ -7,7 +7,7 @@ from npg_jax.fit.regression import Fit
 from npg_jax.fit.sales import Sales
 
 
-def doubts(sales: Sales, fit: Fit) -> list[str]:
+def warnings_about(sales: Sales, fit: Fit) -> list[str]:
     price, error, found = sales.price, fit.stderr["theta1"], []
     low, high = price.min(), price.max()
     if fit.theta1 <= stdtrit(len(price) - 2, 0.975) * error:

@@ -1,6 +1,6 @@
 """Fitting a demand curve to sales."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,11 @@ class Fit(NamedTuple):
     stderr: dict[str, float]
     r_squared: float
     """On the scale of the regression. With sold-out rows, that of demand, not of sales."""
+
+    @property
+    def market(self) -> dict[str, Any]:
+        """As a scenario's keys."""
+        return {key: getattr(self, key) for key in ("demand", "theta0", "theta1", "sigma")}
 
 
 def fit(sales: Sales, demand: str) -> Fit:

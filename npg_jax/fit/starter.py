@@ -5,7 +5,7 @@ import math
 
 from npg_jax.config.values import MAX_NAME
 from npg_jax.fit.regression import Fit
-from npg_jax.market.models import MODELS
+from npg_jax.market.models import FAMILIES
 
 _HEADROOM = 5
 """`price_max` over the choke price. With more, noisy markets leave the opening too early."""
@@ -14,7 +14,7 @@ _OPTIMISM = 0.1
 
 
 def config_text(fit: Fit, name: str) -> str:
-    choke_price = MODELS[fit.demand].curve(fit.theta0, fit.theta1, fit.sigma).choke_price
+    choke_price = FAMILIES[fit.demand].curve(fit.theta0, fit.theta1, fit.sigma).choke_price
     # The ball is round in θ, so its effect on the choke price depends on the units of price.
     scale = fit.theta0 / math.hypot(1, choke_price) if fit.demand == "linear" else fit.theta1
     ridge = f", ridge: {max(1e-6 * choke_price**2, 1e-12):.1g}" if choke_price < 0.5 else ""

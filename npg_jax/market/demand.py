@@ -1,26 +1,58 @@
-"""The interface that demand models share."""
+"""What the newsvendor and the equilibria need to know of demand."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
-from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.arrays import Real
+
+Rule: TypeAlias = Literal["riskless", "exact"]
+"""How the retailer sets his price: as if demand were certain (3.4), or optimally (2.17)."""
+RULES: tuple[Rule, ...] = ("riskless", "exact")
 
 
 class Curve(NamedTuple):
-    """A demand curve, true or believed."""
+    """The parameters of a demand curve, true or believed."""
 
-    theta0: Array
-    theta1: Array
-    sigma: Array
-    choke_price: Array
-    """Where the curve's tangent at price zero reaches zero demand: θ0/θ1 for a line.
+    theta0: Real
+    theta1: Real
+    sigma: Real
+    choke_price: Real
+    """The price at which demand ends: θ0/θ1 for a line.
 
     It is stored, not derived, because a capped belief can have θ0 = θ1 = 0 and a finite one.
     """
 
 
-class Demand(Hashable, Protocol):
-    """How demand depends on the price. Every model's `signal` is θ0 − θ1·p plus normal noise."""
+class DemandModel(Protocol):
+    """How demand depends on the price, and what each firm would charge if it knew that."""
+
+    def mean(self, curve: Curve, price: Real) -> Real:
+        """Expected demand Γ(p)."""
+
+    def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
+        """Demand when the standard normal noise takes this value."""
+
+    def reading(self, curve: Curve, price: Real, noise: Real) -> Real:
+        """That demand, on the scale on which its noise is normal with mean zero."""
+
+    def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
+        """E[min(max(d, 0), b)]."""
+
+    def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
+        """The highest price that the retailer considers."""
+
+    def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        """The retail price that maximises Γ(p)·(p − a)."""
+
+    def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
+        """The retail price that maximises expected profit. A bisection may take `steps` steps."""
+
+    def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """The supplier's best price a* against this retailer, fast enough for use in the round."""
+
+
+class Family(DemandModel, Hashable, Protocol):
+    """A model that θ and σ describe in full, so that players can learn it."""
 
     @property
     def name(self) -> str:
@@ -33,46 +65,11 @@ class Demand(Hashable, Protocol):
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
         """The parameter that this model cannot take, and why."""
 
-    def curve(self, theta0: Array, theta1: Array, sigma: Array) -> Curve:
+    def curve(self, theta0: Real, theta1: Real, sigma: Real) -> Curve:
         """The curve with these parameters."""
 
-    def mean(self, curve: Curve, price: Array) -> Array:
-        """Expected demand Γ(p)."""
-
-    def at_noise(self, curve: Curve, price: Array, noise: Array) -> Array:
-        """Demand when the standard normal noise takes this value."""
-
-    def signal(self, curve: Curve, price: Array, noise: Array) -> Array:
-        """That demand, on the scale on which the players regress it."""
-
-    def expected_sales(self, curve: Curve, price: Array, order: Array) -> Array:
-        """E[min(max(d, 0), b)]."""
-
-    def riskless_price(self, curve: Curve, wholesale_price: Array) -> Array:
-        """The price that maximises Γ(p)·(p − a)."""
-
-    def price_limit(self, curve: Curve, wholesale_price: Array) -> Array:
-        """The highest price that the exact follower considers."""
-
-    def price_slope(self, curve: Curve, price: Array, ratio: Array) -> Array:
-        """Positive below the exact follower's best price and negative above. `ratio` is a/p."""
-
-    def shape(self, curve: Curve) -> Array:
+    def shape(self, curve: Curve) -> Real:
         """The one number in [0, 1] that is left of a curve once prices and orders are rescaled."""
 
-    def standard(self, shape: Array) -> Curve:
+    def standard(self, shape: Real) -> Curve:
         """A curve of that shape whose choke price is 1."""
-
-    def fallen_share(self, sigma: Array) -> Array:
-        """The share of its earlier mean below which demand ends the opening."""
-
-    def highest_choke(self, theta0: Array, theta1: Array, radius: Array) -> Array:
-        """The highest choke price in the ball around θ. Infinite if there is no bound."""
-
-    def nearest(self, theta0: Array, theta1: Array, sigma: Array, choke_price: Array) -> Curve:
-        """The curve with this choke price whose parameters are nearest to θ."""
-
-    def is_informative(
-        self, theta0: Array, theta1: Array, believed: Curve, wholesale_price: Array, price: Array
-    ) -> Array:
-        """Whether, judging by the estimate θ, demand at this price follows the regression."""

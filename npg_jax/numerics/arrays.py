@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A float, a NumPy array or a JAX array. The three share no static type."""
+if TYPE_CHECKING:
+    import jax
+
+Real: TypeAlias = "float | np.ndarray | jax.Array"
+"""What a formula takes and gives: float64 on the host, or a value traced into the round."""
 
 TINY = 1e-20
 """Floor of a denominator that may be zero. Far below any price, and a normal float32."""
 
 T = TypeVar("T")
+_HOST = (float, int, np.ndarray, np.generic)
 
 
-def namespace(*values: Array) -> ModuleType:
+def namespace(*values: Real) -> ModuleType:
     """`jax.numpy` if any value is a JAX array, else `numpy`."""
     for value in values:
-        if not isinstance(value, float | int | np.ndarray | np.generic):
+        if not isinstance(value, _HOST):
             return value.__array_namespace__()
     return np
 
@@ -34,18 +38,18 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
 
 
-def once(value: Array) -> Array:
+def once(value: T) -> T:
     """The same value, which XLA then stores and does not compute again in each kernel."""
-    if namespace(value) is np:
+    if isinstance(value, _HOST):
         return value
     from jax import lax
 
     return lax.optimization_barrier(value)
 
 
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
     """Horner's rule, highest power first."""
-    total = coefficients[0]
+    total: Real = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ROUND_BITS = 28
@@ -55,8 +55,19 @@ class Draws(NamedTuple):
 
     def normal(self, which: int = 0) -> Array:
         """The standard normal quantile of that uniform, so within ±5.3."""
-        return normal.quantile(self.uniform(which))
+        return jnp.asarray(normal.quantile(self.uniform(which)))
 
     def key(self) -> Array:
         """A key for `jax.random`, to use in place of the two above when they are not enough."""
         return jax.random.wrap_key_data(jnp.stack(self._words()), impl="threefry2x32")
+
+
+class Moment(NamedTuple):
+    """One round of one trial."""
+
+    seed: tuple[Array, Array]
+    trial: Array
+    round: Array
+
+    def draws(self, stream: Stream) -> Draws:
+        return Draws(*self, stream)

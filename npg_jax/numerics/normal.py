@@ -9,7 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
-from npg_jax.numerics.arrays import Array, namespace, polynomial
+from npg_jax.numerics.arrays import Real, namespace, polynomial
 
 # Φ⁻¹(u) / (2u − 1) as a ratio of polynomials in w = −ln(4u(1 − u)), for w ≤ 16.1.
 # fmt: off
@@ -26,11 +26,11 @@ LOSS_ROOT = (1.78246739e-07, -5.07371576e-06, 5.25056777e-05, -2.02961947e-04, -
 # fmt: on
 
 
-def _is_jax_float32(x: Array) -> bool:
-    return namespace(x) is not np and x.dtype == np.float32
+def _is_jax_float32(x: Real) -> bool:
+    return namespace(x) is not np and getattr(x, "dtype", None) == np.float32
 
 
-def _special(x: Array) -> ModuleType:
+def _special(x: Real) -> ModuleType:
     if namespace(x) is np:
         import scipy.special
 
@@ -40,24 +40,24 @@ def _special(x: Array) -> ModuleType:
     return jax.scipy.special
 
 
-def _log(x: Array) -> Array:
+def _log(x: Real) -> Real:
     """ln x for a normal, positive float32, at half the cost of one that checks for the rest."""
-    bits = x.view(np.int32)
+    bits = namespace(x).asarray(x).view(np.int32)
     mantissa = ((bits & 0x7FFFFF) | 0x3F800000).view(np.float32)
     return ((bits >> 23) - 127).astype(np.float32) * math.log(2) + polynomial(_LOG, mantissa - 1.5)
 
 
-def density(z: Array) -> Array:
+def density(z: Real) -> Real:
     """φ(z)."""
     return namespace(z).exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
-def cdf(z: Array) -> Array:
+def cdf(z: Real) -> Real:
     """Φ(z)."""
     return _special(z).ndtr(z)
 
 
-def quantile(u: Array) -> Array:
+def quantile(u: Real) -> Real:
     """Φ⁻¹(u). In float32 the relative error is below 5e-7 for u in [2⁻²⁴, 1 − 2⁻²⁴]."""
     if not _is_jax_float32(u):
         return _special(u).ndtri(u)
@@ -65,7 +65,7 @@ def quantile(u: Array) -> Array:
     return (2 * u - 1) * polynomial(QUANTILE_ABOVE, w) / polynomial(QUANTILE_BELOW, w)
 
 
-def loss(z: Array) -> Array:
+def loss(z: Real) -> Real:
     """L(z) = E[max(ε − z, 0)] for z ≥ 0. In float32 the absolute error is below 3e-7."""
     xp = namespace(z)
     if _is_jax_float32(z):

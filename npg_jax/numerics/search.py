@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from npg_jax.numerics.arrays import TINY, Array, namespace, repeat
+from npg_jax.numerics.arrays import TINY, Real, namespace, repeat
+
+_SURVEY = 128
 
 
-def sign_change(slope: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+def sign_change(slope: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
     """Where `slope` turns from positive to negative, or the end of the range if it never does.
 
     Bisects `steps` times, then interpolates, so a smooth root gets about twice as many bits.
@@ -15,7 +17,7 @@ def sign_change(slope: Callable[[Array], Array], low: Array, high: Array, steps:
     at_low, at_high = slope(low), slope(high)
     xp = namespace(at_low, at_high)
 
-    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(bracket: tuple[Real, ...]) -> tuple[Real, ...]:
         low, at_low, high, at_high = bracket
         middle = (low + high) / 2
         value = slope(middle)
@@ -28,14 +30,35 @@ def sign_change(slope: Callable[[Array], Array], low: Array, high: Array, steps:
     return low + (high - low) * xp.where(at_high > 0, 1.0, crossing)
 
 
-def maximiser(value: Callable[[Array], Array], high: Array, points: int = 33) -> Array:
+def maximiser(value: Callable[[Real], Real], high: Real, points: int = 33) -> np.ndarray:
     """The best point of [0, high], to 1e-8 of the range, by zooming in on a grid. NumPy only.
 
     `high` has a last axis of length 1, along which `value` is given its candidates.
     """
-    best, reach, zoom = high / 2, 0.5, (points - 1) / 2
+    best, reach, zoom = np.asarray(high) / 2, 0.5, (points - 1) / 2
     while reach > 1e-8:
         grid = np.clip(best + high * reach * np.linspace(-1, 1, points), 0.0, high)
         best = np.take_along_axis(grid, np.argmax(value(grid), -1, keepdims=True), -1)
         reach /= zoom
     return best
+
+
+def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
+    """The best point of [low, high], for a function that may have several peaks. NumPy only.
+
+    A survey finds the peak, and the sign of a central difference then places it to about 1e-10
+    of the range, or 1e-5 at a kink. `value` is given its candidates along a new first axis.
+    """
+    low, high = np.broadcast_arrays(low, high)
+    width = high - low
+
+    def along(shares: np.ndarray) -> np.ndarray:
+        return np.multiply.outer(shares, width)
+
+    def slope(x: Real) -> Real:
+        left, right = np.asarray(value(np.clip(x + along(np.array([-1e-5, 1e-5])), low, high)))
+        return right - left
+
+    best = np.argmax(value(low + along(np.linspace(0, 1, _SURVEY + 1))), axis=0)
+    below, above = (low + width * np.clip((best + side) / _SURVEY, 0, 1) for side in (-1, 1))
+    return sign_change(slope, below, above, steps=12)

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from npg_jax.numerics.arrays import Array
+from npg_jax.numerics.arrays import Real
 
 SETTLE_EVERY = 64
 
@@ -26,7 +27,7 @@ class Sum(NamedTuple):
     def value(self) -> Array:
         return self.total + self.recent
 
-    def add(self, term: Array) -> "Sum":
+    def add(self, term: Real) -> "Sum":
         return Sum(self.total, self.recent + term)
 
     def fold(self) -> "Sum":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.numerics.arrays import Array, namespace
+from npg_jax.numerics.arrays import Real, namespace
 
 
 class Table(NamedTuple):
@@ -14,27 +14,48 @@ class Table(NamedTuple):
     The pieces are even in √x, since profits bend sharply as the wholesale price nears zero.
     """
 
-    per_end: Array
+    per_end: Real
     """1/end."""
-    coefficients: Array
+    coefficients: Real
     """Shape (3, pieces): each piece's parabola in its own coordinate, constant term first."""
 
+    def at(self, x: Real) -> Real:
+        """The tabulated function at x ≥ 0."""
+        xp = namespace(*self, x)
+        coefficients = xp.asarray(self.coefficients)
+        pieces = coefficients.shape[-1]
+        position = pieces * xp.sqrt(xp.minimum(x * xp.asarray(self.per_end), 1.0))
+        piece = xp.clip(xp.asarray(position).astype(np.int32), 0, pieces - 1)
+        offset = position - piece.astype(position.dtype)
+        constant, linear, square = (coefficients[power, piece] for power in range(3))
+        return constant + offset * (linear + offset * square)
 
-def build(function: Callable[[Array], Array], end: Array, pieces: int) -> Table:
+
+class Split(NamedTuple):
+    """A function that may jump just above `knot`, as a table for each side."""
+
+    knot: Real
+    below: Table
+    above: Table
+
+    def at(self, x: Real) -> Real:
+        xp = namespace(self.knot, x)
+        beyond = self.above.at(xp.maximum(x - self.knot, 0.0))
+        return xp.where(x <= self.knot, self.below.at(x), beyond)
+
+
+def build(function: Callable[[Real], Real], end: Real, pieces: int) -> Table:
     """Tabulate `function`. `end` has a last axis of length 1; any axes before it are a batch."""
-    values = function(end * np.linspace(0, 1, 2 * pieces + 1) ** 2)
+    values = np.asarray(function(end * np.linspace(0, 1, 2 * pieces + 1) ** 2))
     left, middle, right = values[..., :-1:2], values[..., 1::2], values[..., 2::2]
     bend = 2 * (left - 2 * middle + right)
-    return Table(1 / end[..., 0], np.stack([left, right - left - bend, bend], axis=-2))
+    coefficients = np.stack([left, right - left - bend, bend], axis=-2)
+    return Table(1 / np.asarray(end)[..., 0], coefficients)
 
 
-def look_up(table: Table, x: Array) -> Array:
-    """The tabulated function at x ≥ 0."""
-    xp = namespace(*table, x)
-    coefficients = xp.asarray(table.coefficients)
-    pieces = coefficients.shape[-1]
-    position = pieces * xp.sqrt(xp.minimum(x * xp.asarray(table.per_end), 1.0))
-    piece = xp.clip(xp.asarray(position).astype(np.int32), 0, pieces - 1)
-    offset = position - piece.astype(position.dtype)
-    constant, linear, square = (coefficients[power, piece] for power in range(3))
-    return constant + offset * (linear + offset * square)
+def build_split(function: Callable[[Real], Real], knot: Real, end: Real, pieces: int) -> Split:
+    """The same, for a function that may jump just above `knot`, which is shaped like `end`."""
+    hair = 1e-7 * end
+    below = build(function, np.maximum(knot, hair), pieces // 2)
+    above = build(lambda x: function(knot + hair + x), np.maximum(end - knot, hair), pieces // 2)
+    return Split(np.asarray(knot)[..., 0], below, above)

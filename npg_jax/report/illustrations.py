@@ -1,6 +1,5 @@
 """The paper's Fig. 2, 3, 4 and 7, drawn from one traced trial."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npg_jax.market.demand import Curve, Demand
-from npg_jax.market.models import MODELS
+from npg_jax.market.curves import Demand
+from npg_jax.market.demand import Curve, DemandModel, Family
+from npg_jax.market.linear import LINEAR
+from npg_jax.market.scenario import Scenario
+from npg_jax.market.truth import Form
 from npg_jax.numerics import normal
 from npg_jax.report import style
 
@@ -20,21 +22,24 @@ _ANGLES = np.linspace(0, 2 * np.pi, 361)
 class Trial(NamedTuple):
     rounds: pd.DataFrame
     """The columns of `npg trace`, indexed by round."""
-    demand: Demand
+    demand: Family
+    """The form that the players take demand to have."""
+    true_demand: DemandModel
     market: Curve
     moments: list[int]
     """Up to three rounds to show, from just after the opening to the last."""
 
 
 def render_all(
-    rounds: pd.DataFrame, settings: Mapping[str, Any], title: str
+    rounds: pd.DataFrame, form: Form, scenario: Scenario, title: str
 ) -> dict[str, dict[str, bytes]]:
-    """The files of each figure, by stem and suffix. `settings` holds the true market."""
-    demand, last = MODELS[settings["demand"]], int(rounds.index[-1])
-    market = demand.curve(settings["theta0"], settings["theta1"], settings["sigma"])
+    """The files of each figure, by stem and suffix."""
+    demand, last = LINEAR if isinstance(form.demand, Demand) else form.demand, int(rounds.index[-1])
+    true_demand, curves = form.on_host([scenario])
+    market = Curve(*(np.asarray(value).item() for value in curves))
     first = min(int(rounds["opening"].sum()) + 1, last)
     moments = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial, files = Trial(rounds.astype(float), demand, market, moments), {}
+    trial, files = Trial(rounds.astype(float), demand, true_demand, market, moments), {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     with style.house_style():
         for stem, draw in drawings.items():
@@ -65,24 +70,31 @@ def outline(row: pd.Series, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
 
 
 def _curve(trial: Trial, theta0: Any, theta1: Any) -> Curve:
-    return Curve(theta0, theta1, trial.market.sigma, None)
+    return Curve(theta0, theta1, trial.market.sigma, np.nan)
 
 
 def _demand_line(figure: Figure, trial: Trial) -> None:
     """Fig. 2: the estimated demand curve, and every curve that the confidence set allows."""
-    mean, reach = trial.demand.mean, trial.demand.price_limit(trial.market, 0.0)
+    mean, true = trial.demand.mean, trial.true_demand
+    reach = float(true.price_limit(trial.market, 0.0))
     prices = np.linspace(0, max(1.3 * reach, 1.1 * trial.rounds["retail_price"].median()), 200)
     for axes, row in _panels(figure, trial, sharey=True):
         seen = trial.rounds.loc[: row.name].iloc[:-1].head(2000)
-        allowed = mean(_curve(trial, *(edge[:, None] for edge in outline(row))), prices)
+        allowed = np.asarray(mean(_curve(trial, *(e[:, None] for e in outline(row))), prices))
         estimate = _curve(trial, row["theta0_hat"], row["theta1_hat"])
         axes.fill_between(
             prices, allowed.min(0), allowed.max(0), color=style.SKY, alpha=0.5, lw=0, label="set"
         )
         axes.plot(seen["retail_price"], seen["demand"], ".", color="#888888", ms=2.5, label="seen")
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
-        axes.plot(prices, mean(trial.market, prices), ":", color=style.INK, label="true demand")
-        top = 1.25 * trial.demand.at_noise(trial.market, 0.0, 1.0)
+        axes.plot(
+            prices,
+            np.ravel(true.mean(trial.market, prices)),
+            ":",
+            color=style.INK,
+            label="true demand",
+        )
+        top = 1.25 * np.asarray(true.at_noise(trial.market, 0.0, 1.0)).item()
         axes.set(xlabel="Retail price", xlim=(0, prices[-1]), ylim=(-0.04 * top, top))
     figure.axes[0].set_ylabel("Demand")
 
@@ -95,7 +107,8 @@ def _set(axes: Axes, row: pd.Series, prefix: str, label: str, look: dict[str, An
 
 
 def _with_truth(axes: Axes, trial: Trial) -> None:
-    axes.plot(trial.market.theta1, trial.market.theta0, label="true θ", **_TRUTH)
+    if trial.true_demand is trial.demand:
+        axes.plot(trial.market.theta1, trial.market.theta0, label="true θ", **_TRUTH)
     axes.margins(0.2)
     axes.set(xlabel="θ₁", ylabel="θ₀" if axes is axes.figure.axes[0] else None)
 
@@ -134,7 +147,7 @@ def _order_on_cdf(figure: Figure, trial: Trial) -> None:
         fractile = max(1 - row["wholesale_price"] / price, 0.0) if price else 0.0
         axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
         axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
-    truth = trial.demand.at_noise(trial.market, price, noise)
+    truth = np.ravel(trial.true_demand.at_noise(trial.market, price, noise))
     axes.plot(truth, normal.cdf(noise), ":", color=style.INK, label="true, last round")
     axes.plot([], [], "o", color=style.INK, label="order at 1 − a/p")
     axes.set(

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from npg_jax.fit.regression import Fit
 from npg_jax.fit.sales import Layout, Sales
 from npg_jax.market.demand import Curve
-from npg_jax.market.models import MODELS
+from npg_jax.market.models import FAMILIES
 from npg_jax.report import style, wording
 
 _MOST_POINTS = 5000
@@ -15,7 +15,7 @@ _MOST_POINTS = 5000
 def render(
     sales: Sales, fit: Fit, layout: Layout, name: str, equilibrium_price: float | None
 ) -> dict[str, bytes]:
-    demand, curve = MODELS[fit.demand], Curve(fit.theta0, fit.theta1, fit.sigma, None)
+    demand, curve = FAMILIES[fit.demand], Curve(fit.theta0, fit.theta1, fit.sigma, np.nan)
     shown = np.random.default_rng(0).permutation(len(sales.price))[:_MOST_POINTS]
     sample = f" ({len(shown):,} of {len(sales.price):,})" if len(shown) < len(sales.price) else ""
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
@@ -41,7 +41,7 @@ def render(
             )
         axes.yaxis.set_major_formatter(lambda value, _: wording.setting(value))
         axes.set(
-            title=wording.market({"name": name, **fit._asdict()}, {}),
+            title=wording.market({"name": name, **fit.market}, {}),
             xlabel=_label(layout.price, layout.log_price),
             ylabel=_label(layout.quantity, layout.log_quantity),
         )

@@ -3,14 +3,14 @@
 import pandas as pd
 import xarray as xr
 
-from npg_jax.names import INTERVAL, METRICS, STATISTICS
+from npg_jax.names import STATISTICS
 from npg_jax.report.ranking import rank
-from npg_jax.store.results import swept
+from npg_jax.store.results import metrics_of, swept
 
 
 def summary(results: xr.Dataset) -> bytes:
     """Every metric in the last round. Swept parameters follow the fixed columns."""
-    metrics, grid = [name for name in METRICS + INTERVAL if name in results], swept(results)
+    metrics, grid = metrics_of(results), swept(results)
     final = results[metrics].isel(round=-1, drop=True).to_dataarray("metric")
     order = ["scenario", "policy", *grid, "metric"]
     index = pd.MultiIndex.from_product([final[dim].values for dim in order], names=order)
@@ -31,6 +31,6 @@ def _csv(table: pd.DataFrame) -> bytes:
     """A name that a spreadsheet would run as a formula gets the apostrophe that marks text."""
     names = {
         column: table[column].astype(str).str.replace(r"^([=+\-@])", r"'\1", regex=True)
-        for column in ("scenario", "policy")
+        for column in ("scenario", "policy", "metric")
     }
     return table.assign(**names).to_csv(index=False, lineterminator="\n").encode()

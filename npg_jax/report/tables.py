@@ -6,7 +6,7 @@ import xarray as xr
 
 from npg_jax.report.ranking import rank
 from npg_jax.report.wording import count, number, setting, with_error
-from npg_jax.store.results import config_of, swept
+from npg_jax.store.results import config_of, contents_of, swept
 
 
 class Table(NamedTuple):
@@ -47,6 +47,21 @@ def ranking(results: xr.Dataset, most: int | None = None) -> Table:
         rows,
         labels=2 + len(grid),
     )
+
+
+def extra_metrics(results: xr.Dataset, most: int) -> Table | None:
+    """A row for each cell, up to `most` of them, if the config has metrics of its own."""
+    names, dims = list(contents_of(results).extra_metrics), ["scenario", *swept(results), "policy"]
+    if not names:
+        return None
+    final = results[names].isel(round=-1).sel(statistic=["mean", "stderr"]).to_dataarray("metric")
+    cells = final.stack(cell=dims).transpose("cell", "metric", "statistic")[:most]
+    rows = [
+        [*map(setting, place), *(with_error(*pair) for pair in pairs)]
+        for place, pairs in zip(cells["cell"].values, cells.values.tolist(), strict=True)
+    ]
+    title, note = f"Your metrics {_extent(results)}", "In the last round: mean ± standard error."
+    return Table(title, note, [*dims, *names], rows, labels=len(dims))
 
 
 def overview(results: xr.Dataset) -> Table:

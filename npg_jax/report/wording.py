@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from npg_jax.market.scenario import KEYS
+from npg_jax.names import FROM_PYTHON
+
 SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 
 
@@ -46,9 +49,17 @@ def count(quantity: int, noun: str) -> str:
 
 def market(scenario: Mapping[str, Any], grid: Mapping[str, list[Any]]) -> str:
     """A scenario's name, and those of its parameters that are not swept."""
-    fixed = {**scenario, **{key: points[0] for key, points in grid.items()}}
+    fixed = {**scenario, **{key: grid[key][0] for key in grid if key in KEYS or key in scenario}}
     shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
     parts = [f"{SYMBOLS[key]} = {setting(shown[key])}" for key in SYMBOLS if key in shown]
-    if shown.get("demand", "linear") != "linear":
-        parts.append(shown["demand"])
-    return ": ".join(filter(None, [short(scenario["name"]), ", ".join(parts)]))
+    return ": ".join(
+        filter(None, [short(scenario["name"]), ", ".join(parts + further_keys(shown))])
+    )
+
+
+def further_keys(scenario: Mapping[str, Any]) -> list[str]:
+    """What sets a market apart from the paper's kind: its demand, and the keys of that."""
+    demand = scenario.get("demand", "linear")
+    kind = "own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)
+    keys = [key for key in scenario if key != "name" and key not in KEYS]
+    return [kind] * (demand != "linear") + [f"{key} = {setting(scenario[key])}" for key in keys]

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config.study import Study
-from npg_jax.engine import metrics
 from npg_jax.names import REGRETS, STATISTICS
+from npg_jax.run import equilibria
 from npg_jax.run.layout import QUANTILE_TRIALS
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
@@ -22,9 +22,8 @@ def variable_sizes(study: Study) -> dict[str, dict[str, int]]:
     """The dimensions of each variable within one cell."""
     config = study.config
     curve = {"statistic": len(STATISTICS), "round": len(recorded_rounds(config.horizon))}
-    sizes = {
-        name: curve for rules in {c.rules for c in study.cells} for name in metrics.names(rules)
-    }
+    kinds = dict.fromkeys(cell.rules for cell in study.cells)
+    sizes = {name: curve for rules in kinds for name in rules.metric_names}
     sizes["equilibrium_profit"] = {}
     sizes |= {f"grouped_{regret}": {"group": min(config.trials, GROUPS)} for regret in REGRETS}
     if config.save_trials:
@@ -49,7 +48,7 @@ class Assembly:
 
     def add(self, chunk: Chunk) -> None:
         """Take the cells that are still missing, if the chunk holds all that is wanted of them."""
-        if self._study.config.save_trials and "final_leader_regret" not in chunk.variables:
+        if not chunk.contents.covers(self._study.contents):
             return
         pairs = [
             (target, source)
@@ -77,6 +76,8 @@ class Assembly:
             attrs={
                 "format_version": FORMAT_VERSION,
                 "config": json.dumps(study.resolved, ensure_ascii=False),
+                "contents": study.contents.to_text(),
+                "own_equilibria": json.dumps(equilibria.of_own_curves(study), ensure_ascii=False),
                 "versions": json.dumps({"python": platform.python_version(), **versions}),
                 "quantile_trials": min(study.config.trials, QUANTILE_TRIALS),
                 "warnings": json.dumps(study.warnings, ensure_ascii=False),

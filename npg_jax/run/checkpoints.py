@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.run.tally import Tally
+from npg_jax.store.contents import Contents
 from npg_jax.store.files import replacing
 from npg_jax.store.results import Chunk
 
@@ -50,20 +51,23 @@ class SavedCheckpoints(Checkpoints):
 
     def keys(self) -> set[str]:
         """The cells that have some work saved."""
-        saved = (self._read(path, only="keys") for path in sorted(self._folder.glob("*.npz")))
+        saved = (self._read(path, only="keys") for path in self._paths("done", "progress"))
         return {key for arrays in saved if arrays for key in arrays["keys"].tolist()}
 
     def chunks(self) -> Iterator[Chunk]:
-        for path in sorted(self._folder.glob("done-*.npz")):
+        for path in self._paths("done"):
             if arrays := self._read(path):
-                yield Chunk(arrays.pop("keys").tolist(), arrays)
+                text = str(arrays.pop("contents", ""))
+                contents = Contents.from_text(text, has_trials="final_leader_regret" in arrays)
+                yield Chunk(arrays.pop("keys").tolist(), arrays, contents)
 
     def save_chunk(self, job: str, chunk: Chunk) -> None:
-        self._write(f"done-{job}.npz", {"keys": np.array(chunk.keys), **chunk.variables})
-        (self._folder / f"position-{job}.npz").unlink(missing_ok=True)
+        labels = {"keys": np.array(chunk.keys), "contents": np.array(chunk.contents.to_text())}
+        self._write(f"done-{job}.npz", labels | chunk.variables)
+        (self._folder / f"progress-{job}.npz").unlink(missing_ok=True)
 
     def load_position(self, job: str) -> Position | None:
-        path = self._folder / f"position-{job}.npz"
+        path = self._folder / f"progress-{job}.npz"
         if not path.exists() or not (arrays := self._read(path)):
             return None
         batch, played = arrays["at"].tolist()
@@ -77,11 +81,14 @@ class SavedCheckpoints(Checkpoints):
             **position.tally._asdict(),
             **{f"state{index}": state for index, state in enumerate(position.states)},
         }
-        self._write(f"position-{job}.npz", arrays)
+        self._write(f"progress-{job}.npz", arrays)
 
     def clear(self) -> None:
-        for path in [*self._folder.glob("done-*.npz"), *self._folder.glob("position-*.npz")]:
+        for path in self._paths("done", "progress", "position"):  # The last is release 0.1.0's.
             path.unlink()
+
+    def _paths(self, *kinds: str) -> list[Path]:
+        return sorted(path for kind in kinds for path in self._folder.glob(f"{kind}-*.npz"))
 
     def _write(self, name: str, arrays: dict[str, np.ndarray]) -> None:
         started = time.monotonic()

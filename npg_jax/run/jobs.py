@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
-from npg_jax.engine import metrics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Rules, stack_games
-from npg_jax.errors import InputError
 from npg_jax.names import REGRETS
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.batch import Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
+from npg_jax.run.failures import not_finite
 from npg_jax.run.layout import BLOCK_SIZES, QUANTILE_TRIALS, Layout, lay_out
 from npg_jax.run.schedule import NO_ROUNDS, Leg, legs, recorded_rounds
 from npg_jax.run.tally import Tally
@@ -82,20 +82,19 @@ class Run:
                 batch = Batch(self.devices, games[job.first.rules], job.layout, 0, trials=1)
                 batch.advance(NO_ROUNDS)
 
-        games = {
-            rules: stack_games(rules, [job.first.settings], 0) for rules, job in firsts.items()
-        }
+        games = {rules: stack_games(rules, [job.first.setting], 0) for rules, job in firsts.items()}
         in_parallel(compile_kernel, firsts.values())
 
     def _name(self, job: Job) -> str:
-        layout, saves = job.layout, self.study.config.save_trials
-        described = repr([*job.cells, layout.width, layout.batch_rows, saves])
+        """Another release may lay its states out otherwise, so it starts the job afresh."""
+        layout, contents = job.layout, self.study.contents
+        described = repr([*job.cells, layout.width, layout.batch_rows, contents, package_digest()])
         return hashlib.sha256(described.encode()).hexdigest()[:24]
 
     def _play(self, job: Job) -> Chunk:
         config, keys, layout, name = self.study.config, list(job.cells), job.layout, self._name(job)
-        games = stack_games(job.first.rules, [c.settings for c in job.cells.values()], config.seed)
-        names, rounds = metrics.names(games.rules), recorded_rounds(config.horizon)
+        games = stack_games(job.first.rules, [c.setting for c in job.cells.values()], config.seed)
+        names, rounds = games.rules.metric_names, recorded_rounds(config.horizon)
         shape, saved = (len(names), len(rounds), len(keys)), config.trials * config.save_trials
         start = self.devices.agree(self.checkpoints.load_position(name))
         if start is None:
@@ -118,7 +117,8 @@ class Run:
                 self._record(job, batch, leg, tally)
         self.on_progress(job, len(keys) * config.trials * config.horizon)
         variables = tally.variables(names, config.trials)
-        return Chunk(keys, variables | {"equilibrium_profit": games.benchmark.leader_profit})
+        variables["equilibrium_profit"] = np.asarray(games.truth.benchmark.leader_profit)
+        return Chunk(keys, variables, self.study.contents)
 
     def _record(self, job: Job, batch: Batch, leg: Leg, tally: Tally) -> None:
         stops = leg.records.stop - leg.records.start
@@ -126,22 +126,14 @@ class Run:
             return
         moments = batch.moments(stops)
         if not np.isfinite(moments).all():
-            stop, cell = np.argwhere(~np.isfinite(moments).all(axis=(0, 1, 4)))[0]
-            raise self._not_finite(list(job.cells.values())[cell], leg.stops[stop])
+            is_bad = ~np.isfinite(moments).all(axis=(0, 4))
+            stop, cell = np.argwhere(is_bad.any(axis=0))[0]
+            names = np.array(job.first.rules.metric_names)[is_bad[:, stop, cell]].tolist()
+            when = f"by round {leg.stops[stop]}"
+            raise not_finite(self.study, list(job.cells.values())[cell], names, when)
         tally.add_moments(leg.records, batch.before, batch.counts, moments)
         if batch.before == 0:
-            values = batch.values(metrics.names(job.first.rules), slice(0, stops))
+            values = batch.values(job.first.rules.metric_names, slice(0, stops))
             tally.add_quartiles(leg.records, values[..., :QUANTILE_TRIALS])
         if leg.end == self.study.config.horizon:
             tally.add_finals(batch.before, batch.values(REGRETS, slice(stops - 1, stops))[:, 0])
-
-    def _not_finite(self, cell: Cell, t: int) -> InputError:
-        is_built_in = self.study.contenders[cell.policy].code is None
-        mend = (
-            "Use `precision: float64`, or units that bring prices and demand nearer to 1."
-            if is_built_in
-            else "Look in its step for a division by zero, or the log or root of a negative."
-        )
-        return InputError(
-            f"Policy {cell.policy!r} gave NaN or infinity by round {t} of {cell.scenario!r}. {mend}"
-        )

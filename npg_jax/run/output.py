@@ -10,8 +10,10 @@ import xarray as xr
 
 from npg_jax.config.study import Study
 from npg_jax.errors import InputError
+from npg_jax.run import recognition
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import SavedCheckpoints
+from npg_jax.store.contents import Contents
 from npg_jax.store.differences import losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (
@@ -19,6 +21,7 @@ from npg_jax.store.results import (
     UnreadableResults,
     as_chunk,
     config_of,
+    contents_of,
     load_results,
     to_bytes,
 )
@@ -43,6 +46,22 @@ class Store:
         with contextlib.suppress(UnreadableResults):
             if (folder.path / RESULTS).is_file():
                 self._stored = load_results(folder.path)
+        self._unfinished = folder.recall("run")
+        self._new_keys = self._recognise()
+
+    def _recognise(self) -> dict[str, str]:
+        stored, run = self._stored, self._unfinished
+        found: dict[str, str] = {}
+        if stored is not None and "contents" not in stored.attrs:
+            chunk = as_chunk(stored)
+            found |= recognition.new_keys(self._study, config_of(stored), chunk.keys, [chunk])
+        if run and "contents" not in run:
+            keys, chunks = [key for *_, key in run["cells"]], self.checkpoints.chunks()
+            found |= recognition.new_keys(self._study, run["config"], keys, chunks)
+        return found
+
+    def _current(self, keys: Iterable[str]) -> list[str]:
+        return [self._new_keys.get(key, key) for key in keys]
 
     def claim(self, files: Sequence[str], overwrite: bool) -> None:
         """Take the folder for this study, which will write `files` there."""
@@ -57,20 +76,24 @@ class Store:
         if self._stored is None and (damaged := folder.path / RESULTS).exists():
             kept = damaged.replace(folder.private / "damaged.nc")
             self._warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
-        folder.note("run", {"config": self._study.resolved, "cells": self._cells})
+        run = {"config": self._study.resolved, "contents": self._study.contents.to_text()}
+        folder.note("run", run | {"cells": self._cells})
 
     def _refuse_losses(self) -> None:
-        if self._stored is not None:
-            keys = self._stored["cell_key"]
+        if (stored := self._stored) is not None:
+            keys = stored["cell_key"]
             names = (keys[dim].broadcast_like(keys).values.flat for dim in ("scenario", "policy"))
-            self._compare(config_of(self._stored), zip(*names, keys.values.flat, strict=True))
-        unfinished, begun = self.folder.recall("run"), self.checkpoints.keys()
-        if unfinished and begun:
-            self._compare(unfinished["config"], (c for c in unfinished["cells"] if c[2] in begun))
+            cells = zip(*names, keys.values.flat, strict=True)
+            self._compare(config_of(stored), contents_of(stored), cells)
+        if (run := self._unfinished) and (begun := self.checkpoints.keys()):
+            contents = Contents.from_text(run.get("contents"), run["config"]["save_trials"])
+            self._compare(run["config"], contents, (c for c in run["cells"] if c[2] in begun))
 
-    def _compare(self, config: dict[str, Any], cells: Iterable[Sequence[str]]) -> None:
-        drops_trials = config["save_trials"] and not self._study.config.save_trials
-        if drops_trials or not set(map(tuple, cells)) <= set(self._cells):
+    def _compare(
+        self, config: dict[str, Any], contents: Contents, cells: Iterable[Sequence[str]]
+    ) -> None:
+        held = {(scenario, policy, *self._current([key])) for scenario, policy, key in cells}
+        if not (self._study.contents.covers(contents) and held <= set(self._cells)):
             lost = losses(config, self._study.resolved)
             finding = f"{self.folder.path} holds results that this run would replace: {lost}."
             raise Conflict(finding, "Choose another --out folder, or add --overwrite.")
@@ -80,15 +103,14 @@ class Store:
         stored, study = self._stored, self._study
         if stored is None or config_of(stored) != study.resolved:
             return None
-        return stored if stored["cell_key"].values.ravel().tolist() == study.keys else None
+        has_same_cells = self._current(stored["cell_key"].values.flat) == study.keys
+        return stored if has_same_cells and contents_of(stored).covers(study.contents) else None
 
     def fill(self, assembly: Assembly) -> None:
         """Add every cell that an earlier run finished."""
-        if self._stored is not None:
-            assembly.add(as_chunk(self._stored))
-            self._stored = None
-        for chunk in self.checkpoints.chunks():
-            assembly.add(chunk)
+        stored, self._stored = [] if self._stored is None else [as_chunk(self._stored)], None
+        for chunk in itertools.chain(stored, self.checkpoints.chunks()):
+            assembly.add(chunk._replace(keys=self._current(chunk.keys)))
 
     def save(self, results: xr.Dataset) -> None:
         # Stale figures go first: a kill must not leave them beside the new results.

@@ -8,8 +8,7 @@ import numpy as np
 import psutil
 
 from npg_jax.config.study import Study
-from npg_jax.engine import metrics
-from npg_jax.engine.game import stack_games
+from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError
 from npg_jax.run.assembly import variable_sizes
@@ -22,7 +21,7 @@ _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
 _RECORD_COPIES = 4  # On the device, in float64 for moments, and sorted.
 
 
-class Needs(NamedTuple):
+class Requirements(NamedTuple):
     cells: int
     """Distinct cells. A parameter that a policy lacks does not multiply its cells."""
     kernels: int
@@ -49,11 +48,11 @@ def check_memory(study: Study) -> None:
         )
 
 
-def needs(study: Study, devices: int, kind: str) -> Needs:
+def requirements(study: Study, devices: int, kind: str) -> Requirements:
     config, cells, results = study.config, len(set(study.keys)), result_bytes(study)
     kernels = {job.first.rules: job for job in jobs(study, study.keys, devices, kind)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
-    return Needs(
+    return Requirements(
         cells=cells,
         kernels=len(kernels),
         trial_rounds=cells * config.trials * config.horizon,
@@ -66,8 +65,8 @@ def needs(study: Study, devices: int, kind: str) -> Needs:
 def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
     rules, layout, precision = job.first.rules, job.layout, np.dtype(study.config.precision)
     with jax.enable_x64(precision == np.float64):
-        game = jax.tree.map(lambda values: values[0], stack_games(rules, [job.first.settings], 0))
+        game = one_game(rules, job.first.setting)
         state = jax.tree.leaves(jax.eval_shape(init_state, game, 0))
     trials = layout.cells * layout.batch_rows * layout.width
-    record = STOPS * len(metrics.names(rules)) * precision.itemsize
+    record = STOPS * len(rules.metrics) * precision.itemsize
     return trials * sum(leaf.size * leaf.dtype.itemsize for leaf in state), trials * record

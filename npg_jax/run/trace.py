@@ -4,23 +4,24 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jax import Array
 
-from npg_jax.agents.parts import Outlook, Trade
+from npg_jax.agents.parts import Outlook
+from npg_jax.agents.players import Outlooks
 from npg_jax.config import values
 from npg_jax.config.study import Cell, Study
-from npg_jax.engine import metrics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, stack_games
-from npg_jax.engine.kernel import kernel, record_metrics
-from npg_jax.engine.learners import FOLLOWER, LEADER
-from npg_jax.engine.round import State
+from npg_jax.engine.kernel import kernel
+from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
-from npg_jax.numerics.arrays import Array
+from npg_jax.market.market import Trade
+from npg_jax.names import BELIEF_COLUMNS
+from npg_jax.numerics.arrays import Real
+from npg_jax.run.failures import not_finite
 from npg_jax.run.layout import VECTOR
 
 _ROUNDS_PER_CALL = 1024
-_BELIEF = ("theta0_hat", "theta1_hat", "radius", "theta0_bar", "theta1_bar", "choke_price_bar")
-_ELLIPSE = ("weight", "mean_price", "spread")
 
 
 def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
@@ -43,30 +44,33 @@ def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
     return next(cell for cell in study.cells if [cell.scenario, cell.policy] == chosen)
 
 
-def _belief_columns(outlook: Outlook, prefix: str = "") -> dict[str, Array]:
+def _belief_columns(outlook: Outlook, prefix: str = "") -> dict[str, Real]:
     curve, region = outlook
     numbers = (*region[:3], curve.theta0, curve.theta1, curve.choke_price, *region[3:])
-    return {prefix + name: x for name, x in zip(_BELIEF + _ELLIPSE, numbers, strict=False)}
+    return {prefix + name: x for name, x in zip(BELIEF_COLUMNS, numbers, strict=False)}
 
 
-def _record(game: Game, state: State, outlooks: list[Outlook]) -> dict[str, Array]:
-    columns = state.last._asdict() | _belief_columns(outlooks[FOLLOWER])
-    if game.rules.policy.unequal:
-        columns |= _belief_columns(outlooks[LEADER], "leader_")
-    columns["opening"] = state.ladder.ended
-    return columns | record_metrics(game, state, outlooks)
+def _record(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Real]:
+    played = review(game, state, outlooks, t)
+    columns = played.trade._asdict() | _belief_columns(outlooks.follower)
+    if outlooks.leader_alone:
+        columns |= _belief_columns(outlooks.leader_alone, "leader_")
+    columns["opening"] = played.is_opening.astype(int)
+    return columns | measure(game, state, outlooks, t)
 
 
-def trace(study: Study, cell: Cell, trial: int, devices: Devices) -> Iterator[dict[str, Array]]:
+def trace(
+    study: Study, cell: Cell, trial: int, devices: Devices
+) -> Iterator[dict[str, np.ndarray]]:
     """The trial's columns, a stretch of rounds at a time. It runs the sweep's own kernel."""
     config, devices = study.config, devices.at_most(1)
     if not 0 <= trial < config.trials:
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
-    beliefs = [prefix + name for prefix in ("", "leader_") for name in _BELIEF + _ELLIPSE]
-    order = [*Trade._fields, *beliefs, "opening", *metrics.names(cell.rules)]
+    beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
+    order = [*Trade._fields, *beliefs, "opening", *cell.rules.metric_names]
     engine, precise = kernel(devices.mesh, _record), config.precision == "float64"
     with jax.enable_x64(precise):
-        games = devices.deal(stack_games(cell.rules, [cell.settings], config.seed))
+        games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))
         states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))
     counts = np.ones(1, np.int32)
     for played in range(0, config.horizon, _ROUNDS_PER_CALL):
@@ -76,10 +80,9 @@ def trace(study: Study, cell: Cell, trial: int, devices: Devices) -> Iterator[di
             states, records = engine.advance(games, states, counts, np.int32(played), stops)
         recorded = jax.device_get(records.values)
         columns = {name: recorded[name][: len(rounds), 0, 0] for name in order if name in recorded}
-        ended = columns["opening"]
-        columns["opening"] = ((ended < 0) | (rounds <= ended)).astype(int)
-        finite = np.isfinite(list(columns.values())).all(axis=0)
-        if not finite.all():
-            where = f"round {rounds[~finite][0]} of trial {trial}"
-            raise InputError(f"Policy {cell.policy!r} gave NaN or infinity in {where}.")
+        is_bad = ~np.isfinite(list(columns.values()))
+        if is_bad.any():
+            first = is_bad.any(axis=0).argmax()
+            names = np.array(list(columns))[is_bad[:, first]].tolist()
+            raise not_finite(study, cell, names, f"in round {rounds[first]} of trial {trial}")
         yield {"round": rounds, **columns}

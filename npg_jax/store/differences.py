@@ -3,20 +3,34 @@
 from collections.abc import Iterator
 from typing import Any
 
+from npg_jax.names import FROM_PYTHON, ROLES
 from npg_jax.text import quote
 
 _SHARED = ("seed", "trials", "horizon", "price_max", "grid_points", "precision")
 
 
+def own_code(config: dict[str, Any]) -> list[str]:
+    """The names of the policies, scenarios and metrics that hold a user's code."""
+    swept = config.get("grid", {}).get("demand", [])
+    return [
+        *(p["label"] for p in config["policies"] if any(_is_code(p.get(role)) for role in ROLES)),
+        *(s["name"] for s in config["scenarios"] if any(map(_is_code, [s["demand"], *swept]))),
+        *config.get("extra_metrics", {}),
+    ]
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, str) and (":" in value or value == FROM_PYTHON)
+
+
 def losses(old: dict[str, Any], new: dict[str, Any]) -> str:
-    found = list(_losses(old, new))
+    found = list(differences(old, new))
     if not found:
-        own = [p["label"] for p in old["policies"] if "leader" in p or "belief" in p]
-        return f"the code of {' or '.join(own) or 'the engine'} has changed"
+        return f"the code of {' or '.join(own_code(old)) or 'the engine'} has changed"
     return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
 
 
-def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+def differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     yield from _changes("", {key: old[key] for key in _SHARED}, {key: new[key] for key in _SHARED})
     if old["save_trials"] and not new["save_trials"]:
         yield "save_trials was true and is now false"
@@ -27,6 +41,8 @@ def _losses(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
                 yield from _changes(f"{key}.{entry[identity]}.", entry, now[entry[identity]])
             else:
                 yield f"{entry[identity]!r} is no longer among the {key}"
+    for name in old.get("extra_metrics", {}).keys() - new.get("extra_metrics", {}).keys():
+        yield f"{name!r} is no longer among the extra_metrics"
     before, after = old.get("grid", {}), new.get("grid", {})
     for name in before | after:
         if name not in before:

@@ -3,17 +3,22 @@
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
+from npg_jax.names import INTERVAL, METRICS
+from npg_jax.store.contents import Contents
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
 GROUPS = 1000
 """Trial k is in group k mod this. Groups' final regrets give paired comparisons in fixed space."""
+_MOST_MARKETS = 24
+
+T = TypeVar("T")
 
 
 class UnreadableResults(InputError):
@@ -25,6 +30,7 @@ class Chunk(NamedTuple):
 
     keys: list[str]
     variables: dict[str, np.ndarray]
+    contents: Contents
 
 
 def group_sizes(trials: int) -> np.ndarray:
@@ -34,6 +40,21 @@ def group_sizes(trials: int) -> np.ndarray:
 
 def config_of(results: xr.Dataset) -> dict[str, Any]:
     return json.loads(results.attrs["config"])
+
+
+def contents_of(results: xr.Dataset) -> Contents:
+    return Contents.from_text(results.attrs.get("contents"), config_of(results)["save_trials"])
+
+
+def metrics_of(results: xr.Dataset) -> list[str]:
+    """The built-in ones in their usual order, then the user's."""
+    names = [*METRICS, *INTERVAL, *contents_of(results).extra_metrics]
+    return [name for name in names if name in results]
+
+
+def evenly_sampled(markets: list[T]) -> list[T]:
+    """The markets whose equilibria a report shows."""
+    return markets[:: -(-len(markets) // _MOST_MARKETS) or 1]
 
 
 def swept(results: xr.Dataset) -> list[str]:
@@ -47,7 +68,7 @@ def as_chunk(results: xr.Dataset) -> Chunk:
         str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
         for name, variable in results.data_vars.items()
     }
-    return Chunk(flat.pop("cell_key").tolist(), flat)
+    return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
 
 
 def to_bytes(results: xr.Dataset) -> memoryview:

@@ -1,26 +1,30 @@
 """Each leader alone, on a profit curve whose best price is known."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from mabwiser.mab import MAB, LearningPolicy
 
+from npg_jax.agents.hypotheses import LINE
 from npg_jax.agents.leaders import arms
-from npg_jax.agents.parts import Trade, View
+from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
 from npg_jax.market.linear import LINEAR
+from npg_jax.market.market import Trade
 from npg_jax.numerics.draws import Draws, Stream
 from tests import reference
 
 
-def params_of(leader, **options):
-    defaults = {name: option.default for name, option in leader.options.items()}
-    traced = {n: jnp.asarray(v) for n, v in (defaults | options).items() if n in ("arms", "pulls")}
-    whole = traced if "pulls" in defaults else {}
-    return SimpleNamespace(price_max=50.0, **defaults | options | whole)
+def params_of(leader, grid_step=0.01, **given):
+    known = {"hypothesis": LINE, "demand": LINEAR, "price_max": 50.0, "grid_step": grid_step}
+    options = {
+        name: (lambda x: x if option.static else jnp.asarray(x))(given.get(name, option.default))
+        for name, option in leader.declared_options.items()
+    }
+    return leader.bind(
+        known | dict.fromkeys(["sigma", "kappa", "ridge", "history"]), options
+    ).params
 
 
 def lead(name, order, rounds, **options):
@@ -110,9 +114,7 @@ def test_gradient_climbs_to_the_peak():
 def test_the_stackelberg_price_is_the_best_of_any_grid(points):
     random, grid = np.random.default_rng(points), np.linspace(0, 50, points)
     chokes, levels = np.exp(random.uniform(np.log([0.5, 0.01]), np.log([50, 1e4]), (60, 2))).T
-    params = SimpleNamespace(
-        demand=LINEAR, price_max=50.0, grid_step=grid[1], leader_assumes="riskless"
-    )
+    params = params_of(POLICIES["lnpg"].leader, grid_step=grid[1])
     curves = LINEAR.curve(*jnp.array([levels, levels / chokes, np.ones(60)]))
     _, prices = POLICIES["lnpg"].leader.step(params, (), View(1, None, None, curves, None, None))
     for price, level, choke in zip(np.asarray(prices), levels, chokes, strict=True):

@@ -90,9 +90,11 @@ def test_a_dry_run_counts_and_writes_nothing(npg):
         ("trace small.yaml --trial 64", "--trial must be from 0 to 63"),
         ("trace kappa_sigma", "kappa is swept"),
         ("equilibrium --theta0 9 --theta1 0 --sigma 1", "theta1: must be from"),
-        ("equilibrium --theta0 9 --theta1 1 --sigma nan", "sigma: must be from"),
+        ("equilibrium --theta0 9 --theta1 1 --sigma nan", "sigma: must be a finite number"),
         ("equilibrium --theta0 -9 --theta1 1 --sigma 1", "theta0: is demand at price zero"),
         ("equilibrium --theta0 73 --theta1 1 --sigma 1 --demand exponential", "is a logarithm"),
+        ("equilibrium --theta0 9 --theta1 1 --sigma 1 --demand logit", "midpoint: has no value"),
+        ("equilibrium --theta0 9 --theta1 1 --sigma 1 --midpoint 3", "midpoint: is no key of this"),
     ],
 )
 def test_bad_input_is_a_short_message_and_status_2(npg, command, message):

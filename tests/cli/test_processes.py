@@ -64,7 +64,7 @@ def wait_for_saves(process, out, count):
     while len(seen) < count:
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
-        seen |= {path.stat().st_mtime_ns for path in Path(out).glob(".npg/position-*")}
+        seen |= {path.stat().st_mtime_ns for path in Path(out).glob(".npg/progress-*")}
         time.sleep(0.002)
 
 
@@ -88,6 +88,7 @@ def test_a_write_that_really_fails_leaves_a_run_that_resumes(start, undisturbed,
     xr.testing.assert_equal(npg_jax.load_results(tmp_path), undisturbed)
 
 
+@pytest.mark.slow
 def test_two_hosts_survive_the_loss_of_one(start, undisturbed, tmp_path):
     def hosts():
         with socket.socket() as probe:

@@ -2,8 +2,8 @@ import pytest
 
 from npg_jax import InputError
 from npg_jax.config.loading import load
+from npg_jax.config.planning import plan
 from npg_jax.config.sources import presets
-from npg_jax.config.study import plan
 
 CLEAN = """\
 seed: 10
@@ -118,8 +118,9 @@ def test_set_reaches_any_key(study):
     changes = ["trials=5", "scenarios.café.sigma=0", "scenarios.1.kappa=2", "policies.LNPG.ridge=1"]
     changed = study(CLEAN, *changes, "grid.arms={from: 2, to: 200, points: 3, scale: log}")
     assert changed.config.trials == 5
-    assert (changed.cells[0].settings["sigma"], changed.cells[0].settings["ridge"]) == (0, 1)
-    assert changed.cells[-1].settings["kappa"] == 2
+    scenario, options = changed.cells[0].setting
+    assert (scenario.sigma, options["ridge"]) == (0, 1)
+    assert changed.cells[-1].setting.scenario.kappa == 2
     assert changed.axes == {"arms": [2, 20, 200]}
     assert (len(changed.cells), len(set(changed.keys))) == (12, 8)  # LNPG has no arms.
 
@@ -145,7 +146,8 @@ def test_a_large_kappa_is_warned_of(study):
 
 
 @pytest.mark.parametrize("name", presets())
-def test_a_preset_resolves_to_a_config_of_the_same_cells(name):
+def test_a_preset_resolves_to_a_config_of_the_same_cells(name, monkeypatch):
+    monkeypatch.chdir(presets()[name].parent)
     preset = plan(load(name))
     assert plan(load(preset.resolved)).keys == preset.keys
     assert not preset.warnings

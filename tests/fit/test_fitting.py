@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import npg_jax
-from npg_jax.fit.diagnostics import doubts
+from npg_jax.fit.diagnostics import warnings_about
 from npg_jax.fit.regression import fit
 from npg_jax.fit.sales import Sales
 
@@ -80,10 +80,10 @@ def test_censoring_is_undone_and_the_optimum_is_scipys(unit):
         ((2, 8), lambda p: np.exp(9 - p), "negative demand on"),
     ],
 )
-def test_doubts(prices, demand, doubt):
+def test_warnings_about(prices, demand, doubt):
     price, noise = draw(200, *prices)
     sales = observed(price, demand(price) + noise)
-    found = doubts(sales, fit(sales, "linear"))
+    found = warnings_about(sales, fit(sales, "linear"))
     assert doubt in found[0] if doubt else not found
 
 

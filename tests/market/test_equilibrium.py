@@ -7,8 +7,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import benchmarks
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
 from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import MODELS
-from npg_jax.numerics import table
+from npg_jax.market.models import FAMILIES
 from tests import reference
 from tests.expected import EQUILIBRIA
 from tests.helpers import PAPER
@@ -63,10 +62,10 @@ def test_the_exact_followers_table_serves_both_precisions_in_one_process():
         assert quick(9.0).item() == pytest.approx(expected, rel=1e-13)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("rule", ["riskless", "exact"])
 def test_the_quick_price_loses_next_to_nothing(name, rule):
-    demand = MODELS[name]
+    demand = FAMILIES[name]
     curves = demand.standard(np.random.default_rng(0).uniform(0, 1, (1000, 1)))
     best, quick = (
         newsvendor.leader_profit(demand, rule, curves, price(demand, rule, curves))
@@ -87,13 +86,13 @@ def test_the_quick_price_loses_next_to_nothing(name, rule):
     ],
 )
 def test_regret_tables_are_within_their_bounds(market):
-    demand, plain = MODELS[market[-1]], reference.truth(*market)
+    demand, plain = FAMILIES[market[-1]], reference.truth(*market)
     curves = demand.curve(*np.reshape(market[:3], (3, 1, 1)).astype(float))
     tables = benchmarks(demand, "riskless", curves, np.full((1, 1), 50.0))
     best, gap, value = jax.tree.map(lambda values: values[0], tables)
     prices = np.random.default_rng(0).uniform(0, 1.1 * plain.choke, 150)
-    gap_errors = abs(table.look_up(gap, prices) - best + plain.leader_profit(prices)) / best
+    gap_errors = abs(gap.at(prices) - best + plain.leader_profit(prices)) / best
     assert gap_errors.max() < 2e-4
     assert np.median(gap_errors) < 1e-6
     values = [plain.value(a) for a in prices]
-    assert table.look_up(value, prices) == pytest.approx(values, abs=2e-5 * plain.value(0))
+    assert value.at(prices) == pytest.approx(values, abs=2e-5 * plain.value(0))

@@ -7,9 +7,9 @@ from scipy import integrate, special, stats
 
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve
-from npg_jax.market.limits import DEMANDS
 from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import MODELS
+from npg_jax.market.models import DEMANDS, FAMILIES
+from npg_jax.market.scenario import KEYS
 from npg_jax.numerics import normal
 from tests import reference
 
@@ -59,17 +59,22 @@ def test_a_free_good_gives_a_finite_order_and_no_margin_gives_none():
     ],
 )
 def test_expected_sales_are_the_integral_of_the_survival_function(name, market, noise):
-    found = MODELS[name].expected_sales(MODELS[name].curve(*market), 3.0, 4.5)
+    found = FAMILIES[name].expected_sales(FAMILIES[name].curve(*market), 3.0, 4.5)
     assert found == pytest.approx(integrate.quad(noise.sf, 0, 4.5)[0], rel=1e-9)
 
 
-@given(st.sampled_from(DEMANDS), st.floats(0.01, 1.5), st.floats(0.001, 0.95), st.floats(0.2, 20))
+@given(
+    st.sampled_from(list(FAMILIES)),
+    st.floats(0.01, 1.5),
+    st.floats(0.001, 0.95),
+    st.floats(0.2, 20),
+)
 def test_no_price_beats_the_exact_followers(name, sigma, share, theta1):
     market = reference.truth(1.0, theta1, sigma, name)
     a = share * market.choke * (4 if name == "exponential" else 1)
-    found = newsvendor.follower_profit(MODELS[name], "exact", Curve(*vars(market).values()), a)
+    found = newsvendor.follower_profit(FAMILIES[name], "exact", Curve(*vars(market).values()), a)
     assert found == pytest.approx(market.value(a), rel=1e-6, abs=1e-8)
 
 
 def test_a_config_can_name_every_model():
-    assert tuple(MODELS) == DEMANDS
+    assert tuple(DEMANDS) == KEYS["demand"].choices

@@ -9,9 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import custom_vmap
-
-from npg_jax.numerics.arrays import Array
 
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _LONGEST_UNROLLED = 512  # Longer chains take too long to compile.

@@ -1,12 +1,20 @@
 """Explore, then commit: the generic algorithm (Lattimore and Szepesvári, 2020, chapter 6)."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from npg_jax.agents.parts import Leader, Params, View
-from npg_jax.numerics.arrays import Array
-from npg_jax.options import Option
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Leader, View
+from npg_jax.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class EtcParams(Params):
+    arms: Array = option(20, low=2, high=2000, whole=True)
+    pulls: Array = option(4, low=1, high=1e6, whole=True)
 
 
 class Search(NamedTuple):
@@ -16,11 +24,11 @@ class Search(NamedTuple):
     best_price: Array
 
 
-def init(params: Params) -> Search:
+def init(params: EtcParams) -> Search:
     return Search(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()))
 
 
-def step(params: Params, search: Search, view: View) -> tuple[Search, Array]:
+def step(params: EtcParams, search: Search, view: View) -> tuple[Search, Array]:
     """Play each of `arms` viable prices `pulls` times in rising order, then keep the best."""
     played, budget = view.turn - 1, params.arms * params.pulls
     arm, pull = jnp.divmod(played, params.pulls)
@@ -36,11 +44,4 @@ def step(params: Params, search: Search, view: View) -> tuple[Search, Array]:
     return search, jnp.where(played < budget, on_trial, search.best_price)
 
 
-ETC = Leader(
-    init,
-    step,
-    {
-        "arms": Option(20, low=2, high=2000, whole=True),
-        "pulls": Option(4, low=1, high=1e6, whole=True),
-    },
-)
+ETC = Leader(init, step, EtcParams)

@@ -1,12 +1,20 @@
 """Bandit gradient ascent (Flaxman, Kalai and McMahan, 2005), stepping with Adam."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from npg_jax.agents.parts import Leader, Params, View
-from npg_jax.numerics.arrays import Array
-from npg_jax.options import Option
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Leader, View
+from npg_jax.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientParams(Params):
+    learning_rate: Array = option(0.05, low=0, high=10)
+    probe: Array = option(0.05, low=1e-6, high=0.5)
 
 
 class Climber(NamedTuple):
@@ -25,12 +33,12 @@ def _adam() -> Any:
     return optax.scale_by_adam(b1=0.5, b2=0.99)
 
 
-def init(params: Params) -> Climber:
+def init(params: GradientParams) -> Climber:
     zero = jnp.zeros(())
     return Climber(zero + 0.5, zero, zero, _adam().init(zero))
 
 
-def step(params: Params, climber: Climber, view: View) -> tuple[Climber, Array]:
+def step(params: GradientParams, climber: Climber, view: View) -> tuple[Climber, Array]:
     """Probe at random to one side, by a distance that shrinks as t^(−1/4), and step as t^(−1/2)."""
     t, profit = jnp.maximum(view.turn, 1).astype(float), view.last.leader_reward
     baseline = jnp.where(view.turn <= 2, profit, climber.baseline)
@@ -43,8 +51,4 @@ def step(params: Params, climber: Climber, view: View) -> tuple[Climber, Array]:
     return climber, (centre + offset) * view.viable_price
 
 
-GRADIENT = Leader(
-    init,
-    step,
-    {"learning_rate": Option(0.05, low=0, high=10), "probe": Option(0.05, low=1e-6, high=0.5)},
-)
+GRADIENT = Leader(init, step, GradientParams)

@@ -3,16 +3,25 @@
 She keeps at most `points` evaluations, and once they are used commits to the best.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from npg_jax.agents.leaders.arms import first_best, read
-from npg_jax.agents.parts import Leader, Params, View
-from npg_jax.numerics.arrays import TINY, Array
-from npg_jax.options import Option
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Leader, View
+from npg_jax.numerics.arrays import TINY, Real
+from npg_jax.options import option
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PiyavskiiParams(Params):
+    points: int = option(32, low=3, high=1000, whole=True, static=True)
+    lipschitz: Array = option(0.0, low=0, high=1e15)
 
 
 class Evaluations(NamedTuple):
@@ -22,16 +31,16 @@ class Evaluations(NamedTuple):
     profits: Array
 
 
-def init(params: Params) -> Evaluations:
+def init(params: PiyavskiiParams) -> Evaluations:
     return Evaluations(jnp.zeros(params.points), jnp.zeros(params.points))
 
 
-def _with_last_round(params: Params, known: Evaluations, view: View) -> Evaluations:
+def _with_last_round(params: PiyavskiiParams, known: Evaluations, view: View) -> Evaluations:
     price = view.last.wholesale_price
     below = known.prices < price
     follows_below = jnp.concatenate([below[:1], below[:-1]])
 
-    def insert(values: Array, value: Array) -> Array:
+    def insert(values: Array, value: Real) -> Array:
         shifted = jnp.concatenate([values[:1], values[:-1]])
         inserted = jnp.where(below, values, jnp.where(follows_below, value, shifted))
         ends = jnp.where(jnp.arange(params.points) == 0, 0.0, value)  # Price zero earns zero.
@@ -41,7 +50,7 @@ def _with_last_round(params: Params, known: Evaluations, view: View) -> Evaluati
     return Evaluations(insert(known.prices, price), insert(known.profits, view.last.leader_reward))
 
 
-def step(params: Params, known: Evaluations, view: View) -> tuple[Evaluations, Array]:
+def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evaluations, Array]:
     """Play the highest peak of the saw-tooth that bounds her profit from above."""
     prices, profits = known = _with_last_round(params, known, view)
     widths, rises = jnp.diff(prices), jnp.diff(profits)
@@ -54,11 +63,4 @@ def step(params: Params, known: Evaluations, view: View) -> tuple[Evaluations, A
     return known, jnp.where(view.turn == 1, view.viable_price, price)
 
 
-PIYAVSKII = Leader(
-    init,
-    step,
-    {
-        "points": Option(32, low=3, high=1000, whole=True, static=True),
-        "lipschitz": Option(0.0, low=0, high=1e15),
-    },
-)
+PIYAVSKII = Leader(init, step, PiyavskiiParams)

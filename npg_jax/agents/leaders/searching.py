@@ -1,18 +1,17 @@
 """The leader who anticipates any follower, by asking what he would do."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from npg_jax.agents.parts import Leader, Params, View, stateless
-from npg_jax.numerics.arrays import Array, once
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Leader, NoState, View, stateless
+from npg_jax.numerics.arrays import once
 
 _SURVEY = 12
 _HALVINGS = 7
 
 
-def _step(params: Params, state: Any, view: View) -> tuple[Any, Array]:
+def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
     """Survey the grid coarsely, then probe each side of the best price at halving distances.
 
     Her profit can jump where the follower changes peaks, so the search compares only values.
@@ -38,4 +37,4 @@ def _step(params: Params, state: Any, view: View) -> tuple[Any, Array]:
     return state, price
 
 
-SEARCHING = Leader(stateless, _step)
+SEARCHING = Leader(stateless, _step, Params)

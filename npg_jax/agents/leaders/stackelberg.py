@@ -1,24 +1,30 @@
 """The leader who anticipates a myopic follower (3.8)."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from npg_jax.agents.followers import RULES, best_response
-from npg_jax.agents.parts import Leader, Params, View, stateless
-from npg_jax.market.equilibrium import quick_wholesale_price
-from npg_jax.numerics.arrays import Array, once
-from npg_jax.options import Option
+from npg_jax.agents.followers import best_response
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import Leader, NoState, View, stateless
+from npg_jax.market.demand import RULES, Rule
+from npg_jax.numerics.arrays import Real, once
+from npg_jax.options import option
 
 
-def _off_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
-    return state, quick_wholesale_price(params.demand, params.leader_assumes, view.belief)
+@dataclass(frozen=True, kw_only=True)
+class StackelbergParams(Params):
+    leader_assumes: Rule = option("riskless", choices=RULES, static=True, inherits="follower")
 
 
-def _on_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
+def _off_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[NoState, Real]:
+    return state, params.demand.wholesale_price(view.belief, params.leader_assumes)
+
+
+def _on_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[NoState, Real]:
     """Her profit has one peak, so the best point of any grid is one of the peak's neighbours."""
 
-    def profit(price: Array) -> Array:
+    def profit(price: Real) -> Real:
         return price * best_response(params, params.leader_assumes, view.belief, price).order
 
     _, peak = _off_grid(params, state, view)
@@ -27,6 +33,5 @@ def _on_grid(params: Params, state: Any, view: View) -> tuple[Any, Array]:
     return state, jnp.where(profit(above) > profit(below), above, below)
 
 
-_OPTIONS = {"leader_assumes": Option(choices=RULES, static=True, inherits="follower")}
-STACKELBERG = Leader(stateless, _on_grid, _OPTIONS)
-OFF_GRID = Leader(stateless, _off_grid, _OPTIONS)
+STACKELBERG = Leader(stateless, _on_grid, StackelbergParams)
+OFF_GRID = Leader(stateless, _off_grid, StackelbergParams)

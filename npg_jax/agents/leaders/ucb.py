@@ -1,14 +1,23 @@
 """UCB1 (Auer, Cesa-Bianchi and Fischer, 2002) over evenly spaced wholesale prices."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from npg_jax.agents.leaders.arms import first_best, read, write
-from npg_jax.agents.parts import Params, SelfPausingLeader, View
-from npg_jax.numerics.arrays import Array
-from npg_jax.options import Option
+from npg_jax.agents.params import Params
+from npg_jax.agents.parts import SelfPausingLeader, View
+from npg_jax.numerics.arrays import Real
+from npg_jax.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class UcbParams(Params):
+    arms: int = option(50, low=2, high=2000, whole=True, static=True)
+    exploration: Array = option(1.0, low=0, high=1e15)
 
 
 class Bandit(NamedTuple):
@@ -22,12 +31,12 @@ class Bandit(NamedTuple):
     """1/√pulls, kept so that a round takes one root and not one per arm."""
 
 
-def init(params: Params) -> Bandit:
+def init(params: UcbParams) -> Bandit:
     zeros = jnp.zeros(params.arms)
     return Bandit(jnp.int32(0), zeros.astype(jnp.int32), zeros, zeros, zeros)
 
 
-def learn(bandit: Bandit, reward: Array, is_first: Array) -> Bandit:
+def learn(bandit: Bandit, reward: Real, is_first: Array) -> Bandit:
     """Credit the last arm. A first pull overwrites whatever the opening left there."""
     arm = bandit.arm
     pulls = jnp.where(is_first, 1, read(bandit.pulls, arm) + 1)
@@ -43,7 +52,7 @@ def learn(bandit: Bandit, reward: Array, is_first: Array) -> Bandit:
     )
 
 
-def step(params: Params, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Array]:
+def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Array]:
     """Each arm once in ascending order, then the largest mean + c·√(2·ln m / n)."""
     played = jnp.maximum(view.turn - 1, 0)
     bandit = learn(bandit, view.last.leader_reward, is_first=played <= params.arms)
@@ -53,9 +62,5 @@ def step(params: Params, bandit: Bandit, view: View, confined: bool) -> tuple[Ba
     return bandit._replace(arm=arm), arm.astype(float) * (top / (params.arms - 1))
 
 
-_OPTIONS = {
-    "arms": Option(50, low=2, high=2000, whole=True, static=True),
-    "exploration": Option(1.0, low=0, high=1e15),
-}
-UCB = SelfPausingLeader(init, partial(step, confined=False), _OPTIONS)
-VIABLE_UCB = SelfPausingLeader(init, partial(step, confined=True), _OPTIONS)
+UCB = SelfPausingLeader(init, partial(step, confined=False), UcbParams)
+VIABLE_UCB = SelfPausingLeader(init, partial(step, confined=True), UcbParams)

@@ -1,0 +1,139 @@
+"""Knowing when a user's code has changed, whichever versions of its libraries are installed."""
+
+import functools
+import hashlib
+import inspect
+import numbers
+import site
+import sysconfig
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.USER_SITE)
+_DEEPEST = 100
+
+
+def fingerprint(*things: Any) -> str:
+    """A digest of the source of the user's functions, and of the values that they can reach.
+
+    A library's function counts by its name alone.
+    """
+    digest = hashlib.sha256()
+    for piece in _Walk().pieces(things, depth=0):
+        digest.update(hashlib.sha256(piece.encode() if isinstance(piece, str) else piece).digest())
+    return digest.hexdigest()
+
+
+@functools.cache
+def package_digest() -> str:
+    return fingerprint([path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))])
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}  # It holds each object, so that no id is used twice.
+
+    def pieces(self, thing: Any, depth: int) -> Iterator[str | bytes]:
+        if isinstance(thing, bytes):
+            yield thing
+        elif thing is None or isinstance(thing, str | numbers.Number):
+            yield ascii(thing)
+        elif id(thing) not in self._seen and depth < _DEEPEST:
+            self._seen[id(thing)] = thing
+            for part in _parts(thing):
+                yield from self.pieces(part, depth + 1)
+
+
+def _parts(thing: Any) -> list[Any]:
+    if isinstance(thing, Mapping):
+        return list(thing.items())
+    if isinstance(thing, tuple | list):
+        return [len(thing), *thing]
+    if isinstance(thing, set | frozenset):
+        return sorted(map(fingerprint, thing))
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, FunctionType) and _is_users(thing):
+        return _function_parts(thing)
+    if isinstance(thing, type):
+        return [*_public(thing).items(), thing.__bases__] if _is_users(thing) else [thing.__name__]
+    if isinstance(thing, property):
+        return [thing.fget]
+    if hasattr(type(thing), "__array__"):
+        return _array_parts(thing)
+    if _is_users(type(thing)):
+        return [type(thing), getattr(thing, "__dict__", None)]
+    if callable(thing) and _is_users(unwrapped := inspect.unwrap(thing)):
+        return [unwrapped]
+    return [getattr(thing, "__name__", None)]
+
+
+def _public(kind: type) -> dict[str, Any]:
+    return {k: v for k, v in vars(kind).items() if k == "__call__" or not k.startswith("__")}
+
+
+def _array_parts(thing: Any) -> list[Any]:
+    try:
+        array = np.asarray(thing)
+    except TypeError:  # A key of `jax.random`, which shows its words.
+        return [str(thing)]
+    return [array.tolist()] if array.dtype == object else [str(array.dtype), array.tobytes()]
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    names = list(_names(function.__code__))
+    reached = [function.__globals__[name] for name in names if name in function.__globals__]
+    reached += [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+    for module in reached:  # It grows as it goes, which follows `package.module.value`.
+        if isinstance(module, ModuleType) and _is_users(module):
+            found = (vars(module)[name] for name in names if name in vars(module))
+            reached += [value for value in found if all(value is not old for old in reached)]
+    return [_text(function.__code__), function.__defaults__, function.__kwdefaults__, *reached]
+
+
+def _is_filled(cell: Any) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _text(code: CodeType) -> Any:
+    """The source, or the bytecode of what was typed at a prompt."""
+    constants = [_text(c) if isinstance(c, CodeType) else c for c in code.co_consts]
+    try:
+        return inspect.getsource(code)
+    except OSError:
+        return [code.co_code, code.co_names, constants]
+
+
+def _is_users(thing: Any) -> bool:
+    if isinstance(thing, FunctionType):
+        file = thing.__code__.co_filename
+        return not file.startswith("<frozen") and not _is_in_library(file)
+    if not isinstance(thing, type | ModuleType):
+        return False
+    module = inspect.getmodule(thing)
+    if file := getattr(module, "__file__", ""):
+        return not _is_in_library(file)
+    return getattr(module, "__name__", None) == "__main__" or hasattr(module, "__path__")
+
+
+@functools.cache
+def _is_in_library(file: str) -> bool:
+    path = Path(file).resolve()
+    return any(folder and path.is_relative_to(Path(folder).resolve()) for folder in _LIBRARIES)

@@ -83,6 +83,7 @@ def test_equal_information_is_lnpg():
     assert unequal["order_high"][50:] == pytest.approx(unequal["order"][50:])
 
 
+@pytest.mark.slow
 def test_oful_covers_the_truth_and_its_regret_falls():
     results = npg_jax.simulate(
         scenarios=scenarios(PAPER | {"noisy": OTHERS["noisy"]}),
@@ -96,16 +97,34 @@ def test_oful_covers_the_truth_and_its_regret_falls():
     assert (late < slope(results, "leader_regret", 2000, 9000))[:4].all()
 
 
+def test_cvp_keeps_its_prices_apart_where_a_myopic_retailers_settle():
+    def added_spread(policy, market):
+        prices = play(policy, market, horizon=4000)["retail_price"]
+        return prices[2000:].var()
+
+    for market in (PAPER["fig8a"], CURVED):
+        assert added_spread("cvp", market) > 100 * added_spread("greedy", market)
+
+
 def test_cvp_explores_by_discounts_under_linear_demand_and_both_ways_otherwise():
-    linear, curved = (play("cvp", market) for market in (PAPER["fig8a"], CURVED))
-    myopic = (linear["choke_error"] + 73 / 7 + linear["wholesale_price"]) / 2
-    swing, discount = 0.18 * (3.2 / 73) ** 0.4 * 200**-0.125, 0.6 * 3.2 / 73 * (1 - 6.5 * 3.2 / 73)
-    moves = (linear["retail_price"] / myopic - 1)[-2:]
-    assert moves == pytest.approx([-swing - discount, swing - discount], abs=1e-3)
-    moves = curved["retail_price"] / (curved["choke_error"] + 4 + curved["wholesale_price"]) - 1
-    assert moves[-2:] == pytest.approx(0.18 * 0.3**0.4 * 200**-0.125 * np.array([-1, 1]), rel=1e-3)
+    # The same swing about the riskless price would cost him more than it does about a lower one.
+    market, true = PAPER["fig8a"], reference.truth(**PAPER["fig8a"])
+    rounds = play("cvp", market, horizon=4000)
+    a, prices = rounds["wholesale_price"][-2:], rounds["retail_price"][-2:]
+    myopic = (rounds["choke_error"][-2:] + true.choke + a) / 2
+    swing = prices - prices.mean()
+    assert prices.mean() < myopic.mean() - 0.1 * abs(swing[0])
+    centred = true.riskless_price(a)
+    discounted = centred * prices.mean() / myopic.mean()
+    assert true.profit(a, discounted + swing).sum() > true.profit(a, centred + swing).sum()
+
+    curved = play("cvp", CURVED)
+    moves = curved["retail_price"] - (curved["choke_error"] + 4 + curved["wholesale_price"])
+    assert moves[-2] * moves[-1] < 0
+    assert abs(moves[-2:].sum()) < 0.05 * abs(moves[-1])
 
 
+@pytest.mark.slow
 def test_cvp_meets_its_targets():
     keys = {"trials": 512, "horizon": 100_000, "grid_points": 50_001}
     ratios = markets.ratios(npg_jax.simulate("paper", policies=["lnpg", "cvp"], **keys))

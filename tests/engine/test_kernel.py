@@ -17,6 +17,7 @@ from npg_jax.run.layout import BLOCK_SIZES, lay_out
 from tests.helpers import PAPER, scenarios
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64_at_200_000_rounds():
     single, double = precision.compare(["lnpg", "ucb"], trials=16, horizon=200_000)
     assert (single.dtype, double.dtype) == (np.float32, np.float64)

@@ -1,11 +1,12 @@
 import importlib
+import re
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import benchmark, claims, statements, timing
+from experiments import benchmark, claims, oful, statements, timing
 from tests.helpers import SMALL_BLOCKS
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -38,12 +39,28 @@ def test_growth_is_seen_through_a_one_off_cost(exponent, holds):
     assert (found.value, found.holds) == (pytest.approx(exponent), holds)
 
 
+@pytest.mark.slow
 def test_the_claims_run_and_tell_true_from_false(tmp_path, capsys):
     claims.claims(trials=64, horizon=10_000, out=tmp_path)
     sections = capsys.readouterr().out.split("\n\nTheorem ")
     assert (tmp_path / "claims.png").is_file()
     assert "fails" not in sections[0]
     assert sections[1].partition("Lemma 3.1")[2].count("fails") == 4
+
+
+@pytest.mark.slow
+def test_the_oful_experiment_reports_coverage_and_loss(capsys):
+    oful.oful(count=3, trials=64)
+    rows = {
+        line[:22].strip(): re.findall(r"[\d.]+(?=%)", line)
+        for line in capsys.readouterr().out.splitlines()
+    }
+    coverage, loss = (
+        np.array(rows[name], float) for name in ("coverage, last round", "loss, 9,000 to 10,000")
+    )
+    assert len(coverage) == len(loss) == 7
+    assert coverage.min() > 90
+    assert 0 < loss.min() < loss.max() < 10
 
 
 def test_the_public_names():

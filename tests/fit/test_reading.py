@@ -1,9 +1,9 @@
-import contextlib
+import re
 
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from npg_jax import InputError
@@ -122,10 +122,22 @@ def test_declarations(read):
     st.integers(0, 4),
     st.sampled_from([",.", ".,", " ,", "'.", "\0.", "\0,"]),
 )
+@example([1234, 5], 0, ",.")
+@example([1234, 1234567], 0, ".,")
+@example([1234, 5], 3, ",.")
 def test_a_column_is_read_rightly_or_refused(integers, decimals, marks):
     values = [integer / 10**decimals for integer in integers]
     style = str.maketrans(",.", marks)
     cells = [f"{value:,.{decimals}f}".translate(style).replace("\0", "") for value in values]
     assert Column(cells, str, marks[1]).values(set(), False).tolist() == values
-    with contextlib.suppress(InputError):
+    # With no mark given, only a column that reads both ways, as 1,234 does, may be refused.
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    if (
+        marked
+        and all(re.fullmatch(r"-?[1-9]\d?\d?[.,]\d{3}", cell) for cell in marked)
+        and len({cell[-4] for cell in marked}) == 1
+    ):
+        with pytest.raises(InputError, match=r"could be .* or .*--decimal"):
+            Column(cells, str, ".,").values(set(), False)
+    else:
         assert Column(cells, str, ".,").values(set(), False).tolist() == values

@@ -34,6 +34,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     yield from _changes("", {key: old[key] for key in _SHARED}, {key: new[key] for key in _SHARED})
     if old["save_trials"] and not new["save_trials"]:
         yield "save_trials was true and is now false"
+    for key in ("metrics", "quantile_trials"):
+        yield from _changes("", {key: old.get(key, "unset")}, {key: new.get(key, "unset")})
     for key, identity in (("scenarios", "name"), ("policies", "label")):
         now = {entry[identity]: entry for entry in new[key]}
         for entry in old[key]:

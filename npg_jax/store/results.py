@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
-from npg_jax.names import INTERVAL, METRICS
+from npg_jax.names import INTERVAL, METRICS, REGRETS
 from npg_jax.store.contents import Contents
+from npg_jax.store.files import refuse_unless_damaged
+from npg_jax.store.locks import try_shared_lock
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
@@ -21,7 +23,7 @@ _MOST_MARKETS = 24
 T = TypeVar("T")
 
 
-class UnreadableResults(InputError):
+class DamagedResults(InputError):
     """The file is damaged, or was not written by this package."""
 
 
@@ -50,6 +52,15 @@ def metrics_of(results: xr.Dataset) -> list[str]:
     """The built-in ones in their usual order, then the user's."""
     names = [*METRICS, *INTERVAL, *contents_of(results).extra_metrics]
     return [name for name in names if name in results]
+
+
+def preferred(results: xr.Dataset, *names: str) -> list[str]:
+    """Those of `names` that were recorded, or else as many of the metrics that were."""
+    return [name for name in names if name in results] or metrics_of(results)[: len(names)]
+
+
+def regrets_of(results: xr.Dataset) -> list[str]:
+    return [name for name in REGRETS if name in results]
 
 
 def evenly_sampled(markets: list[T]) -> list[T]:
@@ -83,13 +94,17 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if not file.is_file():
         raise InputError(f"There is no {file}. Give the folder of a finished `npg sweep`.")
     try:
-        results = xr.load_dataset(file, engine="h5netcdf")
+        # HDF5 is handed the open file, since it would refuse a file system that has no locks.
+        with file.open("rb") as stream:
+            try_shared_lock(stream)
+            results = xr.load_dataset(stream, engine="h5netcdf")
         version = int(results.attrs["format_version"])
         if version <= FORMAT_VERSION:
             config_of(results)
             as_chunk(results)
     except Exception as error:  # HDF5 raises nearly anything at a damaged file.
-        raise UnreadableResults(
+        refuse_unless_damaged(file, error)
+        raise DamagedResults(
             f"{file} is damaged, or is not the result of a sweep. Run the sweep again."
         ) from error
     if version > FORMAT_VERSION:

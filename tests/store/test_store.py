@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from npg_jax.run import jobs
+from npg_jax.run.worker import Worker
 from npg_jax.store.folder import Folder
 from tests.helpers import ROOT, SMALL, write_small
 
@@ -75,6 +75,15 @@ def test_saved_trials_can_be_added_but_not_dropped(sweep):
     assert "save_trials was true" in sweep()[2]
 
 
+def test_statistics_can_be_added_but_not_dropped(sweep):
+    lean = ["--set", "metrics=[order]", "--set", "quantile_trials=0"]
+    assert sweep(*lean)[0] == 0
+    assert "Playing 1 cell" in sweep()[2]
+    assert "metrics was unset and is now ['order']; quantile_trials was" in sweep(*lean)[2]
+    assert "Playing" not in sweep(*lean, "--overwrite")[2]
+    assert npg_jax.load_results("o")["order"].sizes["statistic"] == 2
+
+
 def test_without_out_a_change_goes_to_a_new_folder(npg):
     command = ["sweep", write_small(), "--no-plots"]
     npg(*command)
@@ -112,7 +121,7 @@ def test_a_folder_in_use_is_refused(sweep):
 
 
 def interrupt_after(monkeypatch, finished):
-    play, played = jobs.Run._play, []
+    play, played = Worker.play, []
 
     def play_or_stop(self, job):
         if len(played) == finished:
@@ -120,7 +129,7 @@ def interrupt_after(monkeypatch, finished):
         played.append(job)
         return play(self, job)
 
-    monkeypatch.setattr(jobs.Run, "_play", play_or_stop)
+    monkeypatch.setattr(Worker, "play", play_or_stop)
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:100], lambda b: b[:9000] + b"\xff\x01" + b[9002:]])

@@ -11,12 +11,16 @@ import xarray as xr
 from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
 from npg_jax.config.sources import Source
+from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, one_game
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints
-from npg_jax.run.jobs import Run
+from npg_jax.run.jobs import jobs
+from npg_jax.run.layout import Capacity
+from npg_jax.run.ledger import Ledger
 from npg_jax.run.resources import check_memory
+from npg_jax.run.worker import Worker
 
 
 def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any) -> xr.Dataset:
@@ -25,13 +29,20 @@ def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any)
     `config` is a path, a preset's name or a mapping. Keyword arguments set its keys, so they can
     also be the whole config. `device` is `auto`, `cpu` or `gpu`.
     """
-    study = plan(load({} if config is None else config, keys=keys))
-    check_memory(study)
+    loaded = load({} if config is None else config, keys=keys)
+    devices = Devices.find(device)  # Before a user's file can start JAX with one core.
+    with jax.default_device(devices.mesh.devices.flat[0]):
+        return play_study(plan(loaded), devices)
+
+
+def play_study(study: Study, devices: Devices) -> xr.Dataset:
+    capacity = Capacity(len(devices), devices.kind)
+    check_memory(study, capacity)
     for warning in study.warnings:
-        warnings.warn(warning, stacklevel=2)
-    devices = Devices.find(device)
-    assembly = Assembly(study)
-    Run(study, devices, Checkpoints()).complete(assembly)
+        warnings.warn(warning, stacklevel=3)
+    assembly, checkpoints = Assembly(study), Checkpoints()
+    ledger = Ledger(study, jobs(study, assembly.missing, capacity), assembly, checkpoints)
+    ledger.work_through(Worker(study, devices, checkpoints, lambda job, done: None))
     return assembly.dataset(device=str(devices))
 
 

@@ -17,6 +17,8 @@ OF_TRUE_THETA = ("choke_error", "coverage")
 """The metrics that a market lacks if its true curve is not of the form that the players fit."""
 
 STATISTICS = ("mean", "stderr", "q25", "median", "q75")
+QUANTILE_TRIALS = 20_000
+"""By default quartiles come from this many first trials. Means and errors come from all."""
 DIMENSIONS = ("scenario", "policy", "statistic", "round", "trial", "group")
 
 ROLES = ("leader", "belief", "follower")

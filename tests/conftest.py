@@ -4,15 +4,11 @@ import re
 import threading
 from unittest import mock
 
+import jax
 import pytest
 from hypothesis import settings
 
-from npg_jax.cli import main, processor
-
-processor.tune_compiler()
-processor.tune_sorting(20_000)
-
-import jax  # noqa: E402  (The two settings above are read on import.)
+from npg_jax.cli import main
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -43,7 +39,7 @@ def _standard_promotion_for_optax(request):
 
 @pytest.fixture(scope="session")
 def _quick_kernel():
-    from npg_jax.engine import kernel
+    from npg_jax.engine import kernel, sharding
     from tests.helpers import QUICK_COMPILER
 
     build = kernel.kernel.__wrapped__
@@ -51,7 +47,7 @@ def _quick_kernel():
 
     @functools.cache
     def quick(*arguments):
-        with patching, mock.patch.dict(kernel._CPU_OPTIONS, QUICK_COMPILER):
+        with patching, mock.patch.dict(sharding.CPU_OPTIONS, QUICK_COMPILER):
             return build(*arguments)
 
     return quick

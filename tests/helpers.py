@@ -7,7 +7,7 @@ import numpy as np
 
 import npg_jax
 from experiments.rates import per_round
-from npg_jax.engine import kernel
+from npg_jax.engine.sharding import known_options
 
 QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
@@ -47,7 +47,7 @@ def _scan():
     def scan(game, state, played):
         return jax.lax.scan(partial(npg_jax.play_round, game), state, played + jnp.arange(1, 201))
 
-    return jax.jit(scan, compiler_options=kernel.known_options(QUICK_COMPILER))
+    return jax.jit(scan, compiler_options=known_options(QUICK_COMPILER))
 
 
 def play(policy, market, horizon=200, trial=0, seed=0, double=True):

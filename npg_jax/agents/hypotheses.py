@@ -8,7 +8,8 @@ from jax import Array
 from npg_jax.market.demand import Curve, Family
 from npg_jax.market.exponential import EXPONENTIAL
 from npg_jax.market.linear import LINEAR
-from npg_jax.numerics.arrays import TINY, Real, once
+from npg_jax.numerics.arrays import TINY, Real
+from npg_jax.numerics.compiling import once
 
 
 class Hypothesis(Protocol):

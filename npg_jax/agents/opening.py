@@ -16,7 +16,8 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader
 from npg_jax.agents.players import Memory, Outlooks, Players, Stage
 from npg_jax.market.market import Answer, Observation
-from npg_jax.numerics.arrays import Real, once
+from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.compiling import once
 from npg_jax.numerics.draws import Moment
 from npg_jax.numerics.trees import select
 

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import typer
 
 import npg_jax
-from npg_jax.cli import processor
 from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.fit import fit
 from npg_jax.cli.plot import plot
@@ -47,7 +46,6 @@ def _npg(
 
 def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
     """Run, and turn the errors that are meant for users into a message and a status."""
-    processor.tune_compiler()
     gc.set_threshold(100_000)  # Importing and tracing make millions of objects that all live on.
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):

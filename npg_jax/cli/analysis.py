@@ -77,7 +77,7 @@ def plot(fitted: Fitted, layout: Layout, out: Path | None) -> None:
     price = fitted.equilibria["riskless"]["retail_price"] if fitted.equilibria else None
     files = figure.render(fitted.sales, fitted.fit, layout, fitted.name, price)
     out = out or Path("results") / f"{file_stem(fitted.name)}-fit"
-    write_files(out, {f"fit.{suffix}": content for suffix, content in files.items()})
+    write_files(out, {f"fit.{suffix}": content for suffix, content in files.items()}, console.warn)
     console.note(f"Wrote {out / 'fit.png'}")
 
 

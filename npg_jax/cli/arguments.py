@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from npg_jax.cli import processor
-
 if TYPE_CHECKING:
     from npg_jax.config.study import Study
+    from npg_jax.engine.devices import Devices
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a bundled preset such as `paper`.")
@@ -31,15 +30,16 @@ Demand = Annotated[str, typer.Option(metavar="linear|exponential", help="The dem
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]
 
 
-def read_study(config: str, assignments: list[str] | None, no_cache: bool) -> "Study":
-    """The study that the arguments describe. Most faults show before JAX is even imported."""
+def prepare(
+    config: str, assignments: list[str] | None, device: str, no_cache: bool
+) -> tuple["Study", "Devices"]:
+    """What the arguments describe. Most faults show before JAX is even imported."""
     from npg_jax.config.loading import load
 
     loaded = load(config, assignments or ())
-    processor.tune_sorting(loaded.config.trials)
 
     from npg_jax.cli import runtime
     from npg_jax.config.planning import plan
 
-    runtime.prepare(use_cache=not no_cache)
-    return plan(loaded)
+    devices = runtime.start(device, use_cache=not no_cache)
+    return plan(loaded), devices

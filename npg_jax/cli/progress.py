@@ -17,16 +17,16 @@ from npg_jax.run.jobs import Job
 class Meter:
     """Time remaining is estimated per kernel, because policies differ severalfold in cost."""
 
-    def __init__(self, jobs: list[Job], trial_rounds: int, device: str):
-        self.device = device
-        self._job: Job | None = None
+    def __init__(self, jobs: list[Job], horizon: int, device: str):
+        self._device, self._horizon = device, horizon
+        self._running: dict[str, tuple[float, int]] = {}  # When last heard of, and how far on.
         self._left = dict.fromkeys((job.first.rules for job in jobs), 0)
         for job in jobs:
-            self._left[job.first.rules] += len(job.cells) * trial_rounds
+            self._left[job.first.rules] += job.size * horizon
         self._total = sum(self._left.values())
         self._timed: dict[Rules, tuple[float, float]] = {}  # Recent seconds and trial-rounds.
-        self._done, self._started = 0, time.monotonic()
-        self._seen, self._next_line = self._started, self._started + 2
+        self._started = time.monotonic()
+        self._next_line = self._started + 2
         terminal = Console(stderr=True)
         text = TextColumn("{task.description}", markup=False)
         self._bar = Progress(
@@ -44,17 +44,19 @@ class Meter:
             self._bar.stop()
 
     def __call__(self, job: Job, done: int) -> None:
-        now, rules, is_same_job = time.monotonic(), job.first.rules, job is self._job
-        added = done - self._done if is_same_job else done
+        now, rules, is_same_job = time.monotonic(), job.first.rules, job.name in self._running
+        seen, before = self._running.pop(job.name, (now, 0))
+        added = done - before
         if is_same_job and rules in self._timed:
             seconds, work = self._timed[rules]
-            self._timed[rules] = (0.95 * seconds + now - self._seen, 0.95 * work + added)
+            self._timed[rules] = (0.95 * seconds + now - seen, 0.95 * work + added)
         elif is_same_job:
             self._timed[rules] = (0.0, 0.0)  # That leg included the compilation.
         elif done:
             console.note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
         self._left[rules] -= added
-        self._job, self._done, self._seen = job, done, now
+        if done < job.size * self._horizon:
+            self._running[job.name] = (now, done)
         self._show(job, now)
 
     def _show(self, job: Job, now: float) -> None:
@@ -63,10 +65,11 @@ class Meter:
             return
         usual = statistics.median(rates.values() or [0.0])
         seconds = sum(left * rates.get(rules, usual) for rules, left in self._left.items())
+        seconds /= max(len(self._running), 1)
         done = self._total - sum(self._left.values())
         status = (
             f"{done / self._total:4.0%}  {timedelta(seconds=round(seconds))} remaining on "
-            f"{self.device}  {short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
+            f"{self._device}  {short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
         )
         self._bar.update(self._task, completed=done, description=status)
         if self._bar.disable and (now >= self._next_line or done == self._total):

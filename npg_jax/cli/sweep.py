@@ -37,6 +37,20 @@ def sweep(
         int | None,
         typer.Option(metavar="I", help="Several hosts: this one, from 0. Only 0 writes."),
     ] = None,
+    bind_address: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST",
+            help="Several hosts: the address that process 0 listens on, if not the coordinator's. "
+            "0.0.0.0 is every interface.",
+        ),
+    ] = None,
+    join_timeout: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS", min=0, help="Several hosts: how long to wait for them all."
+        ),
+    ] = 300,
 ) -> None:
     """Play every scenario of a config with every policy.
 
@@ -44,17 +58,18 @@ def sweep(
     report.html. The same command resumes a run that was stopped.
     """
     try:
-        study = arguments.read_study(config, assignments, no_cache)
+        study, devices = arguments.prepare(config, assignments, device, no_cache)
 
-        from npg_jax.cli import hosts, runner, runtime
+        from npg_jax.cli import hosts, runner
         from npg_jax.report.filenames import file_stem
+        from npg_jax.run.hosts import assist
 
-        cluster = hosts.cluster(coordinator, num_processes, process_id)
+        cluster = hosts.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
         for warning in study.warnings:
             console.warn(warning)
         study.contents  # noqa: B018  (It refuses faulty code before a folder is touched.)
         if dry_run:
-            runner.show_requirements(study, runtime.find_devices(device))
+            runner.show_requirements(study, devices)
             return
         target = runner.Target(
             path=out or Path("results") / file_stem(Path(config).stem),
@@ -62,12 +77,11 @@ def sweep(
             overwrite=overwrite,
             with_figures=not no_plots,
         )
-        with hosts.joined(cluster):
-            devices = runtime.find_devices(device)
+        with hosts.joined(cluster) as links:
             if cluster and cluster.process_id > 0:
-                runner.assist(study, devices)
+                assist(links[0], study, devices, cluster.process_id, cluster.size)
             else:
-                runner.lead(study, devices, target)
+                runner.lead(study, devices, links, target)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None

@@ -44,18 +44,17 @@ def trace(
     """Print one trial of a sweep, round by round, as CSV."""
     if out and not plot:
         raise InputError("--out is the folder for --plot. Add --plot, or save the CSV with `>`.")
-    study = arguments.read_study(config, assignments, no_cache)
+    study, devices = arguments.prepare(config, assignments, device, no_cache)
 
     import pandas as pd
 
-    from npg_jax.cli import runtime
     from npg_jax.report.filenames import file_stem
     from npg_jax.run import trace as traces
 
     cell, kept = traces.find_cell(study, scenario, policy), []
     if plot and study.config.horizon > _LONGEST_PLOTTED:
         raise InputError(f"--plot draws up to {_LONGEST_PLOTTED:,} rounds. Use --set horizon=1e6.")
-    for columns in traces.trace(study, cell, trial, runtime.find_devices(device)):
+    for columns in traces.trace(study, cell, trial, devices):
         rounds = pd.DataFrame(columns).set_index("round")
         rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n")
         if plot:
@@ -78,5 +77,5 @@ def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> 
         for stem, rendered in drawn.items()
         for suffix, content in rendered.items()
     }
-    write_files(out, files)
+    write_files(out, files, console.warn)
     console.note(f"Wrote fig2, fig3, fig4 and fig7 to {out}")

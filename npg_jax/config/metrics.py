@@ -1,4 +1,4 @@
-"""What a study records of each cell: the built-in metrics and the key `extra_metrics`."""
+"""What a study records of each cell: the keys `metrics` and `extra_metrics`."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -10,6 +10,7 @@ from npg_jax.config.document import Document
 from npg_jax.config.plugins import Plugin
 from npg_jax.config.schema import Config
 from npg_jax.engine.metrics import BUILT_IN, Metric
+from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.truth import Form
 from npg_jax.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA
@@ -38,11 +39,23 @@ def load_extra(
     return extra
 
 
-def of_cell(policy: Policy, form: Form, extra: Mapping[str, Plugin[Metric]]) -> dict[str, Metric]:
-    """The metrics that have a meaning for this policy and kind of market."""
+def wanted(
+    document: Document, config: Config, extra: Mapping[str, Plugin[Metric]]
+) -> dict[str, Metric]:
+    """Those that the key `metrics` names, or all. The user's own are always among them."""
+    for index, name in enumerate(config.metrics or ()):
+        if name not in BUILT_IN and name not in extra:
+            problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
+            raise document.error(("metrics", index), problem)
+    names = BUILT_IN if config.metrics is None else config.metrics
+    built_in = {name: metric for name, metric in BUILT_IN.items() if name in names}
+    return built_in | {name: plugin.part for name, plugin in extra.items()}
+
+
+def of_cell(policy: Policy, form: Form, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
+    """Those that have a meaning for this policy and kind of market."""
     lacking = [
         *(() if policy.unequal else INTERVAL),
         *(OF_TRUE_THETA if isinstance(form.demand, Demand) else ()),
     ]
-    built_in = {name: metric for name, metric in BUILT_IN.items() if name not in lacking}
-    return built_in | {name: plugin.part for name, plugin in extra.items()}
+    return {name: metric for name, metric in metrics.items() if name not in lacking}

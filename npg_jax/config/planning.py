@@ -33,6 +33,7 @@ def plan(loaded: Loaded) -> Study:
     sweepable = _sweepable(venues, contenders)
     axes = grid.axes(document, config.grid, sweepable)
     extra = metrics.load_extra(document, config, folder, axes)
+    wanted = metrics.wanted(document, config, extra)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
     def meant_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, Any]]:
@@ -41,7 +42,10 @@ def plan(loaded: Loaded) -> Study:
 
     def cell(venue: Venue, contender: Contender, place: Place, point: dict[str, Any]) -> Cell:
         policy, options = contender.policy, contender.options(vars(place.scenario), point)
-        rules = Rules.of(policy, options, place.form, metrics.of_cell(policy, place.form, extra))
+        rules = Rules.of(policy, options, place.form, metrics.of_cell(policy, place.form, wanted))
+        if not rules.metrics:
+            problem = f"none is left to record for {contender.label} in {venue.name}. Add one."
+            raise document.error(("metrics",), problem)
         return Cell(
             venue.name, contender.label, rules, Setting(place.scenario, options), place.code
         )

@@ -9,6 +9,7 @@ from npg_jax.config import values
 from npg_jax.config.document import Document
 from npg_jax.errors import suggest
 from npg_jax.market.scenario import KEYS
+from npg_jax.names import QUANTILE_TRIALS
 from npg_jax.options import Option
 
 MAX_CELLS = 100_000
@@ -61,12 +62,20 @@ class Config(BaseModel):
     grid_points: Annotated[Any, _checked(KEYS["grid_points"])] = KEYS["grid_points"].default
     precision: Annotated[str, _checked(Option(choices=("float32", "float64")))] = "float32"
     save_trials: Annotated[bool, BeforeValidator(values.flag)] = False
+    metrics: Annotated[list[Name] | None, BeforeValidator(_listed)] = None
+    quantile_trials: Annotated[int | None, _whole(0, 10**6)] = None
     block_size: Annotated[int | None, _whole(1, 2**24)] = None
     policies: Annotated[list[PolicyEntry], Field(min_length=1), BeforeValidator(_listed)]
     scenarios: Annotated[list[ScenarioEntry], Field(min_length=1)]
     grid: dict[str, Any] = {}
     extra_metrics: dict[Name, Any] = {}
     figures: dict[Name, Annotated[list[Name], Field(min_length=1), BeforeValidator(_listed)]] = {}
+
+    @property
+    def ranked_trials(self) -> int:
+        """The number of first trials that quartiles come from."""
+        wanted = QUANTILE_TRIALS if self.quantile_trials is None else self.quantile_trials
+        return min(self.trials, wanted)
 
 
 def validate(document: Document) -> Config:

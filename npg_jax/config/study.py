@@ -17,6 +17,7 @@ from npg_jax.engine.game import Rules, Setting, one_game
 from npg_jax.engine.metrics import Metric
 from npg_jax.engine.rehearsal import traced_digest
 from npg_jax.market.scenario import KEYS
+from npg_jax.names import QUANTILE_TRIALS
 from npg_jax.options import without_defaults
 from npg_jax.store.contents import Contents
 
@@ -90,8 +91,17 @@ class Study:
     @cached_property
     def contents(self) -> Contents:
         """Working it out traces the user's code, which refuses its faults before any simulation."""
-        extra_metrics = {name: plugin.digest for name, plugin in self.extra_metrics.items()}
-        return Contents(self.config.save_trials, extra_metrics, self._traces())
+        config = self.config
+        is_usual = config.ranked_trials == min(config.trials, QUANTILE_TRIALS)
+        return Contents(
+            has_trials=config.save_trials,
+            metrics=None
+            if config.metrics is None
+            else sorted({*config.metrics} - {*self.extra_metrics}),
+            quantile_trials=None if is_usual else config.ranked_trials,
+            extra_metrics={name: plugin.digest for name, plugin in self.extra_metrics.items()},
+            traces=self._traces(),
+        )
 
     def _traces(self) -> dict[str, str]:
         metrics = [plugin.digest for plugin in self.extra_metrics.values()]

@@ -1,24 +1,21 @@
-"""The devices that play, on this host or on several."""
+"""The devices that play on this host."""
 
 import contextlib
 import os
-import pickle
 import shutil
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
-from npg_jax.engine.kernel import EVERYWHERE, ROWS
+from npg_jax.engine.sharding import ROWS
 from npg_jax.errors import InputError
-from npg_jax.threads import cores
+from npg_jax.machine import compiler_flags, cores
 
-T = TypeVar("T")
 CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
 
 
@@ -30,6 +27,14 @@ def use_every_core() -> None:
             jax.config.update("jax_num_cpu_devices", cores())
 
 
+@cache
+def _start(kind: str) -> list[Any]:
+    with compiler_flags():
+        found = jax.local_devices(backend=None if kind == "auto" else kind)
+        jax.jit(lambda: ()).lower().compile()  # XLA reads its flags once, by now.
+    return found
+
+
 def has_nvidia_card() -> bool:
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
@@ -37,6 +42,8 @@ def has_nvidia_card() -> bool:
 @dataclass(frozen=True)
 class Devices:
     mesh: Mesh
+    kind: str
+    """`cpu` or `gpu`: whose way of playing and of taking statistics is used."""
 
     @classmethod
     def find(cls, kind: str = "auto") -> "Devices":
@@ -45,19 +52,17 @@ class Devices:
             raise InputError(f"Unknown device {kind!r}. Choose from auto, cpu, gpu.")
         use_every_core()
         try:
-            found = jax.devices(None if kind == "auto" else kind)
+            found = _start(kind)
         except RuntimeError as error:
             if kind != "gpu":
                 raise InputError(f"JAX cannot start: {error}") from None
             mend = CUDA_MEND if has_nvidia_card() else "This machine shows no NVIDIA card."
             raise InputError(f"JAX finds no GPU. {mend} Or use --device cpu.") from None
-        return cls(Mesh(np.array(found), ("rows",)))
+        return cls(Mesh(np.array(found), ("rows",)), "cpu" if found[0].platform == "cpu" else "gpu")
 
     def at_most(self, count: int) -> "Devices":
-        """Leave idle the devices that a small job has no rows for. Other hosts always take part."""
-        if self.is_spread:
-            return self
-        return Devices(Mesh(self.mesh.devices[:count], ("rows",)))
+        """Leave idle the devices that a small job has no rows for."""
+        return replace(self, mesh=Mesh(self.mesh.devices[:count], ("rows",)))
 
     def __len__(self) -> int:
         return self.mesh.size
@@ -65,45 +70,12 @@ class Devices:
     def __str__(self) -> str:
         device = self.mesh.devices.flat[0]
         kind = "CPU core" if device.platform == "cpu" else device.device_kind
-        hosts = f" on {jax.process_count()} hosts" if self.is_spread else ""
-        return f"{len(self)} {kind}{'s' if len(self) > 1 else ''}{hosts}"
-
-    @property
-    def kind(self) -> str:
-        return "cpu" if self.mesh.devices.flat[0].platform == "cpu" else "gpu"
-
-    @cached_property
-    def is_spread(self) -> bool:
-        return jax.process_count() > 1
+        return f"{len(self)} {kind}{'s' if len(self) > 1 else ''}"
 
     def deal(self, tree: Any) -> Any:
         """Shard host arrays by their first axis."""
-        sharding = NamedSharding(self.mesh, ROWS)
-        if not self.is_spread:
-            return jax.device_put(tree, sharding)
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
-        )
+        return jax.device_put(tree, NamedSharding(self.mesh, ROWS))
 
-    def gathered(self, tree: Any) -> Any:
-        """The same arrays, with all of each one readable from this host."""
-        if not self.is_spread:
-            return tree
-        return jax.jit(_same, out_shardings=NamedSharding(self.mesh, EVERYWHERE))(tree)
-
-    def agree(self, value: T) -> T:
-        """The first host's `value`, on every host."""
-        return broadcast(value) if self.is_spread else value
-
-
-def _same(tree: T) -> T:
-    return tree
-
-
-def broadcast(value: T) -> T:
-    """The first host's `value`, sent as bytes so that no float64 is narrowed on the way."""
-    sent = np.frombuffer(pickle.dumps(value), np.uint8)
-    length = int(multihost_utils.broadcast_one_to_all(np.int32(sent.size)))
-    if jax.process_index() > 0:
-        sent = np.zeros(length, np.uint8)
-    return pickle.loads(np.asarray(multihost_utils.broadcast_one_to_all(sent), np.uint8).tobytes())
+    def fetch(self, tree: Any) -> Any:
+        """The same arrays on the host. Nothing leaves a GPU in any other way."""
+        return jax.device_get(tree)

@@ -11,25 +11,23 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
 from npg_jax.agents.players import Outlooks
+from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, init_state, measure, play, settle
+from npg_jax.engine.sharding import EVERYWHERE, RECORDED_ROWS, ROWS, compiler_options
+from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.compiling import few_launches
+from npg_jax.numerics.liveness import live_leaves, updated
 from npg_jax.numerics.sums import SETTLE_EVERY
 
-ROWS, EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
 Recorder: TypeAlias = Callable[[Game, State, Outlooks, Array], Mapping[str, Real]]
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core is a device with its own rows, so splitting those again only adds hand-overs.
-    # The second pass would remove the barriers of `once` before fusion.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    # Lets the carried state be updated in place.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
+STRIDE = SETTLE_EVERY // 2
+"""Rounds that a GPU plays without a word to the host."""
+_UNROLLED = 4  # XLA then fuses across rounds, and shares the loop's own launches among them.
 
 
 def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., Any]:
@@ -37,19 +35,15 @@ def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., An
     return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
 
 
-class Records(NamedTuple):
-    values: dict[str, Array]
-    """Each with the axes (stop, row, trial)."""
-    moments: Array
-    """Each row's mean and its squares about that: (stop, row, mean or squares, metric)."""
+def _recorded(
+    record: Recorder, games: Game, states: State, outlooks: Outlooks, t: Array
+) -> dict[str, Array]:
+    record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
+    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, outlooks)))
 
 
-def _row_moments(values: Array, counts: Array) -> Array:
-    """Of the first `counts` trials of each row. A row is short, so float32 loses nothing here."""
-    is_trial = jnp.arange(values.shape[-1], dtype=counts.dtype)[None] < counts[:, None]
-    first = values[:, :1]
-    mean = first + (values - first).mean(-1, keepdims=True, where=is_trial)
-    return jnp.stack([mean[:, 0], ((values - mean) ** 2).sum(-1, where=is_trial)], -1)
+def _columns(games: Game, recorded: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*games.rules.metric_names, *recorded]))
 
 
 class _Progress(NamedTuple):
@@ -60,65 +54,136 @@ class _Progress(NamedTuple):
 
 
 def advance(
-    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
+    record: Recorder,
+    games: Game,
+    states: State,
+    counts: Array,
+    played: Array,
+    stops: Array,
+    spare: Records | None,
 ) -> tuple[State, Records]:
-    """Play on from round `played`, and record at each of `stops`.
+    """For a CPU: play on from round `played`, and record at each of `stops`.
 
-    The stops are traced, so one compilation serves any horizon.
+    The stops are traced, so one compilation serves any horizon. The records are written over
+    `spare` ones if there are any, because fresh memory costs a page fault for every 1,024 values.
     """
-    play_block = jax.jit(_over_block(play, None))  # The `jit` shares one trace between its uses.
-    record_block = _over_block(lambda game, pair, t: record(game, pair[0], pair[1], t), None)
+    # Each `jit` shares one trace between its uses.
+    play_block = jax.jit(partial(_over_block(play, None), games))
+    settle_block = jax.jit(partial(_over_block(settle, None), games))
+    read = jax.jit(lambda now: _recorded(record, games, now.states, now.outlooks, now.played))
 
     def play_next(now: _Progress) -> _Progress:
-        return _Progress(now.played + 1, *play_block(games, now.states, now.played + 1))
+        return _Progress(now.played + 1, *play_block(now.states, now.played + 1))
+
+    def tidy(now: _Progress) -> _Progress:
+        return now._replace(states=settle_block(now.states, now.played))
+
+    blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(states, played)[1])
+    start = _Progress(played, states, blank)
+    live = live_leaves(lambda now: tidy(play_next(now)), lambda now: (now.played, read(now)), start)
 
     def stretch(now: _Progress, stop: Array) -> _Progress:
         end = jnp.minimum(stop, (now.played // SETTLE_EVERY + 1) * SETTLE_EVERY)
-        now = lax.while_loop(lambda now: now.played < end, play_next, now)
-        return now._replace(states=_over_block(settle, None)(games, now.states, end))
+        now = lax.while_loop(
+            lambda now: now.played < end, lambda now: updated(live, now, play_next(now)), now
+        )
+        return updated(live, now, tidy(now))
 
-    def reach(now: _Progress, stop: Array) -> tuple[_Progress, Records]:
+    def reach(index: Array, carried: tuple[_Progress, Records]) -> tuple[_Progress, Records]:
+        (now, records), stop = carried, stops[index]
         now = lax.while_loop(lambda now: now.played < stop, partial(stretch, stop=stop), now)
-        values = record_block(games, (now.states, now.outlooks), now.played)
-        moments = [_row_moments(values[name], counts) for name in games.rules.metric_names]
-        return now, Records(values, jnp.stack(moments, -1))
+        new = read(now)
+        values, moments = records.values, records.moments
+        for column, name in enumerate(records.columns):
+            place = (jnp.int32(column), index, jnp.int32(0), jnp.int32(0))
+            values = lax.dynamic_update_slice(values, new[name][None, None], place)
+            if column < len(moments):
+                of_rows = row_moments(new[name], counts)
+                moments = lax.dynamic_update_slice(moments, of_rows[None, None], place)
+        return now, Records(records.columns, values, moments)
 
-    blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(games, states, played)[1])
-    now, records = lax.scan(reach, _Progress(played, states, blank), stops)
+    if spare is None:
+        columns, block = _columns(games, read.eval_shape(start)), (len(stops), *states.trial.shape)
+        moments = jnp.zeros((len(games.rules.metrics), *block[:2], 2))
+        spare = Records(columns, jnp.zeros((len(columns), *block)), moments)
+    now, records = lax.fori_loop(jnp.int32(0), jnp.int32(len(stops)), reach, (start, spare))
     return now.states, records
 
 
+class _Tape(NamedTuple):
+    states: State
+    values: Array
+    """(column, slot, row, trial). A round that is not a stop is written to a spare last slot."""
+
+
+def advance_in_strides(
+    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
+) -> tuple[State, Records]:
+    """The same for a GPU, from a multiple of `STRIDE` to the first that is not before any stop.
+
+    A GPU's host has to read the condition of every loop or branch whose course is not fixed. So
+    the rounds of a stride are a loop of fixed length, and every one of them is recorded.
+    """
+
+    @jax.jit
+    def play_and_record(states: State, t: Array) -> tuple[State, dict[str, Array]]:
+        states, outlooks = _over_block(play, None)(games, states, t)
+        return states, _recorded(record, games, states, outlooks, t)
+
+    def play_next(tape: _Tape, place: tuple[Array, Array]) -> tuple[_Tape, None]:
+        t, slot = place
+        states, values = play_and_record(tape.states, t)
+        stacked = jnp.stack([values[name] for name in columns])
+        return _Tape(states, lax.dynamic_update_index_in_dim(tape.values, stacked, slot, 1)), None
+
+    def stride(index: Array, tape: _Tape) -> _Tape:
+        rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)
+        is_stop = rounds[:, None] == stops[None]
+        slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
+        tape, _ = lax.scan(play_next, tape, (rounds, slots), unroll=_UNROLLED)
+        return tape._replace(states=_over_block(settle, None)(games, tape.states, rounds[-1]))
+
+    columns = _columns(games, play_and_record.eval_shape(states, played)[1])
+    tape = _Tape(states, jnp.zeros((len(columns), len(stops) + 1, *states.trial.shape)))
+    tape = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, tape)
+    values = tape.values[:, :-1]
+    moments = row_moments(values[: len(games.rules.metrics)], counts)
+    return tape.states, Records(columns, values, moments)
+
+
 class Kernel(NamedTuple):
-    init: Callable[[Game, Array], State]
+    init: Any
     """From games and the index of each trial to states."""
     advance: Any
-    """`advance` above, less its first argument. It consumes the states that it is given."""
-
-
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this XLA has. They only tune, and its releases are free to drop them."""
-
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: (), compiler_options={name: options[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in options.items() if is_known(name)}
+    """`advance` above, less its first argument. It consumes the states and the spare records."""
 
 
 @cache
-def kernel(mesh: Mesh, record: Recorder = measure) -> Kernel:
+def kernel(devices: Devices, record: Recorder = measure) -> Kernel:
     """The engine on these devices. It compiles once per set of rules and shape of block."""
-    shard = partial(jax.shard_map, mesh=mesh, check_vma=False)
-    sharded = shard(
-        partial(advance, record),
-        in_specs=(ROWS, ROWS, ROWS, EVERYWHERE, EVERYWHERE),
-        out_specs=(ROWS, PartitionSpec(None, "rows")),
+    is_gpu, shard = (
+        devices.kind == "gpu",
+        partial(jax.shard_map, mesh=devices.mesh, check_vma=False),
     )
-    options = known_options(_CPU_OPTIONS) if mesh.devices.flat[0].platform == "cpu" else None
+
+    def init_block(games: Game, trials: Array) -> State:
+        with few_launches(is_gpu):
+            return _over_block(init_state)(games, trials)
+
+    def advance_block(*arguments: Any) -> tuple[State, Records]:
+        with few_launches(is_gpu):
+            if is_gpu:
+                return advance_in_strides(record, *arguments[:-1])
+            return advance(record, *arguments)
+
+    sharded = shard(
+        advance_block,
+        in_specs=(ROWS, ROWS, ROWS, EVERYWHERE, EVERYWHERE, RECORDED_ROWS),
+        out_specs=(ROWS, RECORDED_ROWS),
+    )
     return Kernel(
-        init=jax.jit(shard(_over_block(init_state), in_specs=ROWS, out_specs=ROWS)),
-        advance=jax.jit(sharded, donate_argnums=1, compiler_options=options),
+        init=jax.jit(shard(init_block, in_specs=ROWS, out_specs=ROWS)),
+        advance=jax.jit(
+            sharded, donate_argnums=(1, 5), compiler_options=compiler_options(devices.mesh)
+        ),
     )

@@ -38,15 +38,6 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
 
 
-def once(value: T) -> T:
-    """The same value, which XLA then stores and does not compute again in each kernel."""
-    if isinstance(value, _HOST):
-        return value
-    from jax import lax
-
-    return lax.optimization_barrier(value)
-
-
 def polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
     """Horner's rule, highest power first."""
     total: Real = coefficients[0]

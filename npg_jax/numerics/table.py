@@ -26,8 +26,16 @@ class Table(NamedTuple):
         pieces = coefficients.shape[-1]
         position = pieces * xp.sqrt(xp.minimum(x * xp.asarray(self.per_end), 1.0))
         piece = xp.clip(xp.asarray(position).astype(np.int32), 0, pieces - 1)
+        if xp is np:
+            constant, linear, square = coefficients[:, piece]
+        else:
+            from npg_jax.numerics.compiling import IN_BOUNDS, once
+
+            position, piece = once(position), once(piece)  # Or the root would not be vectorised.
+            constant, linear, square = (
+                coefficients.at[i, piece].get(**IN_BOUNDS) for i in range(3)
+            )
         offset = position - piece.astype(position.dtype)
-        constant, linear, square = (coefficients[power, piece] for power in range(3))
         return constant + offset * (linear + offset * square)
 
 

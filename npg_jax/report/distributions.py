@@ -19,14 +19,15 @@ _MEDIAN: dict[str, Any] = {"color": style.INK, "marker": "|", "markersize": 9, "
 def draw(results: xr.Dataset, titles: list[str]) -> Figure:
     """A histogram for each policy. Heights are log counts, so that a single trial shows."""
     names = [wording.short(name, 24) for name in results["policy"].values]
+    regret = "leader_regret" if "leader_regret" in results else "follower_regret"
     pooled = f"\npooled over {', '.join(swept(results))}" if swept(results) else ""
     figure = Figure(figsize=(style.WIDTH, 0.3 + (1.1 + 0.4 * len(names)) * len(titles)))
     for index, axes in enumerate(figure.subplots(len(titles), 1, squeeze=False)[:, 0]):
         scenario = results.isel(scenario=index)
-        finals = scenario["final_leader_regret"].values.reshape(len(names), -1)
+        finals = scenario[f"final_{regret}"].values.reshape(len(names), -1)
         _histograms(axes, finals, floor=float(scenario["equilibrium_profit"].min()) / 10)
         axes.set_yticks(-np.arange(len(names)), names)
-        axes.set(title=titles[index] + pooled, xlabel="Leader's final regret in one trial")
+        axes.set(title=titles[index] + pooled, xlabel=f"{wording.final(regret)} in one trial")
     handles = [Patch(color=style.SKY), Line2D([], [], **_MEDIAN), Line2D([], [], **_MEAN)]
     style.legend(figure, handles, ["trials (log count)", "median", "mean"])
     return figure

@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+from npg_jax.names import REGRETS
 from npg_jax.store.results import RESULTS
 
 SUMMARY, RANKING, PAGE = "summary.csv", "ranking.csv", "report.html"
@@ -24,7 +25,10 @@ def plots(config: dict[str, Any]) -> list[Plot]:
     others = [scenario["name"] for scenario in config["scenarios"] if scenario["name"] not in named]
     groups += [(name, [name]) for name in others[:MOST_DEFAULT_FIGURES]]
     planned: dict[str, Plot] = {}
-    for of_trials in (False, True) if config["save_trials"] else (False,):
+    has_finals = config["save_trials"] and any(
+        r in config.get("metrics", REGRETS) for r in REGRETS[::2]
+    )
+    for of_trials in (False, True) if has_finals else (False,):
         for name, scenarios in groups:
             stem = base = file_stem(name) + ("-trials" if of_trials else "")
             while stem.casefold() in planned:

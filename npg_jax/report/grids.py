@@ -12,9 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from npg_jax.report import style, wording
-from npg_jax.store.results import swept
-
-_LABELS = {"leader_regret": "Leader's final regret", "follower_regret": "Follower's final regret"}
+from npg_jax.store.results import preferred, swept
 
 
 def draw(results: xr.Dataset, titles: list[str]) -> Figure:
@@ -22,7 +20,8 @@ def draw(results: xr.Dataset, titles: list[str]) -> Figure:
     dims, policies = swept(results), results["policy"].values
     shown = [dim for dim in dims if dim in sorted(dims, key=lambda d: -results.sizes[d])[:2]]
     hidden = [dim for dim in dims if dim not in shown]
-    final = results[list(_LABELS)].isel(round=-1).sortby(shown)
+    metrics = preferred(results, "leader_regret", "follower_regret")
+    final = results[metrics].isel(round=-1).sortby(shown)
     columns = min(len(policies), 2 if len(policies) == 4 else 3)
     height = (
         2.6
@@ -35,10 +34,12 @@ def draw(results: xr.Dataset, titles: list[str]) -> Figure:
         part.suptitle(titles[index] + (f"\nmean over {', '.join(hidden)}" if hidden else ""))
         scenario = final.isel(scenario=index)
         if len(shown) == 1:
-            for axes, metric in zip(part.subplots(1, 2), _LABELS, strict=True):
+            for axes, metric in zip(
+                part.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True
+            ):
                 _lines(axes, scenario[metric], shown[0])
         else:
-            means = scenario["leader_regret"].sel(statistic="mean").mean(hidden)
+            means = scenario[metrics[0]].sel(statistic="mean").mean(hidden)
             _heat_maps(part, means.transpose("policy", *shown[::-1]), columns)
     if len(shown) == 1:
         handles = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
@@ -62,7 +63,7 @@ def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
         look = style.line(index)
         axes.fill_between(points, mean - error, mean + error, color=look["color"], alpha=0.2, lw=0)
         axes.plot(points, mean, marker="o" if len(points) <= 25 else None, markersize=3, **look)
-    axes.set(xlabel=_label(dim), ylabel=_LABELS[str(regret.name)])
+    axes.set(xlabel=_label(dim), ylabel=wording.final(str(regret.name)))
     # Log only if the points are nearer to even that way.
     if _spans_decades(points) and np.median(points) < (points.min() + points.max()) / 3:
         style.logarithmic(axes, "x")
@@ -84,7 +85,7 @@ def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
         _cell_ticks(axes.xaxis, means, str(means.dims[2]), most=10 // columns + 1)
         _cell_ticks(axes.yaxis, means, str(means.dims[1]), most=7)
     bar = part.colorbar(
-        image, ax=list(grid[: len(names)]), label="Leader's final regret", aspect=30
+        image, ax=list(grid[: len(names)]), label=wording.final(str(means.name)), aspect=30
     )
     if is_log:
         style.label_logarithmically(bar.ax.yaxis)

@@ -13,7 +13,7 @@ from npg_jax.report import equilibria, tables
 from npg_jax.report.filenames import Plot
 from npg_jax.report.wording import count
 from npg_jax.store.differences import own_code
-from npg_jax.store.results import config_of
+from npg_jax.store.results import config_of, regrets_of
 
 _MOST_ROWS = 2000
 
@@ -35,8 +35,11 @@ def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
             extent=[count(cells, "cell"), *(count(config[k], n) for k, n in _EXTENT.items())],
             warnings=json.loads(results.attrs["warnings"]),
             headline=headline,
-            every_cell=None if "rank" in headline.header else tables.ranking(results, _MOST_ROWS),
+            every_cell=tables.ranking(results, _MOST_ROWS)
+            if "best in" in headline.header
+            else None,
             cells=cells,
+            regrets=regrets_of(results),
             extra_metrics=tables.extra_metrics(results, _MOST_ROWS),
             figures=[(plot, base64.b64encode(png).decode()) for plot, png in images],
             undrawn=len(config["scenarios"]) - len(drawn),

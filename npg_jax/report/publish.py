@@ -1,21 +1,22 @@
-"""Writing the tables, figures and page of some results into their folder."""
+"""The tables, figures and page of some results."""
 
 import xarray as xr
 
 from npg_jax.report import filenames, spreadsheets
-from npg_jax.store.folder import Folder
 
 
-def publish(results: xr.Dataset, folder: Folder, with_figures: bool) -> None:
-    folder.write(filenames.SUMMARY, spreadsheets.summary(results))
-    folder.write(filenames.RANKING, spreadsheets.ranking(results))
+def published(results: xr.Dataset, with_figures: bool) -> dict[str, bytes]:
+    """The content of each file, by name."""
+    files = {
+        filenames.SUMMARY: spreadsheets.summary(results),
+        filenames.RANKING: spreadsheets.ranking(results),
+    }
     if not with_figures:
-        return
+        return files
     from npg_jax.report import figures, page  # Matplotlib is slow to import.
 
     images = []
-    for plot, files in figures.render_all(results):
-        for suffix, content in files.items():
-            folder.write(f"{plot.stem}.{suffix}", content)
-        images.append((plot, files["png"]))
-    folder.write(filenames.PAGE, page.render(results, images))
+    for plot, rendered in figures.render_all(results):
+        files |= {f"{plot.stem}.{suffix}": content for suffix, content in rendered.items()}
+        images.append((plot, rendered["png"]))
+    return files | {filenames.PAGE: page.render(results, images)}

@@ -7,6 +7,8 @@ from scipy.special import stdtrit
 
 from npg_jax.store.results import config_of, group_sizes, swept
 
+COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
+
 
 def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     """One row per cell, best first within each scenario and point of the grid.
@@ -29,15 +31,10 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     half_width *= stdtrit(freedom, 0.975)
 
     behind = mean - mean.min(-1, keepdims=True)
-    columns = {
-        "rank": 1 + (mean[..., :, None] > mean[..., None, :]).sum(-1),
-        "mean": mean,
-        "stderr": final.sel(statistic="stderr").values,
-        "behind_best": behind,
-        "ci_low": behind - half_width,
-        "ci_high": behind + half_width,
-    }
+    ranks = 1 + (mean[..., :, None] > mean[..., None, :]).sum(-1)
+    stderr = final.sel(statistic="stderr").values
+    columns = (ranks, mean, stderr, behind, behind - half_width, behind + half_width)
     index = pd.MultiIndex.from_product([results[dim].values for dim in order], names=order)
-    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    table = pd.DataFrame(dict(zip(COLUMNS, map(np.ravel, columns), strict=True)), index)
     place = np.arange(len(table)) // mean.shape[-1]
     return table.iloc[np.lexsort((table["rank"], place))]

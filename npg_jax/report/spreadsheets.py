@@ -3,27 +3,31 @@
 import pandas as pd
 import xarray as xr
 
-from npg_jax.names import STATISTICS
-from npg_jax.report.ranking import rank
-from npg_jax.store.results import metrics_of, swept
+from npg_jax.report.ranking import COLUMNS, rank
+from npg_jax.store.results import metrics_of, regrets_of, swept
 
 
 def summary(results: xr.Dataset) -> bytes:
     """Every metric in the last round. Swept parameters follow the fixed columns."""
     metrics, grid = metrics_of(results), swept(results)
     final = results[metrics].isel(round=-1, drop=True).to_dataarray("metric")
+    statistics = results["statistic"].values.tolist()
     order = ["scenario", "policy", *grid, "metric"]
     index = pd.MultiIndex.from_product([final[dim].values for dim in order], names=order)
     values = final.transpose(*order, "statistic").values.reshape(len(index), -1)
-    table = pd.DataFrame(values, index, list(STATISTICS)).dropna().reset_index()
-    return _csv(table[["scenario", "policy", "metric", *STATISTICS, *grid]])
+    table = pd.DataFrame(values, index, statistics).dropna().reset_index()
+    return _csv(table[["scenario", "policy", "metric", *statistics, *grid]])
 
 
 def ranking(results: xr.Dataset) -> bytes:
-    ranked = {regret: rank(results, regret) for regret in ("leader_regret", "follower_regret")}
-    table, grid = pd.concat(ranked, names=["metric"]), swept(results)
-    columns = ["scenario", "policy", "metric", *table.columns, *grid]
-    precision = dict.fromkeys(table.columns[1:], results["leader_regret"].dtype)
+    """By each player's regret, or by the realized one if only that was recorded."""
+    regrets = regrets_of(results)
+    regrets = [name for name in regrets if name != "leader_regret_realized"] or regrets
+    columns = ["scenario", "policy", "metric", *COLUMNS, *swept(results)]
+    if not regrets:
+        return _csv(pd.DataFrame(columns=columns))
+    table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
+    precision = dict.fromkeys(COLUMNS[1:], results[regrets[0]].dtype)
     return _csv(table.astype(precision).reset_index()[columns])
 
 

@@ -1,12 +1,14 @@
 """The tables that people read, as rows of text for the terminal and the page."""
 
+import math
 from typing import NamedTuple
 
+import pandas as pd
 import xarray as xr
 
 from npg_jax.report.ranking import rank
 from npg_jax.report.wording import count, number, setting, with_error
-from npg_jax.store.results import config_of, contents_of, swept
+from npg_jax.store.results import config_of, contents_of, metrics_of, regrets_of, swept
 
 
 class Table(NamedTuple):
@@ -23,58 +25,67 @@ def _extent(results: xr.Dataset) -> str:
     return f"after {count(config['horizon'], 'round')}, over {count(config['trials'], 'trial')}"
 
 
+_REGRET_NAMES = {
+    "leader_regret": "leader regret",
+    "leader_regret_realized": "realized",
+    "follower_regret": "follower regret",
+}
+
+
+def _finals(results: xr.Dataset, metric: str, index: pd.MultiIndex) -> list[str]:
+    final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"]).to_series()
+    pairs = final.unstack("statistic").reorder_levels(index.names).loc[index, ["mean", "stderr"]]
+    return ["" if math.isnan(mean) else with_error(mean, e) for mean, e in pairs.values.tolist()]
+
+
 def ranking(results: xr.Dataset, most: int | None = None) -> Table:
-    """A row for each cell, up to `most` of them."""
-    leader, grid = rank(results).iloc[:most], swept(results)
-    final = results.isel(round=-1).sel(statistic=["mean", "stderr"])
-    others = [
-        final[name].to_series().unstack("statistic").reorder_levels(leader.index.names)
-        for name in ("leader_regret_realized", "follower_regret")
-    ]
-    columns = [frame.loc[leader.index, ["mean", "stderr"]].values for frame in (leader, *others)]
+    """A row for each cell, up to `most` of them, ranked by the first regret that was recorded."""
+    first, *others = regrets_of(results)
+    ranked = rank(results, first).iloc[:most]
+    columns = [_finals(results, name, ranked.index) for name in (first, *others)]
     rows = []
-    for (*place, policy), row, *regrets in zip(
-        leader.index, leader.itertuples(), *columns, strict=True
-    ):
-        own, realized, follower = (with_error(*map(float, pair)) for pair in regrets)
+    for place, row, own, *rest in zip(ranked.index, ranked.itertuples(), *columns, strict=True):
         gap = with_error(row.behind_best, row.ci_high - row.behind_best) if row.rank > 1 else "best"
-        rows.append([*map(setting, place), policy, str(row.rank), own, gap, realized, follower])
-    numbers = ["rank", "leader regret", "behind best", "realized", "follower regret"]
+        rows.append([*map(setting, place), str(row.rank), own, gap, *rest])
+    numbers = ["rank", _REGRET_NAMES[first], "behind best", *(_REGRET_NAMES[n] for n in others)]
     return Table(
         f"Regret {_extent(results)}",
         "Regrets: mean ± standard error. Behind best: paired difference ± 95% interval.",
-        ["scenario", *grid, "policy", *numbers],
+        [*ranked.index.names, *numbers],
         rows,
-        labels=2 + len(grid),
+        labels=ranked.index.nlevels,
     )
 
 
+def metrics(results: xr.Dataset, names: list[str], most: int) -> Table:
+    """A row for each cell, up to `most` of them."""
+    dims = ["scenario", *swept(results), "policy"]
+    index = pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)[:most]
+    columns = [_finals(results, name, index) for name in names]
+    rows = [[*map(setting, place), *row] for place, *row in zip(index, *columns, strict=True)]
+    rest = " summary.csv has the other cells." * (len(rows) < results["cell_key"].size)
+    note = f"In the last round: mean ± standard error.{rest}"
+    return Table(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
+
+
 def extra_metrics(results: xr.Dataset, most: int) -> Table | None:
-    """A row for each cell, up to `most` of them, if the config has metrics of its own."""
-    names, dims = list(contents_of(results).extra_metrics), ["scenario", *swept(results), "policy"]
-    if not names:
-        return None
-    final = results[names].isel(round=-1).sel(statistic=["mean", "stderr"]).to_dataarray("metric")
-    cells = final.stack(cell=dims).transpose("cell", "metric", "statistic")[:most]
-    rows = [
-        [*map(setting, place), *(with_error(*pair) for pair in pairs)]
-        for place, pairs in zip(cells["cell"].values, cells.values.tolist(), strict=True)
-    ]
-    title, note = f"Your metrics {_extent(results)}", "In the last round: mean ± standard error."
-    return Table(title, note, [*dims, *names], rows, labels=len(dims))
+    """The user's own, unless the headline has them."""
+    names = list(contents_of(results).extra_metrics)
+    return metrics(results, names, most) if names and regrets_of(results) else None
 
 
 def overview(results: xr.Dataset) -> Table:
     """A row for each policy, over all the cells that it played."""
-    leader = rank(results)
+    regret = regrets_of(results)[0]
+    ranked = rank(results, regret)
     is_by_scenario = bool(swept(results)) and results.sizes["scenario"] <= 12
     by = ["scenario", "policy"] if is_by_scenario else ["policy"]
     rows = []
-    for names, cells in leader.groupby(by, sort=False):
+    for names, cells in ranked.groupby(by, sort=False):
         spread = map(number, cells["mean"].quantile([0, 0.5, 1]))
         rows.append([*names, f"{(cells['rank'] == 1).sum():,} of {len(cells):,}", *spread])
     return Table(
-        f"Mean leader regret {_extent(results)}, across {count(len(leader), 'cell')}",
+        f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}",
         "ranking.csv has every cell, with its paired difference to the best.",
         [*by, "best in", "lowest", "median", "highest"],
         rows,
@@ -85,4 +96,11 @@ def overview(results: xr.Dataset) -> Table:
 def headline(results: xr.Dataset) -> Table:
     """The ranking if it is short enough to read, and the overview if not."""
     longest = 48 if swept(results) else 200
+    if not regrets_of(results):
+        return metrics(results, metrics_of(results), longest)
     return ranking(results) if results["cell_key"].size <= longest else overview(results)
+
+
+def for_terminal(results: xr.Dataset) -> list[Table]:
+    extra = extra_metrics(results, most=48)
+    return [headline(results), *([extra._replace(title=f"\n{extra.title}")] if extra else [])]

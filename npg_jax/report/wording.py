@@ -5,9 +5,31 @@ from collections.abc import Mapping
 from typing import Any
 
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import FROM_PYTHON
+from npg_jax.names import FROM_PYTHON, INTERVAL, METRICS, REGRETS
 
 SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
+_METRICS = {
+    "leader_regret": "Leader's regret",
+    "leader_regret_realized": "Realized regret",
+    "follower_regret": "Follower's regret",
+    "leader_reward": "Leader's reward",
+    "follower_reward": "Follower's reward",
+}
+
+
+def metric(name: str) -> str:
+    is_built_in = name in METRICS + INTERVAL
+    return _METRICS.get(
+        name, name.replace("_", " ").capitalize() if is_built_in else short(name, 24)
+    )
+
+
+def final(name: str) -> str:
+    return (
+        metric(name).replace(" regret", " final regret")
+        if name in REGRETS
+        else f"{metric(name)}, last round"
+    )
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -11,23 +11,27 @@ import xarray as xr
 from npg_jax.config.study import Study
 from npg_jax.names import REGRETS, STATISTICS
 from npg_jax.run import equilibria
-from npg_jax.run.layout import QUANTILE_TRIALS
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
 
 _LIBRARIES = ("npg-jax", "jax", "jaxlib", "numpy", "scipy", "optax", "xarray")
 
 
+def _statistics(study: Study) -> tuple[str, ...]:
+    return STATISTICS if study.config.ranked_trials else STATISTICS[:2]
+
+
 def variable_sizes(study: Study) -> dict[str, dict[str, int]]:
     """The dimensions of each variable within one cell."""
     config = study.config
-    curve = {"statistic": len(STATISTICS), "round": len(recorded_rounds(config.horizon))}
+    curve = {"statistic": len(_statistics(study)), "round": len(recorded_rounds(config.horizon))}
     kinds = dict.fromkeys(cell.rules for cell in study.cells)
     sizes = {name: curve for rules in kinds for name in rules.metric_names}
+    regrets = [name for name in REGRETS if name in sizes]
     sizes["equilibrium_profit"] = {}
-    sizes |= {f"grouped_{regret}": {"group": min(config.trials, GROUPS)} for regret in REGRETS}
+    sizes |= {f"grouped_{regret}": {"group": min(config.trials, GROUPS)} for regret in regrets}
     if config.save_trials:
-        sizes |= {f"final_{regret}": {"trial": config.trials} for regret in REGRETS}
+        sizes |= {f"final_{regret}": {"trial": config.trials} for regret in regrets}
     return sizes
 
 
@@ -58,7 +62,11 @@ class Assembly:
         if pairs:
             targets, sources = map(list, zip(*pairs, strict=True))
             for name in self._arrays.keys() & chunk.variables.keys():
-                self._arrays[name][targets] = chunk.variables[name][sources]
+                wanted = (
+                    slice(None),
+                    *map(slice, self._sizes[name].values()),
+                )  # Not spare quartiles.
+                self._arrays[name][targets] = chunk.variables[name][wanted][sources]
 
     def dataset(self, **provenance: str) -> xr.Dataset:
         study, cells = self._study, self._study.coordinates
@@ -72,14 +80,14 @@ class Assembly:
         versions = {name: metadata.version(name) for name in _LIBRARIES}
         return xr.Dataset(
             variables,
-            coords={**cells, "statistic": list(STATISTICS), "round": rounds},
+            coords={**cells, "statistic": list(_statistics(study)), "round": rounds},
             attrs={
                 "format_version": FORMAT_VERSION,
                 "config": json.dumps(study.resolved, ensure_ascii=False),
                 "contents": study.contents.to_text(),
                 "own_equilibria": json.dumps(equilibria.of_own_curves(study), ensure_ascii=False),
                 "versions": json.dumps({"python": platform.python_version(), **versions}),
-                "quantile_trials": min(study.config.trials, QUANTILE_TRIALS),
+                "quantile_trials": study.config.ranked_trials,
                 "warnings": json.dumps(study.warnings, ensure_ascii=False),
                 **provenance,
             },

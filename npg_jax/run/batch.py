@@ -1,34 +1,49 @@
 """A batch of trials on the devices, advanced leg by leg."""
 
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 
+from npg_jax.engine import statistics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
-from npg_jax.engine.kernel import Records, kernel
+from npg_jax.engine.kernel import kernel
+from npg_jax.engine.sharding import RECORDED_ROWS
+from npg_jax.engine.statistics import Records, Shape
 from npg_jax.run.layout import Layout
-from npg_jax.run.schedule import Leg
-from npg_jax.threads import in_parallel
+from npg_jax.run.quartiles import Ranker
+from npg_jax.run.schedule import PACES, Leg
+
+
+class Summary(NamedTuple):
+    """Of a leg's records."""
+
+    moments: np.ndarray
+    """With the axes (mean or squares, metric, stop, cell, part of the trials)."""
+    counts: np.ndarray
+    """The trials in each part."""
+    neighbours: np.ndarray | None
+    """The values around the quartiles: (below or above, quartile, metric, stop, cell)."""
 
 
 class Batch:
     """The same range of trials in each of `games`. Host arrays here leave the padding out."""
 
     def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
-        rows_each = layout.block_rows // len(devices)
         devices = devices.at_most(layout.cells * layout.batch_rows)
-        block_rows = rows_each * len(devices)
-        self._devices, self._kernel = devices, kernel(devices.mesh)
-        self._cells = len(games.seed[0])
+        block_rows = layout.block_rows(len(devices))
+        self._devices, self._kernel = devices, kernel(devices)
+        self._cells, self._names = len(games.seed[0]), games.rules.metric_names
+        self._width = layout.width
         self.before = index * layout.batch_rows * layout.width
         """The number of trials in earlier batches."""
         self.size = min(trials - self.before, layout.batch_rows * layout.width)
         starts = np.arange(0, self.size, layout.width)
-        self.counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
-        """The number of trials in each row of a cell."""
+        self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
 
         self._rows = self._cells * len(starts)
         padded = np.arange(self._rows + -self._rows % block_rows)
@@ -36,18 +51,27 @@ class Batch:
         cell, row = np.divmod(np.arange(self._rows), len(starts))
         indices = (self.before + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
         self._games = self._deal(jax.tree.map(itemgetter(cell), games))
-        self._counts = self._deal(self.counts[row])
+        self._counts = self._deal(self._row_counts[row])
         self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
-        self._records: list[Records] = []
+        self._records = [self._spare_records(block_rows, layout.width) for _ in self._blocks]
+        self._ranker = Ranker(devices)
+
+    def _spare_records(self, rows: int, width: int) -> Any:
+        if self._devices.kind == "gpu":
+            return None
+        shape, dtype = (len(self._names), PACES["cpu"].stops, rows), jnp.result_type(float)
+        sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
+        arrays = (jnp.zeros((*shape, last), dtype, device=sharding) for last in (width, 2))
+        return Records(self._names, *arrays)
 
     def _deal(self, tree: Any) -> list[Any]:
         return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
 
     def _joined(self, blocks: list[Any], axis: int) -> list[np.ndarray]:
         """Each leaf on the host, its blocks joined along the axis of rows."""
-        leaves = zip(*map(jax.tree.leaves, self._devices.gathered(blocks)), strict=True)
+        leaves = zip(*map(jax.tree.leaves, self._devices.fetch(blocks)), strict=True)
         real = (slice(None),) * axis + (slice(self._rows),)
-        return [np.concatenate(jax.device_get(parts), axis)[real] for parts in leaves]
+        return [np.concatenate(parts, axis)[real] for parts in leaves]
 
     def snapshot(self) -> list[np.ndarray]:
         return self._joined(self._states, axis=0)
@@ -56,32 +80,38 @@ class Batch:
         self._states = self._deal(jax.tree.unflatten(jax.tree.structure(self._states[0]), snapshot))
 
     def advance(self, leg: Leg) -> None:
-        self._records = []
         for block, (games, counts) in enumerate(zip(self._games, self._counts, strict=True)):
-            self._states[block], records = self._kernel.advance(
-                games, self._states[block], counts, np.int32(leg.played), leg.stops
+            spare = self._records[block] if self._devices.kind == "cpu" else None
+            self._states[block], self._records[block] = self._kernel.advance(
+                games, self._states[block], counts, np.int32(leg.played), leg.stops, spare
             )
-            self._records.append(records)
         jax.block_until_ready(self._records)
 
-    def moments(self, stops: int) -> np.ndarray:
-        """Of the last leg's rows, with the axes (mean or squares, metric, stop, cell, row)."""
-        (rows,) = self._joined([records.moments for records in self._records], axis=1)
-        by_cell = rows[:stops].reshape(stops, self._cells, -1, *rows.shape[2:])
-        return by_cell.transpose(3, 4, 0, 1, 2).astype(float, order="C")
+    def summary(self, stops: int, ranked: int, is_large: bool) -> Summary:
+        """Quartiles are of the first `ranked` trials. `is_large` is said of the whole study."""
+        devices, shape = (
+            self._devices,
+            Shape(self._cells, len(self._row_counts), self._width, ranked),
+        )
+        if devices.kind == "gpu":
+            reduced = statistics.summarise(self._records, self._row_counts, devices.mesh, shape)
+            moments, neighbours = jax.tree.map(lambda x: x[..., :stops, :], devices.fetch(reduced))
+            return Summary(moments[..., None].astype(float), np.array([self.size]), neighbours)
+        neighbours = None
+        if ranked:
+            blocks = [records.values for records in self._records]
+            neighbours = self._ranker.neighbours(blocks, shape, is_large)[..., :stops, :]
+        (rows,) = self._joined([records.moments for records in self._records], axis=2)
+        moments = rows[:, :stops].reshape(len(rows), stops, self._cells, -1, 2)
+        return Summary(np.moveaxis(moments, -1, 0).astype(float, "C"), self._row_counts, neighbours)
 
-    def values(self, names: tuple[str, ...], stops: slice) -> np.ndarray:
-        """A copy of the last leg's records, with the axes (metric, stop, cell, trial)."""
-        blocks = self._devices.gathered([[r.values[n] for n in names] for r in self._records])
-        first = blocks[0][0]
-        shape = (len(names), stops.stop - stops.start)
-        values = np.empty((*shape, len(blocks), *first.shape[1:]), first.dtype)
+    def values(self, name: str, stop: int) -> np.ndarray:
+        """A metric at a stop of the last leg, with the axes (cell, trial)."""
+        place = np.array([self._names.index(name), stop], np.int32)
+        (rows,) = self._joined([_entry(records.values, place) for records in self._records], axis=0)
+        return rows.reshape(self._cells, -1)[:, : self.size]
 
-        def copy(metric: int) -> None:
-            for block, arrays in enumerate(blocks):
-                for shard in arrays[metric].addressable_shards:
-                    values[metric, :, block, shard.index[1]] = np.asarray(shard.data)[stops]
 
-        in_parallel(copy, range(len(names)))
-        rows = values.reshape(*shape, -1, first.shape[-1])[:, :, : self._rows]
-        return rows.reshape(*shape, self._cells, -1)[..., : self.size]
+@jax.jit
+def _entry(values: jax.Array, place: np.ndarray) -> jax.Array:
+    return values[place[0], place[1]]

@@ -7,13 +7,20 @@ batch advance through the rounds together, so that their records can be ranked f
 from math import ceil
 from typing import NamedTuple
 
-QUANTILE_TRIALS = 20_000
-"""Quantiles come from this many first trials. Means and standard errors come from all."""
+from npg_jax.names import QUANTILE_TRIALS
 
 VECTOR = 16  # Rows are whole vectors, so that every trial takes the same machine code.
 _WIDEST = 256
 BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
 """Trials per device in one block."""
+
+
+class Capacity(NamedTuple):
+    """What work is divided by: the first host's devices, and the number of hosts."""
+
+    devices: int
+    kind: str
+    hosts: int = 1
 
 
 class Layout(NamedTuple):
@@ -25,25 +32,33 @@ class Layout(NamedTuple):
     """Cells in a batch."""
     batch_rows: int
     """Rows of each of those cells in a batch."""
-    block_rows: int
+    device_rows: int
+    """The most rows that a device plays at once."""
 
     @property
     def batches(self) -> int:
         return ceil(self.rows / self.batch_rows)
 
+    def block_rows(self, devices: int) -> int:
+        even = evenly(self.cells * self.batch_rows, devices * self.device_rows)
+        return devices * ceil(even / devices)
 
-def lay_out(trials: int, cells: int, devices: int, block_size: int) -> Layout:
-    """An even split, with little padding, of `cells` cells that share a kernel."""
+
+def lay_out(trials: int, ranked: int, cells: int, capacity: Capacity, block_size: int) -> Layout:
+    """An even split, with little padding, of `cells` cells that share a kernel.
+
+    The first batch of a cell holds its first `ranked` trials.
+    """
     width = VECTOR * ceil(trials / ceil(trials / min(_WIDEST, block_size)) / VECTOR)
-    rows, ranked_rows = ceil(trials / width), ceil(min(trials, QUANTILE_TRIALS) / width)
-    full_block = devices * max(block_size // width, 1)
+    rows, device_rows = ceil(trials / width), max(block_size // width, 1)
+    full_block = capacity.devices * device_rows
     full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
-    together = _evenly(cells, max(full_batch // rows, 1))
-    batch_rows = max(_evenly(rows, full_batch), ranked_rows)
-    block_rows = devices * ceil(_evenly(together * batch_rows, full_block) / devices)
-    return Layout(width, rows, together, batch_rows, block_rows)
+    together = evenly(cells, max(min(full_batch // rows, cells // capacity.hosts), 1))
+    most_rows = min(full_batch, ceil(rows * cells / capacity.hosts))
+    batch_rows = max(evenly(rows, most_rows), ceil(ranked / width))
+    return Layout(width, rows, together, batch_rows, device_rows)
 
 
-def _evenly(total: int, most: int) -> int:
+def evenly(total: int, most: int) -> int:
     """The size of the fewest equal parts of `total` that are no larger than `most`."""
     return ceil(total / ceil(total / most))

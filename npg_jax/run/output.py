@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import xarray as xr
 
@@ -18,13 +18,15 @@ from npg_jax.store.differences import losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (
     RESULTS,
-    UnreadableResults,
+    DamagedResults,
     as_chunk,
     config_of,
     contents_of,
     load_results,
     to_bytes,
 )
+
+Publisher: TypeAlias = Callable[[xr.Dataset], dict[str, bytes]]
 
 
 class Conflict(InputError):
@@ -36,14 +38,14 @@ class Conflict(InputError):
 
 
 class Store:
-    def __init__(self, folder: Folder, study: Study, warn: Callable[[str], None]):
-        self.folder, self._study, self._warn = folder, study, warn
-        self.checkpoints = SavedCheckpoints(folder.private, warn)
+    def __init__(self, folder: Folder, study: Study):
+        self.folder, self._study = folder, study
+        self.checkpoints = SavedCheckpoints(folder.private, folder.warn)
         self._cells = [
             (c.scenario, c.policy, k) for c, k in zip(study.cells, study.keys, strict=True)
         ]
         self._stored: xr.Dataset | None = None
-        with contextlib.suppress(UnreadableResults):
+        with contextlib.suppress(DamagedResults):
             if (folder.path / RESULTS).is_file():
                 self._stored = load_results(folder.path)
         self._unfinished = folder.recall("run")
@@ -63,19 +65,21 @@ class Store:
     def _current(self, keys: Iterable[str]) -> list[str]:
         return [self._new_keys.get(key, key) for key in keys]
 
-    def claim(self, files: Sequence[str], overwrite: bool) -> None:
+    def claim(self, files: Sequence[str], publish: Publisher, overwrite: bool) -> None:
         """Take the folder for this study, which will write `files` there."""
         folder = self.folder
         if self._stored is not None:
-            folder.adopt(files)
+            folder.adopt(RESULTS)
+            if folder.in_the_way(files):  # They may have been copied here with the results.
+                folder.adopt_copies(publish(self._stored))
         if foreign := folder.in_the_way(files):
             finding = f"{folder.path / foreign[0]} was not written by npg."
             raise Conflict(finding, "Move it, or choose another --out folder.")
         if not overwrite:
             self._refuse_losses()
         if self._stored is None and (damaged := folder.path / RESULTS).exists():
-            kept = damaged.replace(folder.private / "damaged.nc")
-            self._warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
+            kept = folder.set_aside(RESULTS, folder.private / "damaged.nc")
+            folder.warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
         run = {"config": self._study.resolved, "contents": self._study.contents.to_text()}
         folder.note("run", run | {"cells": self._cells})
 
@@ -125,6 +129,7 @@ def open_store(
     study: Study,
     path: Path,
     files: Sequence[str],
+    publish: Publisher,
     overwrite: bool,
     may_move: bool,
     warn: Callable[[str], None],
@@ -132,11 +137,11 @@ def open_store(
     """Lock and claim `path` or, if it `may_move`, the first of `path-2`, ... that suits."""
     reason = None
     for number in itertools.count(1):
-        folder = Folder(path if number == 1 else path.with_name(f"{path.name}-{number}"))
+        folder = Folder(path if number == 1 else path.with_name(f"{path.name}-{number}"), warn)
         with contextlib.ExitStack() as stack:
             try:
-                store = Store(stack.enter_context(folder), study, warn)
-                store.claim(files, overwrite)
+                store = Store(stack.enter_context(folder), study)
+                store.claim(files, publish, overwrite)
             except Conflict as conflict:
                 if not may_move:
                     raise

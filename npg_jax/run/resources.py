@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import psutil
 
+from npg_jax import machine
 from npg_jax.config.study import Study
 from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError
 from npg_jax.run.assembly import variable_sizes
 from npg_jax.run.jobs import Job, jobs
-from npg_jax.run.schedule import STOPS
+from npg_jax.run.layout import Capacity
+from npg_jax.run.schedule import PACES
 from npg_jax.text import size
 
-_LIBRARIES = 600e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
+_LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
-_RECORD_COPIES = 4  # On the device, in float64 for moments, and sorted.
+_RECORD_COPIES = 3  # On the device for this leg and the last, and in order for ranking.
+_LARGE_TRIAL = 1e5  # Bytes, which the state and records of a built-in policy stay under.
 
 
 class Requirements(NamedTuple):
@@ -37,21 +39,29 @@ def result_bytes(study: Study) -> int:
     return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
 
 
-def check_memory(study: Study) -> None:
-    """Refuse a study whose results this machine could not hold, before hours are spent on it."""
-    wanted, present = 2 * result_bytes(study), psutil.virtual_memory().total
-    if wanted > present:
-        mend = "Switch save_trials off" if study.config.save_trials else "Use fewer cells"
+def check_memory(study: Study, capacity: Capacity) -> None:
+    """Refuse a study that this process could not hold, before hours are spent on it."""
+    results, allowed = 2 * result_bytes(study), machine.memory()
+    trials = max(map(_batch_trials, jobs(study, study.keys, capacity)))
+    if _LIBRARIES + results + _STATE_COPIES * _LARGE_TRIAL * trials <= allowed:
+        return  # Which saves tracing the policies to learn their size.
+    if (wanted := requirements(study, capacity).memory) > allowed:
+        if results < wanted / 2:
+            mend = "Lower block_size or quantile_trials"
+        else:
+            mend = "Switch save_trials off" if study.config.save_trials else "Use fewer cells"
         raise InputError(
-            f"Storing the results needs {size(wanted)} of memory, and this machine has "
-            f"{size(present)}. {mend}, or split the config."
+            f"The sweep needs about {size(wanted)} of memory, and this process may use "
+            f"{size(allowed)}. {mend}, or ask for more memory."
         )
 
 
-def requirements(study: Study, devices: int, kind: str) -> Requirements:
+def requirements(study: Study, capacity: Capacity) -> Requirements:
+    """`memory` is the host's."""
     config, cells, results = study.config, len(set(study.keys)), result_bytes(study)
-    kernels = {job.first.rules: job for job in jobs(study, study.keys, devices, kind)}
+    kernels = {job.first.rules: job for job in jobs(study, study.keys, capacity)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
+    records *= capacity.kind == "cpu"
     return Requirements(
         cells=cells,
         kernels=len(kernels),
@@ -62,11 +72,13 @@ def requirements(study: Study, devices: int, kind: str) -> Requirements:
     )
 
 
+def _batch_trials(job: Job) -> int:
+    return job.layout.cells * job.layout.batch_rows * job.layout.width
+
+
 def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
-    rules, layout, precision = job.first.rules, job.layout, np.dtype(study.config.precision)
+    rules, trials, precision = job.first.rules, _batch_trials(job), np.dtype(study.config.precision)
     with jax.enable_x64(precision == np.float64):
-        game = one_game(rules, job.first.setting)
-        state = jax.tree.leaves(jax.eval_shape(init_state, game, 0))
-    trials = layout.cells * layout.batch_rows * layout.width
-    record = STOPS * len(rules.metrics) * precision.itemsize
+        state = jax.tree.leaves(jax.eval_shape(init_state, one_game(rules, job.first.setting), 0))
+    record = PACES["cpu"].stops * len(rules.metrics) * precision.itemsize
     return trials * sum(leaf.size * leaf.dtype.itemsize for leaf in state), trials * record

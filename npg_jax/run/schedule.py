@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-STOPS = 16
-"""Recorded rounds per call of the engine. It bounds the memory that records take."""
+from npg_jax.engine.kernel import STRIDE
+
 LONGEST_LEG = 2048
 """Rounds per call. It bounds the wait for a progress update, a checkpoint or Ctrl-C."""
 
@@ -26,24 +26,35 @@ def recorded_rounds(horizon: int) -> np.ndarray:
 
 class Leg(NamedTuple):
     played: int
+    end: int
     stops: np.ndarray
-    """Always `STOPS` long, padded with the leg's last round."""
+    """Always as long as the pace allows, padded with the leg's last round."""
     records: slice
     """The recorded rounds that its first stops are."""
 
+
+class Pace(NamedTuple):
+    stops: int
+    """Recorded rounds per call of the engine. It bounds the memory that records take."""
+    stride: int
+    """Legs end at multiples of this."""
+
     @property
-    def end(self) -> int:
-        return int(self.stops[-1])
+    def no_rounds(self) -> Leg:
+        return Leg(0, 0, np.zeros(self.stops, np.int32), slice(0, 0))
 
 
-NO_ROUNDS = Leg(0, np.zeros(STOPS, np.int32), slice(0, 0))
+PACES = {"cpu": Pace(16, 1), "gpu": Pace(STRIDE, STRIDE)}
 
 
-def legs(rounds: np.ndarray, played: int = 0) -> Iterator[Leg]:
+def legs(rounds: np.ndarray, pace: Pace, played: int = 0) -> Iterator[Leg]:
     while played < rounds[-1]:
-        first, reachable = np.searchsorted(rounds, [played, played + LONGEST_LEG], side="right")
-        records = slice(first, min(reachable, first + STOPS))
-        stops = rounds[records] if reachable > first else np.array([played + LONGEST_LEG])
-        leg = Leg(played, np.pad(stops, (0, STOPS - len(stops)), "edge").astype(np.int32), records)
-        yield leg
-        played = leg.end
+        first, limit = int(np.searchsorted(rounds, played, side="right")), played + LONGEST_LEG
+        if first + pace.stops < len(rounds):
+            limit = min(limit, int(rounds[first + pace.stops] - 1) // pace.stride * pace.stride)
+        records = slice(first, int(np.searchsorted(rounds, limit, side="right")))
+        stops = rounds[records]
+        end = int(stops[-1] + -stops[-1] % pace.stride) if len(stops) else limit
+        stops = np.pad(stops, (0, pace.stops - len(stops)), constant_values=end)
+        yield Leg(played, end, stops.astype(np.int32), records)
+        played = end

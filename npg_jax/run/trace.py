@@ -55,7 +55,7 @@ def _record(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str,
     columns = played.trade._asdict() | _belief_columns(outlooks.follower)
     if outlooks.leader_alone:
         columns |= _belief_columns(outlooks.leader_alone, "leader_")
-    columns["opening"] = played.is_opening.astype(int)
+    columns["opening"] = played.is_opening
     return columns | measure(game, state, outlooks, t)
 
 
@@ -68,7 +68,7 @@ def trace(
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
     order = [*Trade._fields, *beliefs, "opening", *cell.rules.metric_names]
-    engine, precise = kernel(devices.mesh, _record), config.precision == "float64"
+    engine, precise = kernel(devices, _record), config.precision == "float64"
     with jax.enable_x64(precise):
         games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))
         states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))
@@ -77,12 +77,12 @@ def trace(
         stops = np.arange(played + 1, played + _ROUNDS_PER_CALL + 1, dtype=np.int32)
         rounds = stops[stops <= config.horizon]
         with jax.enable_x64(precise):
-            states, records = engine.advance(games, states, counts, np.int32(played), stops)
-        recorded = jax.device_get(records.values)
-        columns = {name: recorded[name][: len(rounds), 0, 0] for name in order if name in recorded}
+            states, records = engine.advance(games, states, counts, np.int32(played), stops, None)
+        recorded = dict(zip(records.columns, devices.fetch(records.values)[..., 0, 0], strict=True))
+        columns = {name: recorded[name][: len(rounds)] for name in order if name in recorded}
         is_bad = ~np.isfinite(list(columns.values()))
         if is_bad.any():
             first = is_bad.any(axis=0).argmax()
             names = np.array(list(columns))[is_bad[:, first]].tolist()
             raise not_finite(study, cell, names, f"in round {rounds[first]} of trial {trial}")
-        yield {"round": rounds, **columns}
+        yield {"round": rounds, **columns, "opening": columns["opening"].astype(int)}

@@ -26,6 +26,13 @@ if "LARGEST_FILE" in os.environ:
     resource.setrlimit(resource.RLIMIT_FSIZE, [int(os.environ["LARGEST_FILE"])] * 2)
 cli.main()
 """
+STARTS_JAX = """\
+import jax.numpy as jnp
+import npg_jax
+
+PRICES = jnp.array([3.0, 4.0])
+leader = npg_jax.Leader(lambda params: (), lambda params, state, view: (state, PRICES[0]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +75,7 @@ def wait_for_saves(process, out, count):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_kills_within_a_cell_change_no_digit(start, undisturbed, tmp_path):
     for sent, saves, status in ((signal.SIGKILL, 9, -9), (signal.SIGINT, 12, 130)):
         process = start(tmp_path)
@@ -80,6 +88,7 @@ def test_kills_within_a_cell_change_no_digit(start, undisturbed, tmp_path):
     xr.testing.assert_equal(npg_jax.load_results(tmp_path), undisturbed)
 
 
+@pytest.mark.slow
 def test_a_write_that_really_fails_leaves_a_run_that_resumes(start, undisturbed, tmp_path):
     status, messages = finish(start(tmp_path, LARGEST_FILE="2000000"))
     assert status == 1
@@ -88,26 +97,91 @@ def test_a_write_that_really_fails_leaves_a_run_that_resumes(start, undisturbed,
     xr.testing.assert_equal(npg_jax.load_results(tmp_path), undisturbed)
 
 
-@pytest.mark.slow
-def test_two_hosts_survive_the_loss_of_one(start, undisturbed, tmp_path):
-    def hosts():
+@pytest.fixture
+def hosts(start, tmp_path):
+    def launch(*flags, cores=(1, 1), second=()):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
-            flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", "2"]
-        return [start(tmp_path / i, *flags, "--process-id", i, devices=1) for i in "01"]
+            flags += (
+                "--coordinator",
+                f"127.0.0.1:{probe.getsockname()[1]}",
+                "--num-processes",
+                "2",
+            )
+        return [
+            start(tmp_path / i, *flags, *more, "--process-id", i, devices=count)
+            for i, count, more in zip("01", cores, ((), second), strict=True)
+        ]
 
+    return launch
+
+
+def assert_agree(folder, undisturbed):
+    names = [*METRICS, "grouped_leader_regret"]
+    xr.testing.assert_allclose(npg_jax.load_results(folder)[names], undisturbed[names], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_two_hosts_survive_the_loss_of_one(hosts, undisturbed, tmp_path):
     writer, victim = hosts()
     wait_for_saves(writer, tmp_path / "0", 6)
     victim.kill()
     status, messages = finish(writer)
-    assert status != 0
-    assert "another process has stopped" in messages or "detected fatal errors" in messages
+    assert status == 1
+    assert "another process has stopped" in messages
     (first, messages), (second, _) = map(finish, hosts())
     assert (first, second) == (0, 0)
     assert "Resuming" in messages
     assert not (tmp_path / "1").exists()
-    found = npg_jax.load_results(tmp_path / "0")
-    xr.testing.assert_allclose(found[list(METRICS)], undisturbed[list(METRICS)], rtol=1e-4)
+    assert_agree(tmp_path / "0", undisturbed)
+
+
+@pytest.mark.slow
+def test_a_host_may_lag_for_over_half_a_minute(hosts, undisturbed, tmp_path):
+    writer, laggard = hosts()
+    wait_for_saves(writer, tmp_path / "0", 2)
+    laggard.send_signal(signal.SIGSTOP)
+    time.sleep(40)
+    assert writer.poll() is None  # It is waiting for the other's share.
+    laggard.send_signal(signal.SIGCONT)
+    assert [finish(host)[0] for host in (writer, laggard)] == [0, 0]
+    assert_agree(tmp_path / "0", undisturbed)
+
+
+def test_unlike_hosts_play_a_policy_whose_file_starts_jax(hosts, tmp_path):
+    (tmp_path / "mine.py").write_text(STARTS_JAX)
+    policies = f"policies=[{{name: mine, leader: '{tmp_path}/mine.py:leader'}}]"
+    changes = [policies, "trials=300", "horizon=40", "grid.sigma=[1, 2, 3]", "save_trials=true"]
+    flags = [word for change in changes for word in ("--set", change)]
+    assert [finish(host)[0] for host in hosts(*flags, cores=(1, 3))] == [0, 0]
+    results = npg_jax.load_results(tmp_path / "0")
+    assert (results["wholesale_price"].sel(statistic="mean", round=40) == 3).all()
+    assert results["final_leader_regret"].notnull().all()
+
+
+@pytest.mark.slow
+def test_hosts_with_other_configs_are_both_told(hosts):
+    for status, messages in map(finish, hosts(second=["--set", "seed=1"])):
+        assert status == 2
+        assert "Process 1 has another config than process 0" in messages
+
+
+def test_the_cpu_is_the_only_platform_started_and_no_variable_leaks(tmp_path):
+    script = """\
+import os, jax, npg_jax.cli, npg_jax.machine
+npg_jax.machine.processor = lambda: {"flags": "avx512f"}
+before = dict(os.environ)
+try:
+    npg_jax.cli.main(["sweep", "paper", "--dry-run", "--device", "cpu"])
+except SystemExit:
+    added = [key for key in os.environ.keys() - before if key.startswith(("XLA", "NPY"))]
+    print(jax.config.jax_platforms, added)
+"""
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_PLATFORMS"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=environment
+    )
+    assert done.stdout.splitlines()[-1] == "cpu []"
 
 
 @pytest.mark.parametrize(

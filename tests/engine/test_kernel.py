@@ -11,9 +11,9 @@ from scipy import stats
 import npg_jax
 from experiments import precision
 from npg_jax.agents.policies import POLICIES
-from npg_jax.engine import devices, kernel
+from npg_jax.engine import devices, kernel, sharding
 from npg_jax.numerics.draws import Draws, Stream
-from npg_jax.run.layout import BLOCK_SIZES, lay_out
+from npg_jax.run.layout import BLOCK_SIZES, Capacity, lay_out
 from tests.helpers import PAPER, scenarios
 
 
@@ -42,22 +42,24 @@ def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
 def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy):
     game = npg_jax.make_game(policy, **PAPER["fig5"])
     games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
-    engine = kernel.kernel(devices.Devices.find("cpu").mesh)
+    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"))
     states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))
     exported = jax.export.export(engine.advance, platforms=["cuda"])
-    text = exported(games, states, counts, jnp.int32(0), jnp.arange(16)).mlir_module()
+    text = exported(games, states, counts, jnp.int32(0), jnp.arange(32), None).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("custom_call @(?!Sharding|xla.sdy)|infeed|outfeed|dot_general|xf64>", text)
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out():
     known = {"xla_disable_hlo_passes": "cse"}
-    assert kernel.known_options(known | {"xla_retired": True}) == known
+    assert sharding.known_options(known | {"xla_retired": True}) == known
 
 
 def test_a_gpu_gets_large_blocks():
-    cpu, gpu = (lay_out(10**6, 1, 1, BLOCK_SIZES[kind]) for kind in ("cpu", "gpu"))
-    assert cpu.block_rows * cpu.width <= 5120 < 200_000 < gpu.block_rows * gpu.width
+    cpu, gpu = (
+        lay_out(10**6, 0, 1, Capacity(1, kind), BLOCK_SIZES[kind]) for kind in ("cpu", "gpu")
+    )
+    assert cpu.block_rows(1) * cpu.width <= 5120 < 200_000 < gpu.block_rows(1) * gpu.width
 
 
 def test_the_public_round_is_the_sweeps_under_the_users_own_transforms():

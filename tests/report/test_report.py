@@ -135,3 +135,28 @@ def test_file_stems_are_safe(name):
 )
 def test_values_are_rounded_to_their_errors(value, error, text):
     assert wording.with_error(value, error) == text
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ["metrics=[leader_regret]", "quantile_trials=0"],
+        [
+            "metrics=[order]",
+            "policies=[lnpg, {name: lnpg, label: b}, {name: lnpg, label: c}, greedy]",
+        ],
+        ["metrics=[follower_regret]", "grid.kappa=[1, 2]", "save_trials=true"],
+        ["metrics=[coverage]", "grid={kappa: [1, 2], sigma: [1, 2]}", "save_trials=true"],
+    ],
+)
+def test_tables_and_figures_show_whatever_was_recorded(npg, changes):
+    flags = [word for change in changes for word in ("--set", change)]
+    status, table, messages = npg("sweep", write_small(), "--out", "o", *flags)
+    assert status == 0, messages
+    metric = changes[0].partition("[")[2][:-1]
+    assert metric.split("_")[0] in table
+    assert "nan" not in table
+    summary = pd.read_csv("o/summary.csv")
+    assert set(summary["metric"]) == {metric}
+    assert summary.notna().all(axis=None)
+    assert Path("o/a.png").stat().st_size > 20_000

@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import npg_jax
-from npg_jax.names import METRICS, REGRETS
+from npg_jax.names import METRICS, QUANTILE_TRIALS, REGRETS
 from npg_jax.report.ranking import rank
-from npg_jax.run.layout import QUANTILE_TRIALS, lay_out
-from npg_jax.run.schedule import LONGEST_LEG, legs, recorded_rounds
+from npg_jax.run import worker
+from npg_jax.run.layout import Capacity, lay_out
+from npg_jax.run.schedule import LONGEST_LEG, PACES, legs, recorded_rounds
 from tests.helpers import PAPER, scenarios
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -24,6 +25,29 @@ def test_statistics_are_numpys_of_the_trials(trials):
         quartiles = np.quantile(finals[:QUANTILE_TRIALS], [0.25, 0.5, 0.75])
         expected = [finals.mean(), stats.sem(finals), *quartiles]
         assert results[regret].sel(round=30).values == pytest.approx(expected, rel=2e-5)
+
+
+@pytest.mark.parametrize(("trials", "block_size"), [(300, 64), (5000, 5120)])
+def test_selected_quartiles_are_the_sorted_ones(trials, block_size, monkeypatch):
+    keys = {"trials": trials, "horizon": 40, "grid": {"sigma": [0, 1, 9]}, "block_size": block_size}
+    by_sorting = npg_jax.simulate(**ONE, **keys)
+    monkeypatch.setattr(worker, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(np, "array_split", None)  # Only the sort uses it.
+    xr.testing.assert_equal(npg_jax.simulate(**ONE, **keys), by_sorting)
+
+
+def test_what_is_not_asked_for_is_absent_and_the_rest_is_the_same():
+    keys = ONE | {"trials": 333, "horizon": 30}
+    lean = npg_jax.simulate(**keys, metrics=["leader_regret"], quantile_trials=0)
+    assert set(lean.data_vars) == {
+        *("leader_regret", "grouped_leader_regret", "final_leader_regret"),
+        *("equilibrium_profit", "cell_key"),
+    }
+    full = npg_jax.simulate(**keys).sel(statistic=["mean", "stderr"])
+    xr.testing.assert_allclose(lean["leader_regret"], full["leader_regret"], rtol=1e-5)
+    few = npg_jax.simulate(**keys, quantile_trials=50).squeeze()
+    median = few["leader_regret"].sel(statistic="median", round=30)
+    assert median == pytest.approx(np.median(few["final_leader_regret"][:50]))
 
 
 def test_more_trials_rounds_or_neighbours_leave_a_trial_as_it_was():
@@ -69,21 +93,29 @@ def test_paired_intervals_are_scipys():
     assert grouped["ci_high"] - grouped["ci_low"] == pytest.approx(np.diff(interval)[0], rel=0.1)
 
 
-@given(st.integers(1, 2_000_000))
-def test_legs_reach_every_recorded_round_once(horizon):
+@given(st.integers(1, 2_000_000), st.sampled_from(list(PACES.values())))
+def test_legs_reach_every_recorded_round_once(horizon, pace):
     rounds = recorded_rounds(horizon)
     assert min(horizon, 100) <= len(rounds) <= 450
     assert (rounds[0], rounds[-1]) == (1, horizon)
     reached = []
-    for leg in legs(rounds):
+    for leg in legs(rounds, pace):
+        assert leg.end % pace.stride == 0 <= leg.end - leg.stops[-1] < pace.stride
         assert 0 < leg.end - leg.played <= LONGEST_LEG
         reached += leg.stops[: leg.records.stop - leg.records.start].tolist()
     assert reached == rounds.tolist()
 
 
-@given(st.integers(1, 10**7), st.integers(1, 5000), st.integers(1, 64), st.integers(1, 300_000))
-def test_a_layout_holds_every_trial_and_ranks_the_first(trials, cells, devices, block_size):
-    layout = lay_out(trials, cells, devices, block_size)
+@given(
+    st.integers(1, 10**7),
+    st.integers(1, 5000),
+    st.integers(1, 64),
+    st.integers(1, 300_000),
+    st.integers(1, 9),
+)
+def test_a_layout_holds_every_trial_and_ranks_the_first(trials, cells, devices, block_size, hosts):
+    ranked, capacity = min(trials, QUANTILE_TRIALS), Capacity(devices, "cpu", hosts)
+    layout = lay_out(trials, ranked, cells, capacity, block_size)
     assert layout.batches * layout.batch_rows * layout.width >= trials
-    assert layout.batch_rows * layout.width >= min(trials, QUANTILE_TRIALS)
-    assert layout.block_rows % devices == 0
+    assert layout.batch_rows * layout.width >= ranked
+    assert layout.block_rows(devices) % devices == 0

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from npg_jax.numerics.compiling import IN_BOUNDS
+
 _LONGEST_UNROLLED = 512  # Longer chains take too long to compile.
 
 
@@ -25,27 +26,33 @@ def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:
 
 @custom_vmap
 def read(values: Array, arm: Array) -> Array:
-    """`values[arm]`."""
-    return values[arm]
+    """`values[..., arm]`."""
+    return values[..., arm]
 
 
 @read.def_vmap
 def _read_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
     values, arm = _batched(size, is_batched, *arguments)
-    return values.T.at[arm, jnp.arange(size, dtype=arm.dtype)].get(**_TRUSTED), True
+    return jnp.moveaxis(_entries(values, arm).get(**IN_BOUNDS), -1, 0), True
 
 
 @custom_vmap
 def write(values: Array, arm: Array, value: Array) -> Array:
-    """`values.at[arm].set(value)`."""
-    return values.at[arm].set(value)
+    """`values.at[..., arm].set(value)`."""
+    return values.at[..., arm].set(value)
 
 
 @write.def_vmap
 def _write_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
     values, arm, value = _batched(size, is_batched, *arguments)
-    entries = values.T.at[arm, jnp.arange(size, dtype=arm.dtype)]
-    return entries.set(value, unique_indices=True, **_TRUSTED).T, True
+    written = _entries(values, arm).set(
+        jnp.moveaxis(value, 0, -1), unique_indices=True, **IN_BOUNDS
+    )
+    return jnp.moveaxis(written, -1, 0), True
+
+
+def _entries(values: Array, arm: Array) -> Any:
+    return jnp.moveaxis(values, 0, -1).at[..., arm, jnp.arange(len(arm), dtype=arm.dtype)]
 
 
 def first_best(scores: Array) -> Array:

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, NoState, View, stateless
-from npg_jax.numerics.arrays import once
+from npg_jax.numerics.compiling import once
 
 _SURVEY = 12
 _HALVINGS = 7

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,7 @@ from npg_jax.agents.leaders.arms import first_best, read, write
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader, View
 from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.compiling import few_launches
 from npg_jax.options import option
 
 
@@ -20,46 +22,63 @@ class UcbParams(Params):
     exploration: Array = option(1.0, low=0, high=1e15)
 
 
-class Bandit(NamedTuple):
-    arm: Array
-    """The arm played last."""
+class Arm(NamedTuple):
     pulls: Array
     mean: Array
     remainder: Array
-    """What each mean is too coarse to hold. Without it a float32 mean stops moving."""
+    """What the mean is too coarse to hold. Without it a float32 mean stops moving."""
     width: Array
     """1/√pulls, kept so that a round takes one root and not one per arm."""
+
+    def stored(self) -> "Arm | Array":
+        """For a GPU, as one array of words: an arm is then written in one launch and not four."""
+        if not few_launches.value:
+            return self
+        return jnp.stack([self.pulls, *(field.view(self.pulls.dtype) for field in self[1:])])
+
+    @classmethod
+    def loaded(cls, stored: "Arm | Array") -> "Arm":
+        if isinstance(stored, Arm):
+            return stored
+        return cls(stored[0], *(words.view(jnp.result_type(float)) for words in stored[1:]))
+
+
+class Bandit(NamedTuple):
+    played: Array
+    """The arm played last."""
+    arms: Arm | Array
 
 
 def init(params: UcbParams) -> Bandit:
     zeros = jnp.zeros(params.arms)
-    return Bandit(jnp.int32(0), zeros.astype(jnp.int32), zeros, zeros, zeros)
+    return Bandit(jnp.int32(0), Arm(zeros.astype(int), zeros, zeros, zeros).stored())
 
 
 def learn(bandit: Bandit, reward: Real, is_first: Array) -> Bandit:
     """Credit the last arm. A first pull overwrites whatever the opening left there."""
-    arm = bandit.arm
-    pulls = jnp.where(is_first, 1, read(bandit.pulls, arm) + 1)
-    mean, remainder = read(bandit.mean, arm), read(bandit.remainder, arm)
-    move = (reward - mean) / pulls.astype(float) + remainder
-    moved = mean + move
-    return Bandit(
-        arm,
-        write(bandit.pulls, arm, pulls),
-        write(bandit.mean, arm, jnp.where(is_first, reward, moved)),
-        write(bandit.remainder, arm, jnp.where(is_first, 0.0, move - (moved - mean))),
-        write(bandit.width, arm, 1 / jnp.sqrt(pulls.astype(float))),
-    )
+    arm = Arm.loaded(jax.tree.map(lambda values: read(values, bandit.played), bandit.arms))
+    pulls = jnp.where(is_first, 1, arm.pulls + 1)
+    move = (reward - arm.mean) / pulls.astype(float) + arm.remainder
+    moved = arm.mean + move
+    credited = Arm(
+        pulls=pulls,
+        mean=jnp.where(is_first, reward, moved),
+        remainder=jnp.where(is_first, 0.0, move - (moved - arm.mean)),
+        width=1 / jnp.sqrt(pulls.astype(float)),
+    ).stored()
+    arms = jax.tree.map(lambda old, new: write(old, bandit.played, new), bandit.arms, credited)
+    return bandit._replace(arms=arms)
 
 
 def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Array]:
     """Each arm once in ascending order, then the largest mean + c·√(2·ln m / n)."""
-    played = jnp.maximum(view.turn - 1, 0)
-    bandit = learn(bandit, view.last.leader_reward, is_first=played <= params.arms)
-    bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(played, 1).astype(float)))
-    arm = jnp.where(played < params.arms, played, first_best(bandit.mean + bonus * bandit.width))
+    pulls = jnp.maximum(view.turn - 1, 0)
+    bandit = learn(bandit, view.last.leader_reward, is_first=pulls <= params.arms)
+    arms = Arm.loaded(bandit.arms)
+    bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
+    arm = jnp.where(pulls < params.arms, pulls, first_best(arms.mean + bonus * arms.width))
     top = view.viable_price if confined else params.price_max
-    return bandit._replace(arm=arm), arm.astype(float) * (top / (params.arms - 1))
+    return bandit._replace(played=arm), arm.astype(float) * (top / (params.arms - 1))
 
 
 UCB = SelfPausingLeader(init, partial(step, confined=False), UcbParams)

@@ -1,0 +1,105 @@
+"""What the devices reduce records to: moments, and the values on each side of the quartiles."""
+
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+
+from npg_jax.engine.sharding import EVERYWHERE, ROWS, compiler_options
+from npg_jax.numerics.compiling import few_launches
+from npg_jax.numerics.selection import PADDING, order_statistics
+
+_SHORTEST_SERIES = 2048  # Shorter ones are selected from in groups.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Records:
+    """What a block recorded in a leg."""
+
+    columns: tuple[str, ...] = field(metadata={"static": True})
+    """The metrics, and then whatever else was recorded."""
+    values: Array
+    """With the axes (column, stop, row, trial)."""
+    moments: Array
+    """Each row's mean and its squares about that: (metric, stop, row, mean or squares)."""
+
+
+def row_moments(values: Array, counts: Array) -> Array:
+    """Of the first `counts` trials of each row.
+
+    A row is short, and its sums are about its first value, so float32 is enough for them.
+    """
+    is_trial = jnp.arange(values.shape[-1], dtype=counts.dtype)[None] < counts[:, None]
+    first, count = values[..., :1], counts.astype(values.dtype)
+    offsets = jnp.where(jnp.broadcast_to(is_trial, values.shape), values - first, 0.0)
+    total, squares = offsets.sum(-1), (offsets * offsets).sum(-1)
+    shift = total / jnp.broadcast_to(count, total.shape)
+    return jnp.stack([first[..., 0] + shift, jnp.maximum(squares - total * shift, 0.0)], -1)
+
+
+def quartile_ranks(count: int) -> np.ndarray:
+    """The quartiles of `count` values lie between those of these ranks and the next."""
+    return ((count - 1) * np.arange(1, 4) // 4).astype(np.int32)
+
+
+def padded(count: int) -> int:
+    return count + -count % PADDING
+
+
+@cache
+def selector(mesh: Mesh) -> Any:
+    """For CPU cores: `order_statistics` of each row in turn, so that it stays in the cache."""
+
+    def select(series: Array, count: Array, ranks: Array) -> Array:
+        together = _SHORTEST_SERIES // series.shape[-1] * 4 or None
+        return lax.map(lambda row: order_statistics(row, count, ranks), series, batch_size=together)
+
+    specs: dict[str, Any] = {"in_specs": (ROWS, EVERYWHERE, EVERYWHERE), "out_specs": ROWS}
+    sharded = jax.shard_map(select, mesh=mesh, check_vma=False, **specs)
+    return jax.jit(sharded, compiler_options=compiler_options(mesh, "tree_reduction_rewriter"))
+
+
+class Shape(NamedTuple):
+    """How the rows of a batch's blocks make up its cells."""
+
+    cells: int
+    rows: int
+    """In each cell."""
+    width: int
+    ranked: int
+    """The trials of each cell that quartiles are taken from."""
+
+
+@partial(jax.jit, static_argnames=("mesh", "shape"))
+def summarise(
+    blocks: list[Records], counts: Array, mesh: Mesh, shape: Shape
+) -> tuple[Array, Array | None]:
+    """For GPUs: each cell's two moments, and its `order_statistics` around the quartiles.
+
+    Both end in the axes (metric, stop, cell).
+    """
+
+    def by_cell(parts: list[Array]) -> Array:
+        rows = jnp.concatenate(parts, axis=2)[:, :, : shape.cells * shape.rows]
+        return rows.reshape(*rows.shape[:2], shape.cells, shape.rows, -1)
+
+    means, squares = jnp.moveaxis(by_cell([block.moments for block in blocks]), -1, 0)
+    weights = counts.astype(means.dtype)[None, None, None]
+    mean = means[..., 0] + ((means - means[..., :1]) * weights).sum(-1) / weights.sum()
+    moments = jnp.stack([mean, (squares + weights * (means - mean[..., None]) ** 2).sum(-1)])
+    if not shape.ranked:
+        return moments, None
+
+    series = by_cell([block.values for block in blocks]).reshape(mean.size, -1)[:, : shape.ranked]
+    series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -shape.ranked % PADDING)])
+    series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
+    count, ranks = jnp.int32(shape.ranked), jnp.array(quartile_ranks(shape.ranked))
+    with few_launches(True):
+        found = jax.vmap(order_statistics, (0, None, None), -1)(series, count, ranks)
+    return moments, found[..., : mean.size].reshape(2, len(ranks), *mean.shape)

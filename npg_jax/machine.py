@@ -1,0 +1,70 @@
+"""What this process may use of its machine. Imports nothing heavy."""
+
+import contextlib
+import math
+import os
+import platform
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def processor() -> dict[str, str]:
+    """The first core's model and features, where the system lists them."""
+    text = _read(Path("/proc/cpuinfo")).partition("\n\n")[0]
+    fields = re.findall(r"(?m)^(vendor_id|cpu family|model name|flags|Features)\s*: (.*)", text)
+    return {"machine": platform.machine(), **dict(fields)}
+
+
+@contextlib.contextmanager
+def compiler_flags() -> Iterator[None]:
+    """The round is long chains of dependent operations, and 32 registers can run four at once.
+
+    XLA takes this flag only from the environment, where it stays just while XLA starts.
+    """
+    if "XLA_FLAGS" in os.environ or "avx512f" not in processor().get("flags", ""):
+        yield
+        return
+    os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=-force-vector-interleave=4"
+    try:
+        yield
+    finally:
+        del os.environ["XLA_FLAGS"]
+
+
+def cores() -> int:
+    """Those that the process may run on, and that its container or job has the time for."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for group in _groups("cpu"):
+        first_version = (_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+        if quota := re.fullmatch(
+            r"(\d+) (\d+)", _read(group / "cpu.max") or " ".join(first_version)
+        ):
+            counts.append(math.ceil(int(quota[1]) / int(quota[2])))
+    return min(count or 1 for count in counts)
+
+
+def memory() -> int:
+    """In bytes: the machine's, or the limit of the container or job if that is lower."""
+    import psutil
+
+    names = ("memory.max", "memory.limit_in_bytes")
+    limits = (_read(group / name) for group in _groups("memory") for name in names)
+    return min([psutil.virtual_memory().total, *map(int, filter(str.isdigit, limits))])
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroup and of those above it, in either version of cgroups."""
+    for controllers, path in re.findall(r"(?m)^\d+:([^:\n]*):/(.*)", _read(_MEMBERSHIP)):
+        if not controllers or controller in controllers.split(","):
+            root, own = _CGROUPS / (controllers and controller), PurePosixPath(path)
+            yield from (root / group for group in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

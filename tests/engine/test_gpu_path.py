@@ -1,0 +1,83 @@
+"""The GPU's code, run on CPU cores."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+
+import npg_jax
+from experiments import a100, gpu
+from npg_jax.agents.policies import POLICIES
+from tests.helpers import OTHERS, PAPER, ROOT, scenarios
+
+MARKETS = scenarios({"fig5": PAPER["fig5"], "noisy": OTHERS["noisy"], "large": OTHERS["thousands"]})
+THUNKS = """\
+001: kCopy
+002: kWhile
+condition:
+    003: kCustomKernel
+  body:
+    004: kCustomKernel
+    005: kWhile
+condition:
+        006: kCustomKernel
+      body:
+        007: kCustomKernel
+        008: kCopy
+009: kCustomKernel
+"""
+TEXT = """\
+%inner (x: f32[]) -> f32[] {
+}
+%outer (x: f32[]) -> f32[] {
+  %b = f32[] while(%x), condition=%c, body=%inner, backend_config={"known_trip_count":{"n":"8"}}
+}
+ENTRY %main (x: f32[]) -> f32[] {
+  %a = f32[] while(%x), condition=%d, body=%outer
+}
+"""
+
+
+@pytest.mark.parametrize(
+    "policy",
+    ["ucb", *(pytest.param(p, marks=pytest.mark.slow) for p in ("lnpg", "cvp", "unequal", "oful"))],
+)
+def test_it_agrees_with_the_cpus_own(policy):
+    assert policy in POLICIES
+    keys = {"trials": 700, "quantile_trials": 333, "horizon": 310, "block_size": 512}
+    keys |= {
+        "policies": [policy],
+        "scenarios": MARKETS,
+        "precision": "float64",
+        "save_trials": True,
+    }
+    found, _ = gpu.as_on_a_gpu(keys, cores=2)
+    xr.testing.assert_allclose(found, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_only_results_reach_the_host():
+    keys = {"trials": 20_000, "horizon": 1000, "policies": ["lnpg"], "scenarios": MARKETS[:1]}
+    found, fetches = gpu.as_on_a_gpu(keys)
+    assert 3 * 20_000 * 4 < sum(fetches) < 1e6
+    on_gpu, on_cpu = (x["leader_regret"].isel(round=-1) for x in (found, npg_jax.simulate(keys)))
+    xr.testing.assert_allclose(on_gpu, on_cpu, rtol=2e-2)
+
+
+def test_launches_are_counted_through_nested_loops():
+    assert a100.Program(THUNKS, TEXT).work(turns=3) == (2 + 3 * (1 + 8 * 2) + 4, 4)
+
+
+@pytest.mark.slow
+def test_the_report_for_an_a100():
+    command = [sys.executable, "-m", "experiments.gpu", "--json", "--policy", "lnpg"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    if importlib.util.find_spec("jax_cuda12_plugin") is None:
+        assert (done.returncode, "cuda-compile" in done.stderr) == (2, True)
+        return
+    found = json.loads(done.stdout)["lnpg"]
+    assert 1 < found["launches_per_round"] <= 5
+    assert 0 < found["syncs_per_round"] <= 1 / 16

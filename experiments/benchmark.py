@@ -1,18 +1,18 @@
 """`python -m experiments.benchmark`: the engine beside other implementations, and how it scales."""
 
 import importlib.util
-import json
 import math
 import tempfile
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from experiments import timing
-from experiments.timing import SCENARIO, Timing, Usage, apart
-from npg_jax import cli
-from npg_jax.cli import arguments, console, processor
+from experiments import targets, timing
+from experiments.timing import Timing, apart
+from npg_jax import cli, machine
+from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError, RunError, suggest
 from npg_jax.report.wording import number
 from npg_jax.text import size
@@ -100,13 +100,6 @@ def scaling(device: str, repeats: int) -> None:
     )
 
 
-def _sweep(cache: str, device: str, **keys: Any) -> Usage:
-    """`npg sweep --no-plots` on the benchmark's market."""
-    keys = {"policies": ["lnpg"], "scenarios": [SCENARIO], "figures": {}} | keys
-    words = [word for key, v in keys.items() for word in ("--set", f"{key}={json.dumps(v)}")]
-    return timing.command(cache, "paper", "--no-plots", "--device", device, *words)
-
-
 def _first_and_second(device: str) -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         return [timing.command(cache, "paper", "--device", device).seconds for _ in range(2)]
@@ -117,7 +110,8 @@ def command(device: str, repeats: int) -> None:
         """The configs take turns, so that a machine's slow spell does not fall on one alone."""
         with tempfile.TemporaryDirectory() as cache:
             turns = [
-                [_sweep(cache, device, **c).seconds for c in configs] for _ in range(1 + repeats)
+                [timing.sweep(cache, device, **c).seconds for c in configs]
+                for _ in range(1 + repeats)
             ]
         return np.min(turns[1:], axis=0)
 
@@ -148,32 +142,40 @@ def _range(start: float, stop: float, points: int) -> dict[str, float]:
 def memory(device: str, repeats: int) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as cache:
-        _sweep(cache, device)  # So that no row includes the compiler.
+        timing.sweep(cache, device)  # So that no row includes the compiler.
         for sizes in (((200_000, 1000), (2_000_000, 1000)), ((20_000, 1000), (20_000, 10**6))):
-            peaks = [_sweep(cache, device, trials=n, horizon=t).peak_bytes for n, t in sizes]
+            peaks = [timing.sweep(cache, device, trials=n, horizon=t).peak_bytes for n, t in sizes]
             for (trials, horizon), peak in zip(sizes, peaks, strict=True):
                 rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
     _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)
 
 
 _PARTS = {part.__name__: part for part in (baselines, scaling, command, memory)}
+_NAMES = ["targets", *_PARTS]
 
 
 def benchmark(
     parts: Annotated[
-        list[str] | None, typer.Argument(metavar="PART", help=f"Any of {', '.join(_PARTS)}.")
+        list[str] | None, typer.Argument(metavar="PART", help=f"Any of {', '.join(_NAMES)}.")
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Each time is the best of this many.")] = 3,
     device: arguments.Device = "auto",
+    yardstick: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COMMAND",
+            help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
+        ),
+    ] = None,
 ) -> None:
     """Time the engine. Run it on an idle machine, and compare figures from one run only."""
     for part in parts or ():
-        if part not in _PARTS:
-            raise InputError(f"There is no part {part!r}. {suggest(part, _PARTS)}")
+        if part not in _NAMES:
+            raise InputError(f"There is no part {part!r}. {suggest(part, _NAMES)}")
     found = apart(timing.describe, device)
-    print(f"{processor.description().get('model name', 'CPU')}; running on {found}\n")
-    for part in parts or _PARTS:
-        _PARTS[part](device, repeats)
+    print(f"{machine.processor().get('model name', 'CPU')}; running on {found}\n")
+    for part in parts or _NAMES:
+        _PARTS.get(part, partial(targets.show, yardstick=yardstick))(device, repeats)
 
 
 if __name__ == "__main__":

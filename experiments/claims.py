@@ -68,7 +68,7 @@ def claims(
     from experiments.statements import STATEMENTS
     from npg_jax.store.folder import write_files
 
-    write_files(out, {})  # A bad folder is refused now, not minutes from now.
+    write_files(out, {}, console.warn)  # A bad folder is refused now, not minutes from now.
     evidence = gather(trials, horizon)
     for statement in STATEMENTS:
         rows = [
@@ -83,7 +83,9 @@ def claims(
         title = f"\n{statement.name}: {statement.claim}.\nMeasured: {statement.measure}."
         console.print_table(title, "", ["", "measured", "rule", "verdict"], rows, labels=1)
     write_files(
-        out, {f"claims.{kind}": file for kind, file in claims_figure.render(evidence).items()}
+        out,
+        {f"claims.{kind}": file for kind, file in claims_figure.render(evidence).items()},
+        console.warn,
     )
     console.note(f"Wrote {out / 'claims.png'}")
 

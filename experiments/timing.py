@@ -1,9 +1,11 @@
 """Timing the engine, a baseline or the command, each in a process of its own."""
 
 import importlib
+import json
 import multiprocessing
 import os
 import resource
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -15,8 +17,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import npg_jax
-from npg_jax.cli import processor
-from npg_jax.errors import RunError
+from npg_jax.errors import InputError, RunError
 from npg_jax.names import REGRETS
 
 T = TypeVar("T")
@@ -42,7 +43,7 @@ class Usage(NamedTuple):
 def apart(function: Callable[..., T], *arguments: Any) -> T:
     """Call it in a new process, so that it compiles afresh and has its own peak memory."""
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn, processor.tune_sorting, (20_000,)) as pool:
+    with ProcessPoolExecutor(1, spawn) as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -72,6 +73,33 @@ def engine(keys: dict[str, Any], repeats: int) -> Timing:
     return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])
 
 
+def cells_from_python(keys: dict[str, Any], counts: tuple[int, ...]) -> list[float]:
+    """The seconds of a sweep of each number of cells, with NumPy imported first."""
+    importlib.import_module("numpy")
+    seconds = []
+    for count in (counts[0], *counts):  # The first compiles.
+        started = time.perf_counter()
+        npg_jax.simulate("paper", **sweep_keys(**keys, grid=kappas(count)))
+        seconds.append(time.perf_counter() - started)
+    return seconds[1:]
+
+
+def sweep_keys(**keys: Any) -> dict[str, Any]:
+    """What turns the paper's config into one of LNPG in the benchmark's market."""
+    return {"policies": ["lnpg"], "scenarios": [SCENARIO], "figures": {}} | keys
+
+
+def kappas(count: int) -> dict[str, Any]:
+    return {"kappa": {"from": 0.5, "to": 2, "points": count}}
+
+
+def sweep(cache: str, device: str, **keys: Any) -> Usage:
+    """`npg sweep --no-plots` on the benchmark's market."""
+    assignments = (f"{key}={json.dumps(value)}" for key, value in sweep_keys(**keys).items())
+    words = [word for assignment in assignments for word in ("--set", assignment)]
+    return command(cache, "paper", "--no-plots", "--device", device, *words)
+
+
 def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
     play = importlib.import_module(f"experiments.baselines.{module}").play
     regrets, seconds, compiling, peak = _timed(partial(play, trials, horizon), repeats)
@@ -91,6 +119,15 @@ def command(cache: str, *arguments: str) -> Usage:
             log.seek(0)
             raise RunError(f"npg sweep failed:\n{log.read()}")
     return Usage(seconds, usage.ru_maxrss * _RSS_UNIT)
+
+
+def yardstick(command: str) -> float:
+    """The first number that the command prints."""
+    try:
+        done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=True)
+        return float(done.stdout.split()[0])
+    except (OSError, subprocess.CalledProcessError, ValueError, IndexError) as error:
+        raise InputError(f"--yardstick must run, and print a number first: {error}") from None
 
 
 def describe(device: str) -> str:

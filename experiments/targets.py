@@ -1,0 +1,50 @@
+"""The benchmark's part that holds whole sweeps to their targets."""
+
+import tempfile
+from typing import Any
+
+import numpy as np
+
+from experiments import timing
+from npg_jax.cli import console
+
+_CELLS = (2, 26)
+_LEAN: dict[str, Any] = {"metrics": ["leader_regret"], "quantile_trials": 0}
+_CELL, _PAPER = 20_000 * 1000, 8 * 20_000 * 1000  # Trial-rounds.
+
+
+def _turn(cache: str, device: str) -> list[float]:
+    """Everything once, so that a machine's slow spell does not fall on one figure alone."""
+    return [
+        *(timing.sweep(cache, device, grid=timing.kappas(n)).seconds for n in _CELLS),
+        *(timing.sweep(cache, device, grid=timing.kappas(n), **_LEAN).seconds for n in _CELLS),
+        *timing.apart(timing.cells_from_python, {"device": device}, _CELLS),
+        timing.command(cache, "paper", "--device", device).seconds,
+    ]
+
+
+def show(device: str, repeats: int, yardstick: str | None) -> None:
+    turns, yardsticks = [], []
+    with tempfile.TemporaryDirectory() as cache:
+        for keys in ({}, _LEAN):
+            timing.sweep(cache, device, grid=timing.kappas(_CELLS[0]), **keys)
+        timing.command(cache, "paper", "--device", device, "--no-plots")
+        for _ in range(repeats):
+            yardsticks += [timing.yardstick(yardstick)] if yardstick else []
+            turns.append(_turn(cache, device))
+    *pairs, paper = np.min(turns, axis=0) * 1e9
+    full, lean, python = np.diff(np.reshape(pairs, (-1, 2)))[:, 0] / np.diff(_CELLS) / _CELL
+
+    def in_c(nanoseconds: float) -> str:
+        return f"{nanoseconds / min(yardsticks):.2f} × C" if yardsticks else ""
+
+    rows = [
+        ["a further cell, every statistic", f"{full:.1f}", in_c(full), "2.75"],
+        ["the same, only the mean leader regret", f"{lean:.1f}", in_c(lean), "1.5"],
+        ["every statistic, from Python", f"{python:.1f}", f"{python / full:.2f} × command", "1.2"],
+        ["the paper job, second run", f"{paper / _PAPER:.1f}", in_c(paper / _PAPER), "8"],
+    ]
+    note = f"C is {min(yardsticks):.2f} ns.\n" if yardsticks else "Give --yardstick for ratios.\n"
+    console.print_table(
+        "Time per trial-round", note, ["", "ns", "ratio", "at most"], rows, labels=1
+    )

@@ -150,7 +150,25 @@ def memory(device: str, repeats: int) -> None:
     _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)
 
 
-_PARTS = {part.__name__: part for part in (baselines, scaling, command, memory)}
+def markets(device: str, repeats: int) -> None:
+    limits = {"plain": "", "costs": "2", "sales": "3", "2_features": "3", "8_features": "10"}
+    kinds = {"plain": {}, "costs": timing.WIDER["costs"], "sales": timing.WIDER["sales"]}
+    kinds |= {f"{count}_features": timing.with_features(count) for count in (1, 2, 4, 8, 16)}
+    seconds = apart(timing.further_rounds, list(kinds.values()), device, repeats)
+    rows = [
+        [
+            name.replace("_", " "),
+            f"{each * 1e9:.1f}",
+            f"{each / seconds[0]:.2f}",
+            limits.get(name, ""),
+        ]
+        for name, each in zip(kinds, seconds, strict=True)
+    ]
+    note = "With costs, σ is unknown too."
+    _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
+
+
+_PARTS = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
 _NAMES = ["targets", *_PARTS]
 
 

@@ -10,7 +10,7 @@ import typer
 import xarray as xr
 
 from experiments import a100
-from experiments.timing import SCENARIO
+from experiments.timing import SCENARIO, WIDER
 from npg_jax import cli
 from npg_jax.agents.policies import POLICIES
 from npg_jax.api import play_study
@@ -20,6 +20,7 @@ from npg_jax.config.planning import plan
 from npg_jax.engine import statistics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.kernel import STRIDE, kernel
+from npg_jax.errors import InputError, suggest
 from npg_jax.run import batch
 from npg_jax.run.schedule import PACES, legs, recorded_rounds
 from npg_jax.text import size
@@ -85,14 +86,22 @@ def gpu(
     policies: Annotated[
         list[str] | None, typer.Option("--policy", help="Repeatable.  [default: all]")
     ] = None,
+    markets: Annotated[
+        list[str] | None, typer.Option("--market", help=f"LNPG in one of {', '.join(WIDER)}.")
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Compile the sweep's programs for an A100. Nothing runs on a card, and none is needed."""
     jax.config.update("jax_platforms", "cpu")
     found = {}
-    for policy in policies or POLICIES:
+    for policy in policies or ([] if markets else POLICIES):
         console.note(f"Compiling {policy}.")
         found[policy] = measure(policy, {})
+    for name in markets or ([] if policies else WIDER):
+        if name not in WIDER:
+            raise InputError(f"There is no market {name!r}. {suggest(name, WIDER)}")
+        console.note(f"Compiling lnpg with {name}.")
+        found[f"lnpg+{name}"] = measure("lnpg", WIDER[name])
     if as_json:
         print(json.dumps(found, indent=2))
         return

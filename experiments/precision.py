@@ -1,6 +1,6 @@
 """`python -m experiments.precision`: float32 against float64 over a long horizon."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -11,7 +11,7 @@ from npg_jax.cli import console
 from npg_jax.names import REGRETS
 from npg_jax.report.wording import with_error
 
-SCENARIOS = [
+SCENARIOS: list[dict[str, Any]] = [
     {"name": "fig5", "theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 3},
     {"name": "fig8a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1},
     {"name": "fig8b", "theta0": 80, "theta1": 11, "sigma": 3.2, "kappa": 1},
@@ -20,11 +20,13 @@ SCENARIOS = [
 ]
 
 
-def compare(policies: list[str], trials: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+def compare(
+    policies: list[str], trials: int, horizon: int, scenarios: list[dict[str, Any]] = SCENARIOS
+) -> tuple[np.ndarray, np.ndarray]:
     """Final regrets in each precision, with the axes (mean or stderr, scenario, policy, regret)."""
     single, double = (
         npg_jax.simulate(
-            scenarios=SCENARIOS, policies=policies, trials=trials, horizon=horizon, precision=kind
+            scenarios=scenarios, policies=policies, trials=trials, horizon=horizon, precision=kind
         )[list(REGRETS)]
         .sel(round=horizon, statistic=["mean", "stderr"])
         .to_dataarray()

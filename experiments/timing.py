@@ -22,6 +22,17 @@ from npg_jax.names import REGRETS
 
 T = TypeVar("T")
 SCENARIO = {"name": "fig8a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
+
+
+def with_features(count: int) -> dict[str, Any]:
+    return {"features": [{"name": f"x{i}", "kind": "normal", "effect": 2} for i in range(count)]}
+
+
+WIDER: dict[str, dict[str, Any]] = {
+    "costs": {"cost": 3, "salvage": 1, "sigma_known": False},
+    "sales": {"observe": "sales"},
+    **{f"{count}_features": with_features(count) for count in (2, 8)},
+}
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -136,3 +147,19 @@ def describe(device: str) -> str:
     from npg_jax.engine.devices import Devices
 
     return f"{Devices.find(device)}, with JAX {jax.__version__}"
+
+
+def further_rounds(markets: list[dict[str, Any]], device: str, repeats: int) -> list[float]:
+    """The seconds of a further trial-round in each market. They take turns."""
+
+    def seconds(market: dict[str, Any], horizon: int) -> float:
+        keys = sweep_keys(scenarios=[SCENARIO | market], trials=10_240, quantile_trials=0)
+        started = time.perf_counter()
+        npg_jax.simulate(**keys, horizon=horizon, device=device)
+        return time.perf_counter() - started
+
+    turns = [[(seconds(m, 500), seconds(m, 2500)) for m in markets] for _ in range(1 + repeats)]
+    return [
+        (min(long for _, long in pairs) - min(short for short, _ in pairs)) / (2000 * 10_240)
+        for pairs in zip(*turns, strict=True)
+    ]

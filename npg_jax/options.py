@@ -16,6 +16,7 @@ class Option:
     low: float = -1e30
     high: float = 1e30
     whole: bool = False
+    is_flag: bool = False
     static: bool = False
     """Whether it fixes shapes or code, so that each value compiles anew."""
     choices: tuple[str, ...] = ()

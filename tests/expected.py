@@ -30,3 +30,40 @@ ROUND_1000 = {  # Mean and standard error of the three regrets, and of coverage.
         (877.4409, 2.6741), (0.0001, 0.0001)],
 }
 # fmt: on
+
+# LNPG's leader regret and its realized form at round 1,000, with standard errors, from an
+# independent float64 implementation (6,000 trials).
+WIDER_MARKETS = {
+    "costly": (
+        {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1, "cost": 3, "salvage": 1},
+        [],
+        [(321.126, 0.2512), (-1460.272, 9.5655)],
+    ),
+    "blind": (
+        {"theta0": 40, "theta1": 5, "sigma": 5.8, "kappa": 0.05, "sigma_known": False},
+        [],
+        [(233.875, 0.2228), (-9.625, 14.8743)],
+    ),
+    "two_features": (
+        {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1},
+        [8, -5],
+        [(1421.262, 1.2348), (-795.621, 9.5937)],
+    ),
+    "everything": (
+        {
+            "theta0": 40,
+            "theta1": 5,
+            "sigma": 5.8,
+            "kappa": 0.05,
+            "cost": 2,
+            "salvage": 0.5,
+            "sigma_known": False,
+        },
+        [3, -2, 2, 1, 1],
+        [(386.782, 0.3846), (47.736, 6.1794)],
+    ),
+}
+COSTLY_EQUILIBRIA = {
+    "riskless": (6.105321, 8.2669462, 13.429872, 41.704064, 24.654237),
+    "exact": (6.3290167, 8.195524, 13.566688, 45.16373, 21.716194),
+}

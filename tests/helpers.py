@@ -64,3 +64,7 @@ def play(policy, market, horizon=200, trial=0, seed=0, double=True):
 def slope(results, regret, start, end):
     """Mean regret a round between two recorded rounds."""
     return per_round(results[regret].sel(statistic="mean"), start, end)
+
+
+def normals(*effects, **keys):
+    return [{"name": f"x{i}", "kind": "normal", "effect": e, **keys} for i, e in enumerate(effects)]

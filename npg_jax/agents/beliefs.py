@@ -1,6 +1,7 @@
 """Ways to turn the estimate into the curve that the players act on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -17,10 +18,15 @@ from npg_jax.options import option
 
 def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach: Real) -> Curve:
     """The curve of the highest choke price within `reach` of θ, kept near the prices tried."""
-    hypothesis = params.hypothesis
-    cap = jnp.minimum(hypothesis.family.choke_share * params.price_max, 2 * estimate.top_price)
-    choke_price = jnp.minimum(hypothesis.highest_choke(theta0, theta1, reach), cap)
-    return hypothesis.nearest(theta0, theta1, params.sigma, choke_price)
+    hypothesis, scale = (
+        params.hypothesis,
+        1.0 if params.feature_norm is None else params.feature_norm,
+    )
+    highest = hypothesis.family.highest_choke_price(params.price_max, params.cost)
+    cap = jnp.minimum(highest, 2 * estimate.top_price)
+    choke_price = jnp.minimum(hypothesis.highest_choke(theta0, theta1, reach, scale), cap)
+    curve = hypothesis.nearest(theta0, theta1, params.sigma, choke_price, scale)
+    return curve._replace(costs=params.unit_costs)
 
 
 def certain(params: Params, estimate: Estimate, theta0: Real, theta1: Real) -> Outlook:
@@ -37,8 +43,9 @@ def ellipse(estimate: Estimate, radius: Real) -> Ellipse:
 def _optimistic(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
     """Algorithm 1: the highest choke price in a ball of radius κ·√(ln t / t), (3.5) and (B.29)."""
     estimate, t = evidence.estimate, jnp.maximum(evidence.round, 3).astype(float)
-    ball = Ball(estimate.theta0, estimate.theta1, params.kappa * jnp.sqrt(jnp.log(t) / t))
-    return state, Outlook(capped(params, estimate, *ball), ball)
+    radius = params.kappa * jnp.sqrt(jnp.log(t) / t)
+    ball = Ball(estimate.theta0, estimate.theta1, radius, params.feature_norm)
+    return state, Outlook(capped(params, estimate, *ball[:3]), ball)
 
 
 def _greedy(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
@@ -67,11 +74,12 @@ def _thompson(
 
 @dataclass(frozen=True, kw_only=True)
 class OracleParams(Params):
-    market: Curve
+    market: Callable[[tuple[Array, ...]], Curve]
+    """The true curve, given the features."""
 
 
 def _oracle(params: OracleParams, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
-    market = params.market
+    market = params.market(tuple(evidence.features))
     return state, Outlook(market, Ball(market.theta0, market.theta1, jnp.zeros(())))
 
 

@@ -25,15 +25,21 @@ class DitherParams(MyopicParams):
 
 
 def _step(params: DitherParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
-    """The myopic price, moved up and down in turn by dither·(σ/θ0)^0.4·t^(−decay) of itself."""
+    """The myopic price, moved up and down in turn by dither·(σ/θ0)^0.4·t^(−decay) of itself.
+
+    With a cost, it is the excess of the price over the cost that swings.
+    """
     curve, random = offer.belief, offer.random
-    noise = jnp.minimum(curve.sigma / (curve.theta1 * curve.choke_price + TINY), 1.0)
+    headroom = jnp.maximum(params.demand.headroom(curve.choke_price, params.cost), 0.0)
+    noise = jnp.minimum(curve.sigma / (curve.theta1 * headroom + TINY), 1.0)
     swing = params.dither * noise**0.4 * random.round.astype(float) ** -params.decay
     swing = jnp.minimum(swing, _WIDEST_SWING)
     centre = 1 - jnp.minimum(swing, _discount(params, noise))
     # Odd and even trials are in opposite phase, so that a round's mean over trials shows no swing.
     is_up = (random.round.astype(jnp.uint32) + random.trial) % 2 == 0
-    price = offer.best_response.retail_price * (centre + jnp.where(is_up, swing, -swing))
+    price = params.between(
+        offer.best_response.retail_price, centre + jnp.where(is_up, swing, -swing)
+    )
     return state, stock_for(params, curve, offer.wholesale_price, price)
 
 

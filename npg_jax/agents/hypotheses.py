@@ -20,11 +20,22 @@ class Hypothesis(Protocol):
     def fallen_share(self, sigma: Real) -> Real:
         """The share of its earlier mean below which demand ends the ladder."""
 
-    def highest_choke(self, theta0: Real, theta1: Real, radius: Real) -> Array:
-        """The highest choke price in the ball around θ. Infinite if there is no bound."""
+    def signal(self, mean_demand: Real) -> Real:
+        """The size of demand, to set against σ."""
 
-    def nearest(self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real) -> Curve:
-        """The curve with this choke price whose parameters are nearest to θ."""
+    def first_stock(self, sigma: Real) -> Real:
+        """A guess at a stock that will not sell out, before any sale. σ is 0 if it is unknown."""
+
+    def ample_stock(self, mean_demand: Real, sigma: Real) -> Real:
+        """One that very seldom will."""
+
+    def highest_choke(self, theta0: Real, theta1: Real, radius: Real, scale: Real = 1.0) -> Array:
+        """The highest choke price in the ball around (θ0/scale, θ1). It may be infinite."""
+
+    def nearest(
+        self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real, scale: Real = 1.0
+    ) -> Curve:
+        """The curve with this choke price whose parameters are nearest to θ, in those terms."""
 
     def is_informative(
         self, theta0: Real, theta1: Real, believed: Curve, wholesale_price: Real, price: Real
@@ -41,15 +52,28 @@ class Line:
     def fallen_share(self, sigma: Real) -> Real:
         return 0.5
 
-    def highest_choke(self, theta0: Real, theta1: Real, radius: Real) -> Array:
+    def signal(self, mean_demand: Real) -> Real:
+        return jnp.maximum(mean_demand, 0.0)
+
+    def first_stock(self, sigma: Real) -> Real:
+        return jnp.where(sigma > 0, 32 * sigma, 1.0)
+
+    def ample_stock(self, mean_demand: Real, sigma: Real) -> Real:
+        return 2 * mean_demand + 2 * sigma
+
+    def highest_choke(self, theta0: Real, theta1: Real, radius: Real, scale: Real = 1.0) -> Array:
+        theta0 = theta0 / scale
         # The larger root of (B.29): the steeper of the two rays that touch the ball.
         room = (theta1 - radius) * (theta1 + radius)
         reach = jnp.sqrt(jnp.maximum(theta0 * theta0 + room, 0.0))
         root = (theta0 * theta1 + radius * reach) / jnp.maximum(room, TINY)
-        return jnp.where((theta0 > 0) & (theta1 > radius), root, jnp.inf)
+        return jnp.where((theta0 > 0) & (theta1 > radius), scale * root, jnp.inf)
 
-    def nearest(self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real) -> Curve:
-        slope = jnp.maximum((choke_price * theta0 + theta1) / (choke_price * choke_price + 1), 0.0)
+    def nearest(
+        self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real, scale: Real = 1.0
+    ) -> Curve:
+        theta0, choke = theta0 / scale, choke_price / scale
+        slope = jnp.maximum((choke * theta0 + theta1) / (choke * choke + 1), 0.0)
         # Stored, or XLA would round it one way in a sweep and another in a trace, which prints it.
         return Curve(once(choke_price * slope), slope, sigma, choke_price)
 
@@ -69,11 +93,22 @@ class LogLine:
         # Lognormal noise alone often halves demand, and there is no choke price to overshoot.
         return 0.5 * jnp.exp(-2 * sigma)
 
-    def highest_choke(self, theta0: Real, theta1: Real, radius: Real) -> Array:
+    def signal(self, mean_demand: Real) -> Real:
+        return 1.0
+
+    def first_stock(self, sigma: Real) -> Real:
+        return 1.0
+
+    def ample_stock(self, mean_demand: Real, sigma: Real) -> Real:
+        return 2 * mean_demand * jnp.exp(2 * sigma)
+
+    def highest_choke(self, theta0: Real, theta1: Real, radius: Real, scale: Real = 1.0) -> Array:
         # Optimism about price is the smallest θ1. Appendix C.6 has θ0, which moves no price.
         return 1 / jnp.maximum(theta1 - radius, TINY)
 
-    def nearest(self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real) -> Curve:
+    def nearest(
+        self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real, scale: Real = 1.0
+    ) -> Curve:
         return Curve(theta0, 1 / jnp.maximum(choke_price, TINY), sigma, choke_price)
 
     def is_informative(

@@ -1,23 +1,31 @@
 """An estimate of demand, and the belief that is formed from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from npg_jax.agents import beliefs, estimator
-from npg_jax.agents.estimator import Estimate, Sample
+from npg_jax.agents import beliefs, tobit
+from npg_jax.agents.estimator import Estimate, Estimator, Row
 from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Bound, Evidence, Outlook
-from npg_jax.market.market import Observation, Trade
+from npg_jax.agents.parts import Bound, Evidence, Outlook, vector
+from npg_jax.market.market import Context, Observation, Trade
+from npg_jax.market.scenario import Sight
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.draws import Moment, Stream
+from npg_jax.numerics.compiling import once
+from npg_jax.numerics.draws import Stream
+from npg_jax.numerics.sums import Sum
+
+EarlierSale = Callable[[Array], tuple[Context, Observation]]
 
 
 class Knowledge(NamedTuple):
-    sample: Sample
+    sample: Any
+    """The estimator's state."""
+    residuals: Sum | None
+    """Their sum of squares, if σ is unknown. As a difference of two sums it would cancel."""
     belief: Any
     """The belief's own state."""
 
@@ -25,40 +33,76 @@ class Knowledge(NamedTuple):
 @dataclass(frozen=True)
 class Learner:
     params: Params
+    sight: Sight
+    estimator: Estimator
     belief: Bound[Evidence, tuple[Real, Real] | Outlook]
+    uses_tobit: bool
     starts_cold: bool
     """Whether it must act with no opening, and so perhaps with no observation at all."""
 
-    def init(self, earlier_sale: Callable[[Array], Observation]) -> Knowledge:
+    def init(self, earlier_sale: EarlierSale) -> Knowledge:
         """All learners read the same earlier sales, so a shorter history is part of a longer."""
-        sample, history = estimator.empty(), self.params.history
 
-        def observe(index: Array, sample: Sample) -> Sample:
-            observed = self._observe(sample, earlier_sale(index), jnp.asarray(True))
-            return estimator.settle(observed, self.params.ridge)
+        def observe(index: Array, known: Knowledge) -> Knowledge:
+            context, observation = earlier_sale(index)
+            features = context.features[: self.sight.features]
+            return self.settle(self._observe(known, features, observation, jnp.asarray(True)))
 
+        residuals, history = None if self.sight.knows_sigma else Sum.zero(), self.params.history
+        knowledge = Knowledge(self.estimator.empty(), residuals, None)
         if not isinstance(history, int):
-            sample = lax.fori_loop(0 * history, history, observe, sample)
-        return Knowledge(sample, self.belief.init())
+            knowledge = lax.fori_loop(0 * history, history, observe, knowledge)
+        return knowledge._replace(belief=self.belief.init())
 
-    def estimate(self, knowledge: Knowledge) -> Estimate:
-        estimate = estimator.estimate(knowledge.sample, self.params.ridge)
+    def sigma(self, knowledge: Knowledge) -> Real:
+        """σ, or its estimate."""
+        if knowledge.residuals is None:
+            return self.params.sigma
+        sample, features = knowledge.sample, self.sight.features
+        penalties, theta = (
+            self.estimator.ridge.penalties(features),
+            self.estimator.coefficients(sample),
+        )
+        penalty = sum(weight * x * x for weight, x in zip(penalties, theta, strict=True))
+        freedom = jnp.maximum(sample.rows - features - 2, 1).astype(float)
+        variance = jnp.maximum(knowledge.residuals.value - penalty, 1e-30) / freedom
+        return once(jnp.minimum(jnp.sqrt(variance), self.params.hypothesis.family.highest_sigma))
+
+    def estimate(self, knowledge: Knowledge, features: Sequence[Array]) -> Estimate:
+        estimate = self.estimator.estimate(knowledge.sample, features)
+        if not self.sight.knows_sigma:
+            bias = self.params.hypothesis.family.reading_bias(self.sigma(knowledge))
+            estimate = estimate._replace(theta0=estimate.theta0 - bias)
         if not self.starts_cold:
             return estimate
         # Beliefs are kept near the prices tried, which with none would hold every price at zero.
         top_price = jnp.where(estimate.top_price > 0, estimate.top_price, self.params.price_max)
         return estimate._replace(top_price=top_price)
 
-    def believe(self, knowledge: Knowledge, last: Trade, now: Moment) -> tuple[Knowledge, Outlook]:
-        estimate, t = self.estimate(knowledge), now.round + self.params.history
-        evidence = Evidence(t, estimate, last, now.draws(Stream.BELIEF))
-        state, verdict = self.belief.step(knowledge.belief, evidence)
+    def believe(self, knowledge: Knowledge, last: Trade, now: Context) -> tuple[Knowledge, Outlook]:
+        norm = once(jnp.sqrt(1 + sum(x * x for x in now.features))) if now.features else None
+        belief = self.belief.knowing(sigma=self.sigma(knowledge), feature_norm=norm)
+        evidence = Evidence(
+            round=now.round + self.params.history,
+            estimate=self.estimate(knowledge, now.features),
+            last=last,
+            random=now.draws(Stream.BELIEF),
+            features=vector(now.features),
+            log_volume=self.estimator.log_volume(knowledge.sample),
+        )
+        state, verdict = belief.step(knowledge.belief, evidence)
         if not isinstance(verdict, Outlook):
-            verdict = beliefs.certain(self.params, estimate, *verdict)
+            params = self.params.knowing(sigma=self.sigma(knowledge), feature_norm=norm)
+            verdict = beliefs.certain(params, evidence.estimate, *verdict)
         return knowledge._replace(belief=state), verdict
 
     def learn(
-        self, knowledge: Knowledge, outlook: Outlook, observation: Observation, is_trusted: Array
+        self,
+        knowledge: Knowledge,
+        outlook: Outlook,
+        observation: Observation,
+        is_opening: Array,
+        now: Context,
     ) -> Knowledge:
         """Let the round into the estimate, unless its price seems to be above the choke price.
 
@@ -66,17 +110,36 @@ class Learner:
         not look at demand, so it adds no selection bias.
         """
         (curve, region), trade = outlook, observation.trade
-        enters = is_trusted | self.params.hypothesis.is_informative(
+        enters = is_opening | self.params.hypothesis.is_informative(
             region.theta0, region.theta1, curve, trade.wholesale_price, trade.retail_price
         )
-        if self.starts_cold:
-            enters |= knowledge.sample.rows < 2  # There is no line to judge by yet.
-        return knowledge._replace(sample=self._observe(knowledge.sample, observation, enters))
+        if self.starts_cold:  # At first there is no line to judge by.
+            enters |= knowledge.sample.rows < 2 + self.sight.features
+        if observation.bound is not None:  # A rung that sold out is played again with more stock.
+            enters = once(enters & (trade.order > 0) & ~(is_opening & (observation.bound > 0)))
+        return self._observe(knowledge, now.features, observation, enters)
 
     def settle(self, knowledge: Knowledge) -> Knowledge:
-        return knowledge._replace(sample=estimator.settle(knowledge.sample, self.params.ridge))
+        sample, residuals, belief = knowledge
+        return Knowledge(self.estimator.settle(sample), residuals and residuals.fold(), belief)
 
-    def _observe(self, sample: Sample, observation: Observation, enters: Array) -> Sample:
-        return estimator.observe(
-            sample, observation.trade.retail_price, observation.reading, enters
+    def _observe(
+        self, known: Knowledge, features: Sequence[Array], observation: Observation, enters: Array
+    ) -> Knowledge:
+        price, estimate = (
+            observation.trade.retail_price,
+            self.estimator.estimate(known.sample, features),
         )
+        row, predicted = (
+            Row(features, price, observation.reading, enters),
+            estimate.theta0 - estimate.theta1 * price,
+        )
+        surprise, leverage = row.reading - predicted, estimate.leverage(price)
+        if self.uses_tobit and observation.bound is not None:
+            stand_in = tobit.censored(surprise, leverage, self.sigma(known), observation.bound)
+            reading = jnp.where(observation.bound == 0, row.reading, predicted + stand_in.surprise)
+            row = row._replace(reading=once(reading), weight=stand_in.weight)
+        else:
+            stand_in = tobit.seen(surprise, leverage)
+        residuals = known.residuals and known.residuals.add(jnp.where(enters, stand_in.square, 0.0))
+        return Knowledge(self.estimator.observe(known.sample, row), residuals, known.belief)

@@ -40,9 +40,8 @@ def _ellipsoid(
 ) -> tuple[NoState, Outlook]:
     """The self-normalised set, in the determinant form of their Theorem 2."""
     estimate, ridge = evidence.estimate, params.ridge
-    log_volume = jnp.log(estimate.weight / ridge) + jnp.log(estimate.spread / ridge)
     bound = jnp.maximum(params.theta_bound, 2 * jnp.hypot(estimate.theta0, estimate.theta1))
-    radius = params.sigma * jnp.sqrt(log_volume - 2 * jnp.log(params.delta))
+    radius = params.sigma * jnp.sqrt(evidence.log_volume - 2 * jnp.log(params.delta))
     plain = beliefs.capped(params, estimate, estimate.theta0, estimate.theta1, 0.0)
     return state, Outlook(plain, beliefs.ellipse(estimate, radius + jnp.sqrt(ridge) * bound))
 
@@ -56,7 +55,7 @@ def _rosiest(params: Params, region: Ellipse, price: Array) -> Curve:
     falling = params.hypothesis.family.curve(theta0, theta1, params.sigma).choke_price
     beyond_reach = 2 * params.price_max
     choke_price = jnp.where(theta1 > 0, jnp.minimum(falling, beyond_reach), beyond_reach)
-    return Curve(theta0, theta1, params.sigma, choke_price)
+    return Curve(theta0, theta1, params.sigma, choke_price, params.unit_costs)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +77,7 @@ def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoSt
         )
     # Above the estimated choke price nothing enters the estimate, so the set would never shrink.
     # The cap limits only optimism. A hard one would be a price that the leader could hold him to.
-    cap = params.price_cap * demand.price_limit(plain, wholesale_price)
+    cap = params.between(demand.price_limit(plain, wholesale_price), params.price_cap)
     ceiling = jnp.maximum(cap, demand.riskless_price(plain, wholesale_price))
     ceiling = once(jnp.minimum(ceiling, params.price_max))
 

@@ -1,10 +1,12 @@
-"""What the players know of the game before it starts."""
+"""What the players know of the game."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from jax import Array
 
 from npg_jax.agents.hypotheses import Hypothesis
+from npg_jax.market.costs import Costs
 from npg_jax.market.demand import DemandModel
 from npg_jax.numerics.arrays import Real
 
@@ -17,9 +19,24 @@ class Params:
     demand: DemandModel
     """The model that turns a belief into prices and orders."""
     sigma: Real
+    """Where it is unknown, the player's estimate so far, which starts at 0."""
     kappa: Real
     price_max: Real
     grid_step: Real
+    cost: Real
+    salvage: Real
+    unit_costs: Costs
+    """Those two again, as a curve holds them. A user's option may have taken either name."""
     ridge: Real
     history: Array | int
     """How many earlier sales the estimate starts with."""
+    feature_norm: Array | None
+    """‖(1, x)‖ in this round, if there are features."""
+
+    def knowing(self, **current: Any) -> Self:
+        """With the values of this round."""
+        return replace(self, **current)
+
+    def between(self, top: Real, share: Real) -> Real:
+        """The price this share of the way from the cost to `top`."""
+        return self.cost + share * (top - self.cost)

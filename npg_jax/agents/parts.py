@@ -1,9 +1,10 @@
 """What a policy is made of, and what each part is shown."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.estimator import Estimate
@@ -23,6 +24,9 @@ class Evidence(NamedTuple):
     estimate: Estimate
     last: Trade
     random: Draws
+    features: Array
+    log_volume: Real
+    """ln det V, less that before any data."""
 
 
 class Outlook(NamedTuple):
@@ -52,6 +56,7 @@ class View(NamedTuple):
     anticipate: Callable[[Real], Response]
     """The follower's answer to a wholesale price, were he to share her belief."""
     random: Draws
+    features: Array
 
 
 class Offer(NamedTuple):
@@ -65,6 +70,11 @@ class Offer(NamedTuple):
     turn: Array
     last: Trade
     random: Draws
+    features: Array
+
+
+def vector(features: Sequence[Array]) -> Array:
+    return jnp.stack(features) if features else jnp.zeros(0)
 
 
 Seen = TypeVar("Seen")
@@ -102,6 +112,9 @@ class Bound(Generic[Seen, Action]):
 
     part: Part[Seen, Action]
     params: Params
+
+    def knowing(self, **current: Any) -> "Bound[Seen, Action]":
+        return Bound(self.part, self.params.knowing(**current))
 
     def init(self) -> Any:
         return self.part.init(self.params)

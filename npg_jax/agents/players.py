@@ -1,6 +1,5 @@
 """The two players of a policy, as the four moves of a round: believe, post, answer and learn."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.followers import best_response
-from npg_jax.agents.learner import Knowledge, Learner
+from npg_jax.agents.learner import EarlierSale, Knowledge, Learner
 from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Bound, Offer, Outlook, Response, View
+from npg_jax.agents.parts import Bound, Offer, Outlook, Response, View, vector
 from npg_jax.market.demand import Rule
-from npg_jax.market.market import Answer, Observation, Trade
+from npg_jax.market.market import Answer, Context, Observation, Trade
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.draws import Moment, Stream
+from npg_jax.numerics.draws import Stream
 
 
 class Memory(NamedTuple):
@@ -52,18 +51,19 @@ class Players:
     follower: Bound[Offer, tuple[Real, Real] | Response]
     rule: Rule
 
-    def init(self, earlier_sale: Callable[[Array], Observation]) -> Memory:
+    def init(self, earlier_sale: EarlierSale) -> Memory:
         knowledge = tuple(learner.init(earlier_sale) for learner in self.learners)
-        return Memory(knowledge, self.leader.init(), self.follower.init(), Trade(*jnp.zeros(4)))
+        nothing = Trade(*jnp.zeros(4))._replace(costs=self.params.unit_costs)
+        return Memory(knowledge, self.leader.init(), self.follower.init(), nothing)
 
-    def believe(self, memory: Memory, now: Moment) -> tuple[Memory, Outlooks]:
+    def believe(self, memory: Memory, now: Context) -> tuple[Memory, Outlooks]:
         pairs = zip(self.learners, memory.knowledge, strict=True)
-        stepped = [learner.believe(known, memory.last, now) for learner, known in pairs]
+        stepped = [learner.believe(known, memory.last, self._seen(now)) for learner, known in pairs]
         knowledge, outlooks = zip(*stepped, strict=True)
         return memory._replace(knowledge=knowledge), Outlooks(*outlooks)
 
     def post(
-        self, memory: Memory, outlooks: Outlooks, stage: Stage, now: Moment
+        self, memory: Memory, outlooks: Outlooks, stage: Stage, now: Context
     ) -> tuple[Memory, Real]:
         def anticipate(price: Real) -> Response:
             offer = self._offer(memory, outlooks.leader, price, stage, now)
@@ -72,12 +72,20 @@ class Players:
             return self._respond(memory, offer)[1]
 
         belief, random = outlooks.leader.curve, now.draws(Stream.LEADER)
-        view = View(stage.turn, memory.last, stage.viable_price, belief, anticipate, random)
-        state, wholesale_price = self.leader.step(memory.leader, view)
+        view = View(
+            stage.turn,
+            memory.last,
+            stage.viable_price,
+            belief,
+            anticipate,
+            random,
+            vector(self._seen(now).features),
+        )
+        state, wholesale_price = self.leader.knowing(sigma=belief.sigma).step(memory.leader, view)
         return memory._replace(leader=state), wholesale_price
 
     def answer(
-        self, memory: Memory, outlooks: Outlooks, wholesale_price: Real, stage: Stage, now: Moment
+        self, memory: Memory, outlooks: Outlooks, wholesale_price: Real, stage: Stage, now: Context
     ) -> tuple[Memory, Outlooks, Answer]:
         """His outlook comes back with the curve that he acted on, which he may choose himself."""
         offer = self._offer(memory, outlooks.follower, wholesale_price, stage, now)
@@ -86,13 +94,18 @@ class Players:
         return memory._replace(follower=state), outlooks, Answer(price, order)
 
     def learn(
-        self, memory: Memory, outlooks: Outlooks, observation: Observation, is_trusted: Array
+        self,
+        memory: Memory,
+        outlooks: Outlooks,
+        observation: Observation,
+        is_opening: Array,
+        now: Context,
     ) -> Memory:
         each = zip(
             self.learners, memory.knowledge, (outlooks.follower, outlooks.leader), strict=False
         )
         knowledge = tuple(
-            learner.learn(known, outlook, observation, is_trusted)
+            learner.learn(known, outlook, observation, is_opening, self._seen(now))
             for learner, known, outlook in each
         )
         return memory._replace(knowledge=knowledge, last=observation.trade)
@@ -103,12 +116,24 @@ class Players:
             knowledge=tuple(map(Learner.settle, self.learners, memory.knowledge))
         )
 
+    def _seen(self, now: Context) -> Context:
+        """A blind policy is shown no features."""
+        return now._replace(features=now.features[: self.learners[0].sight.features])
+
     def _offer(
-        self, memory: Memory, outlook: Outlook, price: Real, stage: Stage, now: Moment
+        self, memory: Memory, outlook: Outlook, price: Real, stage: Stage, now: Context
     ) -> Offer:
         best = best_response(self.params, self.rule, outlook.curve, price)
-        return Offer(price, *outlook, best, stage.turn, memory.last, now.draws(Stream.FOLLOWER))
+        return Offer(
+            price,
+            *outlook,
+            best,
+            stage.turn,
+            memory.last,
+            now.draws(Stream.FOLLOWER),
+            vector(self._seen(now).features),
+        )
 
     def _respond(self, memory: Memory, offer: Offer) -> tuple[Any, Response]:
-        state, answer = self.follower.step(memory.follower, offer)
+        state, answer = self.follower.knowing(sigma=offer.belief.sigma).step(memory.follower, offer)
         return state, answer if isinstance(answer, Response) else Response(*answer, offer.belief)

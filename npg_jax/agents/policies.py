@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from npg_jax.agents import beliefs, cvp, oful
+from npg_jax.agents.climb import Climber
+from npg_jax.agents.estimator import Plain, Ridge
 from npg_jax.agents.followers import MYOPIC
 from npg_jax.agents.ladders import LADDERS
 from npg_jax.agents.leaders.etc import ETC
@@ -18,7 +21,9 @@ from npg_jax.agents.opening import Opened
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Belief, Follower, Leader
 from npg_jax.agents.players import Players
+from npg_jax.agents.rotations import WithFeatures
 from npg_jax.market.demand import RULES, Rule
+from npg_jax.market.scenario import Sight
 from npg_jax.options import Option, filled
 
 HISTORIES = ("history", "leader_history", "follower_history")
@@ -44,11 +49,19 @@ class Policy:
     """Whether each player keeps a separate estimate (section 3.5)."""
 
     @property
-    def options(self) -> dict[str, Option]:
+    def _common_options(self) -> dict[str, Option]:
         return {
             "ridge": Option(1e-6, low=1e-12, high=1e12),
             "opening": Option(self.opening, choices=tuple(LADDERS), static=True, optional=True),
             "history": _HISTORY,
+            "censoring": Option("tobit", choices=("tobit", "ignore"), static=True, optional=True),
+            "use_features": Option(True, is_flag=True, static=True, optional=True),
+        }
+
+    @cached_property
+    def options(self) -> dict[str, Option]:
+        return {
+            **self._common_options,
             **self.belief.declared_options,
             **self.follower.declared_options,
             **self.leader.declared_options,
@@ -60,18 +73,33 @@ class Policy:
     def is_oracle(self) -> bool:
         return self.belief is beliefs.ORACLE
 
+    def choice(self, name: str, options: Mapping[str, Any]) -> Any:
+        """A common option's value, or its default if a user's option has taken its name."""
+        return options[name] if self.options[name].optional else self._common_options[name].default
+
     def rule(self, options: Mapping[str, Any]) -> Rule:
         """The follower whose equilibrium regret is measured against."""
         return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
 
-    def players(self, known: Mapping[str, Any], options: Mapping[str, Any]) -> Opened:
+    def players(self, known: Mapping[str, Any], sight: Sight, options: Mapping[str, Any]) -> Opened:
         """The players, who are given what is `known` of the game and the values of the options."""
-        ladder = LADDERS[options["opening"] if self.options["opening"].optional else self.opening]
+        ladder = LADDERS[self.choice("opening", options)]
+        seen = sight if self.choice("use_features", options) else sight._replace(features=0)
+        uses_tobit = self.choice("censoring", options) == "tobit" and not sight.sees_demand
 
         def learner(**own: Any) -> Learner:
             params = filled(Params, {**options, **known, **own})
-            belief = self.belief.bind({**known, **own}, {**options, **own})
-            return Learner(params, belief, starts_cold=not (ladder or self.is_oracle))
+            ridge = Ridge(params.ridge, params.ridge)
+            return Learner(
+                params=params,
+                sight=seen,
+                estimator=WithFeatures(ridge, seen.features)
+                if seen.features
+                else Plain(ridge, params.cost, uses_tobit),
+                belief=self.belief.bind({**known, **own}, {**options, **own}),
+                uses_tobit=uses_tobit,
+                starts_cold=not (ladder or self.is_oracle),
+            )
 
         learners = (
             [
@@ -88,7 +116,7 @@ class Policy:
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
         )
-        return Opened(players, ladder)
+        return Opened(players, ladder and Climber(ladder, sight))
 
 
 POLICIES = {

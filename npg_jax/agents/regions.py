@@ -14,11 +14,12 @@ class Ball(NamedTuple):
     theta0: Real
     theta1: Real
     radius: Real
+    feature_norm: Real | None = None
+    """With features this is the ball's shadow on the round's line, which is that much taller."""
 
     def holds(self, theta0: Real, theta1: Real) -> Array:
-        return jnp.less_equal(
-            (theta0 - self.theta0) ** 2 + (theta1 - self.theta1) ** 2, self.radius**2
-        )
+        lift = (theta0 - self.theta0) / (1.0 if self.feature_norm is None else self.feature_norm)
+        return jnp.less_equal(lift**2 + (theta1 - self.theta1) ** 2, self.radius**2)
 
 
 class Ellipse(NamedTuple):

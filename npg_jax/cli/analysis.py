@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from npg_jax.cli import console
 from npg_jax.cli.equilibrium import show as show_equilibria
-from npg_jax.config.markets import equilibrium
+from npg_jax.config.markets import Fault, equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.fit import sales as tables
 from npg_jax.fit.diagnostics import warnings_about
@@ -26,9 +26,10 @@ class Fitted(NamedTuple):
     fit: Fit
     equilibria: dict[str, Any] | None
     warnings: list[str]
+    costs: dict[str, float]
 
 
-def analyse(file: Path, layout: Layout, demand: str) -> Fitted:
+def analyse(file: Path, layout: Layout, demand: str, costs: dict[str, float]) -> Fitted:
     if demand not in FAMILIES:
         raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, FAMILIES)}")
     sales = tables.read(file, layout, needs_positive=demand == "exponential")
@@ -38,17 +39,19 @@ def analyse(file: Path, layout: Layout, demand: str) -> Fitted:
     found = fit(sales, demand)
     warnings, solved = warnings_about(sales, found), None
     try:
-        solved = equilibrium(**found.market)
-    except InputError as error:
+        solved = equilibrium(**found.market | costs)
+    except Fault as error:
+        if error.key in costs and found.theta1 > 0:
+            raise InputError(f"--{error}") from None
         cause = "demand does not fall with price." if found.theta1 <= 0 else error
         warnings.append(f"The fitted market has no equilibrium: {cause}")
     for warning in warnings:
         console.warn(warning)
-    return Fitted(file.stem, sales, found, solved, warnings)
+    return Fitted(file.stem, sales, found, solved, warnings, costs)
 
 
 def show(fitted: Fitted, as_json: bool) -> None:
-    _, sales, found, solved, warnings = fitted
+    _, sales, found, solved, warnings, _ = fitted
     rows, sold_out = len(sales.price), int(sales.sold_out.sum())
     skipped = sum(map(len, sales.skipped.values()))
     if as_json:
@@ -84,7 +87,7 @@ def plot(fitted: Fitted, layout: Layout, out: Path | None) -> None:
 def write_config(fitted: Fitted, path: Path, overwrite: bool) -> None:
     if fitted.equilibria is None:
         raise InputError("No config was written, because the fitted market has no equilibrium.")
-    content = config_text(fitted.fit, fitted.name).encode()
+    content = config_text(fitted.fit, fitted.name, **fitted.costs).encode()
     if os.path.isdir(path) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
         raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
     if path.exists() and path.read_bytes() != content and not overwrite:

@@ -22,12 +22,14 @@ def equilibrium(
     price_max: Annotated[
         float | None, typer.Option(help="The highest price, for a curve that has not ended by 50.")
     ] = None,
+    cost: arguments.Cost = 0.0,
+    salvage: arguments.Salvage = 0.0,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
     from npg_jax.config import markets
 
-    keys = {"midpoint": midpoint, "price_max": price_max}
+    keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
     given = {key: value for key, value in keys.items() if value is not None}
     solved = markets.equilibrium(theta0, theta1, sigma, demand, **given)
     if as_json:

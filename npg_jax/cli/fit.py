@@ -34,6 +34,8 @@ def fit(
     sheet: Annotated[
         str | None, typer.Option(metavar="NAME", help="The sheet, if several have the columns.")
     ] = None,
+    cost: arguments.Cost = 0.0,
+    salvage: arguments.Salvage = 0.0,
     write_config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a config for `npg sweep` here.")
     ] = None,
@@ -55,7 +57,7 @@ def fit(
     from npg_jax.fit.sales import Layout
 
     layout = Layout(price, quantity, stock, log_price, log_quantity, decimal, sheet)
-    fitted = analysis.analyse(file, layout, demand.casefold())
+    fitted = analysis.analyse(file, layout, demand.casefold(), {"cost": cost, "salvage": salvage})
     analysis.show(fitted, as_json)
     if not no_plots:
         analysis.plot(fitted, layout, out)

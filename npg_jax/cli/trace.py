@@ -69,7 +69,9 @@ def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> 
     from npg_jax.store.folder import write_files
 
     scenario = cell.setting.scenario
-    market = wording.market({"name": cell.scenario, **scenario.keys}, {})
+    market = wording.market(
+        {"name": cell.scenario, **scenario.keys, "features": scenario.features}, {}
+    )
     title = f"{market}; {wording.short(cell.policy, 20)}, trial {trial}"
     drawn = illustrations.render_all(rounds, cell.rules.form, scenario, title)
     files = {

@@ -22,6 +22,10 @@ def warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
             f"With no opening and no history, {names} will start above the choke price, and may "
             "never learn. Add `history: 10`, or an opening."
         )
+    if all(cell.setting.scenario.observe == "demand" for cell in cells) and (
+        names := where(lambda cell: cell.setting.options["censoring"] == "ignore", "policy")
+    ):
+        yield f"`censoring` does nothing in {names}, because no scenario has `observe: sales`."
     if config.trials == 1:
         yield "One trial gives no standard error. It is stored as 0."
 

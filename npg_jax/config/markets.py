@@ -8,9 +8,12 @@ import numpy as np
 
 from npg_jax.config import values
 from npg_jax.errors import InputError, suggest
+from npg_jax.market import newsvendor
 from npg_jax.market.curves import Curved, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.equilibrium import solve
+from npg_jax.market.features import level_range
+from npg_jax.market.linear import LINEAR
 from npg_jax.market.models import DEMANDS
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form
@@ -31,33 +34,61 @@ def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:
 
 
 def check_market(form: Form, scenario: Scenario) -> None:
-    """Refuse a curve that is none, or whose choke price does not suit `price_max`."""
+    """Refuse a market that has no meaning, or whose choke price does not suit `price_max`."""
     _check_curve(form, scenario)
-    demand, price_max = form.demand, scenario.price_max
-    if isinstance(demand, Demand):
-        choke_price, high = np.asarray(form.on_host([scenario])[1].choke_price).item(), price_max
-        key, described = "demand", "the price at which demand ends"
+    _check_trade(form, scenario)
+    (model, curve), cost, price_max = form.on_host([scenario]), scenario.cost, scenario.price_max
+    choke_price = np.asarray(curve.choke_price).item()
+    key, described = "theta1", "the choke price theta0/theta1"
+    if isinstance(form.demand, Demand):
+        key, described, high = "demand", "the price at which demand ends", price_max
     else:
-        choke_price = demand.curve(scenario.theta0, scenario.theta1, 0.0).choke_price
-        key, high = "theta1", price_max * demand.choke_share
-        described = f"the choke price {'theta0/theta1' if demand.name == 'linear' else '1/theta1'}"
-    low = price_max / 100
+        high = float(form.demand.highest_choke_price(price_max, cost))
+        described = described if form.demand is LINEAR else "the choke price 1/theta1"
+    headroom = float(model.headroom(choke_price, cost))
+    low = choke_price - headroom + (price_max - cost) / 100
     if not low * (1 - 1e-12) <= choke_price <= high * (1 + 1e-12):
         raise Fault(
             key,
-            f"{described} is {choke_price:.4g}, and with price_max {price_max:g} it "
-            f"must be from {low:g} to {high:g}. Set price_max near {5 * choke_price:.2g}.",
+            f"{described} is {choke_price:.4g}{' on average' * bool(form.sources)}, and with "
+            f"price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. "
+            f"Set price_max near {cost + 5 * headroom:.{4 if cost else 2}g}.",
         )
+    top = (scenario.theta0 + level_range(scenario.features)[1]) / scenario.theta1
+    if form.sources and form.demand is LINEAR and top > price_max * (1 + 1e-12):
+        problem = f"they can lift the choke price to {top:.4g}, past price_max {price_max:g}."
+        raise Fault("features", f"{problem} Raise price_max, or lower their effects.")
 
 
 def _check_curve(form: Form, scenario: Scenario) -> None:
     if not isinstance(form.demand, Demand):
-        if fault := form.demand.fault(scenario.theta0, scenario.sigma):
-            raise Fault(*fault)
+        for shift in level_range(scenario.features):
+            if fault := form.demand.fault(scenario.theta0 + shift, scenario.sigma):
+                raise Fault(fault[0], "with its features, it " * bool(shift) + fault[1])
         return
+    if form.sources:
+        raise Fault("features", "need linear or exponential demand, whose level is theta0.")
     model = Curved(form.demand, scenario.curve_options)
     if problem := model.fault(scenario.theta0, scenario.theta1, scenario.price_max):
         raise Fault("demand", problem)
+
+
+def _check_trade(form: Form, scenario: Scenario) -> None:
+    if scenario.salvage > scenario.cost:
+        problem = f"must be at most the cost, {scenario.cost:g}, or waste would pay without limit."
+        raise Fault("salvage", problem)
+    if not scenario.cost:
+        return
+    model, curve = form.on_host([scenario])
+    choke_price, cost = np.asarray(curve.choke_price).item(), curve.costs.cost
+    if model.headroom(choke_price, scenario.cost) <= 0:
+        raise Fault("cost", f"must be below the choke price, {choke_price:.4g}, or nothing sells.")
+    if not np.all(newsvendor.order(model, curve, cost, model.riskless_price(curve, cost))):
+        raise Fault(
+            "cost",
+            "with this much noise the retailer would order nothing, even at cost. "
+            "Lower the cost or sigma, or raise the salvage.",
+        )
 
 
 def equilibrium(
@@ -65,8 +96,8 @@ def equilibrium(
 ) -> dict[str, Any]:
     """Both Stackelberg equilibria under perfect information, as `npg equilibrium --json` gives.
 
-    `keys` are further keys of a scenario, such as `midpoint`. `price_max` matters only to a curve
-    whose demand has not ended by then.
+    `keys` are further keys of a scenario, such as `cost`, `salvage` or `midpoint`. `price_max`
+    matters only to a curve whose demand has not ended by then.
     """
     reference = _checked("demand", KEYS["demand"], demand)
     if values.is_code(reference):
@@ -86,7 +117,8 @@ def equilibrium(
     options = {key: checked.pop(key) for key in curve_keys(model)}
     scenario = Scenario(**checked, curve_options=options)
     form = Form.of(model, scenario)
-    (check_market if isinstance(model, Demand) else _check_curve)(form, scenario)
+    for check in [check_market] if isinstance(model, Demand) else [_check_curve, _check_trade]:
+        check(form, scenario)
     return solve(*form.on_host([scenario]))
 
 

@@ -1,5 +1,6 @@
 """Changing one key of a config, as `--set KEY=VALUE` does."""
 
+import re
 from typing import Any
 
 from npg_jax.config.document import Document, KeyPath, parse
@@ -24,7 +25,8 @@ def apply(document: Document, key: str, value: Any, place: str) -> None:
             if isinstance(holder[step], str) and rest:
                 holder[step] = {"name": holder[step]}
         elif isinstance(holder, dict):
-            step, _, rest = rest.partition(".")
+            is_effect = path == ("grid",) and re.fullmatch(r"features\..+\.effect", rest)
+            step, _, rest = (rest, "", "") if is_effect else rest.partition(".")
             if rest and holder.get(step) is None:
                 holder[step] = {}
         else:

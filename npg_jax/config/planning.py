@@ -13,7 +13,6 @@ from npg_jax.config.schema import Config
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import Rules, Setting
 from npg_jax.errors import suggest
-from npg_jax.market.scenario import KEYS
 from npg_jax.options import Option
 
 
@@ -52,7 +51,7 @@ def plan(loaded: Loaded) -> Study:
 
     cells: list[Cell] = []
     for venue in venues:
-        places = venue.places(document, config, meant_for([*KEYS.items(), *venue.curve_keys]))
+        places = venue.places(document, config, meant_for(venue.sweepable))
         for contender in contenders:
             swept = meant_for(contender.policy.options.items())
             cells += [cell(venue, contender, *pair) for pair in zip(places, swept, strict=True)]
@@ -71,8 +70,7 @@ def _sweepable(venues: Sequence[Venue], contenders: Sequence[Contender]) -> dict
     """The options that each name in a grid stands for. Optional ones give way to a user's."""
     by_name: dict[str, list[Option]] = {}
     for name, option in itertools.chain(
-        KEYS.items(),
-        *(venue.curve_keys for venue in venues),
+        *(venue.sweepable for venue in venues),
         *(contender.policy.options.items() for contender in contenders),
     ):
         by_name.setdefault(name, []).append(option)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 _KINDS: dict[str, type[Part[Any, Any]]] = {"leader": Leader, "belief": Belief, "follower": Follower}
 # An option can become a dimension of the results, and a column of their tables.
 _OF_RESULTS = {*METRICS, *INTERVAL, *STATISTICS, *DIMENSIONS, "metric", "rank", "name"}
-_NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS}
+_NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
     *_OF_RESULTS,
     *ROLES,

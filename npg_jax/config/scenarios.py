@@ -1,17 +1,18 @@
 """The `scenarios` key: from each entry to the market at every point of the grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from npg_jax.config import plugins, values
+from npg_jax.config import features, plugins, values
 from npg_jax.config.document import Document
 from npg_jax.config.markets import Fault, check_market, curve_keys
 from npg_jax.config.schema import Config
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Family
+from npg_jax.market.features import Feature
 from npg_jax.market.models import DEMANDS
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form
@@ -41,12 +42,12 @@ class Kinds:
     """Each `demand` is loaded once, so that the scenarios which share it share a kernel."""
 
     def __init__(self, folder: Path):
-        self._folder, self._loaded = folder, {n: Kind(d, None, n) for n, d in DEMANDS.items()}
+        self.folder, self._loaded = folder, {n: Kind(d, None, n) for n, d in DEMANDS.items()}
 
     def load(self, given: Any) -> Kind:
         key = given if isinstance(given, str) else f"object {id(given)}"
         if key not in self._loaded:
-            self._loaded[key] = Kind(*plugins.load_demand(given, self._folder))
+            self._loaded[key] = Kind(*plugins.load_demand(given, self.folder))
         return self._loaded[key]
 
 
@@ -60,6 +61,12 @@ class Venue:
     """Its one demand, or those of the grid, by reference."""
     given: dict[str, Any]
     """The keys that the entry sets."""
+    features: tuple[Feature, ...]
+
+    @property
+    def sweepable(self) -> list[tuple[str, Option]]:
+        effects = [(features.grid_key(feature.name), features.EFFECT) for feature in self.features]
+        return [*KEYS.items(), *self.curve_keys, *effects]
 
     @property
     def curve_keys(self) -> list[tuple[str, Option]]:
@@ -89,10 +96,16 @@ class Venue:
                 raise Fault(key, "is missing. Add it.")
             return found
 
+        swept = tuple(
+            replace(feature, effect=point.get(features.grid_key(feature.name), feature.effect))
+            for feature in self.features
+        )
         try:
             options = {key: value(key, option) for key, option in curve_keys(kind.demand).items()}
             scenario = Scenario(
-                **{key: value(key, KEYS[key]) for key in KEYS}, curve_options=options
+                **{key: value(key, KEYS[key]) for key in KEYS},
+                curve_options=options,
+                features=swept,
             )
             form = Form.of(kind.demand, scenario)
             check_market(form, scenario)
@@ -114,16 +127,20 @@ def resolve(
         played = [kinds.load(reference) for reference in swept] or [own]
     known = {key: o for kind in [own, *played] for key, o in curve_keys(kind.demand).items()}
     given = {"demand": own.reference} | {k: typed[k] for k in KEYS if k in typed and k != "demand"}
-    for key in [key for key in typed if key not in KEYS]:
+    for key in [key for key in typed if key not in (*KEYS, "features")]:
         with document.blame("scenarios", index, key):
             if key not in known:
                 raise ValueError(_unknown(key, known))
             given[key] = values.check(known[key], typed[key])
-    return Venue(entry.name, index, {kind.reference: kind for kind in played}, given)
+    path = ("scenarios", index, "features")
+    if entries := features.checked(document, path, typed.get("features", [])):
+        given["features"] = entries
+    loaded = features.load(document, path, entries, kinds.folder)
+    return Venue(entry.name, index, {kind.reference: kind for kind in played}, given, loaded)
 
 
 def _unknown(key: str, known: Mapping[str, Option]) -> str:
     for name, demand in DEMANDS.items():
         if key in curve_keys(demand):
             return f"is a key of `demand: {name}`. Add that, or remove it."
-    return f"unknown key. {suggest(key, ['name', *KEYS, *known])}"
+    return f"unknown key. {suggest(key, ['name', 'features', *KEYS, *known])}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from npg_jax.config import features
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.plugins import Plugin
 from npg_jax.config.policies import Contender
@@ -83,6 +84,8 @@ class Study:
             for key, x in without_defaults(scenario.keys, KEYS).items()
             if key not in released
         }
+        if scenario.features:
+            later["features"] = features.described(scenario.features)
         if cell.demand_code:
             later["demand"] = [cell.demand_code, cell.scenario]
         options = without_defaults(options, contender.policy.options)
@@ -111,7 +114,9 @@ class Study:
             if contender.code or cell.demand_code or metrics:
                 software = [jax.__version__, package_digest(), contender.code, cell.demand_code]
                 game = [cell.policy, contender.base, cell.setting.scenario.demand, rules.static]
-                name = fingerprint(software, metrics, game, rules.form.static, rules.metric_names)
+                name = fingerprint(
+                    software, metrics, game, repr(rules.form[1:]), rules.metric_names
+                )
                 with jax.enable_x64(False):
                     traces[name[:24]] = traced_digest(one_game(rules, cell.setting))[:24]
         return traces

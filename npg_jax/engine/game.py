@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,7 +13,10 @@ from npg_jax.agents.hypotheses import hypothesis_for
 from npg_jax.agents.opening import Opened
 from npg_jax.agents.policies import HISTORIES, Policy
 from npg_jax.engine.metrics import Metric
+from npg_jax.market.benchmark import Benchmark, LookedUp, SolvedLine
+from npg_jax.market.costs import FREE, Priced
 from npg_jax.market.curves import Demand
+from npg_jax.market.demand import Rule
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.truth import Form, Truth, identity
@@ -45,6 +49,10 @@ class Rules(NamedTuple):
         return tuple(name for name, _ in self.metrics)
 
     @property
+    def follower_rule(self) -> Rule:
+        return self.policy.rule(dict(self.static))
+
+    @property
     def acts_on_truth(self) -> bool:
         """Whether the round prices by the true curve, for the oracle or for earlier sales."""
         return self.policy.is_oracle or "history" not in dict(self.static)
@@ -71,17 +79,36 @@ class Game:
 
     @property
     def market(self) -> Market:
-        truth = self.truth
-        return Market(self.rules.form.model(truth.options, truth.prices), truth.curve)
+        form, truth = self.rules.form, self.truth
+        model = form.model(truth.options, truth.prices)
+        return Market(model, truth.curve, form.sight, form.sources, truth.features)
+
+    def benchmark(self, market: Market) -> Benchmark:
+        """Of the round whose market this is."""
+        tables, cost = self.truth.tables, market.curve.costs.cost
+        if tables is None:
+            return SolvedLine(self.rules.follower_rule, market.curve)
+        if not market.sources:
+            return LookedUp(tables, cost)
+        return LookedUp(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
     def players(self) -> Opened:
         """Only the oracle is handed anything of `truth`."""
-        policy, hypothesis = self.rules.policy, hypothesis_for(self.rules.form.demand)
-        known = {**self.known, "hypothesis": hypothesis, "demand": hypothesis.family}
+        policy, form = self.rules.policy, self.rules.form
+        hypothesis = hypothesis_for(form.demand)
+        costs = Priced(self.known["cost"], self.known["salvage"]) if form.has_costs else FREE
+        known: dict[str, Any] = {
+            "sigma": 0.0,
+            "cost": 0.0,
+            "salvage": 0.0,
+            "feature_norm": None,
+            **self.known,
+        }
+        known |= {"hypothesis": hypothesis, "demand": hypothesis.family, "unit_costs": costs}
         if policy.is_oracle:
-            known |= {"demand": self.market.model, "market": self.market.curve}
-        return policy.players(known, self.options | dict(self.rules.static))
+            known |= {"demand": self.market.model, "market": self.market.curve_at}
+        return policy.players(known, form.sight, self.options | dict(self.rules.static))
 
 
 def stack_games(rules: Rules, settings: Sequence[Setting], seed: int) -> Game:
@@ -114,7 +141,7 @@ def _solve(rules: Rules, scenarios: Sequence[Scenario]) -> Truth:
     distinct = list({identity(scenario): scenario for scenario in scenarios}.values())
     places = {identity(scenario): place for place, scenario in enumerate(distinct)}
     most = _CURVES_PER_SOLVE if isinstance(rules.form.demand, Demand) else _LINES_PER_SOLVE
-    rule = rules.policy.rule(dict(rules.static))
+    rule = rules.follower_rule
     solved = in_parallel(
         lambda start: rules.form.solve(distinct[start : start + most], rule, rules.acts_on_truth),
         range(0, len(distinct), most),

@@ -59,7 +59,7 @@ def _wanted(part: Part[Any, Any]) -> str:
 
 def _legal(guard: "_Guard", part: Part[Any, Any], params: Params, action: Any) -> Any:
     if isinstance(part, Leader):
-        return jnp.clip(guard.number(action, "price"), 0.0, params.price_max)
+        return jnp.clip(guard.number(action, "price"), params.unit_costs.cost, params.price_max)
     is_sequence = isinstance(action, tuple | list) or getattr(action, "ndim", 0) == 1
     if not is_sequence or len(action) != 2:
         raise guard.error(f"must return {_wanted(part)}.")

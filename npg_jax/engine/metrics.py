@@ -23,6 +23,7 @@ class Round:
     """A round that has been played."""
 
     number: Array
+    features: Array
     trade: Trade
     is_opening: Array
     outlooks: Outlooks
@@ -58,7 +59,7 @@ class Metric:
 
 def _leader_regret(round: Round) -> Real:
     """(C.69)."""
-    return jnp.maximum(round.benchmark.leader_gap.at(round.trade.wholesale_price), 0.0)
+    return jnp.maximum(round.benchmark.leader_gap(round.trade.wholesale_price), 0.0)
 
 
 def _realized_regret(round: Round) -> Real:
@@ -70,7 +71,7 @@ def _follower_regret(round: Round) -> Real:
     """(2.3)."""
     market, (wholesale_price, price, order, *_) = round.market, round.trade
     earned = newsvendor.expected_profit(market.model, market.curve, wholesale_price, price, order)
-    return round.benchmark.follower_value.at(wholesale_price) - earned
+    return round.benchmark.follower_value(wholesale_price) - earned
 
 
 def _coverage(round: Round) -> Real:
@@ -82,7 +83,9 @@ def _order_low(round: Round) -> Real:
     hypothesis, (optimistic, region) = round.params.hypothesis, round.outlooks.leader
     estimated = hypothesis.highest_choke(region.theta0, region.theta1, 0.0)
     choke_price = jnp.minimum(estimated, optimistic.choke_price)
-    plain = hypothesis.nearest(region.theta0, region.theta1, optimistic.sigma, choke_price)
+    scale = jnp.sqrt(1 + (round.features**2).sum())
+    plain = hypothesis.nearest(region.theta0, region.theta1, optimistic.sigma, choke_price, scale)
+    plain = plain._replace(costs=optimistic.costs)
     return best_response(round.params, "riskless", plain, round.trade.wholesale_price).order
 
 

@@ -7,10 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from npg_jax.agents.opening import PlayersState
+from npg_jax.agents.parts import vector
 from npg_jax.agents.players import Outlooks
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
-from npg_jax.market.market import Observation
+from npg_jax.market.market import Context, Market
+from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Moment, Stream
 from npg_jax.numerics.sums import SETTLE_EVERY, Sum
 from npg_jax.numerics.trees import select
@@ -21,40 +23,54 @@ class State(NamedTuple):
     players: PlayersState
     totals: dict[str, Sum]
     """Of the cumulative metrics."""
+    hidden_demand: Real | None
+    """The last round's, if the players saw only its sales."""
 
 
 def init_state(game: Game, trial: ArrayLike) -> State:
     """The state before round 1 of the trial with this index."""
-    trial = jnp.asarray(trial).astype(jnp.uint32)
-
-    def earlier_sale(index: Array) -> Observation:
-        return game.market.earlier_sale(Moment(game.seed, trial, index).draws(Stream.HISTORY))
-
+    trial, market = jnp.asarray(trial).astype(jnp.uint32), game.market
+    players = game.players.init(lambda index: market.earlier_sale(Moment(game.seed, trial, index)))
     totals = {name: Sum.zero() for name, metric in game.rules.metrics if metric.cumulative}
-    return State(trial, game.players.init(earlier_sale), totals)
+    return State(trial, players, totals, None if market.sight.sees_demand else jnp.zeros(()))
 
 
 def play(game: Game, state: State, t: Array) -> tuple[State, Outlooks]:
     """Round `t`. With LNPG's parts this is Algorithm 1."""
-    market, players, now = game.market, game.players, Moment(game.seed, state.trial, t)
+    players = game.players
 
+    market, now = game.market.reveal(Moment(game.seed, state.trial, t))
     memory, outlooks = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, outlooks, now)
     memory, outlooks, answer = players.answer(memory, outlooks, wholesale_price, now)
-    observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND))
+    demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND))
     memory = players.learn(memory, outlooks, observation, now)
 
-    return _accumulate(game, state._replace(players=memory), outlooks, t), outlooks
+    state = State(state.trial, memory, state.totals, None if market.sight.sees_demand else demand)
+    return _accumulate(game, state, _review(game, state, outlooks, market, now)), outlooks
 
 
 def review(game: Game, state: State, outlooks: Outlooks, t: Array) -> Round:
     """Round `t` as a metric sees it, from what `play` returned."""
-    (memory, climb), params = state.players, game.players.params
-    return Round(t, memory.last, climb.held(t), outlooks, params, game.market, game.truth.benchmark)
+    return _review(game, state, outlooks, *game.market.reveal(Moment(game.seed, state.trial, t)))
 
 
-def _accumulate(game: Game, state: State, outlooks: Outlooks, t: Array) -> State:
-    played, metrics = review(game, state, outlooks, t), dict(game.rules.metrics)
+def _review(game: Game, state: State, outlooks: Outlooks, market: Market, now: Context) -> Round:
+    (memory, climb), hidden = state.players, state.hidden_demand
+    return Round(
+        number=now.round,
+        features=vector(now.features),
+        trade=memory.last if hidden is None else memory.last._replace(demand=hidden),
+        is_opening=climb.held(now.round),
+        outlooks=outlooks,
+        params=game.players.params,
+        market=market,
+        benchmark=game.benchmark(market),
+    )
+
+
+def _accumulate(game: Game, state: State, played: Round) -> State:
+    metrics = dict(game.rules.metrics)
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
     return state._replace(totals=totals)
 
@@ -71,7 +87,7 @@ def measure(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str,
 def settle(game: Game, state: State, t: Array) -> State:
     """Tidy the running sums, if round `t` is due for it. No value changes but by rounding."""
     totals = {name: total.fold() for name, total in state.totals.items()}
-    tidy = State(state.trial, game.players.settle(state.players), totals)
+    tidy = state._replace(players=game.players.settle(state.players), totals=totals)
     return select(t % SETTLE_EVERY == 0, tidy, state)
 
 
@@ -83,5 +99,5 @@ def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str,
     t = jnp.asarray(t).astype(jnp.int32)
     state, outlooks = play(game, state, t)
     state = settle(game, state, t)
-    demand = jnp.asarray(state.players.memory.last.demand)
+    demand = jnp.asarray(review(game, state, outlooks, t).trade.demand)
     return state, {**measure(game, state, outlooks, t), "demand": demand}

@@ -1,15 +1,14 @@
 """Observations of price and sales, read from a user's table."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from npg_jax.errors import InputError
-from npg_jax.fit import columns
-from npg_jax.fit.numbers import MARKS, Column
+from npg_jax.tables import columns
+from npg_jax.tables.numbers import MARKS, parse
 
 _LARGEST = 1e15
 
@@ -43,12 +42,9 @@ def read(path: Path, layout: Layout, needs_positive: bool = False) -> Sales:
     table = columns.read(path, names, layout.sheet)
 
     def where(column: int, index: int) -> str:
-        return f"{table.place}, row {table.row_numbers[index]}, column {names[column]!r}"
+        return table.where(names[column], index)
 
-    marks = [MARKS[layout.decimal]] if layout.decimal else list(MARKS.values())
-    parsed = [Column(cells, partial(where, at), marks) for at, cells in enumerate(table.cells)]
-    proved = {mark for column in parsed if len(column.marks) == 1 for mark in column.marks}
-    values = np.array([column.values(proved, table.delimiter == ",") for column in parsed])
+    values = parse(table, names, layout.decimal)
     with np.errstate(over="ignore"):
         if layout.log_price:
             values[0] = np.exp(values[0])

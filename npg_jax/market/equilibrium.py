@@ -7,16 +7,26 @@ from typing import Any
 import numpy as np
 
 from npg_jax.market import newsvendor
+from npg_jax.market.costs import Free
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.numerics import table
-from npg_jax.numerics.arrays import Real, polynomial
-from npg_jax.numerics.search import maximiser
+from npg_jax.numerics.arrays import Real, namespace, polynomial, stored
+from npg_jax.numerics.search import golden_section, maximiser
+
+_GOLDEN_STEPS, _BISECTIONS = 18, 9
+
+
+def _best_over_cost(
+    demand: DemandModel, curves: Curve, value: Callable[[Real], Real], points: int = 33
+) -> np.ndarray:
+    cost = curves.costs.cost
+    reach = np.maximum(demand.price_limit(curves, cost) - cost, 0 * (curves.theta0 + curves.sigma))
+    return np.asarray(cost + maximiser(lambda margin: value(cost + margin), reach, points))
 
 
 def best_wholesale_price(demand: DemandModel, rule: Rule, curves: Curve) -> np.ndarray:
-    """a* = argmax a·B(a), for curves whose fields have a last axis of length 1."""
-    reach = demand.price_limit(curves, 0.0) + np.zeros_like(curves.theta0 + curves.sigma)
-    return maximiser(partial(newsvendor.leader_profit, demand, rule, curves), reach)
+    """a* = argmax (a − c)·B(a), for curves whose fields have a last axis of length 1."""
+    return _best_over_cost(demand, curves, partial(newsvendor.leader_profit, demand, rule, curves))
 
 
 @cache
@@ -37,8 +47,27 @@ def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
 
 
 def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
-    """a* in a few operations, for use in the round: a*/H depends on the curve's shape alone."""
-    return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
+    """a* in a few operations, for use in the round.
+
+    Without costs a*/H depends on the curve's shape alone. That is also the answer if salvage
+    repays the cost, and otherwise a start from which to search.
+    """
+    xp, cost = namespace(*curve[:4]), curve.costs.cost
+    if isinstance(curve.costs, Free):
+        return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
+    headroom = xp.maximum(demand.headroom(curve.choke_price, cost), 0.0)
+    if rule == "exact":
+        profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
+        highest = xp.maximum(demand.price_limit(curve, cost), cost)
+        return golden_section(profit, cost + 0 * highest, highest, _GOLDEN_STEPS)
+    shape = demand.shape(curve._replace(theta0=curve.theta1 * headroom))
+    price = cost + headroom * _best_share(demand, rule)(shape)
+    for _ in range(demand.newton_steps):
+        price = stored(price)
+        price = xp.clip(
+            demand.refined_price(curve, price), cost, cost + 2 * (price - cost) + headroom / 8
+        )
+    return price
 
 
 def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
@@ -59,7 +88,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
             "wholesale_price": _number(wholesale),
             "retail_price": _number(price),
             "order": _number(order),
-            "leader_profit": _number(wholesale * order),
+            "leader_profit": _number((wholesale - curve.costs.cost) * order),
             "follower_profit": _number(follower_profit(rule, wholesale)),
         }
 
@@ -67,10 +96,10 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         return follower_profit("exact", a) - follower_profit("riskless", a)
 
     found = {rule: equilibrium(rule) for rule in RULES}
-    worst = maximiser(shortfall, demand.price_limit(curve, zero), points=129)
+    worst = _best_over_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    integrated = _number(follower_profit("exact", zero))
+    integrated = _number(follower_profit("exact", zero + curve.costs.cost))
     return {
         "riskless": found["riskless"],
         "exact": found["exact"],

@@ -21,6 +21,9 @@ class Exponential:
 
     name: str = "exponential"
     choke_share: float = 0.25  # Equilibrium retail prices are two to three times 1/θ1.
+    newton_steps: int = 3
+    highest_sigma: float = _HIGHEST_SIGMA
+    features_only_scale: bool = True
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
         if not -10 <= theta0 <= 25:
@@ -41,11 +44,24 @@ class Exponential:
         shock = curve.sigma * (noise - curve.sigma / 2)
         return self.mean(curve, price) * namespace(shock).exp(shock)
 
-    def reading(self, curve: Curve, price: Real, noise: Real) -> Real:
+    def reading(self, demand: Real) -> Real:
+        xp = namespace(demand)
+        return xp.log(xp.maximum(demand, 1e-35))
+
+    def reading_bias(self, sigma: Real) -> Real:
+        return -sigma * sigma / 2
+
+    def shifted(self, curve: Curve, shift: Real) -> Curve:
+        return curve._replace(theta0=curve.theta0 + shift)
+
+    def headroom(self, choke_price: Real, cost: Real) -> Real:
+        return choke_price
+
+    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
         return curve.theta0 - curve.theta1 * price + curve.sigma * noise
 
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
-        xp = namespace(*curve, price, order)
+        xp = namespace(*curve[:4], price, order)
         excess = xp.log(xp.maximum(order, TINY)) - (curve.theta0 - curve.theta1 * price)
         z = xp.clip(excess / xp.maximum(curve.sigma, TINY) + curve.sigma / 2, -30.0, 30.0)
         return self.mean(curve, price) * normal.cdf(z - curve.sigma) + order * normal.cdf(-z)
@@ -63,12 +79,22 @@ class Exponential:
             z = -normal.quantile(ratio)
             order = namespace(z, curve.sigma).exp(curve.sigma * (z - curve.sigma / 2))
             margin = normal.cdf(z - curve.sigma)
-            return margin + ratio * order - curve.theta1 * price * margin
+            return margin + ratio * order - curve.theta1 * (price - curve.costs.salvage) * margin
 
         return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         return quick_wholesale_price(self, rule, curve)
+
+    def highest_choke_price(self, price_max: Real, cost: Real) -> Real:
+        return self.choke_share * (price_max - cost)
+
+    def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        # The logarithm of her profit is ln(a − c) − θ1·a + σ·z, and a constant.
+        _, rise, bend = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=1.0)
+        margin, slope = wholesale_price - curve.costs.cost, curve.sigma * rise - curve.theta1
+        falls = namespace(slope).minimum(slope + margin * curve.sigma * bend, slope / 8)
+        return wholesale_price - (1 + margin * slope) / falls
 
     def shape(self, curve: Curve) -> Real:
         return curve.sigma / _HIGHEST_SIGMA

@@ -2,9 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from npg_jax.options import declared, option
+
+if TYPE_CHECKING:
+    from npg_jax.market.features import Feature
+
+
+class Sight(NamedTuple):
+    """What the players are shown, as far as that changes their code."""
+
+    knows_sigma: bool = True
+    sees_demand: bool = True
+    features: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,19 +29,33 @@ class Scenario:
     kappa: float = option(low=0, high=1e12)
     price_max: float = option(50.0, low=1e-6, high=1e9)
     grid_points: int = option(5001, low=2, high=1e9, whole=True)
+    cost: float = option(0.0, low=0, high=1e9, optional=True)
+    salvage: float = option(0.0, low=0, high=1e9, optional=True)
+    sigma_known: bool = option(True, is_flag=True, optional=True)
+    observe: str = option("demand", choices=("demand", "sales"), optional=True)
     curve_options: Mapping[str, float] = field(default_factory=dict)
     """The further keys that a `Demand` brings, such as `midpoint`."""
+    features: tuple["Feature", ...] = ()
 
     @property
     def keys(self) -> dict[str, Any]:
-        """As a config gives them."""
+        """As a config gives them, less the features."""
         return {**{key: getattr(self, key) for key in KEYS}, **self.curve_options}
 
     @property
+    def sight(self) -> Sight:
+        return Sight(self.sigma_known, self.observe == "demand", len(self.features))
+
+    @property
     def known(self) -> dict[str, float]:
-        """What the players are told."""
-        told = {"sigma": self.sigma, "kappa": self.kappa, "price_max": self.price_max}
-        return told | {"grid_step": self.price_max / (self.grid_points - 1)}
+        """The numbers that the players are told."""
+        return {
+            "kappa": self.kappa,
+            "price_max": self.price_max,
+            "grid_step": (self.price_max - self.cost) / (self.grid_points - 1),
+            **({"sigma": self.sigma} if self.sigma_known else {}),
+            **({"cost": self.cost, "salvage": self.salvage} if self.cost else {}),
+        }
 
 
 KEYS = declared(Scenario)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, Union
 
 import numpy as np
 
 if TYPE_CHECKING:
     import jax
 
-Real: TypeAlias = "float | np.ndarray | jax.Array"
+Real: TypeAlias = Union[float, np.ndarray, "jax.Array"]
 """What a formula takes and gives: float64 on the host, or a value traced into the round."""
 
 TINY = 1e-20
@@ -36,6 +36,15 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     from jax import lax
 
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
+
+
+def stored(value: T) -> T:
+    """`compiling.once`, for formulas that also run on the host."""
+    if namespace(*(value if isinstance(value, tuple) else [value])) is np:
+        return value
+    from npg_jax.numerics.compiling import once
+
+    return once(value)
 
 
 def polynomial(coefficients: tuple[float, ...], x: Real) -> Real:

@@ -23,6 +23,8 @@ class Stream(IntEnum):
     LEADER = 2
     HISTORY = 3
     FOLLOWER = 4
+    FEATURES = 5
+    """And the seven after it: one stream serves two features."""
 
 
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:
@@ -43,10 +45,10 @@ class Draws(NamedTuple):
     seed: tuple[Array, Array]
     trial: Array
     round: Array
-    stream: Stream
+    stream: int
 
     def _words(self) -> tuple[Array, Array]:
-        counter = self.round.astype(jnp.uint32) | (self.stream << _ROUND_BITS)
+        counter = self.round.astype(jnp.uint32) | jnp.uint32(self.stream << _ROUND_BITS)
         return threefry(self.seed, self.trial, counter)
 
     def uniform(self, which: int = 0) -> Array:
@@ -56,6 +58,10 @@ class Draws(NamedTuple):
     def normal(self, which: int = 0) -> Array:
         """The standard normal quantile of that uniform, so within ±5.3."""
         return jnp.asarray(normal.quantile(self.uniform(which)))
+
+    def below(self, count: int, which: int = 0) -> Array:
+        """A whole number from 0 to `count` − 1."""
+        return (self._words()[which] % count).astype(jnp.int32)
 
     def key(self) -> Array:
         """A key for `jax.random`, to use in place of the two above when they are not enough."""

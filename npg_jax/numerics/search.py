@@ -62,3 +62,23 @@ def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
     best = np.argmax(value(low + along(np.linspace(0, 1, _SURVEY + 1))), axis=0)
     below, above = (low + width * np.clip((best + side) / _SURVEY, 0, 1) for side in (-1, 1))
     return sign_change(slope, below, above, steps=12)
+
+
+def golden_section(value: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
+    """The best point of a function with one peak, which may be level to the right of it."""
+    xp, ratio = namespace(low, high), (5**0.5 - 1) / 2
+
+    def narrow(search: tuple[Real, ...]) -> tuple[Real, ...]:
+        near, far, best, at_best = search  # The best point is `ratio` of the way from near to far.
+        probe = far + ratio * (near - far)
+        at_probe = value(probe)
+        is_better = (at_probe > at_best) | ((at_probe == at_best) & (probe < best))
+        better, worse = (best, near, probe, at_probe), (probe, far, best, at_best)
+        near, far, best, at_best = (
+            xp.where(is_better, x, y) for x, y in zip(better, worse, strict=True)
+        )
+        swaps = xp.abs(best - near) < xp.abs(best - far)
+        return xp.where(swaps, far, near), xp.where(swaps, near, far), best, at_best
+
+    first = low + ratio * (high - low)
+    return repeat(xp, steps, narrow, tuple(xp.broadcast_arrays(low, high, first, value(first))))[2]

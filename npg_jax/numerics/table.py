@@ -1,11 +1,11 @@
 """Piecewise-quadratic tables: solve once on the host, then look up cheaply in the round."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from npg_jax.numerics.arrays import Real, namespace
+from npg_jax.numerics.arrays import Real, namespace, stored
 
 
 class Table(NamedTuple):
@@ -26,15 +26,9 @@ class Table(NamedTuple):
         pieces = coefficients.shape[-1]
         position = pieces * xp.sqrt(xp.minimum(x * xp.asarray(self.per_end), 1.0))
         piece = xp.clip(xp.asarray(position).astype(np.int32), 0, pieces - 1)
-        if xp is np:
-            constant, linear, square = coefficients[:, piece]
-        else:
-            from npg_jax.numerics.compiling import IN_BOUNDS, once
-
-            position, piece = once(position), once(piece)  # Or the root would not be vectorised.
-            constant, linear, square = (
-                coefficients.at[i, piece].get(**IN_BOUNDS) for i in range(3)
-            )
+        # A look-up is a scalar loop on a CPU, and so is any arithmetic that is fused with it.
+        position, piece = stored(position), stored(piece)
+        constant, linear, square = (_read(coefficients, power, piece) for power in range(3))
         offset = position - piece.astype(position.dtype)
         return constant + offset * (linear + offset * square)
 
@@ -67,3 +61,36 @@ def build_split(function: Callable[[Real], Real], knot: Real, end: Real, pieces:
     below = build(function, np.maximum(knot, hair), pieces // 2)
     above = build(lambda x: function(knot + hair + x), np.maximum(end - knot, hair), pieces // 2)
     return Split(np.asarray(knot)[..., 0], below, above)
+
+
+def on_unit_square(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], pieces: int
+) -> Callable[[Real, Real], Real]:
+    """The function, interpolated bilinearly between the points of a grid."""
+    points = np.linspace(0, 1, pieces + 1)
+    values = function(points[:, None], points[None]).ravel()
+
+    def at(x: Real, y: Real) -> Real:
+        xp = namespace(x, y)
+        row, column = (xp.clip(xp.floor(z * pieces), 0, pieces - 1) for z in (x, y))
+        corner, down, across = stored(
+            (
+                xp.asarray(row * (pieces + 1) + column).astype(np.int32),
+                x * pieces - row,
+                y * pieces - column,
+            )
+        )
+        held = xp.asarray(values.copy())  # JAX remembers the precision in which it met an array.
+        a, b, c, d = (_read(held, corner + step) for step in (0, 1, pieces + 1, pieces + 2))
+        upper, lower = a + across * (b - a), c + across * (d - c)
+        return stored(upper + down * (lower - upper))
+
+    return at
+
+
+def _read(values: Any, *place: Any) -> Real:
+    if isinstance(values, np.ndarray):
+        return values[place]
+    from npg_jax.numerics.compiling import IN_BOUNDS
+
+    return values.at[place].get(**IN_BOUNDS)

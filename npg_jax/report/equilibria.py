@@ -22,6 +22,8 @@ def table(results: xr.Dataset) -> Table:
     shown = [(name, market, equilibrium(**market)) for name, market in evenly_sampled(markets)]
     sample = f" These are {len(shown)} of {len(markets):,} markets." * (len(shown) < len(markets))
     stored = json.loads(results.attrs.get("own_equilibria", "[]"))
+    if any("features" in scenario for scenario in config_of(results)["scenarios"]):
+        sample += " Features are at their means."
     rows = []
     for name, market, solved in [*shown, *(entry.values() for entry in stored)]:
         described = ", ".join([*(setting(market[k]) for k in _PARAMETERS), *further_keys(market)])
@@ -47,11 +49,12 @@ def table(results: xr.Dataset) -> Table:
 
 def _built_in_markets(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each scenario's name and keys, at every point of the grid that changes its market."""
-    grid = config.get("grid", {})
-    for scenario in config["scenarios"]:
-        given = {"price_max": config["price_max"], **scenario}
+    taken = {key for policy in config["policies"] for key in policy} & {"cost", "salvage"}
+    grid = {key: points for key, points in config.get("grid", {}).items() if key not in taken}
+    for scenario in (entry for entry in config["scenarios"] if "features" not in entry):
+        given = {"price_max": config["price_max"], "cost": 0, "salvage": 0, **scenario}
         for demand in filter(DEMANDS.__contains__, grid.get("demand", [given["demand"]])):
             further = list(curve_keys(DEMANDS[demand]))
-            keys = [*_PARAMETERS, *further, *(["price_max"] if further else [])]
+            keys = [*_PARAMETERS, "cost", "salvage", *further, *(["price_max"] if further else [])]
             for point in itertools.product(*(grid.get(key, [given.get(key)]) for key in keys)):
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}

@@ -58,6 +58,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
     points = regret[dim].values
+    points = np.array([*map(wording.setting, points)]) if points.dtype == bool else points
     means, errors = regret.sel(statistic=["mean", "stderr"]).transpose("statistic", ...).values
     for index, (mean, error) in enumerate(zip(means, 1.96 * errors, strict=True)):
         look = style.line(index)
@@ -94,7 +95,7 @@ def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
 def _cell_ticks(axis: Axis, means: xr.DataArray, dim: str, most: int) -> None:
     points = means[dim].values
     at = np.arange(0, len(points), math.ceil(len(points) / most))
-    rounded = [x if isinstance(x, str) else float(f"{x:.3g}") for x in points[at]]
+    rounded = [x if isinstance(x, str | np.bool_) else float(f"{x:.3g}") for x in points[at]]
     labels = rounded if len(set(rounded)) == len(at) else points[at]
     axis.set_ticks(at + 0.5, [wording.setting(x) for x in labels])
     axis.set_label_text(_label(dim))

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve, DemandModel, Family
+from npg_jax.market.features import Feature
 from npg_jax.market.linear import LINEAR
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.truth import Form
@@ -28,6 +29,12 @@ class Trial(NamedTuple):
     market: Curve
     moments: list[int]
     """Up to three rounds to show, from just after the opening to the last."""
+    features: tuple[Feature, ...]
+
+    def market_in(self, row: pd.Series) -> Curve:
+        """The round's own. `market` has the features at their means."""
+        shifts = [f.effect * (row[f"feature_{f.name}"] - f.average) for f in self.features]
+        return self.true_demand.shifted(self.market, sum(shifts)) if shifts else self.market
 
 
 def render_all(
@@ -36,10 +43,13 @@ def render_all(
     """The files of each figure, by stem and suffix."""
     demand, last = LINEAR if isinstance(form.demand, Demand) else form.demand, int(rounds.index[-1])
     true_demand, curves = form.on_host([scenario])
-    market = Curve(*(np.asarray(value).item() for value in curves))
+    market = curves.map(lambda value: np.asarray(value).item())
     first = min(int(rounds["opening"].sum()) + 1, last)
     moments = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial, files = Trial(rounds.astype(float), demand, true_demand, market, moments), {}
+    trial, files = (
+        Trial(rounds.astype(float), demand, true_demand, market, moments, scenario.features),
+        {},
+    )
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     with style.house_style():
         for stem, draw in drawings.items():
@@ -65,6 +75,8 @@ def outline(row: pd.Series, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
     weight, spread = row.get(f"{prefix}weight", 1.0), row.get(f"{prefix}spread", 1.0)
     lift = row[f"{prefix}radius"] * np.cos(_ANGLES) / np.sqrt(weight)
     tilt = row[f"{prefix}radius"] * np.sin(_ANGLES) / np.sqrt(spread)
+    if f"{prefix}weight" not in row:
+        lift = lift * row.get("ball_height", 1.0)
     theta0 = row[f"{prefix}theta0_hat"] + lift + tilt * row.get(f"{prefix}mean_price", 0.0)
     return theta0, row[f"{prefix}theta1_hat"] + tilt
 
@@ -85,11 +97,18 @@ def _demand_line(figure: Figure, trial: Trial) -> None:
         axes.fill_between(
             prices, allowed.min(0), allowed.max(0), color=style.SKY, alpha=0.5, lw=0, label="set"
         )
-        axes.plot(seen["retail_price"], seen["demand"], ".", color="#888888", ms=2.5, label="seen")
+        axes.plot(
+            seen["retail_price"],
+            seen.get("sales", seen["demand"]),
+            ".",
+            color="#888888",
+            ms=2.5,
+            label="seen",
+        )
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
         axes.plot(
             prices,
-            np.ravel(true.mean(trial.market, prices)),
+            np.ravel(true.mean(trial.market_in(row), prices)),
             ":",
             color=style.INK,
             label="true demand",
@@ -106,9 +125,9 @@ def _set(axes: Axes, row: pd.Series, prefix: str, label: str, look: dict[str, An
     axes.plot(row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"], "+", color=look["color"])
 
 
-def _with_truth(axes: Axes, trial: Trial) -> None:
+def _with_truth(axes: Axes, trial: Trial, row: pd.Series) -> None:
     if trial.true_demand is trial.demand:
-        axes.plot(trial.market.theta1, trial.market.theta0, label="true θ", **_TRUTH)
+        axes.plot(trial.market.theta1, trial.market_in(row).theta0, label="true θ", **_TRUTH)
     axes.margins(0.2)
     axes.set(xlabel="θ₁", ylabel="θ₀" if axes is axes.figure.axes[0] else None)
 
@@ -120,7 +139,7 @@ def _rays(figure: Figure, trial: Trial) -> None:
         axes.plot(
             row["theta1_bar"], row["theta0_bar"], "o", color=style.RED, ms=4, label="θ played"
         )
-        _with_truth(axes, trial)
+        _with_truth(axes, trial, row)
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
         theta0, theta1 = outline(row)
         # A line's choke price is θ0/θ1, so these are rays from the origin. A curve's is 1/θ1.
@@ -142,14 +161,16 @@ def _order_on_cdf(figure: Figure, trial: Trial) -> None:
     for index, t in enumerate(trial.moments):
         row, look = trial.rounds.loc[t], style.line(index)
         price, believed = row["retail_price"], _curve(trial, row["theta0_bar"], row["theta1_bar"])
+        believed = believed._replace(sigma=row.get("sigma_hat", believed.sigma))
         demands = trial.demand.at_noise(believed, price, noise)
         axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
-        fractile = max(1 - row["wholesale_price"] / price, 0.0) if price else 0.0
+        salvage = trial.market.costs.salvage
+        fractile = max(price - row["wholesale_price"], 0.0) / max(price - salvage, 1e-30)
         axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
         axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
-    truth = np.ravel(trial.true_demand.at_noise(trial.market, price, noise))
+    truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))
     axes.plot(truth, normal.cdf(noise), ":", color=style.INK, label="true, last round")
-    axes.plot([], [], "o", color=style.INK, label="order at 1 − a/p")
+    axes.plot([], [], "o", color=style.INK, label="order at the critical fractile")
     axes.set(
         xlabel="Demand at the round's retail price", ylabel="Cumulative probability", ylim=(0, 1)
     )
@@ -161,4 +182,4 @@ def _two_sets(figure: Figure, trial: Trial) -> None:
     for axes, row in _panels(figure, trial):
         _set(axes, row, "", "follower's set", style.line(0))
         _set(axes, row, leader, "leader's set" if leader else "leader's (the same)", style.line(1))
-        _with_truth(axes, trial)
+        _with_truth(axes, trial, row)

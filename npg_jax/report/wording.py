@@ -44,13 +44,11 @@ def number(value: Any, digits: int = 4) -> str:
 
 def setting(value: Any) -> str:
     """A parameter's value, with no padding zeros."""
-    return (
-        value
-        if isinstance(value, str)
-        else f"{value:,.0f}"
-        if abs(value) >= 1e4
-        else f"{value:.4g}"
-    )
+    if isinstance(value, str):
+        return value
+    if str(value) in ("True", "False"):
+        return str(value).lower()
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
 
 
 def with_error(value: float, error: float) -> str:
@@ -80,8 +78,18 @@ def market(scenario: Mapping[str, Any], grid: Mapping[str, list[Any]]) -> str:
 
 
 def further_keys(scenario: Mapping[str, Any]) -> list[str]:
-    """What sets a market apart from the paper's kind: its demand, and the keys of that."""
+    """What sets a market apart from the paper's kind."""
     demand = scenario.get("demand", "linear")
     kind = "own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)
-    keys = [key for key in scenario if key != "name" and key not in KEYS]
-    return [kind] * (demand != "linear") + [f"{key} = {setting(scenario[key])}" for key in keys]
+    own = [key for key in scenario if key not in ("name", "features", *KEYS)]
+    numbers = [*own, *(key for key in ("cost", "salvage") if scenario.get(key))]
+    traits = {
+        "σ unknown": not scenario.get("sigma_known", True),
+        "sales only": scenario.get("observe") == "sales",
+        count(len(scenario.get("features", ())), "feature"): scenario.get("features"),
+    }
+    return [
+        *[kind] * (demand != "linear"),
+        *(f"{key} = {setting(scenario[key])}" for key in numbers),
+        *filter(traits.__getitem__, traits),
+    ]

@@ -8,20 +8,22 @@ from jax import Array
 
 from npg_jax.agents.parts import Outlook
 from npg_jax.agents.players import Outlooks
+from npg_jax.agents.regions import Ellipse
 from npg_jax.config import values
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, stack_games
 from npg_jax.engine.kernel import kernel
+from npg_jax.engine.metrics import Round
 from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
-from npg_jax.market.market import Trade
 from npg_jax.names import BELIEF_COLUMNS
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.failures import not_finite
 from npg_jax.run.layout import VECTOR
 
 _ROUNDS_PER_CALL = 1024
+_PLAY = ("wholesale_price", "retail_price", "order", "demand")
 
 
 def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
@@ -46,13 +48,35 @@ def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
 
 def _belief_columns(outlook: Outlook, prefix: str = "") -> dict[str, Real]:
     curve, region = outlook
-    numbers = (*region[:3], curve.theta0, curve.theta1, curve.choke_price, *region[3:])
+    ellipse = region[3:] if isinstance(region, Ellipse) else ()
+    numbers = (*region[:3], curve.theta0, curve.theta1, curve.choke_price, *ellipse)
     return {prefix + name: x for name, x in zip(BELIEF_COLUMNS, numbers, strict=False)}
+
+
+def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
+    """What only some markets have. Features and their effects are in the user's units."""
+    market, learner = played.market, game.players.players.learners[0]
+    columns: dict[str, Real] = {}
+    if not market.sight.sees_demand:
+        columns["sales"] = played.trade.sales
+    if not market.sight.knows_sigma:
+        columns["sigma_hat"] = played.belief.sigma
+    if (norm := getattr(played.confidence_set, "feature_norm", None)) is not None:
+        columns["ball_height"] = norm
+    effects = learner.estimator.coefficients(state.players.memory.knowledge[0].sample)[1:-1]
+    for index, ((name, *_), numbers) in enumerate(
+        zip(market.sources, market.features, strict=True)
+    ):
+        columns[f"feature_{name}"] = numbers.centre + numbers.unit * played.features[index]
+        if effects:
+            columns[f"effect_{name}"] = effects[index] / numbers.unit
+    return columns
 
 
 def _record(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Real]:
     played = review(game, state, outlooks, t)
-    columns = played.trade._asdict() | _belief_columns(outlooks.follower)
+    columns = {name: getattr(played.trade, name) for name in _PLAY}
+    columns |= _belief_columns(outlooks.follower) | _market_columns(game, state, played)
     if outlooks.leader_alone:
         columns |= _belief_columns(outlooks.leader_alone, "leader_")
     columns["opening"] = played.is_opening
@@ -67,7 +91,18 @@ def trace(
     if not 0 <= trial < config.trials:
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
-    order = [*Trade._fields, *beliefs, "opening", *cell.rules.metric_names]
+    names = [source.name for source in cell.rules.form.sources]
+    features = [f"{prefix}_{name}" for prefix in ("feature", "effect") for name in names]
+    order = [
+        *_PLAY,
+        "sales",
+        *beliefs,
+        "sigma_hat",
+        "ball_height",
+        *features,
+        "opening",
+        *cell.rules.metric_names,
+    ]
     engine, precise = kernel(devices, _record), config.precision == "float64"
     with jax.enable_x64(precise):
         games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))

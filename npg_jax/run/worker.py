@@ -76,7 +76,7 @@ class Worker:
             quartiles=np.zeros((3 if config.ranked_trials else 0, *shape), config.precision),
             group_sums=np.zeros((*per_cell, min(config.trials, GROUPS))),
             finals=np.zeros((*per_cell, len(job.trials) * config.save_trials), config.precision),
-            equilibrium_profit=np.asarray(games.truth.benchmark.leader_profit),
+            equilibrium_profit=np.asarray(games.truth.equilibrium_profit),
         )
 
     def _play_batch(self, job: Job, batch: Batch, start: Position) -> None:

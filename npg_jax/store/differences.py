@@ -26,7 +26,9 @@ def _is_code(value: Any) -> bool:
 def losses(old: dict[str, Any], new: dict[str, Any]) -> str:
     found = list(differences(old, new))
     if not found:
-        return f"the code of {' or '.join(own_code(old)) or 'the engine'} has changed"
+        causes = [f"the code of {' or '.join(own_code(old))}"] * bool(own_code(old))
+        tables = {f["file"] for s in old["scenarios"] for f in s.get("features", []) if "file" in f}
+        return f"{' or '.join([*causes, *sorted(tables)]) or 'the code of the engine'} has changed"
     return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
 
 

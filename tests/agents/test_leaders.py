@@ -10,6 +10,7 @@ from npg_jax.agents.hypotheses import LINE
 from npg_jax.agents.leaders import arms
 from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
+from npg_jax.market.costs import FREE
 from npg_jax.market.linear import LINEAR
 from npg_jax.market.market import Trade
 from npg_jax.numerics.draws import Draws, Stream
@@ -18,6 +19,7 @@ from tests import reference
 
 def params_of(leader, grid_step=0.01, **given):
     known = {"hypothesis": LINE, "demand": LINEAR, "price_max": 50.0, "grid_step": grid_step}
+    known |= {"cost": 0.0, "salvage": 0.0, "unit_costs": FREE, "feature_norm": None}
     options = {
         name: (lambda x: x if option.static else jnp.asarray(x))(given.get(name, option.default))
         for name, option in leader.declared_options.items()
@@ -35,7 +37,7 @@ def lead(name, order, rounds, **options):
     def turn(carry, t):
         state, last = carry
         random = Draws((jnp.uint32(0), jnp.uint32(0)), jnp.uint32(0), t, Stream.LEADER)
-        state, price = leader.step(params, state, View(t, last, 10.0, None, None, random))
+        state, price = leader.step(params, state, View(t, last, 10.0, None, None, random, None))
         trade = Trade(price, price, order(price, t), price)
         return (state, trade), (price, trade.leader_reward)
 
@@ -116,7 +118,9 @@ def test_the_stackelberg_price_is_the_best_of_any_grid(points):
     chokes, levels = np.exp(random.uniform(np.log([0.5, 0.01]), np.log([50, 1e4]), (60, 2))).T
     params = params_of(POLICIES["lnpg"].leader, grid_step=grid[1])
     curves = LINEAR.curve(*jnp.array([levels, levels / chokes, np.ones(60)]))
-    _, prices = POLICIES["lnpg"].leader.step(params, (), View(1, None, None, curves, None, None))
+    _, prices = POLICIES["lnpg"].leader.step(
+        params, (), View(1, None, None, curves, None, None, None)
+    )
     for price, level, choke in zip(np.asarray(prices), levels, chokes, strict=True):
         profits, index = (
             reference.truth(level, level / choke, 1).leader_profit(grid),

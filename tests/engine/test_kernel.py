@@ -14,7 +14,7 @@ from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import devices, kernel, sharding
 from npg_jax.numerics.draws import Draws, Stream
 from npg_jax.run.layout import BLOCK_SIZES, Capacity, lay_out
-from tests.helpers import PAPER, scenarios
+from tests.helpers import PAPER, normals, scenarios
 
 
 @pytest.mark.slow
@@ -38,9 +38,18 @@ def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
     kernel.kernel.cache_clear()
 
 
-@pytest.mark.parametrize("policy", POLICIES)
-def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy):
-    game = npg_jax.make_game(policy, **PAPER["fig5"])
+@pytest.mark.parametrize(
+    ("policy", "keys"),
+    [
+        *(
+            pytest.param(policy, {}, marks=[pytest.mark.slow] * (policy != "lnpg"))
+            for policy in POLICIES
+        ),
+        ("lnpg", {"cost": 1, "sigma_known": False, "observe": "sales", "features": normals(1, 1)}),
+    ],
+)
+def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
+    game = npg_jax.make_game(policy, **PAPER["fig5"] | keys)
     games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
     engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"))
     states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from npg_jax import InputError
 from npg_jax.fit import sales
-from npg_jax.fit.numbers import Column
+from npg_jax.tables.numbers import Column
 
 CLEAN = "note,price,sold\né,1.5,1200\n,2.25,980\nx,3,15\n"
 VALUES = [[1.5, 2.25, 3], [1200, 980, 15]]

@@ -4,7 +4,7 @@ import pytest
 
 import npg_jax
 from npg_jax.market import newsvendor
-from npg_jax.market.benchmark import benchmarks
+from npg_jax.market.benchmark import tabulate
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
 from npg_jax.market.linear import LINEAR
 from npg_jax.market.models import FAMILIES
@@ -88,7 +88,7 @@ def test_the_quick_price_loses_next_to_nothing(name, rule):
 def test_regret_tables_are_within_their_bounds(market):
     demand, plain = FAMILIES[market[-1]], reference.truth(*market)
     curves = demand.curve(*np.reshape(market[:3], (3, 1, 1)).astype(float))
-    tables = benchmarks(demand, "riskless", curves, np.full((1, 1), 50.0))
+    tables = tabulate(demand, "riskless", curves, np.full((1, 1), 50.0))
     best, gap, value = jax.tree.map(lambda values: values[0], tables)
     prices = np.random.default_rng(0).uniform(0, 1.1 * plain.choke, 150)
     gap_errors = abs(gap.at(prices) - best + plain.leader_profit(prices)) / best

@@ -25,7 +25,7 @@ class Search(NamedTuple):
 
 
 def init(params: EtcParams) -> Search:
-    return Search(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()))
+    return Search(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()) + params.cost)
 
 
 def step(params: EtcParams, search: Search, view: View) -> tuple[Search, Array]:
@@ -40,7 +40,8 @@ def step(params: EtcParams, search: Search, view: View) -> tuple[Search, Array]:
         best_total=jnp.where(is_better, total, search.best_total),
         best_price=jnp.where(is_better, view.last.wholesale_price, search.best_price),
     )
-    on_trial = view.viable_price * (arm + 1).astype(float) / (params.arms + 1).astype(float)
+    margin = (view.viable_price - params.cost) * (arm + 1).astype(float)
+    on_trial = params.cost + margin / (params.arms + 1).astype(float)
     return search, jnp.where(played < budget, on_trial, search.best_price)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, View
+from npg_jax.numerics.arrays import Real
 from npg_jax.options import option
 
 
@@ -19,7 +20,7 @@ class GradientParams(Params):
 
 class Climber(NamedTuple):
     centre: Array
-    """As a share of the viable price, like `offset`."""
+    """As a share of the viable range, like `offset`."""
     offset: Array
     """The last probe's signed distance from the centre."""
     baseline: Array
@@ -38,7 +39,7 @@ def init(params: GradientParams) -> Climber:
     return Climber(zero + 0.5, zero, zero, _adam().init(zero))
 
 
-def step(params: GradientParams, climber: Climber, view: View) -> tuple[Climber, Array]:
+def step(params: GradientParams, climber: Climber, view: View) -> tuple[Climber, Real]:
     """Probe at random to one side, by a distance that shrinks as t^(−1/4), and step as t^(−1/2)."""
     t, profit = jnp.maximum(view.turn, 1).astype(float), view.last.leader_reward
     baseline = jnp.where(view.turn <= 2, profit, climber.baseline)
@@ -48,7 +49,7 @@ def step(params: GradientParams, climber: Climber, view: View) -> tuple[Climber,
     centre = jnp.clip(climber.centre + params.learning_rate * t**-0.5 * direction, reach, 1 - reach)
     offset = jnp.where(view.random.uniform() < 0.5, -reach, reach)
     climber = Climber(centre, offset, baseline + (profit - baseline) / 4, optimiser)
-    return climber, (centre + offset) * view.viable_price
+    return climber, params.between(view.viable_price, centre + offset)
 
 
 GRADIENT = Leader(init, step, GradientParams)

@@ -25,7 +25,7 @@ class PiyavskiiParams(Params):
 
 
 class Evaluations(NamedTuple):
-    """In order of price. Places not yet used repeat the highest."""
+    """In order of price, less the cost. Places not yet used repeat the highest."""
 
     prices: Array
     profits: Array
@@ -36,14 +36,14 @@ def init(params: PiyavskiiParams) -> Evaluations:
 
 
 def _with_last_round(params: PiyavskiiParams, known: Evaluations, view: View) -> Evaluations:
-    price = view.last.wholesale_price
+    price = view.last.wholesale_price - params.cost
     below = known.prices < price
     follows_below = jnp.concatenate([below[:1], below[:-1]])
 
     def insert(values: Array, value: Real) -> Array:
         shifted = jnp.concatenate([values[:1], values[:-1]])
         inserted = jnp.where(below, values, jnp.where(follows_below, value, shifted))
-        ends = jnp.where(jnp.arange(params.points) == 0, 0.0, value)  # Price zero earns zero.
+        ends = jnp.where(jnp.arange(params.points) == 0, 0.0, value)  # No margin earns zero.
         is_learning = (view.turn > 2) & (view.turn <= params.points)
         return jnp.where(view.turn == 2, ends, jnp.where(is_learning, inserted, values))
 
@@ -60,7 +60,7 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
     peak = read(prices[:-1] + (widths + rises / slope) / 2, first_best(peaks))
     price = jnp.where(view.turn < params.points, peak, read(prices, first_best(profits)))
-    return known, jnp.where(view.turn == 1, view.viable_price, price)
+    return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)
 
 
 PIYAVSKII = Leader(init, step, PiyavskiiParams)

@@ -16,7 +16,8 @@ def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
 
     Her profit can jump where the follower changes peaks, so the search compares only values.
     """
-    stride = params.demand.price_limit(view.belief, 0.0) / (_SURVEY + 1)
+    cost = params.cost  # The search is over her margin.
+    stride = (params.demand.price_limit(view.belief, cost) - cost) / (_SURVEY + 1)
 
     def probe(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         halvings, side = jnp.divmod(index - _SURVEY, 2)
@@ -24,17 +25,17 @@ def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
             stride / (2 << jnp.maximum(halvings, 0)).astype(float), params.grid_step
         )
         nearby = best[0] + jnp.where(side == 0, -reach, reach)
-        price = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
-        price = jnp.clip(
-            jnp.round(price / params.grid_step) * params.grid_step, 0, params.price_max
+        margin = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
+        margin = jnp.clip(
+            jnp.round(margin / params.grid_step) * params.grid_step, 0, params.price_max - cost
         )
-        price = once(price)
-        profit = price * view.anticipate(price).order
-        return jnp.where(profit > best[1], price, best[0]), jnp.maximum(profit, best[1])
+        margin = once(margin)
+        profit = margin * view.anticipate(cost + margin).order
+        return jnp.where(profit > best[1], margin, best[0]), jnp.maximum(profit, best[1])
 
     nothing = (jnp.zeros(()), jnp.zeros(()))
-    price, _ = lax.fori_loop(jnp.int32(0), jnp.int32(_SURVEY + 2 * _HALVINGS), probe, nothing)
-    return state, price
+    margin, _ = lax.fori_loop(jnp.int32(0), jnp.int32(_SURVEY + 2 * _HALVINGS), probe, nothing)
+    return state, cost + margin
 
 
 SEARCHING = Leader(stateless, _step, Params)

@@ -25,12 +25,16 @@ def _off_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[No
 def _on_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[NoState, Real]:
     """Her profit has one peak, so the best point of any grid is one of the peak's neighbours."""
 
+    cost = params.cost
+
     def profit(price: Real) -> Real:
-        return price * best_response(params, params.leader_assumes, view.belief, price).order
+        return (price - cost) * best_response(
+            params, params.leader_assumes, view.belief, price
+        ).order
 
     _, peak = _off_grid(params, state, view)
-    index = once(jnp.floor(peak / params.grid_step))
-    below, above = index * params.grid_step, (index + 1) * params.grid_step
+    index = once(jnp.floor((peak - cost) / params.grid_step))
+    below, above = cost + index * params.grid_step, cost + (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)
 
 

@@ -70,7 +70,7 @@ def learn(bandit: Bandit, reward: Real, is_first: Array) -> Bandit:
     return bandit._replace(arms=arms)
 
 
-def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Array]:
+def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Real]:
     """Each arm once in ascending order, then the largest mean + c·√(2·ln m / n)."""
     pulls = jnp.maximum(view.turn - 1, 0)
     bandit = learn(bandit, view.last.leader_reward, is_first=pulls <= params.arms)
@@ -78,7 +78,9 @@ def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple
     bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
     arm = jnp.where(pulls < params.arms, pulls, first_best(arms.mean + bonus * arms.width))
     top = view.viable_price if confined else params.price_max
-    return bandit._replace(played=arm), arm.astype(float) * (top / (params.arms - 1))
+    return bandit._replace(played=arm), params.cost + arm.astype(float) * (
+        (top - params.cost) / (params.arms - 1)
+    )
 
 
 UCB = SelfPausingLeader(init, partial(step, confined=False), UcbParams)

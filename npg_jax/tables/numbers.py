@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from npg_jax.errors import InputError
+from npg_jax.tables.columns import Columns
 from npg_jax.text import quote
 
 MARKS = {"point": ".", "comma": ","}
@@ -91,3 +93,14 @@ _WITHOUT = {mark: re.compile(f"[{_GAPS}{other}]") for mark, other in (".,", ",."
 
 def _value(text: str, mark: str) -> float:
     return float(_WITHOUT[mark].sub("", text).replace(",", "."))
+
+
+def parse(table: Columns, names: Sequence[str], decimal: str | None = None) -> np.ndarray:
+    """The table's first columns as rows of numbers. One column can show another's decimal mark."""
+    marks = [MARKS[decimal]] if decimal else list(MARKS.values())
+    parsed = [
+        Column(cells, partial(table.where, name), marks)
+        for name, cells in zip(names, table.cells, strict=False)
+    ]
+    proved = {mark for column in parsed if len(column.marks) == 1 for mark in column.marks}
+    return np.array([column.values(proved, table.delimiter == ",") for column in parsed])

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from npg_jax.errors import InputError
-from npg_jax.fit.sources import Reading, readings
+from npg_jax.tables.sources import Reading, readings
 
 _HEADER_WITHIN = 100
 _TOTAL = re.compile(r"(?i)\s*(grand |sub-?)?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
@@ -26,6 +26,9 @@ class Columns(NamedTuple):
     """A list for each column asked for."""
     skipped: dict[str, list[int]]
     """Row numbers, by the reason that they hold no data."""
+
+    def where(self, name: str, index: int) -> str:
+        return f"{self.place}, row {self.row_numbers[index]}, column {name!r}"
 
 
 class _Header(NamedTuple):

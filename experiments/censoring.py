@@ -1,0 +1,60 @@
+"""`python -m experiments.censoring`: what seeing only sales costs the leader."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import npg_jax
+from npg_jax import cli
+from npg_jax.cli import console
+
+_MARKETS = {  # θ0, θ1, σ and κ.
+    "fig5": (18, 7, 3.2, 3),
+    "fig8a": (73, 7, 3.2, 1),
+    "fig8c": (40, 5, 5.8, 0.05),
+    "noisy": (30, 1, 8, 0.2),
+    "thousands": (5000, 250, 300, 30),
+    "cheap": (12, 12, 1, 1),
+    "tiny": (0.02, 0.004, 0.002, 0.0005),
+    "a million": (1e6, 5e5, 3e4, 1e4),
+}
+_POLICIES = ["lnpg", "greedy"]
+
+
+def regrets(
+    markets: dict[str, dict[str, Any]], policies: list[Any], trials: int, **sight: Any
+) -> np.ndarray:
+    """At round 10³, and added from there to 10⁴: (which, policy, market)."""
+    results = npg_jax.simulate(
+        scenarios=[{"name": name, **market, **sight} for name, market in markets.items()],
+        policies=policies,
+        trials=trials,
+        horizon=10_000,
+        metrics=["leader_regret"],
+        quantile_trials=0,
+    )
+    early, total = results["leader_regret"].sel(statistic="mean", round=[1000, 10_000]).T.values
+    return np.array([early, total - early])
+
+
+def censoring(trials: Annotated[int, typer.Option(min=2, help="In each market.")] = 256) -> None:
+    """Print the leader's regret with only sales, over that with demand seen."""
+    keys = ("theta0", "theta1", "sigma", "kappa")
+    markets = {name: dict(zip(keys, values, strict=True)) for name, values in _MARKETS.items()}
+    seen = regrets(markets, _POLICIES, trials)
+    sales = [
+        regrets(markets, _POLICIES, trials, observe="sales", sigma_known=k) for k in (True, False)
+    ]
+    ratios = np.reshape(sales / seen, (4, len(_POLICIES), -1))
+    rows = [
+        [name, policy, *(f"{ratio:.2f}" for ratio in ratios[:, at, index])]
+        for index, name in enumerate(markets)
+        for at, policy in enumerate(_POLICIES)
+    ]
+    header = ["", "", "σ known: at 10³", "added to 10⁴", "σ unknown: at 10³", "added to 10⁴"]
+    console.print_table("Only sales, over demand seen", "", header, rows, labels=2)
+
+
+if __name__ == "__main__":
+    cli.run(censoring)

@@ -1,0 +1,1 @@
+"""Reading the tables that people export. Knows nothing of the game."""

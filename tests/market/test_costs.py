@@ -1,0 +1,92 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import npg_jax
+from npg_jax import InputError
+from npg_jax.market import newsvendor
+from npg_jax.market.costs import Priced
+from npg_jax.market.demand import Curve
+from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
+from npg_jax.market.linear import LINEAR
+from npg_jax.market.models import FAMILIES
+from tests.expected import COSTLY_EQUILIBRIA
+from tests.helpers import PAPER, ROOT
+
+
+def test_the_command_solves_both_equilibria(npg):
+    flags = ["--theta0=73", "--theta1=7", "--sigma=3.2", "--cost=3", "--salvage=1", "--json"]
+        "--theta0",
+        "73",
+        "--theta1",
+        "7",
+        "--sigma",
+        "3.2",
+        "--cost",
+        "3",
+        "--salvage",
+        "1",
+        "--json",
+    ]
+    solved = json.loads(npg("equilibrium", *flags)[1])
+    for rule, expected in COSTLY_EQUILIBRIA.items():
+        assert tuple(solved[rule].values()) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("rule", ["riskless", "exact"])
+@pytest.mark.parametrize(("slope", "cost"), [(5, 2), (5, 7.6), (0.005, 7000)])
+def test_closed_forms(rule, slope, cost):
+    choke, solved = 40 / slope, npg_jax.equilibrium(40, slope, 0, cost=cost)
+    found = [solved[rule][key] for key in ("wholesale_price", "retail_price", "leader_profit")]
+    expected = [(choke + cost) / 2, (3 * choke + cost) / 4, slope * (choke - cost) ** 2 / 8]
+    assert found == pytest.approx(expected, rel=1e-6)
+    assert solved["channel_efficiency"][rule] == pytest.approx(0.75)
+    repaid = npg_jax.equilibrium(40, slope, 1, cost=cost, salvage=cost)[rule]
+    free = npg_jax.equilibrium(40 - slope * cost, slope, 1)[rule]
+    assert np.subtract([*repaid.values()], [cost, cost, 0, 0, 0]) == pytest.approx(
+        [*free.values()], rel=1e-5
+    )
+
+
+def test_the_example_of_newsvendormodel_jl():
+    curve = Curve(3192.0, 0.0, 1181.0, np.inf, Priced(100.0, 90.0))
+    assert round(float(newsvendor.order(LINEAR, curve, 110.0, 190.0))) == 4186
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("rule", ["riskless", "exact"])
+def test_the_quick_price_is_the_best_at_any_cost(name, rule):
+    demand, (shape, cost, share) = FAMILIES[name], np.random.default_rng(0).random((3, 150, 1))
+    cost = cost * (1 if name == "linear" else 30)
+    curves = demand.standard(shape)._replace(costs=Priced(cost, cost * np.minimum(1.3 * share, 1)))
+    best = best_wholesale_price(demand, rule, curves)
+    trades = newsvendor.leader_profit(demand, rule, curves, best) > 0
+    errors = abs(quick_wholesale_price(demand, rule, curves) - best)[trades]
+    assert errors.max() < (3e-5 if rule == "riskless" else 5e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"salvage": 1}, "salvage: must be at most the cost"),
+        ({"cost": 11}, "cost: must be below the choke price"),
+        ({"cost": 10.2, "salvage": 10.2}, "must be from 10.6 to 50. Set price_max near 11.34"),
+        ({"cost": 9, "sigma": 30}, "cost: with this much noise the retailer would order nothing"),
+        ({"observe": "orders"}, "observe: 'orders' is unknown"),
+        ({"sigma_known": 3}, "sigma_known: must be true or false"),
+    ],
+)
+def test_a_market_with_no_meaning_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        npg_jax.make_game(**PAPER["fig8a"] | keys)
+
+
+def test_a_fit_writes_its_costs(npg):
+    sales = ROOT / "examples/synthetic_sales.csv"
+    command = ["fit", sales, "--price", "price", "--quantity", "sold", "--no-plots"]
+    assert npg(*command, "--cost", 3, "--salvage", 1, "--write-config", "c.yaml")[0] == 0
+    assert npg("sweep", "c.yaml", "--dry-run")[::2] == (0, "")
+    assert "cost: 3.0\n    salvage: 1.0" in Path("c.yaml").read_text()
+    assert "--cost: must be below the choke price" in npg(*command, "--cost", 99)[2]

@@ -64,11 +64,21 @@ def _overlaid(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None
             look = style.line(index) | {"zorder": 2.5 - index / 10}
             _curve(axes, scenario.isel(policy=index), metric, look)
         axes.set(xlabel="Round", ylabel=_LABELS.get(metric, wording.metric(metric)))
+        if metric == "leader_reward" and horizon >= 500:
+            _look_past_the_opening(axes, scenario)
         if horizon > 20_000:
             style.logarithmic(axes, "x")
         else:
             axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (horizon < 4))
             axes.locator_params("x", integer=True, nbins=5)
+
+
+def _look_past_the_opening(axes: Axes, scenario: xr.Dataset) -> None:
+    """A few overstocked rounds must not flatten all the rest."""
+    later = scenario["leader_reward"].sel(statistic="mean", round=slice(50, None))
+    top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
+    if axes.get_ylim()[1] > 2.5 * top:
+        axes.set_ylim(0, top)
 
 
 def _multiples(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:

@@ -18,18 +18,6 @@ from tests.helpers import PAPER, ROOT
 
 def test_the_command_solves_both_equilibria(npg):
     flags = ["--theta0=73", "--theta1=7", "--sigma=3.2", "--cost=3", "--salvage=1", "--json"]
-        "--theta0",
-        "73",
-        "--theta1",
-        "7",
-        "--sigma",
-        "3.2",
-        "--cost",
-        "3",
-        "--salvage",
-        "1",
-        "--json",
-    ]
     solved = json.loads(npg("equilibrium", *flags)[1])
     for rule, expected in COSTLY_EQUILIBRIA.items():
         assert tuple(solved[rule].values()) == pytest.approx(expected, rel=1e-4)

@@ -14,6 +14,7 @@ from npg_jax.config.sources import Source
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, one_game
+from npg_jax.errors import InputError
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.jobs import jobs
@@ -21,6 +22,7 @@ from npg_jax.run.layout import Capacity
 from npg_jax.run.ledger import Ledger
 from npg_jax.run.resources import check_memory
 from npg_jax.run.worker import Worker
+from npg_jax.store.results import failed, warnings_of
 
 
 def simulate(config: Source | None = None, *, device: str = "auto", **keys: Any) -> xr.Dataset:
@@ -43,7 +45,12 @@ def play_study(study: Study, devices: Devices) -> xr.Dataset:
     assembly, checkpoints = Assembly(study), Checkpoints()
     ledger = Ledger(study, jobs(study, assembly.missing, capacity), assembly, checkpoints)
     ledger.work_through(Worker(study, devices, checkpoints, lambda job, done: None))
-    return assembly.dataset(device=str(devices))
+    results = assembly.dataset(device=str(devices))
+    if failed(results).all():
+        raise InputError(str(results["failure"].values.flat[0]))
+    for warning in warnings_of(results)[len(study.warnings) :]:
+        warnings.warn(warning, stacklevel=3)
+    return results
 
 
 def make_game(
@@ -57,7 +64,10 @@ def make_game(
 
     `policy` is an entry of a config's `policies`, and the other keywords are a scenario's keys.
     """
-    config = {"seed": seed, "trials": 1, "horizon": 1, "extra_metrics": extra_metrics or {}}
+    config = {"seed": seed, "trials": 2, "horizon": 1, "extra_metrics": extra_metrics or {}}
     config |= {"policies": [policy], "scenarios": [{"name": "game", **scenario}]}
-    (cell,) = plan(load(config)).cells
+    study = plan(load(config))
+    for warning in study.warnings:
+        warnings.warn(warning, stacklevel=2)
+    (cell,) = study.cells
     return jax.tree.map(jnp.asarray, one_game(cell.rules, cell.setting, int(seed)))

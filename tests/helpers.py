@@ -1,3 +1,4 @@
+import warnings
 from functools import cache, partial
 from pathlib import Path
 
@@ -53,7 +54,8 @@ def _scan():
 def play(policy, market, horizon=200, trial=0, seed=0, double=True):
     """One trial through the public round: each metric, by round. Horizons share a compilation."""
     with jax.enable_x64(double):
-        game, stretches = npg_jax.make_game(policy, seed=seed, **market), []
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of bad settings.
+            game, stretches = npg_jax.make_game(policy, seed=seed, **market), []
         state = npg_jax.init_state(game, trial)
         for played in range(0, horizon, 200):
             state, rounds = _scan()(game, state, played)

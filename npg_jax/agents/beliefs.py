@@ -18,10 +18,8 @@ from npg_jax.options import option
 
 def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach: Real) -> Curve:
     """The curve of the highest choke price within `reach` of θ, kept near the prices tried."""
-    hypothesis, scale = (
-        params.hypothesis,
-        1.0 if params.feature_norm is None else params.feature_norm,
-    )
+    hypothesis, norm = params.hypothesis, params.feature_norm
+    scale = params.price_unit if norm is None else params.price_unit * norm
     highest = hypothesis.family.highest_choke_price(params.price_max, params.cost)
     cap = jnp.minimum(highest, 2 * estimate.top_price)
     choke_price = jnp.minimum(hypothesis.highest_choke(theta0, theta1, reach, scale), cap)

@@ -16,9 +16,14 @@ class Hypothesis(Protocol):
     family: Family
     riskless_price_is_high: bool
     """Whether noise puts the retailer's best price below the riskless one."""
+    most_optimism: float | None
+    """The most that hope may add to the estimated reading at any price, if that needs a limit."""
 
     def fallen_share(self, sigma: Real) -> Real:
         """The share of its earlier mean below which demand ends the ladder."""
+
+    def size(self, theta0: Real, theta1: Real) -> Real:
+        """A guess at ‖θ‖ that scales with the units of demand as σ does."""
 
     def signal(self, mean_demand: Real) -> Real:
         """The size of demand, to set against σ."""
@@ -48,9 +53,13 @@ class Line:
 
     family: Family = LINEAR
     riskless_price_is_high = True
+    most_optimism: float | None = None
 
     def fallen_share(self, sigma: Real) -> Real:
         return 0.5
+
+    def size(self, theta0: Real, theta1: Real) -> Real:
+        return jnp.hypot(theta0, theta1)
 
     def signal(self, mean_demand: Real) -> Real:
         return jnp.maximum(mean_demand, 0.0)
@@ -88,10 +97,14 @@ class LogLine:
 
     family: Family = EXPONENTIAL
     riskless_price_is_high = False
+    most_optimism: float | None = 0.15  # An honest bound on a logarithm can be a million-fold.
 
     def fallen_share(self, sigma: Real) -> Real:
         # Lognormal noise alone often halves demand, and there is no choke price to overshoot.
         return 0.5 * jnp.exp(-2 * sigma)
+
+    def size(self, theta0: Real, theta1: Real) -> Real:
+        return 12.5  # Twice this bounds any θ0 that is allowed.
 
     def signal(self, mean_demand: Real) -> Real:
         return 1.0

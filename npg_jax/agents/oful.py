@@ -40,7 +40,8 @@ def _ellipsoid(
 ) -> tuple[NoState, Outlook]:
     """The self-normalised set, in the determinant form of their Theorem 2."""
     estimate, ridge = evidence.estimate, params.ridge
-    bound = jnp.maximum(params.theta_bound, 2 * jnp.hypot(estimate.theta0, estimate.theta1))
+    size = params.hypothesis.size(estimate.theta0, estimate.theta1 * params.price_unit)
+    bound = jnp.maximum(params.theta_bound, 2 * size)
     radius = params.sigma * jnp.sqrt(evidence.log_volume - 2 * jnp.log(params.delta))
     plain = beliefs.capped(params, estimate, estimate.theta0, estimate.theta1, 0.0)
     return state, Outlook(plain, beliefs.ellipse(estimate, radius + jnp.sqrt(ridge) * bound))
@@ -50,7 +51,10 @@ def _rosiest(params: Params, region: Ellipse, price: Array) -> Curve:
     """The curve of the set that has the most demand at this price."""
     per_weight, per_spread = once(1 / region.weight), once(1 / region.spread)
     distance = price - region.mean_price
-    step = jnp.sqrt(region.radius**2 / (per_weight + distance**2 * per_spread))
+    leverage = per_weight + distance**2 * per_spread
+    step = jnp.sqrt(region.radius**2 / leverage)
+    if most := params.hypothesis.most_optimism:
+        step = jnp.minimum(step, most / leverage)
     theta0, theta1 = region.moved(lift=step * per_weight, tilt=-step * distance * per_spread)
     falling = params.hypothesis.family.curve(theta0, theta1, params.sigma).choke_price
     beyond_reach = 2 * params.price_max

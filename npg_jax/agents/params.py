@@ -32,6 +32,8 @@ class Params:
     """How many earlier sales the estimate starts with."""
     feature_norm: Array | None
     """‖(1, x)‖ in this round, if there are features."""
+    price_unit: Real
+    """What prices count in where θ0 and θ1 are weighed together: the ridge, and nearness."""
 
     def knowing(self, **current: Any) -> Self:
         """With the values of this round."""

@@ -73,6 +73,15 @@ class Policy:
     def is_oracle(self) -> bool:
         return self.belief is beliefs.ORACLE
 
+    @property
+    def is_unit_free(self) -> bool:
+        """LNPG's ball is not, by its definition, and nor need a user's belief be."""
+        return self.belief in (beliefs.GREEDY, beliefs.THOMPSON, oful.ELLIPSOID)
+
+    @property
+    def uses_price_grid(self) -> bool:
+        return self.leader in (STACKELBERG, SEARCHING)
+
     def choice(self, name: str, options: Mapping[str, Any]) -> Any:
         """A common option's value, or its default if a user's option has taken its name."""
         return options[name] if self.options[name].optional else self._common_options[name].default
@@ -87,9 +96,11 @@ class Policy:
         seen = sight if self.choice("use_features", options) else sight._replace(features=0)
         uses_tobit = self.choice("censoring", options) == "tobit" and not sight.sees_demand
 
+        known = {**known, "price_unit": known["price_unit"] if self.is_unit_free else 1.0}
+
         def learner(**own: Any) -> Learner:
             params = filled(Params, {**options, **known, **own})
-            ridge = Ridge(params.ridge, params.ridge)
+            ridge = Ridge(params.ridge, params.ridge * params.price_unit**2)
             return Learner(
                 params=params,
                 sight=seen,

@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
     costs: dict[str, float]
 
 
-def analyse(file: Path, layout: Layout, demand: str, costs: dict[str, float]) -> Fitted:
+def analyse(file: Path, layout: Layout, demand: str, costs: dict[str, Any]) -> Fitted:
     if demand not in FAMILIES:
         raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, FAMILIES)}")
     sales = tables.read(file, layout, needs_positive=demand == "exponential")

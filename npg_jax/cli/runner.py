@@ -14,6 +14,7 @@ from npg_jax.cli import console
 from npg_jax.cli.progress import Meter
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
+from npg_jax.errors import InputError
 from npg_jax.report import filenames, tables
 from npg_jax.report.publish import published
 from npg_jax.report.wording import count
@@ -27,6 +28,7 @@ from npg_jax.run.output import Store, open_store
 from npg_jax.run.resources import check_memory, requirements
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.run.worker import Worker
+from npg_jax.store.results import failed, warnings_of
 from npg_jax.text import size
 
 
@@ -70,6 +72,11 @@ def lead(study: Study, devices: Devices, links: list[Link], target: Target) -> N
         for name, content in publish(results).items():
             store.folder.write(name, content)
     console.note(f"Wrote {store.folder.path / (filenames.PAGE if target.with_figures else '')}")
+    for warning in warnings_of(results):
+        if warning not in study.warnings:
+            console.warn(warning)
+    if count_failed := int(failed(results).sum()):
+        raise InputError(f"{count(count_failed, 'cell')} failed. Any others are stored.")
 
 
 def _results(

@@ -51,6 +51,8 @@ def trace(
     from npg_jax.report.filenames import file_stem
     from npg_jax.run import trace as traces
 
+    for warning in study.warnings:
+        console.warn(warning)
     cell, kept = traces.find_cell(study, scenario, policy), []
     if plot and study.config.horizon > _LONGEST_PLOTTED:
         raise InputError(f"--plot draws up to {_LONGEST_PLOTTED:,} rounds. Use --set horizon=1e6.")

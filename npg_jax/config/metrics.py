@@ -20,7 +20,8 @@ _TAKEN = {
     *DIMENSIONS,
     *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
     *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
-    *("cell_key", "equilibrium_profit", "demand", "opening", "metric", "sigma_hat"),
+    *("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure"),
+    *("demand", "opening", "metric", "sigma_hat"),
     *("keys", "contents", "names", "file", "allow_pickle"),  # Of a checkpoint.
 }
 

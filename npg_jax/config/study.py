@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from npg_jax.agents.oful import JOINT_OPTIMIST
 from npg_jax.config import features
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.plugins import Plugin
@@ -17,7 +18,7 @@ from npg_jax.config.schema import Config
 from npg_jax.engine.game import Rules, Setting, one_game
 from npg_jax.engine.metrics import Metric
 from npg_jax.engine.rehearsal import traced_digest
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
 from npg_jax.names import QUANTILE_TRIALS
 from npg_jax.options import without_defaults
 from npg_jax.store.contents import Contents
@@ -34,6 +35,15 @@ class Cell:
     setting: Setting
     demand_code: str | None
     """A digest of the market's curve, if that is the user's."""
+
+
+def _revision(cell: Cell) -> int:
+    """Above 0 where release 0.1.0 had a wrong result, which must not be reused."""
+    policy, scenario = cell.rules.policy, cell.setting.scenario
+    had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
+    return int(
+        had_units or (policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential")
+    )
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,8 @@ class Study:
             for key, x in without_defaults(scenario.keys, KEYS).items()
             if key not in released
         }
+        if revision := _revision(cell):
+            later["revision"] = revision
         if scenario.features:
             later["features"] = features.described(scenario.features)
         if cell.demand_code:

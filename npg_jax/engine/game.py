@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.hypotheses import hypothesis_for
+from npg_jax.agents.hypotheses import LINE, hypothesis_for
 from npg_jax.agents.opening import Opened
 from npg_jax.agents.policies import HISTORIES, Policy
-from npg_jax.engine.metrics import Metric
+from npg_jax.engine.metrics import COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, LookedUp, SolvedLine
 from npg_jax.market.costs import FREE, Priced
 from npg_jax.market.curves import Demand
@@ -47,6 +47,15 @@ class Rules(NamedTuple):
     @property
     def metric_names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.metrics)
+
+    @property
+    def counters(self) -> dict[str, Metric]:
+        has_choke = hypothesis_for(self.form.demand) is LINE
+        return COUNTERS if has_choke and "follower_regret" in self.metric_names else {}
+
+    @property
+    def summed(self) -> dict[str, Metric]:
+        return {name: metric for name, metric in self.metrics if metric.cumulative} | self.counters
 
     @property
     def follower_rule(self) -> Rule:

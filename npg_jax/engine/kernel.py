@@ -15,7 +15,7 @@ from jax import Array, lax
 from npg_jax.agents.players import Outlooks
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
-from npg_jax.engine.round import State, init_state, measure, play, settle
+from npg_jax.engine.round import State, init_state, measure_and_count, play, settle
 from npg_jax.engine.sharding import EVERYWHERE, RECORDED_ROWS, ROWS, compiler_options
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
@@ -159,7 +159,7 @@ class Kernel(NamedTuple):
 
 
 @cache
-def kernel(devices: Devices, record: Recorder = measure) -> Kernel:
+def kernel(devices: Devices, record: Recorder = measure_and_count) -> Kernel:
     """The engine on these devices. It compiles once per set of rules and shape of block."""
     is_gpu, shard = (
         devices.kind == "gpu",

@@ -74,6 +74,11 @@ def _follower_regret(round: Round) -> Real:
     return round.benchmark.follower_value(wholesale_price) - earned
 
 
+def _beats_benchmark(round: Round) -> Real:
+    is_above = round.trade.retail_price > round.market.choke_price
+    return jnp.logical_and(is_above, jnp.less(_follower_regret(round), 0)).astype(float)
+
+
 def _coverage(round: Round) -> Real:
     return round.confidence_set.holds(round.market.theta0, round.market.theta1).astype(float)
 
@@ -94,6 +99,10 @@ def _order_high(round: Round) -> Real:
     optimistic = round.outlooks.leader.curve
     return best_response(round.params, "riskless", optimistic, round.trade.wholesale_price).order
 
+
+ABOVE_CHOKE = "/above choke"  # No metric can have this name.
+COUNTERS = {ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True)}
+"""What is summed beside the follower's regret, for the end of a run alone."""
 
 _OF_TRADE = ("leader_reward", "follower_reward", "wholesale_price", "retail_price", "order")
 BUILT_IN = {

@@ -31,7 +31,7 @@ def init_state(game: Game, trial: ArrayLike) -> State:
     """The state before round 1 of the trial with this index."""
     trial, market = jnp.asarray(trial).astype(jnp.uint32), game.market
     players = game.players.init(lambda index: market.earlier_sale(Moment(game.seed, trial, index)))
-    totals = {name: Sum.zero() for name, metric in game.rules.metrics if metric.cumulative}
+    totals = {name: Sum.zero() for name in game.rules.summed}
     return State(trial, players, totals, None if market.sight.sees_demand else jnp.zeros(()))
 
 
@@ -70,7 +70,7 @@ def _review(game: Game, state: State, outlooks: Outlooks, market: Market, now: C
 
 
 def _accumulate(game: Game, state: State, played: Round) -> State:
-    metrics = dict(game.rules.metrics)
+    metrics = game.rules.summed
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
     return state._replace(totals=totals)
 
@@ -82,6 +82,11 @@ def measure(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str,
         name: state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
         for name, metric in game.rules.metrics
     }
+
+
+def measure_and_count(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Array]:
+    counts = {name: state.totals[name].value for name in game.rules.counters}
+    return measure(game, state, outlooks, t) | counts
 
 
 def settle(game: Game, state: State, t: Array) -> State:

@@ -96,7 +96,9 @@ def summarise(
     if not shape.ranked:
         return moments, None
 
-    series = by_cell([block.values for block in blocks]).reshape(mean.size, -1)[:, : shape.ranked]
+    series = by_cell([block.values[: len(mean)] for block in blocks]).reshape(mean.size, -1)[
+        :, : shape.ranked
+    ]
     series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -shape.ranked % PADDING)])
     series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
     count, ranks = jnp.int32(shape.ranked), jnp.array(quartile_ranks(shape.ranked))

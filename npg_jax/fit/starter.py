@@ -21,7 +21,7 @@ def config_text(fit: Fit, name: str, cost: float = 0.0, salvage: float = 0.0) ->
     # The ball is round in θ, so its effect on the choke price depends on the units of price.
     scale = fit.theta0 / math.hypot(1, choke_price) if fit.demand == "linear" else fit.theta1
     ridge = f", ridge: {max(1e-6 * choke_price**2, 1e-12):.1g}" if choke_price < 0.5 else ""
-    policies = (f"{{name: {policy}{ridge}}}" if ridge else policy for policy in ("lnpg", "cvp"))
+    policies = (f"{{name: lnpg{ridge}}}" if ridge else "lnpg", "cvp")
     printable = "".join(filter(str.isprintable, name)).strip()[:MAX_NAME] or "fitted"
     return f"""\
 # Fitted by {fit.method}. price_max and kappa are chosen to suit the data's units.

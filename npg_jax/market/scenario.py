@@ -9,6 +9,8 @@ from npg_jax.options import declared, option
 if TYPE_CHECKING:
     from npg_jax.market.features import Feature
 
+USUAL_PRICE_MAX = 50.0
+
 
 class Sight(NamedTuple):
     """What the players are shown, as far as that changes their code."""
@@ -27,7 +29,7 @@ class Scenario:
     theta1: float = option(low=1e-12, high=1e12)
     sigma: float = option(low=0, high=1e12)
     kappa: float = option(low=0, high=1e12)
-    price_max: float = option(50.0, low=1e-6, high=1e9)
+    price_max: float = option(USUAL_PRICE_MAX, low=1e-6, high=1e9)
     grid_points: int = option(5001, low=2, high=1e9, whole=True)
     cost: float = option(0.0, low=0, high=1e9, optional=True)
     salvage: float = option(0.0, low=0, high=1e9, optional=True)
@@ -52,6 +54,7 @@ class Scenario:
         return {
             "kappa": self.kappa,
             "price_max": self.price_max,
+            "price_unit": self.price_max / USUAL_PRICE_MAX,
             "grid_step": (self.price_max - self.cost) / (self.grid_points - 1),
             **({"sigma": self.sigma} if self.sigma_known else {}),
             **({"cost": self.cost, "salvage": self.salvage} if self.cost else {}),

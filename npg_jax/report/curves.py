@@ -76,7 +76,7 @@ def _overlaid(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None
 def _look_past_the_opening(axes: Axes, scenario: xr.Dataset) -> None:
     """A few overstocked rounds must not flatten all the rest."""
     later = scenario["leader_reward"].sel(statistic="mean", round=slice(50, None))
-    top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
+    top = 1.3 * max(float(later.fillna(0).max()), float(scenario["equilibrium_profit"].max()))
     if axes.get_ylim()[1] > 2.5 * top:
         axes.set_ylim(0, top)
 
@@ -114,7 +114,7 @@ def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: i
     level = float(scenario["equilibrium_profit"].max())
     axes.plot(scenario["round"], regrets.T, color=style.GREY, linewidth=0.6)
     _curve(axes, scenario.isel(policy=index), metric, {"color": style.BLUE})
-    axes.set_ylim(level / 4, 2 * max(regrets.max(), 10 * level))
+    axes.set_ylim(level / 4, 2 * np.nanmax(regrets, initial=10 * level))
     style.logarithmic(axes, "y")
     if regrets[index, -1] < level / 4:
         note = f"{wording.number(regrets[index, -1], 2)} in all"

@@ -35,14 +35,21 @@ def draw(results: xr.Dataset, titles: list[str]) -> Figure:
 
 def _histograms(axes: Axes, finals: np.ndarray, floor: float) -> None:
     """Regrets below `floor` are drawn at it."""
-    shown = np.maximum(finals, floor)
-    edges = np.geomspace(float(shown.min()) / 1.2, float(shown.max()) * 1.2, 121)
-    for row, regrets in enumerate(shown):
+    known = (
+        np.maximum(finals[~np.isnan(finals)], floor)
+        if np.isfinite(finals).any()
+        else np.array([floor])
+    )
+    edges = np.geomspace(float(known.min()) / 1.2, float(known.max()) * 1.2, 121)
+    for row, every in enumerate(finals):
+        if not (every := every[~np.isnan(every)]).size:
+            continue
+        regrets = np.maximum(every, floor)
         heights = np.log1p(np.histogram(regrets, edges)[0]) / np.log1p(len(regrets))
         axes.stairs(0.85 * heights - row, edges, baseline=-row, fill=True, color=style.SKY)
         axes.plot(np.median(regrets), -row, **_MEDIAN)
-        axes.plot(max(finals[row].mean(dtype=float), floor), -row, **_MEAN)
-        if finals[row].max() < floor:
+        axes.plot(max(every.mean(dtype=float), floor), -row, **_MEAN)
+        if every.max() < floor:
             axes.annotate("or less", (floor, -row), xytext=(8, 3), textcoords="offset points")
     axes.set_ylim(0.7 - len(finals), 1)
     style.logarithmic(axes, "x")

@@ -53,7 +53,8 @@ def _label(dim: str) -> str:
 
 
 def _spans_decades(values: np.ndarray) -> bool:
-    return values.dtype.kind in "if" and 0 < 20 * values.min() <= values.max()
+    known = values[~np.isnan(values)] if values.dtype.kind in "if" else np.zeros(0)
+    return known.size > 0 and 0 < 20 * known.min() <= known.max()
 
 
 def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
@@ -74,7 +75,7 @@ def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
 
 def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
     names, is_log = means["policy"].values, _spans_decades(means.values)
-    low, high = float(means.min()), float(means.max())
+    low, high = (float(means.min()), float(means.max())) if means.notnull().any() else (0.0, 1.0)
     norm = LogNorm(low, high) if is_log else Normalize(low, high if high > low else low + 1)
     grid = part.subplots(math.ceil(len(names) / columns), columns, squeeze=False).ravel()
     for axes in grid[len(names) :]:

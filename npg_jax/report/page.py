@@ -13,7 +13,7 @@ from npg_jax.report import equilibria, tables
 from npg_jax.report.filenames import Plot
 from npg_jax.report.wording import count
 from npg_jax.store.differences import own_code
-from npg_jax.store.results import config_of, regrets_of
+from npg_jax.store.results import config_of, regrets_of, warnings_of
 
 _MOST_ROWS = 2000
 
@@ -33,7 +33,7 @@ def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
         environment.get_template("page.html")
         .render(
             extent=[count(cells, "cell"), *(count(config[k], n) for k, n in _EXTENT.items())],
-            warnings=json.loads(results.attrs["warnings"]),
+            warnings=warnings_of(results),
             headline=headline,
             every_cell=tables.ranking(results, _MOST_ROWS)
             if "best in" in headline.header

@@ -11,7 +11,7 @@ COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
 
 
 def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
-    """One row per cell, best first within each scenario and point of the grid.
+    """One row per cell, best first and failed last within each scenario and point of the grid.
 
     Policies meet the same noise, so the interval (95%) is of the difference trial by trial. Unless
     trials were saved, its variance comes from the means of groups of trials.
@@ -23,6 +23,7 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     parts = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
     sizes = np.ones(trials) if is_saved else group_sizes(trials)
 
+    has_failed, mean = np.isnan(mean), np.nan_to_num(mean, nan=np.inf)
     half_width, freedom = np.zeros_like(mean), max(len(sizes) - 1, 1)
     for place in np.ndindex(mean.shape[:-1]):
         paired = parts[place].astype(float) - parts[place][mean[place].argmin()]
@@ -30,11 +31,20 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
         half_width[place] = np.sqrt(deviations**2 @ sizes / (freedom * trials))
     half_width *= stdtrit(freedom, 0.975)
 
-    behind = mean - mean.min(-1, keepdims=True)
+    behind = np.where(has_failed, np.nan, mean) - mean.min(-1, keepdims=True)
     ranks = 1 + (mean[..., :, None] > mean[..., None, :]).sum(-1)
     stderr = final.sel(statistic="stderr").values
-    columns = (ranks, mean, stderr, behind, behind - half_width, behind + half_width)
+    columns = (
+        ranks,
+        np.where(has_failed, np.nan, mean),
+        stderr,
+        behind,
+        behind - half_width,
+        behind + half_width,
+    )
     index = pd.MultiIndex.from_product([results[dim].values for dim in order], names=order)
     table = pd.DataFrame(dict(zip(COLUMNS, map(np.ravel, columns), strict=True)), index)
-    place = np.arange(len(table)) // mean.shape[-1]
-    return table.iloc[np.lexsort((table["rank"], place))]
+    order_within = np.lexsort((table["rank"], np.arange(len(table)) // mean.shape[-1]))
+    if has_failed.any():
+        table["rank"] = table["rank"].astype("Int64").mask(has_failed.ravel())
+    return table.iloc[order_within]

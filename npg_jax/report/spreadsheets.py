@@ -15,8 +15,18 @@ def summary(results: xr.Dataset) -> bytes:
     order = ["scenario", "policy", *grid, "metric"]
     index = pd.MultiIndex.from_product([final[dim].values for dim in order], names=order)
     values = final.transpose(*order, "statistic").values.reshape(len(index), -1)
-    table = pd.DataFrame(values, index, statistics).dropna().reset_index()
-    return _csv(table[["scenario", "policy", "metric", *statistics, *grid]])
+    table = _with_failures(pd.DataFrame(values, index, statistics).reset_index(), results)
+    table = table[table["mean"].notna() | (table.get("failure", "") != "")]
+    columns = ["scenario", "policy", "metric", *statistics, *grid]
+    return _csv(table[columns + ["failure"] * ("failure" in table)])
+
+
+def _with_failures(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
+    """If any cell failed, a last column holds the cause."""
+    if "failure" not in results:
+        return table
+    causes = results["failure"].to_series()
+    return table.join(causes, on=list(causes.index.names))
 
 
 def ranking(results: xr.Dataset) -> bytes:
@@ -28,7 +38,7 @@ def ranking(results: xr.Dataset) -> bytes:
         return _csv(pd.DataFrame(columns=columns))
     table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
     precision = dict.fromkeys(COLUMNS[1:], results[regrets[0]].dtype)
-    return _csv(table.astype(precision).reset_index()[columns])
+    return _csv(_with_failures(table.astype(precision).reset_index()[columns], results))
 
 
 def _csv(table: pd.DataFrame) -> bytes:

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.report.ranking import rank
-from npg_jax.report.wording import count, number, setting, with_error
-from npg_jax.store.results import config_of, contents_of, metrics_of, regrets_of, swept
+from npg_jax.report.wording import count, number, percent, setting, with_error
+from npg_jax.store.results import config_of, contents_of, failed, metrics_of, regrets_of, swept
 
 
 class Table(NamedTuple):
@@ -43,15 +43,22 @@ def ranking(results: xr.Dataset, most: int | None = None) -> Table:
     first, *others = regrets_of(results)
     ranked = rank(results, first).iloc[:most]
     columns = [_finals(results, name, ranked.index) for name in (first, *others)]
+    if has_lost := "lost_share" in results:
+        shares = results["lost_share"].to_series().reorder_levels(ranked.index.names)[ranked.index]
+        columns.append([percent(share) for share in shares])
     rows = []
     for place, row, own, *rest in zip(ranked.index, ranked.itertuples(), *columns, strict=True):
+        if math.isnan(row.mean):
+            rows.append([*map(setting, place), "", "failed", *[""] * (1 + len(rest))])
+            continue
         gap = with_error(row.behind_best, row.ci_high - row.behind_best) if row.rank > 1 else "best"
         rows.append([*map(setting, place), str(row.rank), own, gap, *rest])
     numbers = ["rank", _REGRET_NAMES[first], "behind best", *(_REGRET_NAMES[n] for n in others)]
     return Table(
         f"Regret {_extent(results)}",
-        "Regrets: mean ± standard error. Behind best: paired difference ± 95% interval.",
-        [*ranked.index.names, *numbers],
+        "Regrets: mean ± standard error. Behind best: paired difference ± 95% interval."
+        + " Lost: trials that had not learnt by the end." * has_lost,
+        [*ranked.index.names, *numbers, *["lost"] * has_lost],
         rows,
         labels=ranked.index.nlevels,
     )
@@ -62,6 +69,10 @@ def metrics(results: xr.Dataset, names: list[str], most: int) -> Table:
     dims = ["scenario", *swept(results), "policy"]
     index = pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)[:most]
     columns = [_finals(results, name, index) for name in names]
+    has_failed = failed(results).to_series().reorder_levels(dims)[index]
+    columns[0] = [
+        "failed" if bad else text for bad, text in zip(has_failed, columns[0], strict=True)
+    ]
     rows = [[*map(setting, place), *row] for place, *row in zip(index, *columns, strict=True)]
     rest = " summary.csv has the other cells." * (len(rows) < results["cell_key"].size)
     note = f"In the last round: mean ± standard error.{rest}"
@@ -78,16 +89,30 @@ def overview(results: xr.Dataset) -> Table:
     """A row for each policy, over all the cells that it played."""
     regret = regrets_of(results)[0]
     ranked = rank(results, regret)
+    has_failed = bool(failed(results).any())
+    if has_lost := "lost_share" in results:
+        ranked["lost"] = results["lost_share"].to_series().reorder_levels(ranked.index.names)
     is_by_scenario = bool(swept(results)) and results.sizes["scenario"] <= 12
     by = ["scenario", "policy"] if is_by_scenario else ["policy"]
     rows = []
     for names, cells in ranked.groupby(by, sort=False):
-        spread = map(number, cells["mean"].quantile([0, 0.5, 1]))
-        rows.append([*names, f"{(cells['rank'] == 1).sum():,} of {len(cells):,}", *spread])
+        spread = ("" if math.isnan(x) else number(x) for x in cells["mean"].quantile([0, 0.5, 1]))
+        lost = [percent(cells["lost"].max())] if has_lost else []
+        failures = [f"{cells['mean'].isna().sum():,}"] * has_failed
+        best = f"{(cells['rank'] == 1).sum():,} of {len(cells):,}"
+        rows.append([*names, best, *spread, *lost, *failures])
     return Table(
         f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}",
         "ranking.csv has every cell, with its paired difference to the best.",
-        [*by, "best in", "lowest", "median", "highest"],
+        [
+            *by,
+            "best in",
+            "lowest",
+            "median",
+            "highest",
+            *["most lost"] * has_lost,
+            *["failed"] * has_failed,
+        ],
         rows,
         labels=len(by),
     )

@@ -59,6 +59,10 @@ def with_error(value: float, error: float) -> str:
     return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
 
 
+def percent(share: float) -> str:
+    return "" if math.isnan(share) else "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
 def short(name: str, longest: int = 32) -> str:
     return name if len(name) <= longest else f"{name[: longest - 1]}…"
 

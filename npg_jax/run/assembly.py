@@ -10,7 +10,7 @@ import xarray as xr
 
 from npg_jax.config.study import Study
 from npg_jax.names import REGRETS, STATISTICS
-from npg_jax.run import equilibria
+from npg_jax.run import equilibria, findings
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
 
@@ -29,6 +29,8 @@ def variable_sizes(study: Study) -> dict[str, dict[str, int]]:
     sizes = {name: curve for rules in kinds for name in rules.metric_names}
     regrets = [name for name in REGRETS if name in sizes]
     sizes["equilibrium_profit"] = {}
+    shares = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
+    sizes |= {share: {} for regret, share in shares.items() if regret in regrets}
     sizes |= {f"grouped_{regret}": {"group": min(config.trials, GROUPS)} for regret in regrets}
     if config.save_trials:
         sizes |= {f"final_{regret}": {"trial": config.trials} for regret in regrets}
@@ -41,6 +43,7 @@ class Assembly:
         self._waiting: dict[str, list[int]] = {}
         for index, key in enumerate(study.keys):
             self._waiting.setdefault(key, []).append(index)
+        self._failures = np.full(len(study.cells), "", object)
         self._arrays = {
             name: np.full((len(study.cells), *sizes.values()), np.nan, study.config.precision)
             for name, sizes in self._sizes.items()
@@ -61,6 +64,8 @@ class Assembly:
         ]
         if pairs:
             targets, sources = map(list, zip(*pairs, strict=True))
+            if "failure" in chunk.variables:
+                self._failures[targets] = chunk.variables["failure"][sources]
             for name in self._arrays.keys() & chunk.variables.keys():
                 wanted = (
                     slice(None),
@@ -76,11 +81,13 @@ class Assembly:
             for name, sizes in self._sizes.items()
         }
         variables["cell_key"] = (list(cells), np.reshape(study.keys, shape))
+        if self._failures.any():
+            variables["failure"] = (list(cells), self._failures.astype(str).reshape(shape))
         rounds = recorded_rounds(study.config.horizon)
         versions = {name: metadata.version(name) for name in _LIBRARIES}
-        return xr.Dataset(
+        results = xr.Dataset(
             variables,
-            coords={**cells, "statistic": list(_statistics(study)), "round": rounds},
+            coords={**cells, "statistic": list(_statistics(study)), "round": rounds.copy()},
             attrs={
                 "format_version": FORMAT_VERSION,
                 "config": json.dumps(study.resolved, ensure_ascii=False),
@@ -88,7 +95,8 @@ class Assembly:
                 "own_equilibria": json.dumps(equilibria.of_own_curves(study), ensure_ascii=False),
                 "versions": json.dumps({"python": platform.python_version(), **versions}),
                 "quantile_trials": study.config.ranked_trials,
-                "warnings": json.dumps(study.warnings, ensure_ascii=False),
                 **provenance,
             },
         )
+        warnings = [*study.warnings, *findings.warnings(results)]
+        return results.assign_attrs(warnings=json.dumps(warnings, ensure_ascii=False))

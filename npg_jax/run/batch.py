@@ -38,6 +38,7 @@ class Batch:
         block_rows = layout.block_rows(len(devices))
         self._devices, self._kernel = devices, kernel(devices)
         self._cells, self._names = len(games.seed[0]), games.rules.metric_names
+        self._columns = (*self._names, *games.rules.counters)
         self._width = layout.width
         self.before = index * layout.batch_rows * layout.width
         """The number of trials in earlier batches."""
@@ -54,15 +55,16 @@ class Batch:
         self._counts = self._deal(self._row_counts[row])
         self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
         self._records = [self._spare_records(block_rows, layout.width) for _ in self._blocks]
-        self._ranker = Ranker(devices)
+        self._ranker = Ranker(devices, len(self._names))
 
     def _spare_records(self, rows: int, width: int) -> Any:
         if self._devices.kind == "gpu":
             return None
-        shape, dtype = (len(self._names), PACES["cpu"].stops, rows), jnp.result_type(float)
+        stops, dtype = PACES["cpu"].stops, jnp.result_type(float)
+        shapes = (len(self._columns), stops, rows, width), (len(self._names), stops, rows, 2)
         sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
-        arrays = (jnp.zeros((*shape, last), dtype, device=sharding) for last in (width, 2))
-        return Records(self._names, *arrays)
+        arrays = (jnp.zeros(shape, dtype, device=sharding) for shape in shapes)
+        return Records(self._columns, *arrays)
 
     def _deal(self, tree: Any) -> list[Any]:
         return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
@@ -106,8 +108,8 @@ class Batch:
         return Summary(np.moveaxis(moments, -1, 0).astype(float, "C"), self._row_counts, neighbours)
 
     def values(self, name: str, stop: int) -> np.ndarray:
-        """A metric at a stop of the last leg, with the axes (cell, trial)."""
-        place = np.array([self._names.index(name), stop], np.int32)
+        """A column at a stop of the last leg, with the axes (cell, trial)."""
+        place = np.array([self._columns.index(name), stop], np.int32)
         (rows,) = self._joined([_entry(records.values, place) for records in self._records], axis=0)
         return rows.reshape(self._cells, -1)[:, : self.size]
 

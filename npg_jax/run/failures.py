@@ -3,21 +3,31 @@
 from collections.abc import Sequence
 
 from npg_jax.config.study import Cell, Study
-from npg_jax.errors import InputError
+from npg_jax.names import ROLES
+from npg_jax.text import listing
 
+LONGEST_CAUSE = 500
 _LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
-def not_finite(study: Study, cell: Cell, metrics: Sequence[str], when: str) -> InputError:
-    """`metrics` are the first of the cell's that were not finite."""
-    culprit = f"Policy {cell.policy!r}"
-    if set(metrics) <= study.extra_metrics.keys():
-        culprit = f"Metric {metrics[0]!r}"
-        mend = f"Look in its function {_LOOK_FOR} The first round's order is 0."
-    elif study.contenders[cell.policy].code:
-        mend = f"Look in its step {_LOOK_FOR}"
+def cause(study: Study, cell: Cell, metrics: Sequence[str], when: str, overflowed: bool) -> str:
+    """`metrics` were the first not to be finite, or if they `overflowed`, their spread."""
+    policy, precision = cell.rules.policy, study.config.precision
+    own = [role for role in ROLES if getattr(policy, role).is_own]
+    is_metric, place = set(metrics) <= study.extra_metrics.keys(), f"{when} of {cell.scenario!r}"
+    culprit = f"Metric {metrics[0]!r}" if is_metric else f"Policy {cell.policy!r}"
+    if overflowed:
+        mend = "Use `precision: float64`, or units" if precision == "float32" else "Use units"
+        return (
+            f"{culprit} made {metrics[0]} too large to square in {precision} {place}. "
+            f"{mend} that bring prices and demand nearer to 1."
+        )
+    if is_metric:
+        mend = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
+    elif own:
+        mend = f"Look in the step of its {' and '.join(own)} {_LOOK_FOR}"
     elif cell.demand_code:
-        mend = f"Look in the demand's mean {_LOOK_FOR} It must hold in {study.config.precision}."
+        mend = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
     else:
-        mend = "Use `precision: float64`, or units that bring prices and demand nearer to 1."
-    return InputError(f"{culprit} gave NaN or infinity {when} of {cell.scenario!r}. {mend}")
+        mend = f"It began in {listing(metrics)}. `npg trace` shows a trial round by round."
+    return f"{culprit} gave NaN or infinity {place}. {mend}"

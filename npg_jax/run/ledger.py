@@ -4,6 +4,8 @@ import threading
 from collections import deque
 from collections.abc import Iterable
 
+import numpy as np
+
 from npg_jax.config.study import Study
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints, Position
@@ -37,8 +39,9 @@ class Ledger:
                 return
             in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
             parts, tallies = zip(*in_order, strict=True)
-            whole = Tally.joined(tallies, [len(part.trials) for part in parts])
-            variables = whole.variables(job.first.rules.metric_names, trials)
+            with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
+                whole = Tally.joined(tallies, [len(part.trials) for part in parts])
+                variables = whole.variables(job.first.rules.metric_names, trials)
             chunk = Chunk(list(keys), variables, self._study.contents)
             self._checkpoints.save_chunk(parts, chunk)
             self._assembly.add(chunk)

@@ -23,19 +23,19 @@ _ALIGNMENT = 64  # XLA reads an array so aligned where it lies.
 class Ranker:
     """Of one batch. It keeps its memory from leg to leg."""
 
-    def __init__(self, devices: Devices):
-        self._devices = devices
+    def __init__(self, devices: Devices, metrics: int):
+        self._devices, self._metrics = devices, metrics
         self._series: np.ndarray | None = None
 
     def neighbours(self, blocks: list[Array], shape: Shape, may_compile: bool) -> np.ndarray:
         """From the blocks' values to `Summary.neighbours`. Compiling changes only the speed."""
         devices, ranks = self._devices, quartile_ranks(shape.ranked)
-        axes = (*blocks[0].shape[:2], shape.cells)
+        axes = (self._metrics, blocks[0].shape[1], shape.cells)
         count, length = math.prod(axes), padded(shape.ranked)
         if self._series is None:
             self._series = _aligned((count + -count % len(devices), length), blocks[0].dtype)
         series = self._series[:count].reshape(-1, shape.cells, length)
-        in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks))
+        in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
         if may_compile and shape.ranked > _LONGEST_SORTED:
             found = selector(devices.mesh)(
                 devices.deal(self._series), np.int32(shape.ranked), ranks
@@ -53,13 +53,13 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def _shards(blocks: list[Array]) -> Iterator[tuple[np.ndarray, int]]:
+def _shards(blocks: list[Array], metrics: int) -> Iterator[tuple[np.ndarray, int]]:
     """Each device's values as (series, trial), and the place of its first trial among all."""
     for index, block in enumerate(blocks):
-        metrics, stops, rows, width = block.shape
+        _, stops, rows, width = block.shape
         for shard in block.addressable_shards:
             first_row = index * rows + (shard.index[2].start or 0)
-            yield np.asarray(shard.data).reshape(metrics * stops, -1), first_row * width
+            yield np.asarray(shard.data)[:metrics].reshape(metrics * stops, -1), first_row * width
 
 
 def _copy(source: np.ndarray, start: int, target: np.ndarray, shape: Shape) -> None:

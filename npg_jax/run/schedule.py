@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ LONGEST_LEG = 2048
 _DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 
+@lru_cache(maxsize=8)
 def recorded_rounds(horizon: int) -> np.ndarray:
     """The first 30 rounds, 20 a decade, 100 to 250 evenly spaced, and the last."""
     powers = [10**power for power in range(int(math.log10(horizon)) + 1)]

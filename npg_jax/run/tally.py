@@ -25,6 +25,14 @@ class Tally(NamedTuple):
     finals: np.ndarray
     """(regret, cell, trial). It has no trials unless they are saved."""
     equilibrium_profit: np.ndarray
+    marks: np.ndarray
+    """(cell, trial): the leader's regret before the last tenth of the rounds, in this batch."""
+    lost: np.ndarray
+    """The number of trials, by cell."""
+    above_choke: np.ndarray
+    """The sum over trials of their share of such rounds, by cell."""
+    failures: np.ndarray
+    """By cell: why it has no numbers, or nothing."""
 
     def add_moments(self, at: slice, before: int, counts: np.ndarray, parts: np.ndarray) -> None:
         """Merge parts into the first `before` trials, after Chan, Golub and LeVeque.
@@ -61,7 +69,11 @@ class Tally(NamedTuple):
         if others:
             parts = np.stack([(other.mean, other.squares) for other in others], axis=-1)
             first.add_moments(slice(None), counts[0], np.array(counts[1:]), parts)
+        failures = np.array([tally.failures for tally in tallies])
         return first._replace(
+            lost=np.sum([tally.lost for tally in tallies], axis=0),
+            above_choke=np.sum([tally.above_choke for tally in tallies], axis=0),
+            failures=failures[(failures != "").argmax(axis=0), np.arange(failures.shape[1])],
             group_sums=np.sum([tally.group_sums for tally in tallies], axis=0),
             finals=np.concatenate([t.finals for t in tallies], axis=-1) if others else first.finals,
         )
@@ -76,4 +88,12 @@ class Tally(NamedTuple):
             variables[f"grouped_{regret}"] = (sums / sizes).astype(finals.dtype)
             if finals.size:
                 variables[f"final_{regret}"] = finals
-        return variables | {"equilibrium_profit": self.equilibrium_profit}
+        for regret, name, count in (
+            ("leader_regret", "lost_share", self.lost),
+            ("follower_regret", "above_choke_share", self.above_choke),
+        ):
+            if regret in metrics:
+                variables[name] = count / trials
+        for values in variables.values():
+            values[self.failures != ""] = np.nan
+        return variables | {"equilibrium_profit": self.equilibrium_profit, "failure": self.failures}

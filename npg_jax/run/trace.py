@@ -19,7 +19,7 @@ from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
 from npg_jax.names import BELIEF_COLUMNS
 from npg_jax.numerics.arrays import Real
-from npg_jax.run.failures import not_finite
+from npg_jax.run.failures import cause
 from npg_jax.run.layout import VECTOR
 
 _ROUNDS_PER_CALL = 1024
@@ -119,5 +119,6 @@ def trace(
         if is_bad.any():
             first = is_bad.any(axis=0).argmax()
             names = np.array(list(columns))[is_bad[:, first]].tolist()
-            raise not_finite(study, cell, names, f"in round {rounds[first]} of trial {trial}")
+            when = f"in round {rounds[first]} of trial {trial}"
+            raise InputError(cause(study, cell, names, when, overflowed=False))
         yield {"round": rounds, **columns, "opening": columns["opening"].astype(int)}

@@ -11,9 +11,10 @@ import numpy as np
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, stack_games
+from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.run.batch import Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
-from npg_jax.run.failures import not_finite
+from npg_jax.run.failures import LONGEST_CAUSE, cause
 from npg_jax.run.jobs import Job
 from npg_jax.run.quartiles import WORTH_COMPILING
 from npg_jax.run.schedule import PACES, Leg, legs, recorded_rounds
@@ -57,6 +58,8 @@ class Worker:
             start = self.checkpoints.load_position(job)
             start = start or Position(job.batches.start, 0, self._empty_tally(job, games), [])
             for index in range(start.batch, job.batches.stop):
+                if (start.tally.failures != "").all():
+                    break
                 batch = Batch(self.devices, games, job.layout, index, self.study.config.trials)
                 if start.states:
                     batch.restore(start.states)
@@ -77,18 +80,27 @@ class Worker:
             group_sums=np.zeros((*per_cell, min(config.trials, GROUPS))),
             finals=np.zeros((*per_cell, len(job.trials) * config.save_trials), config.precision),
             equilibrium_profit=np.asarray(games.truth.equilibrium_profit),
+            marks=np.zeros(
+                (len(job.cells), job.layout.batch_rows * job.layout.width), config.precision
+            ),
+            lost=np.zeros(len(job.cells)),
+            above_choke=np.zeros(len(job.cells)),
+            failures=np.full(len(job.cells), "", f"U{LONGEST_CAUSE}"),
         )
 
     def _play_batch(self, job: Job, batch: Batch, start: Position) -> None:
         horizon, earlier = self.study.config.horizon, batch.before - job.trials.start
         for leg in legs(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
             self.on_progress(job, len(job.cells) * (earlier * horizon + batch.size * leg.played))
+            if (start.tally.failures != "").all():
+                return
             if self.checkpoints.is_due():
                 position = start._replace(played=leg.played, states=batch.snapshot())
                 self.checkpoints.save_position(job, position)
             batch.advance(leg)
             if leg.records.stop > leg.records.start:
-                self._record(job, batch, leg, start.tally)
+                with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
+                    self._record(job, batch, leg, start.tally)
 
     def _record(self, job: Job, batch: Batch, leg: Leg, tally: Tally) -> None:
         config, names = self.study.config, job.first.rules.metric_names
@@ -96,14 +108,41 @@ class Worker:
         ranked = 0 if batch.before else config.ranked_trials
         values = ranked * len(self.study.cells) * tally.mean[..., 0].size
         summary = batch.summary(stops, ranked, is_large=values > WORTH_COMPILING)
-        if (is_bad := ~np.isfinite(summary.moments).all(axis=(0, 4))).any():
-            stop, cell = np.argwhere(is_bad.any(axis=0))[0]
-            bad = np.array(names)[is_bad[:, stop, cell]].tolist()
-            when = f"by round {leg.stops[stop]}"
-            raise not_finite(self.study, list(job.cells.values())[cell], bad, when)
+        self._note_failures(job, leg, summary.moments, tally)
         tally.add_moments(leg.records, earlier, summary.counts, summary.moments)
         if summary.neighbours is not None:
             tally.add_quartiles(leg.records, ranked, summary.neighbours)
         if leg.end >= config.horizon:
             for index, name in enumerate(regrets_among(names)):
                 tally.add_finals(index, batch.before, earlier, batch.values(name, stops - 1))
+            if job.first.rules.counters:
+                tally.above_choke[:] += batch.values(ABOVE_CHOKE, stops - 1).sum(1) / config.horizon
+        if "leader_regret" in names:
+            self._count_lost(batch, leg, tally)
+
+    def _note_failures(self, job: Job, leg: Leg, moments: np.ndarray, tally: Tally) -> None:
+        is_bad, cells = ~np.isfinite(moments).all(axis=-1), list(job.cells.values())
+        for index in np.flatnonzero(is_bad.any(axis=(0, 1, 2)) & (tally.failures == "")):
+            stop = is_bad[..., index].any(axis=(0, 1)).argmax()
+            means, squares = is_bad[:, :, stop, index]
+            names = np.array(job.first.rules.metric_names)[means if means.any() else squares]
+            when, overflowed = f"by round {leg.stops[stop]}", not means.any()
+            tally.failures[index] = cause(
+                self.study, cells[index], names.tolist(), when, overflowed
+            )
+
+    def _count_lost(self, batch: Batch, leg: Leg, tally: Tally) -> None:
+        """A trial is lost if its last tenth costs the leader over a quarter of G* a round."""
+        rounds = recorded_rounds(self.study.config.horizon)
+        mark, marks = (
+            np.searchsorted(rounds, 0.9 * rounds[-1], "right") - 1,
+            tally.marks[:, : batch.size],
+        )
+        if leg.records.start <= mark < leg.records.stop:
+            marks[:] = batch.values("leader_regret", int(mark - leg.records.start))
+        if leg.records.stop == len(rounds):
+            added = batch.values("leader_regret", len(rounds) - 1 - leg.records.start) - marks
+            late_rounds = rounds[-1] - (rounds[mark] if mark >= 0 else 0)
+            tally.lost[:] += (added > late_rounds * tally.equilibrium_profit[:, None] / 4).sum(
+                axis=1
+            )

@@ -1,5 +1,6 @@
 """The stored form of results: `results.nc`. Imports no JAX."""
 
+import itertools
 import json
 import os
 from pathlib import Path
@@ -18,6 +19,8 @@ FORMAT_VERSION = 1
 RESULTS = "results.nc"
 GROUPS = 1000
 """Trial k is in group k mod this. Groups' final regrets give paired comparisons in fixed space."""
+LOST = 0.05
+"""The share of lost trials above which a cell is warned of."""
 _MOST_MARKETS = 24
 
 T = TypeVar("T")
@@ -63,6 +66,26 @@ def regrets_of(results: xr.Dataset) -> list[str]:
     return [name for name in REGRETS if name in results]
 
 
+def failed(results: xr.Dataset) -> xr.DataArray:
+    """Whether each cell failed."""
+    return results["failure"] != "" if "failure" in results else results["cell_key"] == ""
+
+
+def cell_names(results: xr.Dataset) -> list[str]:
+    """As messages name them, in the order of `cell_key`."""
+    grid = swept(results)
+    return [
+        "/".join([scenario, policy, *(f"{dim}={x}" for dim, x in zip(grid, point, strict=True))])
+        for scenario, policy, *point in itertools.product(
+            *(results[dim].values.tolist() for dim in results["cell_key"].dims)
+        )
+    ]
+
+
+def warnings_of(results: xr.Dataset) -> list[str]:
+    return json.loads(results.attrs["warnings"])
+
+
 def evenly_sampled(markets: list[T]) -> list[T]:
     """The markets whose equilibria a report shows."""
     return markets[:: -(-len(markets) // _MOST_MARKETS) or 1]
@@ -84,7 +107,8 @@ def as_chunk(results: xr.Dataset) -> Chunk:
 
 def to_bytes(results: xr.Dataset) -> memoryview:
     """The netCDF file, made in memory because HDF5 does not survive a disk that fills under it."""
-    checksummed = {name: {"fletcher32": True} for name in results.data_vars if name != "cell_key"}
+    numeric = (name for name, variable in results.data_vars.items() if variable.dtype.kind == "f")
+    checksummed = {name: {"fletcher32": True} for name in numeric}
     return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
 
 

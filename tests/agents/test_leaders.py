@@ -19,7 +19,13 @@ from tests import reference
 
 def params_of(leader, grid_step=0.01, **given):
     known = {"hypothesis": LINE, "demand": LINEAR, "price_max": 50.0, "grid_step": grid_step}
-    known |= {"cost": 0.0, "salvage": 0.0, "unit_costs": FREE, "feature_norm": None}
+    known |= {
+        "cost": 0.0,
+        "salvage": 0.0,
+        "unit_costs": FREE,
+        "feature_norm": None,
+        "price_unit": 1,
+    }
     options = {
         name: (lambda x: x if option.static else jnp.asarray(x))(given.get(name, option.default))
         for name, option in leader.declared_options.items()

@@ -141,7 +141,7 @@ def test_bad_assignments(study, assignment, message):
 
 def test_a_large_kappa_is_warned_of(study):
     assert (
-        "kappa is over 1.5 times theta1 in b." in study(CLEAN, "scenarios.b.kappa=20").warnings[0]
+        "kappa is too large for the units of b." in study(CLEAN, "scenarios.b.kappa=20").warnings[0]
     )
 
 

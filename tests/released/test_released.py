@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -13,6 +14,8 @@ from tests.released.record import HERE, PRECISIONS, numbers
 RECORDED = json.loads((HERE / "numbers.json").read_text())
 # In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.
 TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}
+# By scenario. These depended on the units of price, and OFUL's optimism had no bound in logarithms.
+CORRECTED = {"oful": [1, 2], "cvp": [1], "mistaken": [1], "greedy": [1], "thompson": [1]}
 
 
 def assert_as_recorded(config, precision, **keys):
@@ -20,11 +23,14 @@ def assert_as_recorded(config, precision, **keys):
     for policy, found in numbers(results).items():
         recorded = RECORDED[f"{config} {precision} {policy}"]
         assert found.keys() >= recorded.keys()
+        corrected = CORRECTED.get(policy, []) if config == "policies" else []
+        kept = [index for index in range(len(recorded["cell_key"])) if index not in corrected]
         for name in recorded.keys() - {"cell_key"}:
-            expected = pytest.approx(recorded[name], **TOLERANCES[precision])
-            assert found[name] == expected, (policy, name)
+            expected = pytest.approx(np.take(recorded[name], kept), **TOLERANCES[precision])
+            assert np.take(found[name], kept) == expected, (policy, name)
         if config == "policies":  # A user's code is known by its source now, and not by its trace.
-            assert found["cell_key"] == recorded["cell_key"]
+            is_same = np.equal(found["cell_key"], recorded["cell_key"])
+            assert np.flatnonzero(is_same).tolist() == kept
 
 
 @pytest.mark.slow

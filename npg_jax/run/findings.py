@@ -1,0 +1,44 @@
+"""Warnings about what a sweep has found."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from npg_jax.store.results import LOST, cell_names, config_of, failed
+from npg_jax.text import listing
+
+_SHORTEST_JUDGED = 500  # Rounds. Before that a sound learner may still be exploring.
+_ABOVE_CHOKE = 0.005
+
+
+def warnings(results: xr.Dataset) -> Iterator[str]:
+    names = np.array(cell_names(results))
+
+    def worst(variable: str, limit: float) -> str:
+        """The cells above the limit, worst first."""
+        shares = results[variable].values.ravel() if variable in results else np.zeros(0)
+        order = [index for index in np.argsort(-shares) if shares[index] > limit]
+        return listing(f"{names[index]} ({100 * shares[index]:.3g}%)" for index in order)
+
+    if config_of(results)["horizon"] >= _SHORTEST_JUDGED and (cells := worst("lost_share", LOST)):
+        yield (
+            f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
+            "of her profit, and they drive the means. In a noisy market try `opening: careful`, "
+            "a `history`, or a lower price_max. A slow learner needs a longer horizon."
+        )
+    if cells := worst("above_choke_share", _ABOVE_CHOKE):
+        yield (
+            f"The retailer beat his benchmark by pricing above the choke price, where noise still "
+            f"sells, in this share of rounds: {cells}. So follower_regret is too low there, and "
+            "can be negative. Compare follower_reward, or try `opening: careful`."
+        )
+    unjudged = (
+        results["lost_share"].isnull() & ~failed(results) if "lost_share" in results else False
+    )
+    if np.any(unjudged):
+        yield "Cells from an earlier release have no lost_share. A new folder would give them one."
+    if "failure" in results:
+        causes = dict.fromkeys(filter(None, results["failure"].values.flat))
+        cells = listing(names[failed(results).values.ravel()])
+        yield f"These cells failed, and have no numbers: {cells}. {next(iter(causes))}"

@@ -9,7 +9,7 @@ import npg_jax
 from npg_jax import cli
 from npg_jax.cli import console
 
-_MARKETS = {  # θ0, θ1, σ and κ.
+_MARKETS = {  # θ0, θ1, σ, κ and any cost.
     "fig5": (18, 7, 3.2, 3),
     "fig8a": (73, 7, 3.2, 1),
     "fig8c": (40, 5, 5.8, 0.05),
@@ -18,6 +18,7 @@ _MARKETS = {  # θ0, θ1, σ and κ.
     "cheap": (12, 12, 1, 1),
     "tiny": (0.02, 0.004, 0.002, 0.0005),
     "a million": (1e6, 5e5, 3e4, 1e4),
+    "costly": (73, 7, 3.2, 1, 6),
 }
 _POLICIES = ["lnpg", "greedy"]
 
@@ -40,8 +41,8 @@ def regrets(
 
 def censoring(trials: Annotated[int, typer.Option(min=2, help="In each market.")] = 256) -> None:
     """Print the leader's regret with only sales, over that with demand seen."""
-    keys = ("theta0", "theta1", "sigma", "kappa")
-    markets = {name: dict(zip(keys, values, strict=True)) for name, values in _MARKETS.items()}
+    keys = ("theta0", "theta1", "sigma", "kappa", "cost")
+    markets = {name: dict(zip(keys, values, strict=False)) for name, values in _MARKETS.items()}
     seen = regrets(markets, _POLICIES, trials)
     sales = [
         regrets(markets, _POLICIES, trials, observe="sales", sigma_known=k) for k in (True, False)

@@ -43,7 +43,7 @@ class Chain:
 class Regression:
     def __init__(self, size):
         self.gram, self.moment = 1e-6 * np.eye(size), np.zeros(size)
-        self.rows, self.squares, self.top = 0, 0.0, 0.0
+        self.rows, self.squares, self.top, self.counted = 0, 0.0, 0.0, 0.0
 
     @property
     def theta(self):
@@ -52,18 +52,20 @@ class Regression:
     @property
     def sigma(self):
         squares = max(self.squares - 1e-6 * self.theta @ self.theta, 0)
-        return np.sqrt(squares / max(self.rows - len(self.moment), 1))
+        return np.sqrt(squares / max(self.counted - len(self.moment), 1))
 
     def add(self, x, y, side, sigma):
         m, h, weight = x @ self.theta, x @ np.linalg.solve(self.gram, x), 1.0
         square = (y - m) ** 2 / (1 + h)
+        count = 20 / (20 + self.rows) if side else 1
+        self.counted += count
         if side:
             v = sigma * np.sqrt(1 + h)
             z = np.clip(side * (y - m) / v, -6, 6)
             hazard = norm.pdf(z) / ndtr(-z)
             delta = hazard * (hazard - z)
             y, weight = m + side * v * hazard / delta, delta / (1 + h * (1 - delta))
-            square = sigma**2 * (1 + z * hazard)
+            square = sigma**2 * (count + z * hazard)
         self.gram += weight * np.outer(x, x)
         self.moment += weight * y * x
         self.rows, self.squares, self.top = (

@@ -26,6 +26,8 @@ class Knowledge(NamedTuple):
     """The estimator's state."""
     residuals: Sum | None
     """Their sum of squares, if σ is unknown. As a difference of two sums it would cancel."""
+    discounts: Sum | None
+    """How many fewer residuals than rows there are, if rounds can be censored."""
     belief: Any
     """The belief's own state."""
 
@@ -49,7 +51,8 @@ class Learner:
             return self.settle(self._observe(known, features, observation, jnp.asarray(True)))
 
         residuals, history = None if self.sight.knows_sigma else Sum.zero(), self.params.history
-        knowledge = Knowledge(self.estimator.empty(), residuals, None)
+        discounts = Sum.zero() if residuals and self.uses_tobit else None
+        knowledge = Knowledge(self.estimator.empty(), residuals, discounts, None)
         if not isinstance(history, int):
             knowledge = lax.fori_loop(0 * history, history, observe, knowledge)
         return knowledge._replace(belief=self.belief.init())
@@ -64,7 +67,10 @@ class Learner:
             self.estimator.coefficients(sample),
         )
         penalty = sum(weight * x * x for weight, x in zip(penalties, theta, strict=True))
-        freedom = jnp.maximum(sample.rows - features - 2, 1).astype(float)
+        seen = sample.rows.astype(float) - (
+            knowledge.discounts.value if knowledge.discounts else 0.0
+        )
+        freedom = jnp.maximum(seen - features - 2, 1)
         variance = jnp.maximum(knowledge.residuals.value - penalty, 1e-30) / freedom
         return once(jnp.minimum(jnp.sqrt(variance), self.params.hypothesis.family.highest_sigma))
 
@@ -120,8 +126,9 @@ class Learner:
         return self._observe(knowledge, now.features, observation, enters)
 
     def settle(self, knowledge: Knowledge) -> Knowledge:
-        sample, residuals, belief = knowledge
-        return Knowledge(self.estimator.settle(sample), residuals and residuals.fold(), belief)
+        sample, residuals, discounts, belief = knowledge
+        sums = residuals and residuals.fold(), discounts and discounts.fold()
+        return Knowledge(self.estimator.settle(sample), *sums, belief)
 
     def _observe(
         self, known: Knowledge, features: Sequence[Array], observation: Observation, enters: Array
@@ -136,10 +143,17 @@ class Learner:
         )
         surprise, leverage = row.reading - predicted, estimate.leverage(price)
         if self.uses_tobit and observation.bound is not None:
-            stand_in = tobit.censored(surprise, leverage, self.sigma(known), observation.bound)
+            stand_in = tobit.censored(
+                surprise, leverage, self.sigma(known), observation.bound, known.sample.rows
+            )
             reading = jnp.where(observation.bound == 0, row.reading, predicted + stand_in.surprise)
             row = row._replace(reading=once(reading), weight=stand_in.weight)
         else:
             stand_in = tobit.seen(surprise, leverage)
         residuals = known.residuals and known.residuals.add(jnp.where(enters, stand_in.square, 0.0))
-        return Knowledge(self.estimator.observe(known.sample, row), residuals, known.belief)
+        discounts = known.discounts and known.discounts.add(
+            jnp.where(enters, stand_in.discount, 0.0)
+        )
+        return Knowledge(
+            self.estimator.observe(known.sample, row), residuals, discounts, known.belief
+        )

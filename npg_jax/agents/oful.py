@@ -79,6 +79,8 @@ def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoSt
             "The follower of oful needs its confidence ellipse, which your own belief does not "
             "give. Build on another policy, or give your own follower too."
         )
+    if params.hypothesis.most_optimism:  # Nor may an estimate that rises with price raise it.
+        region = region._replace(theta0=plain.theta0, theta1=plain.theta1)
     # Above the estimated choke price nothing enters the estimate, so the set would never shrink.
     # The cap limits only optimism. A hard one would be a price that the leader could hold him to.
     cap = params.between(demand.price_limit(plain, wholesale_price), params.price_cap)

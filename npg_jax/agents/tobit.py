@@ -14,6 +14,7 @@ from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiling import once
 
 _FARTHEST = 6.0
+_STEADYING = 20.0  # Rounds.
 
 
 class StandIn(NamedTuple):
@@ -22,14 +23,21 @@ class StandIn(NamedTuple):
     weight: Real | None
     square: Real
     """What it adds to the residual sum."""
+    discount: Real = 0.0
+    """How much less than one residual that counts as."""
 
 
 def seen(surprise: Real, leverage: Array) -> StandIn:
     return StandIn(surprise, None, surprise * surprise / (1 + leverage))
 
 
-def censored(surprise: Real, leverage: Array, sigma: Real, bound: Array) -> StandIn:
-    """`bound` is that of the `Observation`."""
+def censored(surprise: Real, leverage: Array, sigma: Real, bound: Array, rows: Array) -> StandIn:
+    """`bound` is that of the `Observation`, and `rows` counts those before it.
+
+    The likelihood's equation for σ has the same root however much a censored round counts. In full
+    it steadies the first rounds, and later it would slow σ̂ severalfold, so its count fades.
+    """
+    count = _STEADYING / (_STEADYING + rows.astype(float))
     scale = once(sigma * jnp.sqrt(1 + leverage))
     z = once(jnp.clip(bound * surprise / jnp.maximum(scale, TINY), -_FARTHEST, _FARTHEST))
     hazard = once(normal.density(z) / normal.cdf(-z))
@@ -37,5 +45,6 @@ def censored(surprise: Real, leverage: Array, sigma: Real, bound: Array) -> Stan
     return StandIn(
         surprise=jnp.where(is_seen, surprise, bound * scale / (hazard - z)),
         weight=once(jnp.where(is_seen, 1.0, shrinkage / (1 + leverage * (1 - shrinkage)))),
-        square=jnp.where(is_seen, seen(surprise, leverage).square, sigma**2 * (1 + z * hazard)),
+        square=jnp.where(is_seen, seen(surprise, leverage).square, sigma**2 * (count + z * hazard)),
+        discount=jnp.where(is_seen, 0.0, 1 - count),
     )

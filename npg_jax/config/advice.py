@@ -15,7 +15,7 @@ from npg_jax.text import listing
 
 _RADIUS = math.sqrt(math.log(100) / 100)  # Per unit of κ, in round 100.
 # The first is about where the retailer's price passes the choke price.
-_HARMFUL_OPTIMISM, _SUGGESTED_OPTIMISM = 0.35, 0.05
+_HARMFUL_OPTIMISM, _SUGGESTED_OPTIMISM = 0.45, 0.05
 _FEWEST_PRICES = 10
 
 

@@ -54,7 +54,4 @@ def test_the_running_estimate_is_near_the_maximum_likelihood(npg, sigma_known):
     best = optimize.minimize(lambda x: deviance(*x), [40, 5, 5.8], method="Nelder-Mead")
     last = trace.iloc[-1]
     running = deviance(last["theta0_hat"], last["theta1_hat"], last.get("sigma_hat"))
-    print(
-        best.x, last[["theta0_hat", "theta1_hat"]].values, last.get("sigma_hat"), running - best.fun
-    )
     assert 0 <= running - best.fun < stats.chi2(3).ppf(0.95)  # Inside the fit's own confidence set.

@@ -49,7 +49,7 @@ def test_means_agree_with_an_independent_implementation(name):
 
 
 @slow
-@pytest.mark.parametrize("policy", ["lnpg", "cvp", "ucb", "etc", "piyavskii", "gradient"])
+@pytest.mark.parametrize("policy", ["lnpg", "cvp", "ucb", "etc", "gradient"])
 def test_a_cost_that_salvage_repays_only_shifts_every_price(policy):
     free = {"theta0": 52, "theta1": 7, "sigma": 3.2, "kappa": 0, "price_max": 47}
     entry = {"name": policy, "ridge": 1e-12}

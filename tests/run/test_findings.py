@@ -11,7 +11,7 @@ import npg_jax
 from tests.helpers import PAPER, SMALL, scenarios
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
-NOISY = {"theta0": 18, "theta1": 7, "sigma": 18, "kappa": 1}
+NOISY = {"theta0": 18, "theta1": 7, "sigma": 18, "kappa": 3}
 FRAGILE = """\
 import jax.numpy as jnp
 import npg_jax
@@ -21,7 +21,7 @@ leader = npg_jax.Leader(lambda p: (), lambda p, s, v: (s, 4 * jnp.sqrt(p.scale))
 
 
 def test_lost_trials_and_rounds_above_the_choke_price_are_counted_and_warned_of():
-    keys = {"scenarios": scenarios({"a": NOISY}), "policies": ["lnpg"], "trials": 64}
+    keys = {"scenarios": scenarios({"a": NOISY}), "policies": ["lnpg"], "trials": 256}
     with pytest.warns(UserWarning, match="a/lnpg") as caught:
         results = npg_jax.simulate(**keys, horizon=1000, save_trials=True)
     messages = [str(warning.message) for warning in caught]

@@ -13,7 +13,7 @@ from experiments import a100
 from experiments.timing import SCENARIO, WIDER
 from npg_jax import cli
 from npg_jax.agents.policies import POLICIES
-from npg_jax.api import play_study
+from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import arguments, console
 from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
@@ -43,7 +43,7 @@ class Watched(Devices):
 def as_on_a_gpu(config: dict[str, Any], cores: int = 1) -> tuple[xr.Dataset, list[int]]:
     """A sweep by the GPU's code, on CPU cores. Also the bytes of each fetch."""
     devices = Watched(Devices.find("cpu").at_most(cores).mesh, "gpu")
-    return play_study(plan(load(config)), devices), devices.fetches
+    return Sweep(plan(load(config)), devices).in_memory(), devices.fetches
 
 
 def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:

@@ -11,10 +11,16 @@ if TYPE_CHECKING:
     from npg_jax.agents.parts import Belief as Belief
     from npg_jax.agents.parts import Follower as Follower
     from npg_jax.agents.parts import Leader as Leader
-    from npg_jax.api import make_game as make_game
-    from npg_jax.api import simulate as simulate
+    from npg_jax.api.analysis import exponents as exponents
+    from npg_jax.api.analysis import plot as plot
+    from npg_jax.api.analysis import rank as rank
+    from npg_jax.api.analysis import table as table
+    from npg_jax.api.analysis import trace as trace
+    from npg_jax.api.conformance import check as check
+    from npg_jax.api.environments import make_env as make_env
+    from npg_jax.api.games import make_game as make_game
+    from npg_jax.api.sweeps import simulate as simulate
     from npg_jax.config.markets import equilibrium as equilibrium
-    from npg_jax.conformance import check as check
     from npg_jax.engine.metrics import Metric as Metric
     from npg_jax.engine.round import init_state as init_state
     from npg_jax.engine.round import play_round as play_round
@@ -30,13 +36,15 @@ _HOMES = {
     "InputError": "errors",
     "Leader": "agents.parts",
     "Metric": "engine.metrics",
-    "check": "conformance",
+    "check": "api.conformance",
     "equilibrium": "config.markets",
     "init_state": "engine.round",
     "load_results": "store.results",
-    "make_game": "api",
+    "make_env": "api.environments",
+    "make_game": "api.games",
     "play_round": "engine.round",
-    "simulate": "api",
+    "simulate": "api.sweeps",
+    **dict.fromkeys(("exponents", "plot", "rank", "table", "trace"), "api.analysis"),
 }
 __all__ = list(_HOMES)
 

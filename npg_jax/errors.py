@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The machine failed a run whose input was good, as when the disk fills."""
 
 
+class Caution(UserWarning):
+    """A warning that the command line prints as its own."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or lists them if none is near."""
     by_folded = {name.casefold(): name for name in known}

@@ -20,6 +20,8 @@ class Option:
     static: bool = False
     """Whether it fixes shapes or code, so that each value compiles anew."""
     choices: tuple[str, ...] = ()
+    word: str | None = None
+    """One that it takes besides numbers."""
     takes_code: bool = False
     """Whether a user's own part may stand in for one of the choices."""
     inherits: str | None = None

@@ -28,7 +28,8 @@ def _own_compilation_cache(tmp_path_factory):
 def _standard_promotion_for_optax(request):
     """Optax mixes integers and floats, as do the plain JAX baseline and users' code."""
     if not re.search(
-        "gradient|test_fitting|plain_jax|test_docs|released|conformance", request.node.nodeid
+        "gradient|test_fitting|plain_jax|test_docs|released|conformance|test_tune|test_reinforce",
+        request.node.nodeid,
     ):
         yield
         return

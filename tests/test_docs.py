@@ -8,6 +8,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 
@@ -58,6 +60,7 @@ def test_the_readme_and_the_papers_32_means(npg):
             assert abs(mean - value) <= 4 * np.hypot(error, own_error) + 0.003 * abs(value)
 
 
+@pytest.mark.slow
 def test_the_tutorial(npg):
     assert follow(PAGES["own-policies"], npg)["results"].sizes["policy"] == 2
     assert sum(len(file.read_text().splitlines()) for file in Path().glob("climber.*")) < 30
@@ -66,11 +69,25 @@ def test_the_tutorial(npg):
     assert prices.values.ravel() == pytest.approx(4.6, rel=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_notebook_shows_a_bar_a_figure_and_a_table(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = [output.get("data", {}) for output in outputs]
+    assert any('<progress value="1.000">' in data.get("text/html", "") for data in shown)
+    assert any("image/png" in data for data in shown)
+    assert any("\\toprule" in output.get("text", "") for output in outputs)
+    assert not [output for output in outputs if output.get("name") == "stderr"]
+
+
 def has_own_examples(name):
     blocks = set(BLOCK.findall(PAGES[name].read_text())) - set(BLOCK.findall(README.read_text()))
     return bool(blocks) and name != "own-policies"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(filter(has_own_examples, PAGES)))
 def test_the_examples_of_a_page_run(name, npg):
     follow(PAGES[name], npg)

@@ -74,9 +74,12 @@ class Line:
         theta0 = theta0 / scale
         # The larger root of (B.29): the steeper of the two rays that touch the ball.
         room = (theta1 - radius) * (theta1 + radius)
-        reach = jnp.sqrt(jnp.maximum(theta0 * theta0 + room, 0.0))
-        root = (theta0 * theta1 + radius * reach) / jnp.maximum(room, TINY)
-        return jnp.where((theta0 > 0) & (theta1 > radius), scale * root, jnp.inf)
+        reach = jnp.sqrt(jnp.maximum(theta0 * theta0 + room, TINY))
+        is_bounded = jnp.logical_and(theta0 > 0, theta1 > radius)
+        root = (theta0 * theta1 + radius * reach) / jnp.where(
+            is_bounded, jnp.maximum(room, TINY), 1.0
+        )
+        return jnp.where(is_bounded, scale * root, jnp.inf)
 
     def nearest(
         self, theta0: Real, theta1: Real, sigma: Real, choke_price: Real, scale: Real = 1.0

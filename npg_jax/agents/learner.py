@@ -53,7 +53,7 @@ class Learner:
         residuals, history = None if self.sight.knows_sigma else Sum.zero(), self.params.history
         discounts = Sum.zero() if residuals and self.uses_tobit else None
         knowledge = Knowledge(self.estimator.empty(), residuals, discounts, None)
-        if not isinstance(history, int):
+        if not isinstance(history, int) or history:
             knowledge = lax.fori_loop(0 * history, history, observe, knowledge)
         return knowledge._replace(belief=self.belief.init())
 

@@ -23,6 +23,8 @@ class Params:
     kappa: Real
     price_max: Real
     grid_step: Real
+    """0 if prices are continuous."""
+    has_grid: bool
     cost: Real
     salvage: Real
     unit_costs: Costs

@@ -9,10 +9,12 @@ from typing import Annotated, Any
 import typer
 
 import npg_jax
+from npg_jax.cli import console
 from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.fit import fit
 from npg_jax.cli.plot import plot
 from npg_jax.cli.sweep import sweep
+from npg_jax.cli.table import table
 from npg_jax.cli.trace import trace
 from npg_jax.errors import InputError, RunError
 
@@ -52,7 +54,8 @@ def _run(application: Any, arguments: Sequence[str] | None, name: str | None) ->
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Some consoles have no θ.
     try:
-        application(arguments, prog_name=name)
+        with console.showing_warnings():
+            application(arguments, prog_name=name)
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -64,6 +67,6 @@ def run(command: Callable[..., None]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    application = _application(sweep, plot, trace, equilibrium, fit)
+    application = _application(sweep, plot, table, trace, equilibrium, fit)
     application.callback()(_npg)
     _run(application, arguments, "npg")

@@ -10,12 +10,13 @@ from npg_jax.cli import console
 from npg_jax.cli.equilibrium import show as show_equilibria
 from npg_jax.config.markets import Fault, equilibrium
 from npg_jax.errors import InputError, suggest
-from npg_jax.fit import sales as tables
-from npg_jax.fit.diagnostics import warnings_about
-from npg_jax.fit.regression import Fit, fit
-from npg_jax.fit.sales import Layout, Sales
-from npg_jax.fit.starter import config_text
+from npg_jax.estimation import sales as tables
+from npg_jax.estimation.diagnostics import warnings_about
+from npg_jax.estimation.regression import Fit, fit
+from npg_jax.estimation.sales import Layout, Sales
+from npg_jax.estimation.starter import config_text
 from npg_jax.market.models import FAMILIES
+from npg_jax.report.backend import load_matplotlib
 from npg_jax.report.wording import count, number
 from npg_jax.store.files import replacing
 
@@ -73,6 +74,7 @@ def show(fitted: Fitted, as_json: bool) -> None:
 
 
 def plot(fitted: Fitted, layout: Layout, out: Path | None) -> None:
+    load_matplotlib()
     from npg_jax.report import sales_plot as figure
     from npg_jax.report.filenames import file_stem
     from npg_jax.store.folder import write_files

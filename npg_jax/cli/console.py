@@ -1,11 +1,17 @@
 """Results go to standard output, and everything else to standard error."""
 
+import contextlib
+import functools
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from npg_jax.errors import Caution
 
 
 def note(message: str) -> None:
@@ -14,6 +20,22 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     note(f"Warning: {message}")
+
+
+@contextlib.contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Those that are meant for users come as this package's own, and each only once."""
+    show, once = warnings.showwarning, functools.cache(warn)
+
+    def show_plainly(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        if issubclass(category, Caution):
+            once(str(message))
+        else:
+            show(message, category, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=Caution):
+        warnings.showwarning = show_plainly
+        yield
 
 
 def print_table(

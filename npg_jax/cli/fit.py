@@ -54,7 +54,7 @@ def fit(
     Prints the estimates and the equilibria, and plots the data with the fit.
     """
     from npg_jax.cli import analysis
-    from npg_jax.fit.sales import Layout
+    from npg_jax.estimation.sales import Layout
 
     layout = Layout(price, quantity, stock, log_price, log_quantity, decimal, sheet)
     fitted = analysis.analyse(file, layout, demand.casefold(), {"cost": cost, "salvage": salvage})

@@ -60,6 +60,7 @@ def sweep(
     try:
         study, devices = arguments.prepare(config, assignments, device, no_cache)
 
+        from npg_jax.api.sweeps import Target
         from npg_jax.cli import hosts, runner
         from npg_jax.report.filenames import file_stem
         from npg_jax.run.hosts import assist
@@ -71,7 +72,7 @@ def sweep(
         if dry_run:
             runner.show_requirements(study, devices)
             return
-        target = runner.Target(
+        target = Target(
             path=out or Path("results") / file_stem(Path(config).stem),
             is_explicit=out is not None,
             overwrite=overwrite,

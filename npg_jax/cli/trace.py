@@ -8,6 +8,7 @@ import typer
 
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
+from npg_jax.report.backend import load_matplotlib
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,7 @@ def trace(
 
 
 def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> None:
+    load_matplotlib()
     from npg_jax.report import illustrations, wording
     from npg_jax.store.folder import write_files
 

@@ -106,7 +106,7 @@ def _ridge_bends(cell: Cell, line: _Line) -> bool:
 
 
 def _grid_is_coarse(cell: Cell, line: _Line) -> bool:
-    step = cell.setting.scenario.known["grid_step"]
+    step = cell.setting.scenario.grid_step or 0.0
     return cell.rules.policy.uses_price_grid and line.headroom < _FEWEST_PRICES * step
 
 

@@ -40,6 +40,8 @@ def axes(
             points = _spaced(given, known[name][0].whole) if is_range else _listed(given)
             for option in known[name]:
                 expanded[name] = [values.check(option, point) for point in points]
+            if len({isinstance(point, str) for point in expanded[name]}) > 1:
+                raise ValueError("cannot mix words with numbers. Give each a scenario.")
             if not 0 < len(points) == len(set(map(repr, expanded[name]))):
                 raise ValueError("needs at least one value, and each only once.")
     return expanded

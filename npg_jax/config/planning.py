@@ -16,7 +16,7 @@ from npg_jax.errors import suggest
 from npg_jax.options import Option
 
 
-def plan(loaded: Loaded) -> Study:
+def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
     """Resolve every entry, and check every cell."""
     document, config, folder = loaded
     contenders = [
@@ -51,7 +51,7 @@ def plan(loaded: Loaded) -> Study:
 
     cells: list[Cell] = []
     for venue in venues:
-        places = venue.places(document, config, meant_for(venue.sweepable))
+        places = venue.places(document, config, meant_for(venue.sweepable), checks_markets)
         for contender in contenders:
             swept = meant_for(contender.policy.options.items())
             cells += [cell(venue, contender, *pair) for pair in zip(places, swept, strict=True)]
@@ -62,7 +62,7 @@ def plan(loaded: Loaded) -> Study:
         extra_metrics=extra,
         axes=axes,
         cells=cells,
-        warnings=[*document.warnings, *advice.warnings(config, cells)],
+        warnings=[*document.warnings, *(advice.warnings(config, cells) if checks_markets else ())],
     )
 
 

@@ -79,14 +79,18 @@ class Venue:
         return {"name": self.name, **without_defaults(self.given, KEYS), **unset}
 
     def places(
-        self, document: Document, config: Config, points: Sequence[Mapping[str, Any]]
+        self, document: Document, config: Config, points: Sequence[Mapping[str, Any]], checks: bool
     ) -> list[Place]:
         """Each is checked once, however often the grid's other dimensions repeat it."""
         distinct = {tuple(point.values()): point for point in points}
-        checked = {key: self._at(document, config, point) for key, point in distinct.items()}
+        checked = {
+            key: self._at(document, config, point, checks) for key, point in distinct.items()
+        }
         return [checked[tuple(point.values())] for point in points]
 
-    def _at(self, document: Document, config: Config, point: Mapping[str, Any]) -> Place:
+    def _at(
+        self, document: Document, config: Config, point: Mapping[str, Any], checks: bool
+    ) -> Place:
         given = self.given | dict(point)
         kind = self.kinds[given["demand"]]
 
@@ -108,7 +112,8 @@ class Venue:
                 features=swept,
             )
             form = Form.of(kind.demand, scenario)
-            check_market(form, scenario)
+            if checks:
+                check_market(form, scenario)
         except Fault as fault:
             place = ("grid",) if fault.key in point else ("scenarios", self.index)
             raise document.error((*place, fault.key), fault.problem) from None

@@ -21,6 +21,8 @@ def check(option: Option, value: Any) -> Any:
         raise ValueError("has no value. Give it one.")
     if option.takes_code and is_code(value):
         return value.strip() if isinstance(value, str) else value
+    if option.word and str(value).strip().casefold() == option.word:
+        return option.word
     if option.is_flag:
         return flag(value)
     if option.choices:

@@ -13,7 +13,7 @@ from npg_jax.agents.hypotheses import LINE, hypothesis_for
 from npg_jax.agents.opening import Opened
 from npg_jax.agents.policies import HISTORIES, Policy
 from npg_jax.engine.metrics import COUNTERS, Metric
-from npg_jax.market.benchmark import Benchmark, LookedUp, SolvedLine
+from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
 from npg_jax.market.costs import FREE, Priced
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Rule
@@ -64,7 +64,9 @@ class Rules(NamedTuple):
     @property
     def acts_on_truth(self) -> bool:
         """Whether the round prices by the true curve, for the oracle or for earlier sales."""
-        return self.policy.is_oracle or "history" not in dict(self.static)
+        return self.policy.is_oracle or any(
+            dict(self.static).get(name, 1) for name in HISTORIES if name in self.policy.options
+        )
 
 
 class Setting(NamedTuple):
@@ -96,7 +98,7 @@ class Game:
         """Of the round whose market this is."""
         tables, cost = self.truth.tables, market.curve.costs.cost
         if tables is None:
-            return SolvedLine(self.rules.follower_rule, market.curve)
+            return Solved(market.model, self.rules.follower_rule, market.curve)
         if not market.sources:
             return LookedUp(tables, cost)
         return LookedUp(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
@@ -111,6 +113,8 @@ class Game:
             "sigma": 0.0,
             "cost": 0.0,
             "salvage": 0.0,
+            "grid_step": 0.0,
+            "has_grid": form.has_grid,
             "feature_norm": None,
             **self.known,
         }
@@ -126,7 +130,7 @@ def stack_games(rules: Rules, settings: Sequence[Setting], seed: int) -> Game:
     game = Game(
         rules=rules,
         truth=_solve(rules, scenarios),
-        known=_stacked([scenario.known for scenario in scenarios]),
+        known=_stacked([scenario.known(rules.form.has_costs) for scenario in scenarios]),
         options={
             name: _stacked([s.options[name] for s in settings], np.int32 if option.whole else float)
             for name, option in rules.policy.options.items()
@@ -139,6 +143,34 @@ def stack_games(rules: Rules, settings: Sequence[Setting], seed: int) -> Game:
 
 def one_game(rules: Rules, setting: Setting, seed: int = 0) -> Game:
     return jax.tree.map(lambda values: values[0], stack_games(rules, [setting], seed))
+
+
+def traced_game(
+    rules: Rules, checked: Setting, actual: Setting, seed: int, is_market_traced: bool
+) -> Game:
+    """One game as JAX arrays. `checked` has stand-ins for what is traced in `actual`."""
+    scenario, options = actual
+    # A history's length is compiled in, since JAX cannot differentiate a loop of unknown length.
+    if (
+        any(isinstance(x, jax.core.Tracer) for x in [*scenario.keys.values(), *options.values()])
+        or is_market_traced
+    ):
+        lengths = {name: options[name] for name in HISTORIES if name in options}
+        rules = rules._replace(static=tuple((dict(rules.static) | lengths).items()))
+    truth = rules.form.unsolved(scenario) if is_market_traced else one_game(rules, checked).truth
+    return Game(
+        rules=rules,
+        truth=jax.tree.map(jnp.asarray, truth),
+        known={
+            name: jnp.asarray(x, float) for name, x in scenario.known(rules.form.has_costs).items()
+        },
+        options={
+            name: jnp.asarray(options[name], jnp.int32 if option.whole else float)
+            for name, option in rules.policy.options.items()
+            if name not in dict(rules.static)
+        },
+        seed=(jnp.uint32(seed >> 32), jnp.uint32(seed % 2**32)),
+    )
 
 
 def _stacked(trees: Sequence[Any], dtype: Any = float) -> Any:

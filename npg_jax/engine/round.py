@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from npg_jax.agents.opening import PlayersState
+from npg_jax.agents.opening import Opened, PlayersState
 from npg_jax.agents.parts import vector
 from npg_jax.agents.players import Outlooks
 from npg_jax.engine.game import Game
@@ -35,9 +35,11 @@ def init_state(game: Game, trial: ArrayLike) -> State:
     return State(trial, players, totals, None if market.sight.sees_demand else jnp.zeros(()))
 
 
-def play(game: Game, state: State, t: Array) -> tuple[State, Outlooks]:
+def play(
+    game: Game, state: State, t: Array, players: Opened | None = None
+) -> tuple[State, Outlooks]:
     """Round `t`. With LNPG's parts this is Algorithm 1."""
-    players = game.players
+    players = players or game.players
 
     market, now = game.market.reveal(Moment(game.seed, state.trial, t))
     memory, outlooks = players.believe(state.players, now)
@@ -102,7 +104,12 @@ def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str,
     It is pure, and `functools.partial(play_round, game)` is a step for `jax.lax.scan`.
     """
     t = jnp.asarray(t).astype(jnp.int32)
-    state, outlooks = play(game, state, t)
+    return conclude(game, *play(game, state, t), t)
+
+
+def conclude(
+    game: Game, state: State, outlooks: Outlooks, t: Array
+) -> tuple[State, dict[str, Array]]:
     state = settle(game, state, t)
     demand = jnp.asarray(review(game, state, outlooks, t).trade.demand)
     return state, {**measure(game, state, outlooks, t), "demand": demand}

@@ -57,18 +57,21 @@ class LookedUp(NamedTuple):
         return self.scale * self.tables.follower_value.at(wholesale_price - self.cost)
 
 
-class SolvedLine(NamedTuple):
-    """For a line that features move from round to round."""
+class Solved(NamedTuple):
+    """For a line that features move from round to round, or a market whose numbers are traced."""
 
+    demand: DemandModel
     rule: Rule
     curve: Curve
 
     def _profit(self, wholesale_price: Real) -> Real:
-        return newsvendor.leader_profit(LINEAR, self.rule, self.curve, wholesale_price, _BISECTIONS)
+        return newsvendor.leader_profit(
+            self.demand, self.rule, self.curve, wholesale_price, _BISECTIONS
+        )
 
     @property
     def leader_profit(self) -> Real:
-        profit = self._profit(stored(LINEAR.wholesale_price(self.curve, self.rule)))
+        profit = self._profit(stored(self.demand.wholesale_price(self.curve, self.rule)))
         return namespace(profit).maximum(profit, 0.0)
 
     def leader_gap(self, wholesale_price: Real) -> Real:
@@ -77,10 +80,14 @@ class SolvedLine(NamedTuple):
     def follower_value(self, wholesale_price: Real) -> Real:
         """Profit is flat at the best price, so a rough price gives it to many digits."""
         curve, xp = self.curve, namespace(wholesale_price, self.curve.theta0)
+        if self.demand is not LINEAR:
+            return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price, 7)
         salvage = curve.costs.salvage
         reach = xp.maximum(curve.choke_price - salvage, TINY)
         shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * reach))
-        markup = _exact_markup()(shape, xp.sqrt(xp.clip((wholesale_price - salvage) / reach, 0, 1)))
+        markup = _exact_markup()(
+            shape, xp.sqrt(xp.clip((wholesale_price - salvage) / reach, TINY, 1))
+        )
         price = wholesale_price + markup * (curve.choke_price - wholesale_price)
         order = stored(newsvendor.order(LINEAR, curve, wholesale_price, price))
         return newsvendor.expected_profit(LINEAR, curve, wholesale_price, price, order)

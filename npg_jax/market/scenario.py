@@ -30,7 +30,7 @@ class Scenario:
     sigma: float = option(low=0, high=1e12)
     kappa: float = option(low=0, high=1e12)
     price_max: float = option(USUAL_PRICE_MAX, low=1e-6, high=1e9)
-    grid_points: int = option(5001, low=2, high=1e9, whole=True)
+    grid_points: int | str = option(5001, low=2, high=1e9, whole=True, word="continuous")
     cost: float = option(0.0, low=0, high=1e9, optional=True)
     salvage: float = option(0.0, low=0, high=1e9, optional=True)
     sigma_known: bool = option(True, is_flag=True, optional=True)
@@ -49,15 +49,19 @@ class Scenario:
         return Sight(self.sigma_known, self.observe == "demand", len(self.features))
 
     @property
-    def known(self) -> dict[str, float]:
+    def grid_step(self) -> float | None:
+        points = self.grid_points
+        return None if isinstance(points, str) else (self.price_max - self.cost) / (points - 1)
+
+    def known(self, has_costs: bool) -> dict[str, float]:
         """The numbers that the players are told."""
         return {
             "kappa": self.kappa,
             "price_max": self.price_max,
             "price_unit": self.price_max / USUAL_PRICE_MAX,
-            "grid_step": (self.price_max - self.cost) / (self.grid_points - 1),
+            **({} if self.grid_step is None else {"grid_step": self.grid_step}),
             **({"sigma": self.sigma} if self.sigma_known else {}),
-            **({"cost": self.cost, "salvage": self.salvage} if self.cost else {}),
+            **({"cost": self.cost, "salvage": self.salvage} if has_costs else {}),
         }
 
 

@@ -36,6 +36,7 @@ class Form(NamedTuple):
     static: tuple[tuple[str, float], ...]
     """The options of a `Demand` that are whole numbers."""
     has_costs: bool
+    has_grid: bool
     sight: Sight
     sources: tuple[Source, ...]
 
@@ -45,7 +46,14 @@ class Form(NamedTuple):
             (name, x) for name, x in scenario.curve_options.items() if isinstance(x, int)
         )
         sources = tuple(feature.source for feature in scenario.features)
-        return cls(demand, static, scenario.cost > 0, scenario.sight, sources)
+        return cls(
+            demand,
+            static,
+            scenario.cost > 0,
+            scenario.grid_step is not None,
+            scenario.sight,
+            sources,
+        )
 
     def model(self, options: Mapping[str, Real], prices: Prices | None = None) -> DemandModel:
         if not isinstance(self.demand, Demand):
@@ -78,6 +86,17 @@ class Form(NamedTuple):
     def _traced(self, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:
         names = scenarios[0].curve_options.keys() - dict(self.static).keys()
         return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
+
+    def unsolved(self, scenario: Scenario) -> Truth:
+        """Of one scenario whose numbers may be traced, so that each round has to be solved."""
+        assert not isinstance(self.demand, Demand)
+        centre = sum(feature.effect * feature.centre for feature in scenario.features)
+        curve = self.demand.curve(scenario.theta0 + centre, scenario.theta1, scenario.sigma)
+        if self.has_costs:
+            curve = curve._replace(costs=Priced(scenario.cost, scenario.salvage))
+        numbers = (feature.numbers for feature in scenario.features)
+        features = tuple(each._replace(turn=np.uint32(each.turn)) for each in numbers)
+        return Truth(curve, {}, features, None, None, equilibrium_profit=0.0)
 
     def solve(self, scenarios: Sequence[Scenario], rule: Rule, with_prices: bool) -> Truth:
         """Regret is measured against a follower of `rule`.

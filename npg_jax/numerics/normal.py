@@ -5,6 +5,8 @@ as the format and a fraction of the cost.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 
 import numpy as np
@@ -42,6 +44,20 @@ def _special(x: Real) -> ModuleType:
 
 def _log(x: Real) -> Real:
     """ln x for a normal, positive float32, at half the cost of one that checks for the rest."""
+    return _with_derivative()(x)
+
+
+@cache
+def _with_derivative() -> Callable[[Real], Real]:
+    """JAX would take the derivative of a number's bits for zero."""
+    import jax
+
+    log = jax.custom_jvp(_log_by_bits)
+    log.defjvps(lambda change, _, x: change / x)
+    return log
+
+
+def _log_by_bits(x: Real) -> Real:
     bits = namespace(x).asarray(x).view(np.int32)
     mantissa = ((bits & 0x7FFFFF) | 0x3F800000).view(np.float32)
     return ((bits >> 23) - 127).astype(np.float32) * math.log(2) + polynomial(_LOG, mantissa - 1.5)

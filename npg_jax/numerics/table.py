@@ -7,6 +7,8 @@ import numpy as np
 
 from npg_jax.numerics.arrays import Real, namespace, stored
 
+_NEARLY_ZERO = 1e-30  # The root of zero has no derivative.
+
 
 class Table(NamedTuple):
     """A function on [0, end], constant beyond.
@@ -24,7 +26,7 @@ class Table(NamedTuple):
         xp = namespace(*self, x)
         coefficients = xp.asarray(self.coefficients)
         pieces = coefficients.shape[-1]
-        position = pieces * xp.sqrt(xp.minimum(x * xp.asarray(self.per_end), 1.0))
+        position = pieces * xp.sqrt(xp.clip(x * xp.asarray(self.per_end), _NEARLY_ZERO, 1.0))
         piece = xp.clip(xp.asarray(position).astype(np.int32), 0, pieces - 1)
         # A look-up is a scalar loop on a CPU, and so is any arithmetic that is fused with it.
         position, piece = stored(position), stored(piece)

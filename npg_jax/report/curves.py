@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from npg_jax.report import style, wording
+from npg_jax.report.ranking import dust
 from npg_jax.store.results import preferred
 
 _MOST_OVERLAID = 3
@@ -117,5 +118,6 @@ def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: i
     axes.set_ylim(level / 4, 2 * np.nanmax(regrets, initial=10 * level))
     style.logarithmic(axes, "y")
     if regrets[index, -1] < level / 4:
-        note = f"{wording.number(regrets[index, -1], 2)} in all"
+        total = regrets[index, -1] * (regrets[index, -1] > float(dust(scenario).max()))
+        note = f"{wording.number(total, 2)} in all"
         axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", color=style.BLUE)

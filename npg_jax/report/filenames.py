@@ -1,6 +1,7 @@
 """Which files a config's results are published as."""
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 from npg_jax.names import REGRETS
@@ -44,5 +45,6 @@ def files(config: dict[str, Any], with_figures: bool) -> list[str]:
 
 def file_stem(name: str) -> str:
     """A user's name as part of a file's, on any system, and never a path."""
-    stem = re.sub(r"[^\w-]+", "_", name).strip("_-")[:50] or "unnamed"
+    marks = "".join({letter for letter in name if unicodedata.category(letter).startswith("M")})
+    stem = re.sub(rf"[^\w{marks}-]+", "_", name).strip("_-")[:50] or "unnamed"
     return f"{stem}_" if re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem) else stem

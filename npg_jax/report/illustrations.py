@@ -51,7 +51,7 @@ def render_all(
         {},
     )
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
-    with style.house_style():
+    with style.house_style(title):
         for stem, draw in drawings.items():
             figure = Figure(figsize=(style.WIDTH, 3.3))
             figure.suptitle(title)

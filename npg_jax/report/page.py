@@ -9,7 +9,7 @@ import jinja2
 import xarray as xr
 from ruamel.yaml import YAML
 
-from npg_jax.report import equilibria, tables
+from npg_jax.report import answer, equilibria, figures, style, tables
 from npg_jax.report.filenames import Plot
 from npg_jax.report.wording import count
 from npg_jax.store.differences import own_code
@@ -21,6 +21,10 @@ _MOST_ROWS = 2000
 def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
     config, cells = config_of(results), results["cell_key"].size
     headline = tables.headline(results)
+    has_regrets = bool(regrets_of(results))
+    with style.house_style(figures.names(results)):
+        overview = answer.overview(results) if has_regrets else None
+        markets = answer.markets(results, figures.titles(results))
     drawn = {name for plot, _ in images for name in plot.scenarios}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("npg_jax.report", "."),
@@ -35,13 +39,16 @@ def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
             extent=[count(cells, "cell"), *(count(config[k], n) for k, n in _EXTENT.items())],
             warnings=warnings_of(results),
             headline=headline,
+            answer=answer.sentence(results) if has_regrets else None,
+            overview=overview and _embedded(overview),
+            markets={name: _embedded(png) for name, png in markets.items()},
             every_cell=tables.ranking(results, _MOST_ROWS)
             if "best in" in headline.header
             else None,
             cells=cells,
             regrets=regrets_of(results),
             extra_metrics=tables.extra_metrics(results, _MOST_ROWS),
-            figures=[(plot, base64.b64encode(png).decode()) for plot, png in images],
+            figures=[(plot, _embedded(png)) for plot, png in images],
             undrawn=len(config["scenarios"]) - len(drawn),
             equilibria=equilibria.table(results),
             config=_yaml(config),
@@ -55,6 +62,10 @@ def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
 
 
 _EXTENT = {"trials": "trial", "horizon": "round"}
+
+
+def _embedded(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 def _yaml(config: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from npg_jax.report import filenames, spreadsheets
+from npg_jax.report.backend import load_matplotlib
 
 
 def published(results: xr.Dataset, with_figures: bool) -> dict[str, bytes]:
@@ -13,6 +14,7 @@ def published(results: xr.Dataset, with_figures: bool) -> dict[str, bytes]:
     }
     if not with_figures:
         return files
+    load_matplotlib()
     from npg_jax.report import figures, page  # Matplotlib is slow to import.
 
     images = []

@@ -5,9 +5,24 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
+from npg_jax.errors import InputError
 from npg_jax.store.results import config_of, group_sizes, swept
 
 COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
+
+
+def dust(results: xr.Dataset) -> xr.DataArray:
+    """By cell, the total regret below which there is only rounding."""
+    profit = results.get("equilibrium_profit", xr.zeros_like(results["cell_key"], float))
+    return 1e-6 * profit * int(results["round"][-1])
+
+
+def learners(results: xr.Dataset) -> xr.Dataset:
+    """Without the oracle, which is a reference and not a rival, unless there is nobody else."""
+    entries = config_of(results)["policies"]
+    oracles = [p["label"] for p in entries if p["name"] == "oracle" and "belief" not in p]
+    is_oracle = results["policy"].isin(oracles)
+    return results if is_oracle.all() else results.sel(policy=~is_oracle)
 
 
 def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
@@ -16,6 +31,8 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     Policies meet the same noise, so the interval (95%) is of the difference trial by trial. Unless
     trials were saved, its variance comes from the means of groups of trials.
     """
+    if int(results["round"][-1]) != config_of(results)["horizon"]:
+        raise InputError("Policies are ranked in the last round, so keep that in the selection.")
     order = ["scenario", *swept(results), "policy"]
     final = results[regret].isel(round=-1).transpose(*order, ...).astype(float)
     mean, trials = final.sel(statistic="mean").values, config_of(results)["trials"]

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from npg_jax.fit.regression import Fit
-from npg_jax.fit.sales import Layout, Sales
+from npg_jax.estimation.regression import Fit
+from npg_jax.estimation.sales import Layout, Sales
 from npg_jax.market.demand import Curve
 from npg_jax.market.models import FAMILIES
 from npg_jax.report import style, wording
@@ -20,7 +20,7 @@ def render(
     sample = f" ({len(shown):,} of {len(sales.price):,})" if len(shown) < len(sales.price) else ""
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
     prices = np.linspace(min(ends), max(ends), 200)
-    with style.house_style():
+    with style.house_style(name + layout.price + layout.quantity):
         figure = Figure(figsize=(style.WIDTH, 4.2))
         axes = figure.subplots()
         for rows, label, look in (

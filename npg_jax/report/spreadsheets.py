@@ -18,7 +18,7 @@ def summary(results: xr.Dataset) -> bytes:
     table = _with_failures(pd.DataFrame(values, index, statistics).reset_index(), results)
     table = table[table["mean"].notna() | (table.get("failure", "") != "")]
     columns = ["scenario", "policy", "metric", *statistics, *grid]
-    return _csv(table[columns + ["failure"] * ("failure" in table)])
+    return to_csv(table[columns + ["failure"] * ("failure" in table)])
 
 
 def _with_failures(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
@@ -33,18 +33,23 @@ def ranking(results: xr.Dataset) -> bytes:
     """By each player's regret, or by the realized one if only that was recorded."""
     regrets = regrets_of(results)
     regrets = [name for name in regrets if name != "leader_regret_realized"] or regrets
+    return to_csv(ranked(results, regrets))
+
+
+def ranked(results: xr.Dataset, regrets: list[str]) -> pd.DataFrame:
     columns = ["scenario", "policy", "metric", *COLUMNS, *swept(results)]
     if not regrets:
-        return _csv(pd.DataFrame(columns=columns))
+        return pd.DataFrame(columns=columns)
     table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
     precision = dict.fromkeys(COLUMNS[1:], results[regrets[0]].dtype)
-    return _csv(_with_failures(table.astype(precision).reset_index()[columns], results))
+    return _with_failures(table.astype(precision).reset_index()[columns], results)
 
 
-def _csv(table: pd.DataFrame) -> bytes:
+def to_csv(table: pd.DataFrame) -> bytes:
     """A name that a spreadsheet would run as a formula gets the apostrophe that marks text."""
     names = {
         column: table[column].astype(str).str.replace(r"^([=+\-@])", r"'\1", regex=True)
         for column in ("scenario", "policy", "metric")
+        if column in table
     }
     return table.assign(**names).to_csv(index=False, lineterminator="\n").encode()

@@ -15,6 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from npg_jax.report import fonts
 from npg_jax.report.filenames import FORMATS
 
 # Okabe and Ito's palette. Dashes differ too, so that no two lines rely on colour alone.
@@ -49,19 +50,25 @@ _RC: Any = {
     "lines.linewidth": 1.4,
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
-    "savefig.dpi": 200,
     "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
 }
 
 
 @contextlib.contextmanager
-def house_style() -> Iterator[None]:
-    """Draw and render inside this. The user's own Matplotlib settings are left alone."""
-    logging.getLogger("fontTools").setLevel(logging.ERROR)
+def house_style(names: str = "") -> Iterator[None]:
+    """Draw and render inside this. The user's own Matplotlib settings are left alone.
+
+    `names` is the user's text that will be drawn.
+    """
+    for talker in ("fontTools", "matplotlib.font_manager"):
+        logging.getLogger(talker).setLevel(logging.ERROR)
     with mpl.rc_context(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        # `fonts` warns of these once, and with the mend.
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing from font|Matplotlib currently does not"
+        )
         mpl.rcdefaults()
-        mpl.rcParams.update(_RC)
+        mpl.rcParams.update(_RC | {"font.family": fonts.families_for(names)})
         yield
 
 
@@ -101,12 +108,12 @@ def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> Non
     figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
-def render(figure: Figure, formats: Sequence[str] = FORMATS) -> dict[str, bytes]:
+def render(figure: Figure, formats: Sequence[str] = FORMATS, dpi: int = 200) -> dict[str, bytes]:
     """The figure's files, by suffix. They hold no date, so equal figures are equal files."""
     files = {}
     for suffix in formats:
         file, options = io.BytesIO(), {"pdf": {"metadata": {"CreationDate": None}}}.get(suffix, {})
-        figure.savefig(file, format=suffix, **options)  # type: ignore[arg-type]
+        figure.savefig(file, format=suffix, dpi=dpi, **options)  # type: ignore[arg-type]
         figure.set_layout_engine("none")  # Laid out once, for every format.
         files[suffix] = file.getvalue()
     return files

@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from npg_jax.report.ranking import rank
+from npg_jax.names import REGRETS
+from npg_jax.report.ranking import dust, learners, rank
 from npg_jax.report.wording import count, number, percent, setting, with_error
 from npg_jax.store.results import config_of, contents_of, failed, metrics_of, regrets_of, swept
 
@@ -33,15 +35,27 @@ _REGRET_NAMES = {
 
 
 def _finals(results: xr.Dataset, metric: str, index: pd.MultiIndex) -> list[str]:
-    final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"]).to_series()
-    pairs = final.unstack("statistic").reorder_levels(index.names).loc[index, ["mean", "stderr"]]
+    final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
+    if metric in REGRETS:
+        final = final.where(~(abs(final).max("statistic") < dust(results)), 0)
+    pairs = final.to_series().unstack("statistic").reorder_levels(index.names)
+    pairs = pairs.loc[index, ["mean", "stderr"]]
     return ["" if math.isnan(mean) else with_error(mean, e) for mean, e in pairs.values.tolist()]
 
 
-def ranking(results: xr.Dataset, most: int | None = None) -> Table:
-    """A row for each cell, up to `most` of them, ranked by the first regret that was recorded."""
-    first, *others = regrets_of(results)
-    ranked = rank(results, first).iloc[:most]
+def _with_references(results: xr.Dataset, regret: str) -> pd.DataFrame:
+    """The learners ranked among themselves, after any oracles, whose rank is 0."""
+    rivals = rank(learners(results), regret)
+    every = rank(results, regret) if len(rivals) < results["cell_key"].size else rivals
+    is_oracle = ~every.index.isin(rivals.index)
+    both = pd.concat([every[is_oracle].assign(rank=0), rivals]).loc[every.index]
+    return both.iloc[np.lexsort((~is_oracle, np.arange(len(both)) // results.sizes["policy"]))]
+
+
+def ranking(results: xr.Dataset, most: int | None = None, first: str | None = None) -> Table:
+    """A row for each cell, up to `most` of them, ranked by the `first` regret."""
+    first, *others = dict.fromkeys([*filter(None, [first]), *regrets_of(results)])
+    ranked = _with_references(results, first).iloc[:most]
     columns = [_finals(results, name, ranked.index) for name in (first, *others)]
     if has_lost := "lost_share" in results:
         shares = results["lost_share"].to_series().reorder_levels(ranked.index.names)[ranked.index]
@@ -49,14 +63,19 @@ def ranking(results: xr.Dataset, most: int | None = None) -> Table:
     rows = []
     for place, row, own, *rest in zip(ranked.index, ranked.itertuples(), *columns, strict=True):
         if math.isnan(row.mean):
-            rows.append([*map(setting, place), "", "failed", *[""] * (1 + len(rest))])
-            continue
-        gap = with_error(row.behind_best, row.ci_high - row.behind_best) if row.rank > 1 else "best"
-        rows.append([*map(setting, place), str(row.rank), own, gap, *rest])
+            position, own, gap = "", "failed", ""
+        elif row.rank <= 1:
+            position, gap = ("1", "best") if row.rank else ("", "reference")
+        else:
+            position, gap = (
+                str(row.rank),
+                with_error(row.behind_best, row.ci_high - row.behind_best),
+            )
+        rows.append([*map(setting, place), position, own, gap, *rest])
     numbers = ["rank", _REGRET_NAMES[first], "behind best", *(_REGRET_NAMES[n] for n in others)]
     return Table(
         f"Regret {_extent(results)}",
-        "Regrets: mean ± standard error. Behind best: paired difference ± 95% interval."
+        "Regrets: mean ± standard error. Behind the best learner: paired difference ± 95% interval."
         + " Lost: trials that had not learnt by the end." * has_lost,
         [*ranked.index.names, *numbers, *["lost"] * has_lost],
         rows,
@@ -88,7 +107,9 @@ def extra_metrics(results: xr.Dataset, most: int) -> Table | None:
 def overview(results: xr.Dataset) -> Table:
     """A row for each policy, over all the cells that it played."""
     regret = regrets_of(results)[0]
-    ranked = rank(results, regret)
+    ranked = _with_references(results, regret)
+    floor = dust(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
+    ranked["mean"] = ranked["mean"].mask(abs(ranked["mean"]) < floor, 0)
     has_failed = bool(failed(results).any())
     if has_lost := "lost_share" in results:
         ranked["lost"] = results["lost_share"].to_series().reorder_levels(ranked.index.names)
@@ -100,7 +121,9 @@ def overview(results: xr.Dataset) -> Table:
         lost = [percent(cells["lost"].max())] if has_lost else []
         failures = [f"{cells['mean'].isna().sum():,}"] * has_failed
         best = f"{(cells['rank'] == 1).sum():,} of {len(cells):,}"
-        rows.append([*names, best, *spread, *lost, *failures])
+        rows.append(
+            [*names, "reference" if (cells["rank"] == 0).all() else best, *spread, *lost, *failures]
+        )
     return Table(
         f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}",
         "ranking.csv has every cell, with its paired difference to the best.",

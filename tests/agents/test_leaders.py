@@ -25,6 +25,7 @@ def params_of(leader, grid_step=0.01, **given):
         "unit_costs": FREE,
         "feature_norm": None,
         "price_unit": 1,
+        "has_grid": True,
     }
     options = {
         name: (lambda x: x if option.static else jnp.asarray(x))(given.get(name, option.default))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import benchmark, claims, oful, statements, timing
+from experiments import benchmark, claims, oful, reinforce, statements, timing, tune
 from tests.helpers import SMALL_BLOCKS
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -61,6 +61,22 @@ def test_the_oful_experiment_reports_coverage_and_loss(capsys):
     assert len(coverage) == len(loss) == 7
     assert coverage.min() > 90
     assert 0 < loss.min() < loss.max() < 10
+
+
+@pytest.mark.slow
+def test_tune_reaches_the_grids_best(capsys):
+    tune.tune(trials=300, horizon=100, steps=50)
+    start, tuned, _ = map(
+        float, re.findall(r"(?m)\d  +([\d.]+)(?: ±.*)? *$", capsys.readouterr().out)
+    )
+    assert tuned < start / 1.5
+
+
+@pytest.mark.slow
+def test_reinforce_beats_ucb_where_it_was_trained(capsys):
+    reinforce.reinforce(updates=60)
+    agent, lnpg, ucb = map(float, re.findall(r"([\d.]+) ±", capsys.readouterr().out)[:3])
+    assert ucb < 0.95 * lnpg < agent
 
 
 def test_the_public_names():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.leaders.arms import first_best, read
+from npg_jax.agents.leaders.arms import first_best
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, View
 from npg_jax.numerics.arrays import TINY, Real
@@ -50,6 +50,10 @@ def _with_last_round(params: PiyavskiiParams, known: Evaluations, view: View) ->
     return Evaluations(insert(known.prices, price), insert(known.profits, view.last.leader_reward))
 
 
+def _pick(values: Array, index: Array) -> Array:
+    return jnp.where(jnp.arange(len(values), dtype=index.dtype) == index, values, 0.0).sum()
+
+
 def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evaluations, Array]:
     """Play the highest peak of the saw-tooth that bounds her profit from above."""
     prices, profits = known = _with_last_round(params, known, view)
@@ -58,8 +62,8 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     # A reward of zero at both ends shows no slope. Any positive bound then bisects.
     slope = jnp.maximum(jnp.maximum(params.lipschitz, _SAFETY * steepest), TINY)
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
-    peak = read(prices[:-1] + (widths + rises / slope) / 2, first_best(peaks))
-    price = jnp.where(view.turn < params.points, peak, read(prices, first_best(profits)))
+    peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_best(peaks))
+    price = jnp.where(view.turn < params.points, peak, _pick(prices, first_best(profits)))
     return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)
 
 

@@ -26,10 +26,9 @@ def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
         )
         nearby = best[0] + jnp.where(side == 0, -reach, reach)
         margin = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
-        margin = jnp.clip(
-            jnp.round(margin / params.grid_step) * params.grid_step, 0, params.price_max - cost
-        )
-        margin = once(margin)
+        if params.has_grid:
+            margin = jnp.round(margin / params.grid_step) * params.grid_step
+        margin = once(jnp.clip(margin, 0, params.price_max - cost))
         profit = margin * view.anticipate(cost + margin).order
         return jnp.where(profit > best[1], margin, best[0]), jnp.maximum(profit, best[1])
 

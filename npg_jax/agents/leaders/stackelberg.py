@@ -33,6 +33,8 @@ def _on_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[NoS
         ).order
 
     _, peak = _off_grid(params, state, view)
+    if not params.has_grid:
+        return state, jnp.clip(peak, cost, params.price_max)
     index = once(jnp.floor((peak - cost) / params.grid_step))
     below, above = cost + index * params.grid_step, cost + (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)

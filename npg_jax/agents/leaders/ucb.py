@@ -73,7 +73,8 @@ def learn(bandit: Bandit, reward: Real, is_first: Array) -> Bandit:
 def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Real]:
     """Each arm once in ascending order, then the largest mean + c·√(2·ln m / n)."""
     pulls = jnp.maximum(view.turn - 1, 0)
-    bandit = learn(bandit, view.last.leader_reward, is_first=pulls <= params.arms)
+    reward = jax.lax.stop_gradient(view.last.leader_reward)  # Her choice of an arm has none.
+    bandit = learn(bandit, reward, is_first=pulls <= params.arms)
     arms = Arm.loaded(bandit.arms)
     bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
     arm = jnp.where(pulls < params.arms, pulls, first_best(arms.mean + bonus * arms.width))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from npg_jax.errors import InputError
-from npg_jax.fit.sales import Sales
+from npg_jax.estimation.sales import Sales
 
 
 class Fit(NamedTuple):
@@ -38,7 +38,7 @@ def fit(sales: Sales, demand: str) -> Fit:
         method, (values, covariance) = "least squares", _least_squares(price, signal)
         explained = 1 - values[2] ** 2 * (len(price) - 2) / max(signal.var() * len(price), 1e-300)
     else:
-        from npg_jax.fit.censored import maximum_likelihood
+        from npg_jax.estimation.censored import maximum_likelihood
 
         method = "censored maximum likelihood"
         values, covariance = maximum_likelihood(price, signal, sales.sold_out)

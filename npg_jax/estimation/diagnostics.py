@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from npg_jax.fit.regression import Fit
-from npg_jax.fit.sales import Sales
+from npg_jax.estimation.regression import Fit
+from npg_jax.estimation.sales import Sales
 
 
 def warnings_about(sales: Sales, fit: Fit) -> list[str]:

@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from npg_jax import InputError
-from npg_jax.fit import sales
+from npg_jax.estimation import sales
 from npg_jax.tables.numbers import Column
 
 CLEAN = "note,price,sold\né,1.5,1200\n,2.25,980\nx,3,15\n"

@@ -4,7 +4,7 @@ import json
 import math
 
 from npg_jax.config.values import MAX_NAME
-from npg_jax.fit.regression import Fit
+from npg_jax.estimation.regression import Fit
 from npg_jax.market.models import FAMILIES
 
 _HEADROOM = 5

@@ -1,14 +1,12 @@
-"""Progress on standard error: a bar on a terminal, and an occasional line in a log."""
+"""How far a sweep has come, and how long it still has."""
 
 import statistics
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Self
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
-
-from npg_jax.cli import console
+from npg_jax.api import displays
 from npg_jax.engine.game import Rules
 from npg_jax.report.wording import short
 from npg_jax.run.jobs import Job
@@ -17,31 +15,28 @@ from npg_jax.run.jobs import Job
 class Meter:
     """Time remaining is estimated per kernel, because policies differ severalfold in cost."""
 
-    def __init__(self, jobs: list[Job], horizon: int, device: str):
-        self._device, self._horizon = device, horizon
+    def __init__(
+        self,
+        jobs: list[Job],
+        horizon: int,
+        device: str,
+        is_shown: bool | None,
+        note: Callable[[str], None],
+    ):
+        self._device, self._horizon, self._note = device, horizon, note
         self._running: dict[str, tuple[float, int]] = {}  # When last heard of, and how far on.
         self._left = dict.fromkeys((job.first.rules for job in jobs), 0)
         for job in jobs:
             self._left[job.first.rules] += job.size * horizon
         self._total = sum(self._left.values())
         self._timed: dict[Rules, tuple[float, float]] = {}  # Recent seconds and trial-rounds.
-        self._started = time.monotonic()
-        self._next_line = self._started + 2
-        terminal = Console(stderr=True)
-        text = TextColumn("{task.description}", markup=False)
-        self._bar = Progress(
-            BarColumn(20), text, console=terminal, transient=True, disable=not terminal.is_terminal
-        )
-        self._task = self._bar.add_task("compiling", total=self._total)
+        self._display = displays.choose(is_shown if jobs else False)
 
     def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
+        self._display.close()
 
     def __call__(self, job: Job, done: int) -> None:
         now, rules, is_same_job = time.monotonic(), job.first.rules, job.name in self._running
@@ -53,13 +48,13 @@ class Meter:
         elif is_same_job:
             self._timed[rules] = (0.0, 0.0)  # That leg included the compilation.
         elif done:
-            console.note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
+            self._note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
         self._left[rules] -= added
         if done < job.size * self._horizon:
             self._running[job.name] = (now, done)
-        self._show(job, now)
+        self._show(job)
 
-    def _show(self, job: Job, now: float) -> None:
+    def _show(self, job: Job) -> None:
         rates = {rules: seconds / work for rules, (seconds, work) in self._timed.items() if work}
         if not rates and any(self._left.values()):
             return
@@ -71,7 +66,4 @@ class Meter:
             f"{done / self._total:4.0%}  {timedelta(seconds=round(seconds))} remaining on "
             f"{self._device}  {short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
         )
-        self._bar.update(self._task, completed=done, description=status)
-        if self._bar.disable and (now >= self._next_line or done == self._total):
-            console.note(status)
-            self._next_line = now + min(max((now - self._started) / 4, 2), 60)
+        self._display.show(done / self._total, status)

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import npg_jax
-from npg_jax.fit.diagnostics import warnings_about
-from npg_jax.fit.regression import fit
-from npg_jax.fit.sales import Sales
+from npg_jax.estimation.diagnostics import warnings_about
+from npg_jax.estimation.regression import fit
+from npg_jax.estimation.sales import Sales
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 

@@ -1,0 +1,1 @@
+"""What Python users call. Whatever a command can do, these can."""

@@ -1,0 +1,26 @@
+"""A seat at the game for a reinforcement-learning agent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from npg_jax.api.games import make_game
+from npg_jax.engine.environment import Environment
+from npg_jax.errors import InputError
+
+
+def make_env(
+    seat: str, policy: str | Mapping[str, Any] = "lnpg", *, horizon: int = 1000, **scenario: Any
+) -> Environment:
+    """Pure `reset` and `step` functions in gymnax's manner, as attributes or by unpacking.
+
+    Args:
+        seat: `leader` or `follower`, which the agent takes.
+        policy: Who has the other seat, and what the opening is.
+        horizon: The rounds in an episode.
+        **scenario: What `make_game` takes.
+    """
+    if seat not in ("leader", "follower"):
+        raise InputError(f"The seat must be leader or follower, not {seat!r}.")
+    if not (isinstance(horizon, int) and 1 <= horizon <= 10**8):
+        raise InputError(f"horizon: must be a whole number from 1 to 100,000,000, not {horizon!r}.")
+    return Environment(seat, make_game(policy, **scenario), horizon)

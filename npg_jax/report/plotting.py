@@ -1,0 +1,119 @@
+"""Any metric of any selection of results, on a new figure or a user's axes."""
+
+import contextlib
+import io
+import itertools
+import math
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from npg_jax.errors import InputError
+from npg_jax.report import fonts, style, wording
+from npg_jax.store.results import swept
+
+_MOST_LINES, _MOST_PANELS = 16, 24
+
+
+class _ShownFigure(Figure):
+    """Jupyter shows it with no help from pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi=110)
+        return file.getvalue()
+
+
+def draw(results: xr.Dataset, metric: str, log: bool, ax: Any) -> Figure:
+    values, grid = results[metric], [dim for dim in swept(results) if results.sizes[dim] > 1]
+    if "statistic" not in values.dims:
+        values = values.expand_dims(statistic=["mean"])
+    names, x = values["scenario"].values, "round"
+    if values.sizes["round"] == 1 or (grid and math.prod(values.shape[1:-2]) > _MOST_LINES):
+        values, x = values.isel(round=[-1]), grid[0] if grid else "policy"
+    texts = "".join(map(str, [metric, *names, *values["policy"].values]))
+    with style.house_style(texts) if ax is None else contextlib.nullcontext():
+        panels = _new_panels(len(names)) if ax is None else list(np.ravel(ax))
+        if len(panels) not in (1, len(names)):
+            raise InputError(f"Give one axes, or one for each of the {len(names)} scenarios.")
+        plain: dict[str, Any] = {"parse_math": False}
+        if len(families := fonts.families_for(texts)) > 1:
+            plain["fontfamily"] = families
+        for index, axes in enumerate(panels):
+            shown = values if len(panels) == 1 else values.isel(scenario=[index])
+            _panel(axes, shown, x, log, plain, has_legend=not index)
+            if ax is None and log:
+                style.logarithmic(axes, "y" if shown[x].dtype.kind not in "if" else "xy")
+    return cast(Figure, panels[0].get_figure(root=True))
+
+
+def _new_panels(count: int) -> list[Axes]:
+    if count > _MOST_PANELS:
+        raise InputError(f"{count} scenarios are too many to draw. Select up to {_MOST_PANELS}.")
+    columns = min(count, 2 if count == 4 else 3)
+    rows = math.ceil(count / columns)
+    figure = _ShownFigure(
+        figsize=(min(2 + 2.8 * columns, 9), 0.5 + 2.8 * rows), layout="constrained"
+    )
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _panel(
+    axes: Axes, values: xr.DataArray, x: str, log: bool, plain: dict[str, Any], has_legend: bool
+) -> None:
+    dims = [dim for dim in values.dims if dim not in (x, "statistic")]
+    varied = [dim for dim in dims if values.sizes[dim] > 1]
+    if math.prod(values.sizes[dim] for dim in varied) > 4 * _MOST_LINES:
+        raise InputError(f"There are too many lines to draw. Select one {varied[-1]}.")
+    is_named = values[x].dtype.kind not in "if"
+    points, lines, labels = np.arange(values.sizes[x]) if is_named else values[x].values, [], []
+    for index, place in enumerate(itertools.product(*(values[dim].values for dim in dims))):
+        curve, look = values.sel(dict(zip(dims, place, strict=True))), style.line(index)
+        statistics = curve["statistic"].values.tolist()
+        centre = curve.sel(statistic="mean" if "mean" in statistics else statistics[0]).values
+        if x != "round":
+            look |= {"marker": "o", "markersize": 3, **({"linestyle": "none"} if is_named else {})}
+        parts = [
+            _part(dim, at)
+            for dim, at in zip(dims, place, strict=True)
+            if dim in [*varied, "policy"]
+        ]
+        labels.append(", ".join(parts))
+        lines += axes.plot(
+            points, np.where(log & (centre <= 0), np.nan, centre), label=labels[-1], **look
+        )
+        if x == "round" and {"q25", "q75"} <= {*statistics}:
+            band = curve.sel(statistic=["q25", "q75"]).values
+            axes.fill_between(points, *band, color=look["color"], alpha=0.15, linewidth=0)
+        elif x != "round" and {"mean", "stderr"} <= {*statistics}:
+            reach = 1.96 * curve.sel(statistic="stderr").values
+            axes.vlines(points, centre - reach, centre + reach, color=look["color"])
+    _label(axes, values, x, plain)
+    if is_named:
+        names = map(wording.setting, values[x].values)
+        axes.set_xticks(points, [wording.short(name, 16) for name in names], rotation=30, **plain)
+    if log:
+        axes.set(yscale="log", xscale="linear" if is_named else "log")
+    if has_legend and any(labels):
+        for text in axes.legend(lines, labels, fontsize="small").get_texts():
+            text.set(**plain)
+
+
+def _part(dim: Any, value: Any) -> str:
+    is_name = dim in ("scenario", "policy")
+    return (
+        wording.short(value)
+        if is_name
+        else f"{wording.SYMBOLS.get(dim, dim)} = {wording.setting(value)}"
+    )
+
+
+def _label(axes: Axes, values: xr.DataArray, x: str, plain: dict[str, Any]) -> None:
+    when = "" if x == "round" else f", round {int(values['round'][0]):,}"
+    axes.set_xlabel("Round" if x == "round" else wording.SYMBOLS.get(x, x), **plain)
+    axes.set_ylabel(wording.metric(str(values.name)) + when, **plain)
+    if values.sizes["scenario"] == 1:
+        axes.set_title(wording.short(values["scenario"].item()), **plain)

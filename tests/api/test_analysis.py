@@ -1,0 +1,113 @@
+import io
+import shutil
+import subprocess
+from pathlib import Path
+
+import jax.numpy as jnp
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+
+import npg_jax
+from npg_jax import InputError
+from tests.helpers import PAPER, ROOT, scenarios, write_small
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+STORED = npg_jax.load_results(ROOT / "tests/fixtures/format-1")
+NAMES = ["[a]_b & 100% #1", "\\input{x}$^~<|>*"]
+
+
+def test_simulate_stores_and_resumes_as_the_command_does(npg, capsys):
+    results = npg_jax.simulate(write_small(), out="o", plots=False, progress=True)
+    assert "100%" in capsys.readouterr().err
+    assert "Reusing 1 finished cell" in npg("sweep", "small.yaml", "--out", "o", "--no-plots")[2]
+    xr.testing.assert_equal(npg_jax.simulate("small.yaml", out="o", plots=False), results)
+    assert capsys.readouterr() == ("", "")
+    with pytest.raises(InputError, match="seed was 0"):
+        npg_jax.simulate("small.yaml", out="o", seed=1)
+
+    stored = (
+        pd.read_csv("o/ranking.csv").query("metric == 'follower_regret'").reset_index(drop=True)
+    )
+    pd.testing.assert_frame_equal(
+        npg_jax.rank(results, "follower_regret"), stored, check_dtype=False
+    )
+    printed = pd.read_csv(io.StringIO(npg("trace", "small.yaml", "--trial", 3)[1]))
+    pd.testing.assert_frame_equal(npg_jax.trace("small.yaml", trial=3), printed, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("selection", "lines", "points"),
+    [
+        ({}, 4, 20),
+        ({"policy": "unequal", "scenario": "café", "sigma": 3.2}, 1, 20),
+        ({"statistic": "median", "round": slice(5, 10), "policy": ["unequal"]}, 2, 6),
+        ({"round": 20}, 2, 2),
+        ({"round": 20, "sigma": 3.2}, 1, 2),
+    ],
+)
+@pytest.mark.parametrize("log", [False, True])
+def test_any_selection_is_drawn(selection, lines, points, log):
+    before, chosen = dict(dict.items(mpl.rcParams)), STORED.sel(selection)
+    for figure in (npg_jax.plot(chosen, "retail_price", log), npg_jax.plot(chosen["retail_price"])):
+        drawn = np.array([line.get_ydata() for line in figure.axes[0].lines])
+        assert drawn.shape == (lines, points)
+        assert np.isin(drawn, chosen["retail_price"]).all()
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert dict(dict.items(mpl.rcParams)) == before
+
+
+def test_it_draws_on_the_users_axes_and_ranks_a_selection():
+    figure = Figure()
+    assert npg_jax.plot(STORED, log=True, ax=figure.subplots(1, 2)[1]) is figure
+    assert [len(axes.lines) for axes in figure.axes] == [0, 4]
+    assert npg_jax.rank(STORED.sel(scenario="café", sigma=3.2))["sigma"].tolist() == [3.2, 3.2]
+    with pytest.raises(InputError, match="Did you mean 'order'"):
+        npg_jax.plot(STORED, "ordr")
+
+
+def test_exponents_of_known_leaders():
+    def step(params, state, view):
+        return state, 4.580698 + jnp.maximum(view.turn, 1).astype(float) ** -params.fade
+
+    leader = npg_jax.Leader(lambda params: (), step, {"fade": 0.0})
+    results = npg_jax.simulate(
+        trials=16,
+        horizon=20_000,
+        policies=[{"name": "mine", "leader": leader}, "oracle"],
+        scenarios=scenarios({"a": PAPER["fig8a"]}),
+        grid={"fade": [0, 0.25]},
+        metrics=["leader_regret"],
+    )
+    with pytest.warns(UserWarning, match="does not grow steadily for oracle"):
+        found = npg_jax.exponents(results, "leader_regret").dropna()
+    assert found["exponent"].tolist() == pytest.approx([1, 0.5], abs=0.03)
+    assert (found["ci_low"] <= found["exponent"]).all()
+    assert (found["ci_high"] < found["exponent"] + 0.03).all()
+    rows = [line.split("|")[3:7] for line in npg_jax.table(results).splitlines()[2:4]]
+    assert [[cell.strip() for cell in (row[0], row[1], row[3])] for row in rows] == [
+        ["oracle", "", "reference"],
+        ["mine", "1", "best"],
+    ]
+    assert rows[0][2].strip() == "0"
+
+
+def test_tables_keep_names_as_text(npg):
+    named = STORED.assign_coords(policy=NAMES)
+    assert set(pd.read_csv(io.StringIO(npg_jax.table(named, format="csv")))["policy"]) == set(NAMES)
+    assert r"\<\|\>\*" in npg_jax.table(named, format="markdown")
+    assert r"\toprule" in npg("table", ROOT / "tests/fixtures/format-1")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(tmp_path):
+    table = npg_jax.table(STORED.assign_coords(policy=NAMES, scenario=["[é]"]), format="latex")
+    preamble = "\\documentclass{article}\\usepackage{booktabs}\\begin{document}"
+    Path(tmp_path, "t.tex").write_text(f"{preamble}\n{table}\\end{{document}}")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout

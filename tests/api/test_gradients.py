@@ -1,0 +1,61 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import npg_jax
+from tests.helpers import OTHERS, PAPER, normals, play
+
+SMOOTH = {"grid_points": "continuous"}
+LOGS = {"demand": "exponential", "theta0": 4, "theta1": 0.25, "sigma": 0.3, "kappa": 0.05}
+WIDER = {"cost": 3, "salvage": 1, "sigma_known": False, "observe": "sales", "features": normals(3)}
+slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
+def mean_regret(policy, market, key, value):
+    entry = {"name": policy, key: value} if key not in market else policy
+    game = npg_jax.make_game(entry, **market | SMOOTH | ({key: value} if key in market else {}))
+
+    def regret(trial):
+        start = npg_jax.init_state(game, trial)
+        rounds = jax.lax.scan(partial(npg_jax.play_round, game), start, jnp.arange(1, 101))[1]
+        return rounds["leader_regret"][-1] + 1e-3 * rounds["follower_regret"][-1]
+
+    return jax.vmap(regret)(jnp.arange(32)).mean()
+
+
+@pytest.mark.parametrize(
+    ("policy", "market", "key", "at"),
+    [
+        ("lnpg", OTHERS["noisy"], "kappa", 0.2),
+        slow("lnpg", LOGS, "kappa", 0.05),
+        slow("lnpg", PAPER["fig8a"] | WIDER, "kappa", 1.0),
+        slow("lnpg", PAPER["fig8a"] | {"cost": 3}, "cost", 3.0),
+        slow("unequal", LOGS, "sigma", 0.3),
+        slow("cvp", PAPER["fig5"], "dither", 0.1),
+        slow("thompson", OTHERS["thousands"], "theta1", 250.0),
+        slow("ucb", PAPER["fig5"], "theta0", 18.0),
+    ],
+)
+def test_gradients_agree_with_central_differences(policy, market, key, at):
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(partial(mean_regret, policy, market, key)))
+        (_, slope), (above, _), (below, _) = (both(at * (1 + h)) for h in (0.0, 1e-6, -1e-6))
+        assert float(slope) == pytest.approx(float(above - below) / (2e-6 * at), rel=0.02)
+
+
+@pytest.mark.slow
+def test_float32_gradients_and_mapped_markets():
+    regret = partial(mean_regret, "lnpg", PAPER["fig8a"], "sigma")
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(regret)))(jnp.array([2.0, 3.2]))
+    with jax.enable_x64(True):
+        expected = jax.jit(jax.value_and_grad(regret))(3.2)
+        assert float(expected[0]) == pytest.approx(float(regret(3.2)), rel=1e-5)  # From tables.
+    assert [values[1], slopes[1]] == pytest.approx(np.array(expected), rel=0.02)
+
+
+def test_continuous_prices_are_those_of_a_very_fine_grid():
+    fine, smooth = (play("lnpg", PAPER["fig5"] | {"grid_points": n}) for n in (10**8, "continuous"))
+    assert smooth["wholesale_price"] == pytest.approx(fine["wholesale_price"], abs=1e-5)

@@ -9,8 +9,8 @@ paper: .venv/.run
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
-test-all: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+test-all: test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

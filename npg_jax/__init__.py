@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from npg_jax.api.analysis import trace as trace
     from npg_jax.api.conformance import check as check
     from npg_jax.api.environments import make_env as make_env
+    from npg_jax.api.fitting import fit as fit
     from npg_jax.api.games import make_game as make_game
     from npg_jax.api.sweeps import simulate as simulate
     from npg_jax.config.markets import equilibrium as equilibrium
@@ -39,6 +40,7 @@ _HOMES = {
     "check": "api.conformance",
     "equilibrium": "config.markets",
     "init_state": "engine.round",
+    "fit": "api.fitting",
     "load_results": "store.results",
     "make_env": "api.environments",
     "make_game": "api.games",

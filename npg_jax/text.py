@@ -1,6 +1,8 @@
 """Reading files that people type, and quoting them back."""
 
 import codecs
+import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -41,7 +43,16 @@ def decode(content: bytes, source: str) -> tuple[str, bool]:
         text, is_guess = content.decode("cp1252", errors="replace"), True
     if is_guess and "\0" in text:
         raise InputError(f"{source} is not a text file that can be read. Save it as UTF-8.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), is_guess
+    return tidied(text), is_guess
+
+
+def tidied(text: str) -> str:
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def folded(name: str) -> str:
+    """A name without its case, spaces and underscores."""
+    return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def quote(value: object) -> str:

@@ -11,6 +11,7 @@ from experiments.rates import per_round
 from npg_jax.engine.sharding import known_options
 
 QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
+QUICKEST_COMPILER = QUICK_COMPILER | {"xla_backend_optimization_level": 0}  # For a few trials.
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
 ROOT = Path(__file__).parents[1]
 PAPER = {
@@ -43,12 +44,16 @@ def write_small(path="small.yaml"):
     return path
 
 
+def quick_jit(function):
+    return jax.jit(function, compiler_options=known_options(QUICKEST_COMPILER))
+
+
 @cache
 def _scan():
     def scan(game, state, played):
         return jax.lax.scan(partial(npg_jax.play_round, game), state, played + jnp.arange(1, 201))
 
-    return jax.jit(scan, compiler_options=known_options(QUICK_COMPILER))
+    return quick_jit(scan)
 
 
 def play(policy, market, horizon=200, trial=0, seed=0, double=True):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from npg_jax.agents.parts import Part
@@ -76,7 +77,7 @@ def _check_play(cells: list[Cell], precision: str) -> None:
             "The part is not pure: it traced to other code the second time. It must keep nothing "
             "outside its state, and take random numbers from the `random` that it is shown."
         )
-    played = jax.device_get(rehearsal.every_round(games, np.arange(_TRIALS), _ROUNDS))
+    played = jax.device_get(rehearsal.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
     is_finite = np.array([np.isfinite(values).all(axis=1) for values in played.values()])
     if not is_finite.all():
         t, market, _ = np.argwhere(~is_finite.T)[0]

@@ -26,7 +26,6 @@ Device = Annotated[
 NoCache = Annotated[
     bool, typer.Option("--no-cache", help="Neither read nor write the cache of compiled code.")
 ]
-Demand = Annotated[str, typer.Option(metavar="linear|exponential", help="The demand model.")]
 Cost = Annotated[float, typer.Option(help="What a unit costs the supplier to make.")]
 Salvage = Annotated[float, typer.Option(help="What the retailer gets for a unit left over.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]

@@ -1,16 +1,22 @@
-"""`npg fit`: its flags. The work is in `analysis`."""
+"""`npg fit`: its flags. What it prints is in `estimates`."""
 
+import json
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from npg_jax.cli import arguments
+from npg_jax.cli import arguments, console
+from npg_jax.errors import InputError
 
 
 def fit(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx table of sales.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A table of sales: text, a workbook, Parquet or Stata."
+        ),
     ],
     price: Annotated[str, typer.Option(metavar="COLUMN", help="The retail price.")],
     quantity: Annotated[str, typer.Option(metavar="COLUMN", help="The quantity sold.")],
@@ -18,7 +24,30 @@ def fit(
         str | None,
         typer.Option(metavar="COLUMN", help="The stock on hand. Sold-out rows count as censored."),
     ] = None,
-    demand: arguments.Demand = "linear",
+    demand: Annotated[
+        str, typer.Option(metavar="linear|exponential|isoelastic", help="The demand curve.")
+    ] = "linear",
+    control: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Numbers or categories that shift demand. Repeatable."),
+    ] = None,
+    instrument: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="What moves the price but not demand. Repeatable."),
+    ] = None,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="Standard errors that allow for unequal variance.")
+    ] = False,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable."),
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Fit each group of rows on its own.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1251.")
+    ] = None,
     log_price: Annotated[
         bool, typer.Option("--log-price", help="The price column holds natural logarithms.")
     ] = False,
@@ -53,13 +82,25 @@ def fit(
 
     Prints the estimates and the equilibria, and plots the data with the fit.
     """
-    from npg_jax.cli import analysis
+    from npg_jax.api.fitting import analyse
+    from npg_jax.cli import estimates
     from npg_jax.estimation.sales import Layout
+    from npg_jax.report.filenames import file_stem
 
-    layout = Layout(price, quantity, stock, log_price, log_quantity, decimal, sheet)
-    fitted = analysis.analyse(file, layout, demand.casefold(), {"cost": cost, "salvage": salvage})
-    analysis.show(fitted, as_json)
+    conditions = [text.partition("=") for text in where or ()]
+    filters = {name.strip(): value for name, equals, value in conditions if equals}
+    if len(filters) < len(conditions):
+        raise InputError("--where takes COLUMN=VALUE, and each column once.")
+    about = (log_price, log_quantity, decimal, sheet, encoding, control or (), instrument or ())
+    layout = Layout(price, quantity, stock, *about, where=filters, by=by)
+    analysis = analyse(file, layout, demand, robust, cost, salvage)
+    estimates.show_notes(analysis)
+    if as_json:
+        print(json.dumps(analysis.described, indent=2))
+    else:
+        estimates.show(analysis)
     if not no_plots:
-        analysis.plot(fitted, layout, out)
+        estimates.plot(analysis, out or Path("results") / f"{file_stem(file.stem)}-fit")
     if write_config:
-        analysis.write_config(fitted, write_config, overwrite)
+        analysis.write_config(write_config, overwrite)
+        console.note(f"Wrote {write_config}. Next: npg sweep {shlex.quote(str(write_config))}")

@@ -95,6 +95,7 @@ def _read(document: Document, file: Path, names: list[str]) -> dict[str, np.ndar
     """The rows that have a value in every column."""
     names = list(dict.fromkeys(names))
     table = columns.read(file, names)
+    numbers.drop_units(table, names)
     read = numbers.parse(table, names)
     is_whole = ~np.isnan(read).any(axis=0)
     if not 0 < is_whole.sum() <= MOST_ROWS or abs(read[:, is_whole]).max() > 1e12:
@@ -102,6 +103,7 @@ def _read(document: Document, file: Path, names: list[str]) -> dict[str, np.ndar
             f"{file} needs from 1 to {MOST_ROWS:,} rows with a number under 1e+12 in "
             f"{', '.join(map(quote, names))}, and has {is_whole.sum():,} rows."
         )
+    document.warnings += [doubt.partition(" If that")[0] for doubt in table.warnings]
     left_out = sum(len(rows) for reason, rows in table.skipped.items() if reason != "blank")
     if left_out := left_out + int((~is_whole).sum()):
         warning = (

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, init_state, play_round
+from npg_jax.engine.sharding import known_options
 
 
 def traced_digest(game: Game) -> str:
@@ -35,7 +36,6 @@ def totals(game: Game, trials: Array, horizon: int) -> dict[str, Array]:
     return jax.vmap(play_trial)(trials)
 
 
-@partial(jax.jit, static_argnums=2)
 def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
     """What `play_round` returns, with the axes (game, trial, round)."""
 
@@ -43,4 +43,9 @@ def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
         rounds = jnp.arange(1, horizon + 1)
         return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
 
-    return jax.vmap(jax.vmap(play_trial, (None, 0)), (0, None))(games, trials)
+    # So few rounds are played that compiling is all of the time.
+    options = known_options(
+        {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    )
+    play_all = jax.vmap(jax.vmap(play_trial, (None, 0)), (0, None))
+    return jax.jit(play_all, compiler_options=options)(games, trials)

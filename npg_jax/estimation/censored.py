@@ -1,71 +1,64 @@
 """Maximum likelihood when sold-out rows show only a floor on demand: Tobin's (1958) model."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
-from jax.scipy.special import log_ndtr
+from scipy import optimize
+from scipy.special import erfcx, log_ndtr
 
 from npg_jax.errors import InputError
 
-_MOST_STEPS = 200
-
-
-def _loss(point: Array, price: Array, signal: Array, sold_out: Array) -> Array:
-    """Minus the mean log-likelihood at (θ0/σ, θ1/σ, ln 1/σ), where it has one minimum."""
-    z = jnp.exp(point[2]) * signal - point[0] + point[1] * price
-    return -jnp.where(sold_out, log_ndtr(-z), point[2] - z * z / 2).mean()
-
-
-@jax.jit
-def _minimise(*data: Array) -> tuple[Array, Array, Array]:
-    """The best point, and the gradient and Hessian there."""
-
-    def loss(point: Array) -> Array:
-        return _loss(point, *data)
-
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
-
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        point, state = carry
-        value, grad = value_and_grad(point, state=state)
-        updates, state = solver.update(grad, state, point, value=value, grad=grad, value_fn=loss)
-        return optax.apply_updates(point, updates), state
-
-    def is_unsettled(carry: tuple[Array, Any]) -> Array:
-        steps, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (steps == 0) | ((steps < _MOST_STEPS) & (jnp.linalg.norm(grad) > 1e-8))
-
-    start = jnp.zeros(3)
-    point, state = jax.lax.while_loop(is_unsettled, step, (start, solver.init(start)))
-    return point, optax.tree.get(state, "grad"), jax.hessian(loss)(point)
-
 
 def maximum_likelihood(
-    price: np.ndarray, signal: np.ndarray, sold_out: np.ndarray
+    columns: np.ndarray, signal: np.ndarray, sold_out: np.ndarray, robust: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(θ0, θ1, σ) and their covariance. The search runs in standard units, whatever the data's."""
-    mean_price, price_unit = price.mean(), price.std()
-    mean, unit = signal.mean(), signal.std() or 1.0
+    """The coefficients and σ, and their covariance.
 
-    def in_data_units(point: Array) -> Array:
-        sigma = unit * jnp.exp(-point[2])
-        theta1 = sigma * point[1] / price_unit
-        return jnp.stack([mean + sigma * point[0] + theta1 * mean_price, theta1, sigma])
-
-    with jax.enable_x64(True):
-        standard = (price - mean_price) / price_unit, (signal - mean) / unit, sold_out
-        point, gradient, hessian = _minimise(*standard)
-        values, jacobian = (
-            np.array(in_data_units(point)),
-            np.array(jax.jacfwd(in_data_units)(point)),
-        )
-    if not (np.linalg.norm(np.array(gradient)) < 1e-4 and values[2] > 1e-6 * unit):
+    The search is over Olsen's (1978) parameters, β/σ and 1/σ, which have one maximum. It runs
+    in units of the least-squares fit to the other rows, so that it starts near there in any data.
+    """
+    seen = ~sold_out
+    to_standard = np.linalg.inv(np.linalg.qr(columns[seen], mode="r")) * np.sqrt(seen.sum())
+    standard = columns @ to_standard
+    start = standard[seen].T @ signal[seen] / seen.sum()
+    residuals = signal - standard @ start
+    unit = np.sqrt(np.mean(np.where(seen, residuals, np.maximum(residuals, 0)) ** 2))
+    if not unit > 1e-11 * abs(signal).max():
         raise InputError(
-            "The likelihood has no maximum: the rows that did not sell out are too few, or lie "
-            "exactly on a line. Add rows, or leave out --stock."
+            "The likelihood has no maximum: the rows that did not sell out lie exactly on a line. "
+            "Add rows, or leave out --stock."
         )
-    return values, jacobian @ np.linalg.inv(len(price) * np.array(hessian)) @ jacobian.T
+    slopes = np.column_stack([-standard, residuals / unit])  # Of each row's z in the parameters.
+
+    def parts(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Minus the log-likelihood, each row's share of its gradient, and its Hessian."""
+        if point[-1] <= 0:
+            return np.inf, 0 * slopes, np.eye(len(point))
+        z = slopes @ point
+        hazard = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
+        scores = slopes * np.where(seen, z, hazard)[:, None]
+        scores[:, -1] -= seen / point[-1]
+        hessian = slopes.T @ (slopes * np.where(seen, 1, hazard * (hazard - z))[:, None])
+        hessian[-1, -1] += seen.sum() / point[-1] ** 2
+        return np.where(seen, z * z / 2 - np.log(point[-1]), -log_ndtr(-z)).sum(), scores, hessian
+
+    point = optimize.minimize(
+        lambda point: parts(point)[0],
+        np.append(0 * start, 1),
+        jac=lambda point: parts(point)[1].sum(0),
+        hess=lambda point: parts(point)[2],
+        method="trust-exact",
+        tol=1e-9,
+    ).x
+    _, scores, hessian = parts(point)
+    covariance = np.linalg.pinv(hessian)
+    if scores.sum(0) @ covariance @ scores.sum(0) > 1e-6:
+        raise InputError(
+            "The search for the likelihood's maximum did not settle. Leave out --stock."
+        )
+    if robust:
+        covariance = covariance @ scores.T @ scores @ covariance
+    sigma, size = unit / point[-1], len(start)
+    jacobian = np.zeros((size + 1, size + 1))
+    jacobian[:size, :size] = sigma * to_standard
+    jacobian[:, -1] = -sigma / point[-1] * np.append(to_standard @ point[:-1], 1)
+    values = np.append(to_standard @ (start + sigma * point[:-1]), sigma)
+    return values, jacobian @ covariance @ jacobian.T

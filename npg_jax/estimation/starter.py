@@ -1,42 +1,108 @@
-"""A config for a fitted market, with settings that suit its units."""
+"""A config for fitted markets, with settings that suit their units."""
 
+import io
 import json
 import math
+from collections.abc import Mapping
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
+from npg_jax.config.features import MOST_ROWS
 from npg_jax.config.values import MAX_NAME
+from npg_jax.errors import InputError
 from npg_jax.estimation.regression import Fit
+from npg_jax.market.features import MOST_FEATURES
 from npg_jax.market.models import FAMILIES
 
 _HEADROOM = 5
 """`price_max` over the choke price, less any cost. With more, noise ends the opening too early."""
 _OPTIMISM = 0.1
 """The optimistic choke price is this·√(ln t / t) of itself above the estimate."""
+_NOISY = 0.3
+"""The σ over demand at cost from which the plain ladder loses trials."""
 
 
-def config_text(fit: Fit, name: str, cost: float = 0.0, salvage: float = 0.0) -> str:
-    family = FAMILIES[fit.demand]
-    choke_price = float(family.curve(fit.theta0, fit.theta1, fit.sigma).choke_price)
-    headroom = float(family.headroom(choke_price, cost))
-    costs = f"    cost: {cost!r}\n    salvage: {salvage!r}\n" if cost else ""
-    # The ball is round in θ, so its effect on the choke price depends on the units of price.
-    scale = fit.theta0 / math.hypot(1, choke_price) if fit.demand == "linear" else fit.theta1
-    ridge = f", ridge: {max(1e-6 * choke_price**2, 1e-12):.1g}" if choke_price < 0.5 else ""
-    policies = (f"{{name: lnpg{ridge}}}" if ridge else "lnpg", "cvp")
-    printable = "".join(filter(str.isprintable, name)).strip()[:MAX_NAME] or "fitted"
-    return f"""\
-# Fitted by {fit.method}. price_max and kappa are chosen to suit the data's units.
+def files(fits: Mapping[str, Fit], path: Path, cost: float, salvage: float) -> dict[Path, str]:
+    """The config with a scenario for each fit, and any tables of features beside it."""
+    written, scenarios, names = dict[Path, str](), [], dict[str, None]()
+    for index, (name, fit) in enumerate(fits.items(), 1):
+        name = _printable(name) or "fitted"
+        name = f"{name[:-5] if len(name) > 90 else name} {index}" if name in names else name
+        names[name] = None
+        table = path.with_name(f"{path.stem}-features{f'-{index}' * (len(fits) > 1)}.csv")
+        features, content = _features(fit, table.name)
+        written |= {table: content} if content else {}
+        scenarios.append(_scenario(name, fit, cost, salvage) + features)
+    lowest = min(_headroom(fit, cost) for fit in fits.values())
+    is_noisy = any(
+        fit.demand == "linear" and fit.sigma > _NOISY * (fit.level - fit.theta1 * cost)
+        for fit in fits.values()
+    )
+    lnpg = f", ridge: {max(1e-6 * lowest**2, 1e-12):.1g}" if lowest < 0.5 else ""
+    careful = ", opening: careful" * is_noisy
+    return written | {
+        path: f"""\
+# Fitted by {next(iter(fits.values())).method}.
+# price_max and kappa are chosen to suit the data's units.
 seed: 0
 trials: 5000
 horizon: 1000
-price_max: {cost + _HEADROOM * headroom:.{6 if cost else 2}g}
 grid_points: 50001
 save_trials: true
-policies: [{", ".join(policies)}]
+policies: [{{name: lnpg{lnpg}{careful}}}, {{name: cvp{careful}}}]
 scenarios:
-  - name: {json.dumps(printable, ensure_ascii=False)}
+{"".join(scenarios)}"""
+    }
+
+
+def _printable(name: str) -> str:
+    return "".join(filter(str.isprintable, name)).strip()[:MAX_NAME]
+
+
+def _headroom(fit: Fit, cost: float) -> float:
+    family = FAMILIES[fit.demand]
+    return float(family.headroom(family.curve(fit.level, fit.theta1, fit.sigma).choke_price, cost))
+
+
+def _scenario(name: str, fit: Fit, cost: float, salvage: float) -> str:
+    headroom, is_linear = _headroom(fit, cost), fit.demand == "linear"
+    top = np.max(fit.theta0 + sum(x * term.values for term, x, _ in fit.effects)) / fit.theta1
+    price_max = max(cost + _HEADROOM * headroom, 1.1 * top * is_linear)
+    # The ball is round in θ, so its effect on the choke price depends on the units of price.
+    reach = math.hypot(math.sqrt(1 + len(fit.effects)), fit.level / fit.theta1)
+    kappa = _OPTIMISM * fit.theta1 * (headroom / reach if is_linear else 1)
+    costs = f"    cost: {cost!r}\n    salvage: {salvage!r}\n" if cost else ""
+    return f"""\
+  - name: {json.dumps(name, ensure_ascii=False)}
     demand: {fit.demand}
     theta0: {fit.theta0!r}
     theta1: {fit.theta1!r}
     sigma: {fit.sigma!r}
-    kappa: {_OPTIMISM * scale * headroom / choke_price:.2g}
+    kappa: {kappa:.2g}
+    price_max: {price_max:.{6 if cost else 2}g}
 {costs}"""
+
+
+def _features(fit: Fit, table: str) -> tuple[str, str]:
+    """The scenario's lines, and the table that keeps the controls' joint distribution."""
+    if len(fit.effects) > MOST_FEATURES:
+        raise InputError(
+            f"No config was written: the controls make {len(fit.effects)} features, past the "
+            f"limit of {MOST_FEATURES}. Use fewer, or merge categories."
+        )
+    is_coin = len(fit.effects) == 1 and np.isin(fit.effects[0][0].values, (0, 1)).all()
+    lines, columns = [], {}
+    for index, (term, effect, _) in enumerate(fit.effects, 1):
+        name = json.dumps(_printable(term.name).replace("/", "-"), ensure_ascii=False)
+        kind = f"table, file: {json.dumps(table, ensure_ascii=False)}, column: x{index}"
+        if is_coin:
+            kind = f"bernoulli, share: {term.values.mean():.6g}"
+        else:
+            columns[f"x{index}"] = term.values[:: -(-len(term.values) // MOST_ROWS)]
+        lines.append(f"      - {{name: {name}, kind: {kind}, effect: {effect!r}}}\n")
+    content = io.StringIO()
+    if columns:  # The exponent leaves no doubt about the decimal mark.
+        pd.DataFrame(columns).to_csv(content, index=False, lineterminator="\n", float_format="%.9e")
+    return "    features:\n" * bool(lines) + "".join(lines), content.getvalue()

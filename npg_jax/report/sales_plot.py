@@ -5,8 +5,6 @@ from matplotlib.figure import Figure
 
 from npg_jax.estimation.regression import Fit
 from npg_jax.estimation.sales import Layout, Sales
-from npg_jax.market.demand import Curve
-from npg_jax.market.models import FAMILIES
 from npg_jax.report import style, wording
 
 _MOST_POINTS = 5000
@@ -15,7 +13,6 @@ _MOST_POINTS = 5000
 def render(
     sales: Sales, fit: Fit, layout: Layout, name: str, equilibrium_price: float | None
 ) -> dict[str, bytes]:
-    demand, curve = FAMILIES[fit.demand], Curve(fit.theta0, fit.theta1, fit.sigma, np.nan)
     shown = np.random.default_rng(0).permutation(len(sales.price))[:_MOST_POINTS]
     sample = f" ({len(shown):,} of {len(sales.price):,})" if len(shown) < len(sales.price) else ""
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
@@ -30,8 +27,13 @@ def render(
             if len(rows):
                 points = sales.price[rows], sales.quantity[rows]
                 axes.scatter(*points, s=12, alpha=0.6, linewidths=0, label=label, **look)  # type: ignore[arg-type]
-        low, high = (np.maximum(demand.at_noise(curve, prices, z), 0) for z in (-1.96, 1.96))
-        axes.plot(prices, demand.mean(curve, prices), color=style.RED, label="mean demand")
+        mean, noise = fit.mean(prices), fit.sigma * np.array([[-1.96], [1.96]])
+        is_linear = fit.demand == "linear"
+        low, high = (
+            np.maximum(mean + noise, 0) if is_linear else mean * np.exp(noise - fit.sigma**2 / 2)
+        )
+        label = "mean demand" + ", controls at their means" * bool(fit.effects)
+        axes.plot(prices, mean, color=style.RED, label=label)
         axes.fill_between(
             prices, low, high, color=style.RED, alpha=0.12, lw=0, label="95% of demand"
         )

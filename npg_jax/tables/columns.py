@@ -1,125 +1,169 @@
-"""Finding named columns in a table, wherever its header is and however it is delimited."""
+"""The rows under a table's header, as columns of cells."""
 
-import contextlib
-import difflib
 import itertools
+import os
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from npg_jax.errors import InputError
-from npg_jax.tables.sources import Reading, readings
+from npg_jax.tables import files, frames, headers
+from npg_jax.tables.delimited import SPACES
+from npg_jax.tables.files import Hints
+from npg_jax.tables.headers import Header, label
+from npg_jax.tables.reading import MAX_CELLS, Formula
+from npg_jax.text import folded
 
-_HEADER_WITHIN = 100
-_TOTAL = re.compile(r"(?i)\s*(grand |sub-?)?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
+_LONGEST_GAP = 1000  # More blank rows are the way to a stray cell, and no part of the table.
+_AGGREGATE = re.compile(r"(?i)=\s*(sum|subtotal|average)\((\d+,)?\$?([a-z]+)\$?\d+:\$?\3\$?\d+\)")
 
 
-class Columns(NamedTuple):
+@dataclass
+class Columns:
     place: str
     """The file, and its sheet, as a message names them."""
-    delimiter: str | None
-    row_numbers: list[int]
-    cells: list[list[Any]]
-    """A list for each column asked for."""
-    skipped: dict[str, list[int]]
+    header: Header
+    row_numbers: list[int] = field(default_factory=list)
+    rows: list[Sequence[Any]] = field(default_factory=list)
+    skipped: dict[str, list[int]] = field(default_factory=dict)
     """Row numbers, by the reason that they hold no data."""
+    warnings: list[str] = field(default_factory=list)
 
     def where(self, name: str, index: int) -> str:
         return f"{self.place}, row {self.row_numbers[index]}, column {name!r}"
 
+    def cells(self, column: str | int) -> list[Any]:
+        index = column if isinstance(column, int) else self.header.column(column, self.place)
+        return [row[index] if index < len(row) else "" for row in self.rows]
 
-class _Header(NamedTuple):
-    reading: Reading
-    number: int
-    names: list[str]
-    support: int
-    """How many of the next rows are as wide."""
+    def drop(self, reason: str, flags: Iterable[Any]) -> None:
+        flags = list(map(bool, flags))
+        if dropped := list(itertools.compress(self.row_numbers, flags)):
+            self.skipped[reason] = sorted([*self.skipped.get(reason, []), *dropped])
+            kept = [not flag for flag in flags]
+            self.row_numbers = list(itertools.compress(self.row_numbers, kept))
+            self.rows = list(itertools.compress(self.rows, kept))
 
 
-def _folded(name: Any) -> str:
-    text = str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
-    return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def read(path: Path, wanted: Sequence[str], sheet: str | None = None) -> Columns:
-    header = _find_header(path, readings(path, sheet), wanted)
-    reading, width = header.reading, len(header.names)
-    place = f"{path}, sheet {reading.sheet!r}" if reading.sheet else str(path)
-    indices = [_index(header, name, place) for name in wanted]
+def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:  # noqa: B008
+    """From a path or a DataFrame."""
+    if isinstance(source, str | os.PathLike):
+        name, candidates = str(source), files.readings(Path(source), wanted, hints)
+    elif hasattr(source, "itertuples"):
+        name, candidates = "The table", [frames.reading(source)]
+    else:
+        raise InputError(f"A table is a path or a DataFrame, not a {type(source).__name__}.")
+    header = headers.find(name, candidates, wanted)
+    place = f"{name}, sheet {header.reading.sheet!r}" if header.reading.sheet else name
+    indices = [header.column(column, place) for column in wanted]
     if len(set(indices)) < len(indices):
-        raise InputError("The price, quantity and stock must be different columns.")
+        raise InputError("The price, the quantity and the rest must be different columns.")
 
-    columns = Columns(place, reading.delimiter, [], [[] for _ in wanted], {})
-    first_of_width: dict[int, int] = {}
-    for number, row in itertools.islice(enumerate(reading.rows(), 1), header.number, None):
-        if reason := _holds_no_data(row, header.names):
-            columns.skipped.setdefault(reason, []).append(number)
-            continue
-        first_of_width.setdefault(len(row), number)
-        # Empty cells past the header are a habit if every row has them, and a shift if not.
-        is_shifted = len(first_of_width) > 1 and max(first_of_width) > width
-        if is_shifted or any(str(cell).strip() for cell in row[width:]):
-            widest = max(first_of_width)
-            raise InputError(
-                f"{place}, row {first_of_width[widest]}: there are {widest} cells, and the header "
-                f"has {width}. Put quotes around any value that holds a {reading.delimiter!r}."
-            )
-        columns.row_numbers.append(number)
-        for cells, index in zip(columns.cells, indices, strict=True):
-            cells.append(row[index] if index < len(row) else "")
-    return columns
+    table = Columns(place, header)
+    for number, row in _with_data(table, _best_rows(header, place)):
+        table.row_numbers.append(number)
+        table.rows.append(row)
+    if header.reading.delimiter:
+        _align(table)
+    return table
 
 
-def _holds_no_data(row: Sequence[Any], header: list[str]) -> str | None:
-    first = next((cell for cell in row if cell != "" and not str(cell).isspace()), None)
-    if first is None:
-        return "blank"
-    if isinstance(first, str) and first.startswith("# "):
-        return "a comment"
-    if isinstance(first, str) and _TOTAL.fullmatch(first):
-        return "a total"
-    return "the header again" if row == header else None
+def _best_rows(header: Header, place: str) -> list[Sequence[Any]]:
+    """Under the rule for quotes that gives the most rows, all as wide as each other.
+
+    A stray quote, such as a ditto mark, can join two rows into one that looks whole.
+    """
+    found, failure = [], None
+    for rows in (header.reading.rows, *header.reading.others):
+        try:
+            found.append(list(_limited(itertools.islice(rows(), header.number, None), place)))
+        except InputError as error:
+            failure = failure or error
+    even = [rows for rows in found if len({len(row) for row in rows if len(row) > 1}) == 1]
+    if failure and not even:
+        raise failure
+
+    def merit(rows: list[Sequence[Any]]) -> tuple[int, bool]:
+        return len(rows), max(map(len, rows)) == len(header.names)
+
+    return max(even, key=merit) if even else found[0]
 
 
-def _find_header(path: Path, candidates: list[Reading], wanted: Sequence[str]) -> _Header:
-    """The row that has most of the names and, among those, looks most like a table's top."""
-    folded, headers = {_folded(name) for name in wanted}, []
-    for reading in candidates:
-        top: list[Sequence[Any]] = []
-        with contextlib.suppress(InputError):  # The wrong delimiter makes nonsense of quotes.
-            top.extend(itertools.islice(reading.rows(), _HEADER_WITHIN))
-        filled = [sum(cell != "" for cell in row) for row in top]
-        widths = Counter(len(row) for row in top)
-        headers += [
-            _Header(reading, index + 1, list(row), widths[len(row)] * (filled[index] > 1))
-            for index, row in enumerate(top)
-            if filled[index]
+def _limited(rows: Iterable[Sequence[Any]], place: str) -> Iterator[Sequence[Any]]:
+    cells = 0
+    for row in rows:
+        if (cells := cells + len(row)) > MAX_CELLS:
+            raise InputError(f"{place} has over {MAX_CELLS:,} cells. Save fewer columns or rows.")
+        yield row
+
+
+def _with_data(table: Columns, rows: list[Sequence[Any]]) -> Iterator[tuple[int, Sequence[Any]]]:
+    """A header that comes again may have its columns in another order, which its rows follow."""
+    names, order, blanks = [folded(name) for name in table.header.names], None, list[int]()
+    known = set(filter(None, names))
+    for number, row in enumerate(rows, table.header.number + 1):
+        filled = [
+            cell for cell in row if cell != "" and not (isinstance(cell, str) and cell.isspace())
         ]
-    if not headers:
-        raise InputError(f"{path} is empty. It needs a header, and a row for each observation.")
+        if not filled:
+            blanks.append(number)
+            continue
+        if len(blanks) <= _LONGEST_GAP:
+            table.skipped.setdefault("blank", []).extend(blanks)
+        blanks, first, reason = [], filled[0], None
+        if isinstance(first, str):
+            if first.startswith("# "):
+                reason = "a comment"
+            elif folded(first[:1000]) in known and known <= {folded(label(x)) for x in filled}:
+                reason, again = "the header again", [folded(label(cell)) for cell in row]
+                places = [again.index(name) if name in again else len(row) for name in names]
+                order = None if again == names else places
+            elif len(filled) == 1 < len(known) and re.search(r"[^\W\d]{3}", first):
+                reason = "a note"
+        if table.header.reading.sheet and _is_uncomputed_total(row):
+            reason = "a total"
+        if reason:
+            table.skipped.setdefault(reason, []).append(number)
+        else:
+            yield number, row if order is None else [row[i] if i < len(row) else "" for i in order]
+    table.skipped.setdefault("blank", []).extend(blanks * (len(blanks) <= _LONGEST_GAP))
+    if not table.skipped["blank"]:
+        del table.skipped["blank"]
 
-    def found(header: _Header) -> int:
-        return len(folded & set(map(_folded, header.names)))
 
-    complete = [header for header in headers if found(header) == len(folded)]
-    if len(sheets := sorted({h.reading.sheet for h in complete if h.reading.sheet})) > 1:
-        raise InputError(f"{path} has these columns in {', '.join(sheets)}. Choose with --sheet.")
-    return complete[0] if complete else max(headers, key=lambda h: (found(h), h.support))
+def _is_uncomputed_total(row: Sequence[Any]) -> bool:
+    """Whether it has a sum down a column with no result, and no number of its own."""
+    formulas = (cell for cell in row if isinstance(cell, Formula) and cell.stored in (None, 0))
+    has_sum = any(_AGGREGATE.fullmatch(formula.text) for formula in formulas)
+    return has_sum and not any(isinstance(cell, int | float) for cell in row)
 
 
-def _index(header: _Header, name: str, place: str) -> int:
-    names = [str(cell).strip() for cell in header.names]
-    exact = [index for index, cell in enumerate(names) if cell == name]
-    matches = exact or [i for i, cell in enumerate(header.names) if _folded(cell) == _folded(name)]
-    where = f"{place}, row {header.number}"
-    if len(matches) > 1:
-        raise InputError(f"{where}: {len(matches)} columns are called {name!r}. Rename the others.")
-    if not matches:
-        near = difflib.get_close_matches(name, names, n=1)
-        listed = ", ".join(cell[:40] for cell in names[:100] if cell)
-        guess = f" Did you mean {near[0]!r}?" if near else ""
-        raise InputError(f"{where}: there is no column {name!r}.{guess} The columns are: {listed}.")
-    return matches[0]
+def _align(table: Columns) -> None:
+    """Rows may be wider than the header by R's row names, or by empty cells that all have."""
+    header, first_of_width = table.header, dict[int, int]()
+    width, delimiter = len(header.names), header.reading.delimiter
+    for number, row in zip(table.row_numbers, table.rows, strict=True):
+        first_of_width.setdefault(len(row), number)
+    overflows = any(cell.strip() for row in table.rows for cell in row[width:])
+    if overflows and set(first_of_width) == {width + 1} and _has_row_names(table):
+        table.rows = [row[1:] for row in table.rows]
+        return
+    odd = [
+        other
+        for other in first_of_width
+        if other > width or (delimiter == SPACES and other < width)
+    ]
+    if overflows or (odd and (len(first_of_width) > 1 or delimiter == SPACES)):
+        raise InputError(
+            f"{table.place}, row {first_of_width[max(odd)]}: there are {max(odd)} cells, and the "
+            f"header has {width}. Put quotes around any value that holds a {delimiter!r}."
+        )
+
+
+def _has_row_names(table: Columns) -> bool:
+    """Between commas, a decimal comma in every row would look the same, but leave no point."""
+    has_points = any("." in cell for row in table.rows for cell in row)
+    is_distinct = len(set(table.cells(0))) == len(table.rows)
+    return is_distinct and (has_points or table.header.reading.delimiter != ",")

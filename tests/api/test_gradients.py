@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import npg_jax
-from tests.helpers import OTHERS, PAPER, normals, play
+from tests.helpers import OTHERS, PAPER, normals, play, quick_jit
 
 SMOOTH = {"grid_points": "continuous"}
 LOGS = {"demand": "exponential", "theta0": 4, "theta1": 0.25, "sigma": 0.3, "kappa": 0.05}
@@ -41,7 +41,7 @@ def mean_regret(policy, market, key, value):
 )
 def test_gradients_agree_with_central_differences(policy, market, key, at):
     with jax.enable_x64(True):
-        both = jax.jit(jax.value_and_grad(partial(mean_regret, policy, market, key)))
+        both = quick_jit(jax.value_and_grad(partial(mean_regret, policy, market, key)))
         (_, slope), (above, _), (below, _) = (both(at * (1 + h)) for h in (0.0, 1e-6, -1e-6))
         assert float(slope) == pytest.approx(float(above - below) / (2e-6 * at), rel=0.02)
 
@@ -49,10 +49,12 @@ def test_gradients_agree_with_central_differences(policy, market, key, at):
 @pytest.mark.slow
 def test_float32_gradients_and_mapped_markets():
     regret = partial(mean_regret, "lnpg", PAPER["fig8a"], "sigma")
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(regret)))(jnp.array([2.0, 3.2]))
+    values, slopes = quick_jit(jax.vmap(jax.value_and_grad(regret)))(jnp.array([2.0, 3.2]))
     with jax.enable_x64(True):
-        expected = jax.jit(jax.value_and_grad(regret))(3.2)
-        assert float(expected[0]) == pytest.approx(float(regret(3.2)), rel=1e-5)  # From tables.
+        expected = quick_jit(jax.value_and_grad(regret))(3.2)
+        assert float(expected[0]) == pytest.approx(
+            float(quick_jit(lambda: regret(3.2))()), rel=1e-5
+        )  # From tables.
     assert [values[1], slopes[1]] == pytest.approx(np.array(expected), rel=0.02)
 
 

@@ -9,7 +9,7 @@ from npg_jax.agents.policies import POLICIES
 from npg_jax.names import REGRETS
 from tests import reference_markets
 from tests.expected import WIDER_MARKETS
-from tests.helpers import OTHERS, PAPER, normals, play, scenarios
+from tests.helpers import OTHERS, PAPER, normals, play, quick_jit, scenarios
 
 COSTS, BLIND, SALES = {"cost": 3, "salvage": 1}, {"sigma_known": False}, {"observe": "sales"}
 EVERYTHING = COSTS | BLIND | SALES | {"features": normals(3, -2, 1, mean=2, sd=1.5)}
@@ -105,9 +105,9 @@ def test_an_unknown_sigma_is_hidden(name):
     """The same state gives the same action, whatever the true σ."""
     policy = SPIES if name == "spies" else name
     games = [npg_jax.make_game(policy, **PAPER["fig8a"] | BLIND | {"sigma": s}) for s in (3, 9)]
-    state = npg_jax.init_state(games[0], 0)
+    state, step = npg_jax.init_state(games[0], 0), quick_jit(npg_jax.play_round)
     for t in range(1, 16):
-        (_, other), (state, one) = (npg_jax.play_round(game, state, t) for game in games[::-1])
+        (_, other), (state, one) = (step(game, state, t) for game in games[::-1])
         assert one["demand"] != other["demand"]
         assert all(one[key] == other[key] for key in ("wholesale_price", "retail_price", "order"))
 

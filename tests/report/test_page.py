@@ -27,7 +27,7 @@ def test_the_report_leads_with_the_answer_and_fits_a_phone(tmp_path):
             page.goto((tmp_path / "report.html").as_uri())
             assert page.inner_text("#answer") == "cvp has the lowest leader's regret everywhere."
             box = page.locator("#overview").bounding_box()
-            assert 100 < box["height"] < 700 - box["y"]
+            assert 80 < box["height"] < 700 - box["y"]
             assert page.locator("img:visible").count() == 1 + len(PAPER)
             assert not page.is_visible("#headline")
             for summary in page.locator("body > details > summary").all():

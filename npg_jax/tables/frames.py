@@ -1,0 +1,55 @@
+"""Tables whose columns have types: DataFrames, Parquet and Stata."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from npg_jax.errors import InputError
+from npg_jax.tables.reading import MAX_CELLS, MAX_UNPACKED_BYTES, Reading
+from npg_jax.text import size
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def reading(frame: "pd.DataFrame") -> Reading:
+    """A named index counts as columns."""
+    if any(name is not None and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()
+
+    def rows() -> Iterator[Sequence[Any]]:
+        yield list(frame.columns)
+        cells = frame.astype(object).where(frame.notna(), "")
+        yield from cells.itertuples(index=False, name=None)
+
+    return Reading(rows)
+
+
+def parquet(content: bytes, path: Path) -> Reading:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        about = file.metadata
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        if unpacked > MAX_UNPACKED_BYTES or about.num_rows * about.num_columns > MAX_CELLS:
+            limits = f"{size(MAX_UNPACKED_BYTES)} or {MAX_CELLS:,} cells"
+            raise InputError(f"{path} unpacks to over {limits}. Save fewer columns or rows.")
+        return reading(file.read().to_pandas())
+    except (pyarrow.ArrowException, OSError):
+        raise InputError(
+            f"{path} is not a Parquet file that can be read. Save it as CSV."
+        ) from None
+
+
+def stata(content: bytes, path: Path) -> Reading:
+    import pandas as pd
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return reading(pd.read_stata(io.BytesIO(content), convert_dates=False))
+    except Exception:  # A damaged file raises nearly anything.
+        raise InputError(f"{path} is not a Stata file that can be read. Save it as CSV.") from None

@@ -1,0 +1,29 @@
+"""What every kind of file is turned into."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+Rows: TypeAlias = Callable[[], Iterator[Sequence[Any]]]
+
+MAX_BYTES = 200_000_000
+"""Of a file, and of a text once it is unpacked."""
+MAX_UNPACKED_BYTES = 1_000_000_000
+"""Of a workbook or a Parquet file."""
+MAX_CELLS = 50_000_000
+
+
+class Reading(NamedTuple):
+    """One way to see a file as rows: by a delimiter, or as one of its sheets."""
+
+    rows: Rows
+    delimiter: str | None = None
+    sheet: str | None = None
+    is_hidden: bool = False
+    others: tuple[Rows, ...] = ()
+    """The same text under other rules for quotes."""
+
+
+class Formula(NamedTuple):
+    text: str
+    stored: Any
+    """Its last result, or None."""

@@ -77,9 +77,8 @@ class _Search:
             return False
         is_odd, is_named = _kinds(row) != self._usual_kinds, bool(self._names(row))
         if count == 1:
-            return (
-                is_named and (is_odd or self.found.any()) and abs(price - prices) <= 0.006 * price
-            )
+            is_alike = bool(abs(price - prices) <= 0.006 * price)
+            return is_named and is_alike and (is_odd or bool(self.found.any()))
         if is_odd or (count >= _SURE_RUN and quantity > 2 * self._usual):
             return True
         summaries = np.array([prices, prices / count, revenue / total])

@@ -1,5 +1,7 @@
 """How play starts: on a ladder, or from earlier sales."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -53,4 +55,6 @@ def test_only_the_oracle_is_told_the_curve(policy):
     players, secrets = game.players.players, jax.tree.leaves(game.truth)
     parts = [players, players.leader, players.follower, *(one.belief for one in players.learners)]
     told = jax.tree.leaves([vars(part.params) for part in parts])
+    owners = [method.__self__ for method in told if inspect.ismethod(method)]
+    told += jax.tree.leaves([vars(owner) for owner in owners])
     assert any(value is secret for value in told for secret in secrets) == (policy == "oracle")

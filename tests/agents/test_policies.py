@@ -131,6 +131,7 @@ def test_cvp_meets_its_targets():
     assert (ratios.max(1) <= [0.5, 0.5, 1.15, 1.15, 4.5]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_exponential_demand_is_learnt():
     keys = {"scenarios": [{"name": "curved", **CURVED}], "trials": 256, "horizon": 1000}

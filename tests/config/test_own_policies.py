@@ -100,6 +100,7 @@ def test_a_bad_reference(npg, reference, source, message):
     assert message in errors
 
 
+@pytest.mark.slow
 def test_editing_the_file_or_what_it_imports_makes_results_stale(npg):
     def sweep(*flags):
         sys.modules.pop("constants", None)  # As in a new process.

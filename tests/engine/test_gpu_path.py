@@ -41,10 +41,8 @@ ENTRY %main (x: f32[]) -> f32[] {
 """
 
 
-@pytest.mark.parametrize(
-    "policy",
-    ["ucb", *(pytest.param(p, marks=pytest.mark.slow) for p in ("lnpg", "cvp", "unequal", "oful"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", ["ucb", "lnpg", "cvp", "unequal", "oful"])
 def test_it_agrees_with_the_cpus_own(policy):
     assert policy in POLICIES
     keys = {"trials": 700, "quantile_trials": 333, "horizon": 310, "block_size": 512}

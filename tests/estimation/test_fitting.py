@@ -92,6 +92,7 @@ def write_table(price, sold):
     return ["fit", "t.csv", "--price", "p", "--quantity", "q", "--write-config", "c.yaml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("money", "goods", "sigma"), [(1e-3, 1e5, 9), (1, 1, 35), (1e4, 0.01, 9)])
 def test_a_written_config_learns_in_any_units(npg, money, goods, sigma):
     price, noise = draw(500)

@@ -12,6 +12,7 @@ from tests.helpers import SMALL_BLOCKS
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "policy", "trials"),
     [

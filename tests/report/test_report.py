@@ -60,6 +60,7 @@ def test_names_stay_text_everywhere(npg):
     assert "Playing" not in npg("sweep", "again.yaml", "--out", "deep/o", "--no-plots")[2]
 
 
+@pytest.mark.slow
 def test_a_thousand_cells_make_one_figure_and_a_small_page(npg):
     axes = "{kappa: {from: 0.1, to: 9, points: 40}, sigma: {from: 1, to: 9, points: 25}}"
     changes = [f"grid={axes}", "policies=lnpg", "trials=16", "horizon=30", "block_size=16"]

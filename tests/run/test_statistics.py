@@ -27,6 +27,7 @@ def test_statistics_are_numpys_of_the_trials(trials):
         assert results[regret].sel(round=30).values == pytest.approx(expected, rel=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The retailer beat his benchmark")
 @pytest.mark.parametrize(("trials", "block_size"), [(300, 64), (5000, 5120)])
 def test_selected_quartiles_are_the_sorted_ones(trials, block_size, monkeypatch):
     keys = {"trials": trials, "horizon": 40, "grid": {"sigma": [0, 1, 9]}, "block_size": block_size}
@@ -41,7 +42,7 @@ def test_what_is_not_asked_for_is_absent_and_the_rest_is_the_same():
     lean = npg_jax.simulate(**keys, metrics=["leader_regret"], quantile_trials=0)
     assert set(lean.data_vars) == {
         *("leader_regret", "grouped_leader_regret", "final_leader_regret"),
-        *("equilibrium_profit", "cell_key"),
+        *("equilibrium_profit", "lost_share", "cell_key"),
     }
     full = npg_jax.simulate(**keys).sel(statistic=["mean", "stderr"])
     xr.testing.assert_allclose(lean["leader_regret"], full["leader_regret"], rtol=1e-5)

@@ -155,6 +155,7 @@ def test_damaged_results_are_recomputed(npg, sweep):
     assert npg_jax.load_results("o").sizes["round"] == 60
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_loses_nothing(sweep, monkeypatch):
     sweep(*MANY_JOBS, out="fresh")
     replace = Path.replace

@@ -22,10 +22,8 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._reset = jax.jit(lambda trial: self._env.reset(None, trial=trial))
         self._step = jax.jit(lambda state, action: self._env.step_env(None, state, action))
         self._state: EnvState | None = None
-        params, self.observation_names = (
-            self._env.default_params.players.params,
-            self._env.observation_names,
-        )
+        params = self._env.default_params.players.params
+        self.observation_names = self._env.observation_names
         low, high = [params.cost], [params.price_max]
         if seat == "follower":
             low, high = [0, 0], [params.price_max, _LARGEST_ORDER]

@@ -62,10 +62,8 @@ class Learner:
         if knowledge.residuals is None:
             return self.params.sigma
         sample, features = knowledge.sample, self.sight.features
-        penalties, theta = (
-            self.estimator.ridge.penalties(features),
-            self.estimator.coefficients(sample),
-        )
+        penalties = self.estimator.ridge.penalties(features)
+        theta = self.estimator.coefficients(sample)
         penalty = sum(weight * x * x for weight, x in zip(penalties, theta, strict=True))
         seen = sample.rows.astype(float) - (
             knowledge.discounts.value if knowledge.discounts else 0.0
@@ -133,14 +131,10 @@ class Learner:
     def _observe(
         self, known: Knowledge, features: Sequence[Array], observation: Observation, enters: Array
     ) -> Knowledge:
-        price, estimate = (
-            observation.trade.retail_price,
-            self.estimator.estimate(known.sample, features),
-        )
-        row, predicted = (
-            Row(features, price, observation.reading, enters),
-            estimate.theta0 - estimate.theta1 * price,
-        )
+        price = observation.trade.retail_price
+        estimate = self.estimator.estimate(known.sample, features)
+        row = Row(features, price, observation.reading, enters)
+        predicted = estimate.theta0 - estimate.theta1 * price
         surprise, leverage = row.reading - predicted, estimate.leverage(price)
         if self.uses_tobit and observation.bound is not None:
             stand_in = tobit.censored(

@@ -79,10 +79,8 @@ def load(
     plain = ({key: x for key, x in e.items() if key not in _KINDS["table"]} for e in entries)
     features = [Feature(**keys) for keys in plain]
     for first, *others in by_file.values():
-        file, names = (
-            folder / entries[first]["file"],
-            [entries[i]["column"] for i in (first, *others)],
-        )
+        file = folder / entries[first]["file"]
+        names = [entries[i]["column"] for i in (first, *others)]
         with document.blame(*path, first, "file"):
             read = _read(document, file, names)
         for index, name in zip((first, *others), names, strict=True):

@@ -106,10 +106,8 @@ class Environment:
         seated = _Seated(**vars(opened.players), seat=self.seat, action=action)
         played, outlooks = play(game, state.game, t, replace(opened, players=seated))
         played, info = conclude(game, played, outlooks, t)
-        state, reward = (
-            EnvState(t, played),
-            getattr(played.players.memory.last, f"{self.seat}_reward"),
-        )
+        state = EnvState(t, played)
+        reward = getattr(played.players.memory.last, f"{self.seat}_reward")
         return self._observe(game, state), state, reward, t >= self.horizon, info
 
     def _observe(self, game: Game, state: EnvState) -> Array:

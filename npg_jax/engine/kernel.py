@@ -161,10 +161,8 @@ class Kernel(NamedTuple):
 @cache
 def kernel(devices: Devices, record: Recorder = measure_and_count) -> Kernel:
     """The engine on these devices. It compiles once per set of rules and shape of block."""
-    is_gpu, shard = (
-        devices.kind == "gpu",
-        partial(jax.shard_map, mesh=devices.mesh, check_vma=False),
-    )
+    is_gpu = devices.kind == "gpu"
+    shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)
 
     def init_block(games: Game, trials: Array) -> State:
         with few_launches(is_gpu):

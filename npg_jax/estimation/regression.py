@@ -140,10 +140,8 @@ def _least_squares(
             [(t.values - t.values.mean()) / t.values.std() for t in instruments]
         )
         result = regress(y, standard[:, :-1], standard[:, -1], outside)
-        first, count = (
-            regress(standard[:, -1], np.hstack([standard[:, :-1], outside]), None, None),
-            len(instruments),
-        )
+        first = regress(standard[:, -1], np.hstack([standard[:, :-1], outside]), None, None)
+        count = len(instruments)
         moves, spread = first.params.values[-count:], first.cov.values[-count:, -count:]
         strength = float(moves @ np.linalg.pinv(spread) @ moves / count)
     else:

@@ -104,10 +104,8 @@ def _log_log(results: xr.Dataset, regrets: list[str], title: str) -> bytes:
     """Laid out by hand, which takes half the time."""
     policies, rounds = results["policy"].values[:_MOST_POLICIES], results["round"].values
     legend = 0.17 * math.ceil(len(policies) / 2)
-    height, floor = (
-        3.1 + legend + 0.15 * title.count("\n"),
-        0.1 * float(results["equilibrium_profit"].max()),
-    )
+    height = 3.1 + legend + 0.15 * title.count("\n")
+    floor = 0.1 * float(results["equilibrium_profit"].max())
     figure = Figure(figsize=(style.WIDTH, height))
     figure.set_layout_engine("none")
     margins = {

@@ -46,10 +46,8 @@ def render_all(
     market = curves.map(lambda value: np.asarray(value).item())
     first = min(int(rounds["opening"].sum()) + 1, last)
     moments = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial, files = (
-        Trial(rounds.astype(float), demand, true_demand, market, moments, scenario.features),
-        {},
-    )
+    trial = Trial(rounds.astype(float), demand, true_demand, market, moments, scenario.features)
+    files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     with style.house_style(title):
         for stem, draw in drawings.items():

@@ -67,10 +67,8 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
         elif row.rank <= 1:
             position, gap = ("1", "best") if row.rank else ("", "reference")
         else:
-            position, gap = (
-                str(row.rank),
-                with_error(row.behind_best, row.ci_high - row.behind_best),
-            )
+            position = str(row.rank)
+            gap = with_error(row.behind_best, row.ci_high - row.behind_best)
         rows.append([*map(setting, place), position, own, gap, *rest])
     numbers = ["rank", _REGRET_NAMES[first], "behind best", *(_REGRET_NAMES[n] for n in others)]
     return Table(

@@ -91,10 +91,8 @@ class Batch:
 
     def summary(self, stops: int, ranked: int, is_large: bool) -> Summary:
         """Quartiles are of the first `ranked` trials. `is_large` is said of the whole study."""
-        devices, shape = (
-            self._devices,
-            Shape(self._cells, len(self._row_counts), self._width, ranked),
-        )
+        devices = self._devices
+        shape = Shape(self._cells, len(self._row_counts), self._width, ranked)
         if devices.kind == "gpu":
             reduced = statistics.summarise(self._records, self._row_counts, devices.mesh, shape)
             moments, neighbours = jax.tree.map(lambda x: x[..., :stops, :], devices.fetch(reduced))

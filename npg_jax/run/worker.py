@@ -134,10 +134,8 @@ class Worker:
     def _count_lost(self, batch: Batch, leg: Leg, tally: Tally) -> None:
         """A trial is lost if its last tenth costs the leader over a quarter of G* a round."""
         rounds = recorded_rounds(self.study.config.horizon)
-        mark, marks = (
-            np.searchsorted(rounds, 0.9 * rounds[-1], "right") - 1,
-            tally.marks[:, : batch.size],
-        )
+        mark = np.searchsorted(rounds, 0.9 * rounds[-1], "right") - 1
+        marks = tally.marks[:, : batch.size]
         if leg.records.start <= mark < leg.records.stop:
             marks[:] = batch.values("leader_regret", int(mark - leg.records.start))
         if leg.records.stop == len(rounds):

@@ -10,6 +10,8 @@ MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
 """Of a workbook or a Parquet file."""
 MAX_CELLS = 50_000_000
+WIDEST = 1024
+"""Cells of a sheet that are further right are strays."""
 
 
 class Reading(NamedTuple):

@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from npg_jax.api.analysis import plot as plot
     from npg_jax.api.analysis import rank as rank
     from npg_jax.api.analysis import table as table
-    from npg_jax.api.analysis import trace as trace
+    from npg_jax.api.analysis import write_report as write_report
     from npg_jax.api.conformance import check as check
     from npg_jax.api.environments import make_env as make_env
     from npg_jax.api.fitting import fit as fit
     from npg_jax.api.games import make_game as make_game
+    from npg_jax.api.sweeps import dry_run as dry_run
     from npg_jax.api.sweeps import simulate as simulate
+    from npg_jax.api.traces import trace as trace
     from npg_jax.config.markets import equilibrium as equilibrium
     from npg_jax.engine.metrics import Metric as Metric
     from npg_jax.engine.round import init_state as init_state
@@ -38,6 +40,7 @@ _HOMES = {
     "Leader": "agents.parts",
     "Metric": "engine.metrics",
     "check": "api.conformance",
+    "dry_run": "api.sweeps",
     "equilibrium": "config.markets",
     "init_state": "engine.round",
     "fit": "api.fitting",
@@ -46,7 +49,8 @@ _HOMES = {
     "make_game": "api.games",
     "play_round": "engine.round",
     "simulate": "api.sweeps",
-    **dict.fromkeys(("exponents", "plot", "rank", "table", "trace"), "api.analysis"),
+    "trace": "api.traces",
+    **dict.fromkeys(("exponents", "plot", "rank", "table", "write_report"), "api.analysis"),
 }
 __all__ = list(_HOMES)
 

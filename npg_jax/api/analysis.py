@@ -1,15 +1,20 @@
-"""Tables and figures from results, and single trials, for notebooks."""
+"""Tables, figures and reports from results."""
 
+import os
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from npg_jax.config.sources import Source
+from npg_jax.errors import InputError
 from npg_jax.report import exports, growth, spreadsheets
 from npg_jax.report.backend import load_matplotlib
-from npg_jax.report.selections import checked_metric, whole
+from npg_jax.report.filenames import PAGE
+from npg_jax.report.publish import published
+from npg_jax.report.selections import checked_metric, is_entire, whole
+from npg_jax.store.folder import write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,27 +67,12 @@ def plot(
     return plotting.draw(dataset, checked_metric(dataset, metric), log, ax)
 
 
-def trace(
-    config: Source | None = None,
-    *,
-    scenario: str | None = None,
-    policy: str | None = None,
-    trial: int = 0,
-    device: str = "auto",
-    **keys: Any,
-) -> pd.DataFrame:
-    """One trial of a sweep, round by round, with the columns of `npg trace`.
+def write_report(results: xr.Dataset, out: str | os.PathLike[str]) -> Path:
+    """Write a sweep's tables, figures and page into a folder, as `npg plot` does.
 
-    A name can be left out where the config has only one. Keywords set keys of the config.
+    Returns the path of `report.html`.
     """
-    from npg_jax.config.loading import load
-    from npg_jax.config.planning import plan
-    from npg_jax.engine.devices import Devices
-    from npg_jax.run import trace as traces
-
-    loaded, devices = load({} if config is None else config, keys=keys), Devices.find(device)
-    study = plan(loaded)
-    for warning in study.warnings:
-        warnings.warn(warning, stacklevel=2)
-    stretches = traces.trace(study, traces.find_cell(study, scenario, policy), trial, devices)
-    return pd.concat(map(pd.DataFrame, stretches), ignore_index=True)
+    if not is_entire(results):
+        raise InputError("A report is of a whole sweep. Give its results with no selection.")
+    write_files(Path(out), published(results, with_figures=True), warnings.warn)
+    return Path(out) / PAGE

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +12,12 @@ from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
 from npg_jax.estimation.regression import FORMS, Fit
 from npg_jax.estimation.sales import MOST_GROUPS, Layout, Sales
+from npg_jax.report.backend import load_matplotlib
+from npg_jax.report.filenames import file_stem
 from npg_jax.store.files import replacing
+from npg_jax.store.folder import write_files
 
+_MOST_DRAWN = 24
 _UNPLAYABLE = (
     "isoelastic demand is infinite at price zero and never ends, so the game cannot be played on "
     "it. Use --demand exponential."
@@ -41,10 +45,12 @@ def fit(
     salvage: float = 0.0,
     write_config: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    out: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Fit a demand curve to a path or a DataFrame. Returns what `npg fit --json` prints.
 
-    The arguments are that command's flags. `where` maps columns to values.
+    The arguments are that command's flags. `where` maps columns to values. The plot is drawn
+    only if `out` names its folder.
     """
     controls, instruments = ([x] if isinstance(x, str) else list(x) for x in (control, instrument))
     about = (log_price, log_quantity, decimal, sheet, encoding, controls, instruments)
@@ -52,6 +58,8 @@ def fit(
     analysis = analyse(table, layout, demand, robust, cost, salvage)
     for warning in analysis.warnings:
         warnings.warn(warning, stacklevel=2)
+    if out is not None:
+        analysis.draw(Path(out), warnings.warn)
     if write_config:
         analysis.write_config(Path(write_config), overwrite)
     return analysis.described
@@ -103,6 +111,20 @@ class Analysis(NamedTuple):
         if not self.layout.by:
             return next(iter(groups.values()))
         return {"by": self.layout.by, "groups": groups, "warnings": self.warnings}
+
+    def draw(self, out: Path, warn: Callable[[str], None]) -> list[Path]:
+        """Plot each market's data with its fit. Returns the files."""
+        load_matplotlib()
+        from npg_jax.report import sales_plot
+
+        files: dict[str, bytes] = {}
+        for index, (name, market) in enumerate(list(self.markets.items())[:_MOST_DRAWN], 1):
+            price = market.equilibria["riskless"]["retail_price"] if market.equilibria else None
+            stem = f"fit-{index}-{file_stem(name)}" if self.layout.by else "fit"
+            drawn = sales_plot.render(market.sales, market.fit, self.layout, name, price)
+            files |= {f"{stem}.{suffix}": content for suffix, content in drawn.items()}
+        write_files(out, files, warn)
+        return [out / name for name in files]
 
     def write_config(self, path: Path, overwrite: bool) -> None:
         """With a scenario for each market that can be played."""

@@ -31,7 +31,7 @@ from npg_jax.run.layout import Capacity
 from npg_jax.run.ledger import Ledger
 from npg_jax.run.links import Link
 from npg_jax.run.output import open_store
-from npg_jax.run.resources import check_memory
+from npg_jax.run.resources import Requirements, check_memory, requirements
 from npg_jax.run.worker import Worker
 from npg_jax.store.results import failed
 
@@ -74,6 +74,19 @@ def simulate(
     for warning in sweep.findings(results):
         warnings.warn(warning, stacklevel=2)
     return results
+
+
+def dry_run(config: Source | None = None, *, device: str = "auto", **keys: Any) -> Requirements:
+    """What `simulate` would need for these arguments, as `npg sweep --dry-run` prints it.
+
+    Returns the fields `cells`, `kernels` and `trial_rounds`, and in bytes `memory`, `disk` at the
+    peak, and `stored` at the end.
+    """
+    loaded, devices = load({} if config is None else config, keys=keys), Devices.find(device)
+    study = plan(loaded)
+    for warning in study.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return requirements(study, Capacity(len(devices), devices.kind))
 
 
 class Target(NamedTuple):

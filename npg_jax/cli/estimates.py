@@ -1,16 +1,9 @@
-"""What `npg fit` prints and draws."""
-
-from pathlib import Path
+"""What `npg fit` prints."""
 
 from npg_jax.api.fitting import Analysis, Market
 from npg_jax.cli import console
 from npg_jax.cli.equilibrium import show as show_equilibria
-from npg_jax.report.backend import load_matplotlib
-from npg_jax.report.filenames import file_stem
 from npg_jax.report.wording import count, number
-from npg_jax.store.folder import write_files
-
-_MOST_DRAWN = 24
 
 
 def show_notes(analysis: Analysis) -> None:
@@ -49,17 +42,3 @@ def _show(prefix: str, market: Market) -> None:
     if market.equilibria:
         print()
         show_equilibria(market.equilibria)
-
-
-def plot(analysis: Analysis, out: Path) -> None:
-    load_matplotlib()
-    from npg_jax.report import sales_plot
-
-    files: dict[str, bytes] = {}
-    for index, (name, market) in enumerate(list(analysis.markets.items())[:_MOST_DRAWN], 1):
-        price = market.equilibria["riskless"]["retail_price"] if market.equilibria else None
-        stem = f"fit-{index}-{file_stem(name)}" if analysis.layout.by else "fit"
-        drawn = sales_plot.render(market.sales, market.fit, analysis.layout, name, price)
-        files |= {f"{stem}.{suffix}": content for suffix, content in drawn.items()}
-    write_files(out, files, console.warn)
-    console.note(f"Wrote {out / next(iter(files))}" + " and others" * (len(files) > 2))

@@ -100,7 +100,9 @@ def fit(
     else:
         estimates.show(analysis)
     if not no_plots:
-        estimates.plot(analysis, out or Path("results") / f"{file_stem(file.stem)}-fit")
+        folder = out or Path("results") / f"{file_stem(file.stem)}-fit"
+        first, *others = analysis.draw(folder, console.warn)
+        console.note(f"Wrote {first}" + " and others" * (len(others) > 1))
     if write_config:
         analysis.write_config(write_config, overwrite)
         console.note(f"Wrote {write_config}. Next: npg sweep {shlex.quote(str(write_config))}")

@@ -2,20 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
-from npg_jax.report.backend import load_matplotlib
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from npg_jax.config.study import Cell
-
-_LONGEST_PLOTTED = 1_000_000
 
 
 def trace(
@@ -49,14 +41,15 @@ def trace(
 
     import pandas as pd
 
+    from npg_jax.api.traces import check_drawable, illustrate
     from npg_jax.report.filenames import file_stem
     from npg_jax.run import trace as traces
 
     for warning in study.warnings:
         console.warn(warning)
     cell, kept = traces.find_cell(study, scenario, policy), []
-    if plot and study.config.horizon > _LONGEST_PLOTTED:
-        raise InputError(f"--plot draws up to {_LONGEST_PLOTTED:,} rounds. Use --set horizon=1e6.")
+    if plot:
+        check_drawable(study)
     for columns in traces.trace(study, cell, trial, devices):
         rounds = pd.DataFrame(columns).set_index("round")
         rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n")
@@ -64,24 +57,6 @@ def trace(
             kept.append(rounds)
     if plot:
         name = f"trace-{file_stem(cell.scenario)}-{file_stem(cell.policy)}-{trial}"
-        _illustrate(pd.concat(kept), cell, trial, out or Path("results") / name)
-
-
-def _illustrate(rounds: "pd.DataFrame", cell: "Cell", trial: int, out: Path) -> None:
-    load_matplotlib()
-    from npg_jax.report import illustrations, wording
-    from npg_jax.store.folder import write_files
-
-    scenario = cell.setting.scenario
-    market = wording.market(
-        {"name": cell.scenario, **scenario.keys, "features": scenario.features}, {}
-    )
-    title = f"{market}; {wording.short(cell.policy, 20)}, trial {trial}"
-    drawn = illustrations.render_all(rounds, cell.rules.form, scenario, title)
-    files = {
-        f"{stem}.{suffix}": content
-        for stem, rendered in drawn.items()
-        for suffix, content in rendered.items()
-    }
-    write_files(out, files, console.warn)
-    console.note(f"Wrote fig2, fig3, fig4 and fig7 to {out}")
+        out = out or Path("results") / name
+        illustrate(pd.concat(kept), cell, trial, out, console.warn)
+        console.note(f"Wrote fig2, fig3, fig4 and fig7 to {out}")

@@ -7,6 +7,7 @@ import xarray as xr
 
 from npg_jax.errors import InputError, suggest
 from npg_jax.names import REGRETS
+from npg_jax.store.results import config_of
 
 _WITHIN_CELLS = ("statistic", "round", "trial", "group")
 
@@ -34,6 +35,21 @@ def whole(results: xr.Dataset) -> xr.Dataset:
     if "cell_key" not in dataset:
         dataset["cell_key"] = (cell, np.full([dataset.sizes[dim] for dim in cell], "?"))
     return dataset
+
+
+def is_entire(results: xr.Dataset) -> bool:
+    """Whether no cell, round or statistic has been selected away."""
+    if not isinstance(results, xr.Dataset) or not {"cell_key", "round"} <= {*results.variables}:
+        return False
+    config = config_of(results)
+    sizes = {"scenario": len(config["scenarios"]), "policy": len(config["policies"])}
+    sizes |= {dim: len(points) for dim, points in config.get("grid", {}).items()}
+    return (
+        results["cell_key"].sizes == sizes
+        and {"round", "statistic"} <= {*results.dims}
+        and {1, config["horizon"]} <= {*results["round"].values}
+        and len(results["statistic"]) == (5 if results.attrs["quantile_trials"] else 2)
+    )
 
 
 def checked_metric(results: xr.Dataset, metric: str | None, is_regret: bool = False) -> str:

@@ -39,6 +39,37 @@ def test_simulate_stores_and_resumes_as_the_command_does(npg, capsys):
     pd.testing.assert_frame_equal(npg_jax.trace("small.yaml", trial=3), printed, check_dtype=False)
 
 
+@pytest.mark.slow
+def test_python_writes_the_files_that_the_commands_do(npg):
+    def files(folder):
+        return {path.name: path.read_bytes() for path in Path(folder).glob("[!.]*")}
+
+    shutil.copytree(ROOT / "tests/fixtures/format-1", "command")
+    table = ROOT / "examples/synthetic_sales.csv"
+    npg("plot", "command")
+    npg("trace", write_small(), "--plot", "--out", "command")
+    npg("fit", table, "--price", "price", "--quantity", "sold", "--out", "command")
+    Path("command/results.nc").unlink()
+
+    assert npg_jax.write_report(STORED, "python") == Path("python/report.html")
+    npg_jax.trace("small.yaml", out="python")
+    npg_jax.fit(table, price="price", quantity="sold", out="python")
+    assert {"report.html", "fig7.pdf", "fit.png"} < files("python").keys()
+    assert files("python") == files("command")
+
+
+@pytest.mark.parametrize(
+    "selection", [{"policy": ["unequal"]}, {"sigma": 3.2}, {"round": 20}, {"statistic": ["mean"]}]
+)
+def test_a_report_of_a_selection_is_refused(selection, tmp_path):
+    with pytest.raises(InputError, match="whole sweep"):
+        npg_jax.write_report(STORED.sel(selection), tmp_path)
+
+
+def test_a_dry_run_counts_the_papers_job():
+    assert npg_jax.dry_run("paper")[:3] == (8, 2, 160_000_000)
+
+
 @pytest.mark.parametrize(
     ("selection", "lines", "points"),
     [

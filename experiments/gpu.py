@@ -19,6 +19,7 @@ from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
 from npg_jax.engine import statistics
 from npg_jax.engine.devices import Devices
+from npg_jax.engine.game import Rules
 from npg_jax.engine.kernel import STRIDE, kernel
 from npg_jax.errors import InputError, suggest
 from npg_jax.run import batch
@@ -57,8 +58,9 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
 
         return call
 
-    def noting_kernel(devices: Devices) -> Any:
-        return kernel(devices)._replace(advance=noting("advance", kernel(devices).advance))
+    def noting_kernel(devices: Devices, rules: Rules) -> Any:
+        engine = kernel(devices, rules)
+        return engine._replace(advance=noting("advance", engine.advance))
 
     config = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}
     with (
@@ -66,7 +68,8 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
         mock.patch.object(statistics, "summarise", noting("summarise", statistics.summarise)),
     ):
         _, fetches = as_on_a_gpu(config | {"policies": [policy]})
-    playing = a100.Program.compile(kernel(Devices(card, "gpu")).advance, card, calls["advance"])
+    engine = kernel(Devices(card, "gpu"), calls["advance"][0].rules)
+    playing = a100.Program.compile(engine.advance, card, calls["advance"])
     *arrays, _, shape = calls["summarise"]
     reducing = a100.Program.compile(statistics.summarise, card, arrays, mesh=card, shape=shape)
 

@@ -5,7 +5,7 @@ games, and rows are what is sharded. Trials lie along the last axis of every arr
 """
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from npg_jax.agents.players import Outlooks
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Game
+from npg_jax.engine.game import Game, Rules
 from npg_jax.engine.round import State, init_state, measure_and_count, play, settle
 from npg_jax.engine.sharding import EVERYWHERE, RECORDED_ROWS, ROWS, compiler_options
 from npg_jax.engine.statistics import Records, row_moments
@@ -27,6 +27,8 @@ Recorder: TypeAlias = Callable[[Game, State, Outlooks, Array], Mapping[str, Real
 
 STRIDE = SETTLE_EVERY // 2
 """Rounds that a GPU plays without a word to the host."""
+MOST_KERNELS = 32
+"""Those that are kept. Each maps hundreds of pieces of memory, and Linux allows some 65,000."""
 _UNROLLED = 4  # XLA then fuses across rounds, and shares the loop's own launches among them.
 
 
@@ -158,9 +160,9 @@ class Kernel(NamedTuple):
     """`advance` above, less its first argument. It consumes the states and the spare records."""
 
 
-@cache
-def kernel(devices: Devices, record: Recorder = measure_and_count) -> Kernel:
-    """The engine on these devices. It compiles once per set of rules and shape of block."""
+@lru_cache(MOST_KERNELS)
+def kernel(devices: Devices, rules: Rules, record: Recorder = measure_and_count) -> Kernel:
+    """The engine for games with these rules. It compiles once for each shape of block."""
     is_gpu = devices.kind == "gpu"
     shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)
 

@@ -36,7 +36,7 @@ class Batch:
     def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
         devices = devices.at_most(layout.cells * layout.batch_rows)
         block_rows = layout.block_rows(len(devices))
-        self._devices, self._kernel = devices, kernel(devices)
+        self._devices, self._kernel = devices, kernel(devices, games.rules)
         self._cells, self._names = len(games.seed[0]), games.rules.metric_names
         self._columns = (*self._names, *games.rules.counters)
         self._width = layout.width

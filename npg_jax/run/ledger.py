@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from npg_jax.config.study import Study
+from npg_jax.engine.game import Rules
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints, Position
 from npg_jax.run.jobs import Job
@@ -48,8 +49,9 @@ class Ledger:
 
     def work_through(self, worker: Worker, first: Job | None = None) -> None:
         """Play jobs here until none is left to take."""
-        worker.compile_together([*filter(None, [first]), *self._waiting.copy()])
-        job = first or self.take()
+        job, ready = first or self.take(), set[Rules]()
         while job:
+            if job.first.rules not in ready:
+                ready = worker.compile_together([job, *self._waiting.copy()])
             self.hand_in(job, worker.play(job))
             job = self.take()

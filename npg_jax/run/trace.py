@@ -103,7 +103,7 @@ def trace(
         "opening",
         *cell.rules.metric_names,
     ]
-    engine, precise = kernel(devices, _record), config.precision == "float64"
+    engine, precise = kernel(devices, cell.rules, _record), config.precision == "float64"
     with jax.enable_x64(precise):
         games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))
         states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))

@@ -1,5 +1,6 @@
 """Playing jobs on this host's devices."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import numpy as np
 
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Game, stack_games
+from npg_jax.engine.game import Game, Rules, stack_games
+from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.run.batch import Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
@@ -33,11 +35,15 @@ class Worker:
     checkpoints: Checkpoints
     on_progress: OnProgress
 
-    def compile_together(self, jobs: Iterable[Job]) -> None:
-        """Compiling takes one core, so compile all the kernels at once by playing no rounds."""
-        firsts = {job.first.rules: job for job in jobs}
+    def compile_together(self, jobs: Iterable[Job]) -> set[Rules]:
+        """Compiling takes one core, so compile the next kernels at once by playing no rounds.
+
+        Returns the rules that are then ready.
+        """
+        every = {job.first.rules: job for job in jobs}
+        firsts = dict(itertools.islice(every.items(), MOST_KERNELS // 2))
         if len(firsts) < 2:
-            return
+            return set(firsts)
 
         def compile_kernel(job: Job) -> None:
             with self._precision():  # Each thread has its own setting.
@@ -47,6 +53,7 @@ class Worker:
         with self._precision():
             games = {r: stack_games(r, [job.first.setting], 0) for r, job in firsts.items()}
         in_parallel(compile_kernel, firsts.values())
+        return set(firsts)
 
     def _precision(self) -> AbstractContextManager[None]:
         return jax.enable_x64(self.study.config.precision == "float64")

@@ -1,4 +1,6 @@
+import gc
 import re
+import weakref
 from functools import partial
 
 import chex
@@ -51,12 +53,25 @@ def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
 def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
     game = npg_jax.make_game(policy, **PAPER["fig5"] | keys)
     games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
-    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"))
+    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"), game.rules)
     states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))
     exported = jax.export.export(engine.advance, platforms=["cuda"])
     text = exported(games, states, counts, jnp.int32(0), jnp.arange(32), None).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("custom_call @(?!Sharding|xla.sdy)|infeed|outfeed|dot_general|xf64>", text)
+
+
+def test_only_so_many_kernels_are_kept():
+    """Some two hundred would use up the memory maps that Linux allows, and end the process."""
+    found, rules = devices.Devices.find("cpu"), npg_jax.make_game(**PAPER["fig5"]).rules
+    engine = kernel.kernel(found, rules._replace(static=(("arms", -1),)))
+    oldest = weakref.ref(engine.advance)
+    del engine
+    for arms in range(kernel.MOST_KERNELS):
+        assert oldest() is not None
+        kernel.kernel(found, rules._replace(static=(("arms", arms),)))
+    gc.collect()
+    assert oldest() is None
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out():
@@ -71,6 +86,7 @@ def test_a_gpu_gets_large_blocks():
     assert cpu.block_rows(1) * cpu.width <= 5120 < 200_000 < gpu.block_rows(1) * gpu.width
 
 
+@pytest.mark.slow
 def test_the_public_round_is_the_sweeps_under_the_users_own_transforms():
     game = npg_jax.make_game("ucb", seed=3, **PAPER["fig8c"])
 

@@ -52,7 +52,7 @@ def train(env: Environment, updates: int) -> Weights:
     def loss(weights: Weights, key: Array) -> Array:
         play = partial(episode, env, weights, _EXPLORATION)
         rewards, densities = jax.vmap(play)(jax.random.split(key, _EPISODES))
-        return -((rewards - rewards.mean(0)) * densities).mean()
+        return -((rewards - rewards.mean(0, keepdims=True)) * densities).mean()
 
     @jax.jit
     def update(weights: Weights, state: Any, key: Array) -> tuple[Any, Any]:

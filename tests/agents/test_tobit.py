@@ -26,7 +26,8 @@ def test_sales_cost_little_more_than_demand_unless_censoring_is_ignored():
     seen, sales = regrets(both), regrets(both, observe="sales")
     assert ((sales / seen).max(axis=(1, 2)) <= [2, 1.5]).all()
     assert (regrets(both, observe="sales", sigma_known=False) / seen)[1].max() <= 2.5
-    ignoring = regrets([{"name": "lnpg", "censoring": "ignore"}], observe="sales")
+    with pytest.warns(UserWarning, match="Trials were lost"):
+        ignoring = regrets([{"name": "lnpg", "censoring": "ignore"}], observe="sales")
     assert (ignoring[1, 0] >= 10 * seen[1, 0]).all()
 
 

@@ -140,7 +140,7 @@ def test_a_curve_and_a_metric_go_from_file_to_report(npg):
     assert sweep("--no-plots")[0] == 0
     with_metric = ["--set", "extra_metrics.waste=parts.py:waste"]
     status, tables, messages = sweep(*with_metric)
-    assert (status, "Playing 2 cells" in messages, "Your metrics" in tables) == (0, True, True)
+    assert (status, "Playing 2 cells" in messages, "waste" in tables) == (0, True, True)
     metrics = set(pd.read_csv("o/summary.csv")["metric"])
     assert ("waste" in metrics, "coverage" in metrics) == (True, False)
     assert "Playing" not in sweep("--no-plots", *with_metric)[2]

@@ -1,7 +1,9 @@
 import functools
+import gc
 import os
 import re
 import threading
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -10,6 +12,7 @@ from hypothesis import settings
 
 from npg_jax.cli import main
 
+gc.set_threshold(100_000)  # As the command does, since tracing makes millions of objects.
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -22,6 +25,15 @@ def _own_compilation_cache(tmp_path_factory):
     """Child processes share compiled code, and leave the user's cache alone."""
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Linux ends a process at some 65,000 memory maps, and each compiled round takes hundreds."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +58,7 @@ def _quick_kernel():
     build = kernel.kernel.__wrapped__
     patching = threading.Lock()  # A sweep builds its kernels in several threads at once.
 
-    @functools.cache
+    @functools.lru_cache(kernel.MOST_KERNELS)
     def quick(*arguments):
         with patching, mock.patch.dict(sharding.CPU_OPTIONS, QUICK_COMPILER):
             return build(*arguments)

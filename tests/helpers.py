@@ -10,8 +10,12 @@ import npg_jax
 from experiments.rates import per_round
 from npg_jax.engine.sharding import known_options
 
-QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False}  # Slower code, in half the time.
-QUICKEST_COMPILER = QUICK_COMPILER | {"xla_backend_optimization_level": 0}  # For a few trials.
+QUICK_COMPILER = {  # Code that is four times slower, in a third of the time.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_copy_insertion_use_region_analysis": False,
+}
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
 ROOT = Path(__file__).parents[1]
 PAPER = {
@@ -45,7 +49,7 @@ def write_small(path="small.yaml"):
 
 
 def quick_jit(function):
-    return jax.jit(function, compiler_options=known_options(QUICKEST_COMPILER))
+    return jax.jit(function, compiler_options=known_options(QUICK_COMPILER))
 
 
 @cache

@@ -12,7 +12,7 @@ from npg_jax.config.planning import plan
 from npg_jax.names import REGRETS
 from tests.helpers import normals
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compiler")]
+pytestmark = pytest.mark.slow
 KEYS = {"trials": 64, "horizon": 600, "quantile_trials": 0}
 KINDS = [*POLICIES, "oracle", "oracle", "lnpg", "cvp"]
 
@@ -62,9 +62,11 @@ def is_playable(policy, market):
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(KINDS)))
-def test_it_is_refused_or_warned_of_or_sound(seed, name):
+def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
     random = np.random.default_rng(seed)
     policy, structure, *more = draw_structure(random, name)
+    if name != "oful" and "follower" not in policy:  # Those search, so play outlasts compiling.
+        request.getfixturevalue("quick_compiler")
     drawn = (
         {"name": f"m{index}", **structure, **draw_numbers(random, structure["demand"], *more)}
         for index in range(40)

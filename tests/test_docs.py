@@ -42,6 +42,7 @@ def follow(page, npg):
     return names
 
 
+@pytest.mark.slow
 def test_the_readme_and_the_papers_32_means(npg):
     assert follow(README, npg)["curve"][-1] == pytest.approx(57.2, abs=0.1)
     assert Path("results/shop/report.html").is_file()

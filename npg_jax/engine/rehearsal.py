@@ -11,6 +11,12 @@ from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, init_state, play_round
 from npg_jax.engine.sharding import known_options
 
+_UNOPTIMISED = {  # So few rounds are played that compiling is all of the time.
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
 
 def traced_digest(game: Game) -> str:
     """A digest of the round as JAX sees it now, which differs between releases of JAX.
@@ -43,9 +49,5 @@ def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
         rounds = jnp.arange(1, horizon + 1)
         return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
 
-    # So few rounds are played that compiling is all of the time.
-    options = known_options(
-        {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    )
     play_all = jax.vmap(jax.vmap(play_trial, (None, 0)), (0, None))
-    return jax.jit(play_all, compiler_options=options)(games, trials)
+    return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(games, trials)

@@ -100,6 +100,7 @@ def test_it_draws_on_the_users_axes_and_ranks_a_selection():
         npg_jax.plot(STORED, "ordr")
 
 
+@pytest.mark.slow
 def test_exponents_of_known_leaders():
     def step(params, state, view):
         return state, 4.580698 + jnp.maximum(view.turn, 1).astype(float) ** -params.fade

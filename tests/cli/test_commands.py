@@ -36,6 +36,7 @@ def test_a_sweep_writes_what_it_promises(npg):
     assert Path("o/a.png").read_bytes() == drawn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("policy", "precision"), [("ucb", "float32"), ("lnpg", "float64")])
 def test_a_trace_is_that_very_trial(npg, policy, precision):
     changes = [f"policies={policy}", f"precision={precision}", "save_trials=yes", "horizon=1100"]

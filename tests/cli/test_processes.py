@@ -148,6 +148,7 @@ def test_a_host_may_lag_for_over_half_a_minute(hosts, undisturbed, tmp_path):
     assert_agree(tmp_path / "0", undisturbed)
 
 
+@pytest.mark.slow
 def test_unlike_hosts_play_a_policy_whose_file_starts_jax(hosts, tmp_path):
     (tmp_path / "mine.py").write_text(STARTS_JAX)
     policies = f"policies=[{{name: mine, leader: '{tmp_path}/mine.py:leader'}}]"

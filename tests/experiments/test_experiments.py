@@ -9,10 +9,9 @@ import npg_jax
 from experiments import benchmark, claims, oful, reinforce, statements, timing, tune
 from tests.helpers import SMALL_BLOCKS
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize(
     ("module", "policy", "trials"),
     [

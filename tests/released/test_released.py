@@ -36,7 +36,9 @@ def assert_as_recorded(config, precision, **keys):
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("config", ["policies", "program"])
-def test_every_policy_gives_its_recorded_numbers(config, precision):
+def test_every_policy_gives_its_recorded_numbers(config, precision, request):
+    if precision == "float64":  # Which checks the arithmetic. The other checks the compiled code.
+        request.getfixturevalue("quick_compiler")
     assert_as_recorded(config, precision)
 
 

@@ -37,6 +37,7 @@ def simulate(policies=2, **keys):
     return npg_jax.simulate(config | SMALL_BLOCKS, policies=entries, **keys)
 
 
+@pytest.mark.slow
 def test_names_stay_text_everywhere(npg):
     config = {"trials": 64, "horizon": 20, "policies": [{"name": "lnpg", "label": "@_[red]x"}]}
     config |= {"scenarios": scenarios(dict.fromkeys(NAMES, PAPER["fig5"]))}
@@ -107,6 +108,7 @@ def test_curves_show_the_means_and_the_equilibrium():
     assert reward.lines[-1].get_ydata()[0] == pytest.approx(5.1428597)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "horizon"), [("unequal", 60), ("thompson", 60), ("thompson", 1)]
 )

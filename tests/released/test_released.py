@@ -36,9 +36,7 @@ def assert_as_recorded(config, precision, **keys):
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("config", ["policies", "program"])
-def test_every_policy_gives_its_recorded_numbers(config, precision, request):
-    if precision == "float64":  # Which checks the arithmetic. The other checks the compiled code.
-        request.getfixturevalue("quick_compiler")
+def test_every_policy_gives_its_recorded_numbers(config, precision):
     assert_as_recorded(config, precision)
 
 

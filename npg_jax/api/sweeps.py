@@ -2,9 +2,11 @@
 
 import json
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +22,7 @@ from npg_jax.config.sources import Source
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
-from npg_jax.report import filenames
+from npg_jax.report import filenames, studio
 from npg_jax.report.publish import published
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
@@ -31,7 +33,7 @@ from npg_jax.run.layout import Capacity
 from npg_jax.run.ledger import Ledger
 from npg_jax.run.links import Link
 from npg_jax.run.output import open_store
-from npg_jax.run.resources import Requirements, check_memory, requirements
+from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
 from npg_jax.run.worker import Worker
 from npg_jax.store.results import failed
 
@@ -130,9 +132,12 @@ class Sweep:
         study, publish = self.study, partial(published, with_figures=target.with_figures)
         assembly, files = Assembly(study), filenames.files(study.resolved, target.with_figures)
         study.contents  # noqa: B018  (It refuses faulty code before a folder is touched.)
-        with open_store(
-            study, target.path, files, publish, target.overwrite, not target.is_explicit, warn
-        ) as store:
+        with (
+            open_store(
+                study, target.path, files, publish, target.overwrite, not target.is_explicit, warn
+            ) as store,
+            studio.opened() if self._wants_studio(target) else nullcontext() as second_process,
+        ):
             results = store.finished()
             store.fill(assembly)
             if known := len(set(study.keys)) - len(assembly.missing):
@@ -141,9 +146,14 @@ class Sweep:
             if results is None:
                 store.save(results := assembly.dataset(device=self._place, **provenance))
             store.checkpoints.clear()
-            for name, content in publish(results).items():
+            for name, content in publish(results, studio=second_process).items():
                 store.folder.write(name, content)
         return results, store.folder.path
+
+    def _wants_studio(self, target: Target) -> bool:
+        """Once Matplotlib is loaded here, a new process would cost more time than it saves."""
+        is_fresh = "matplotlib" not in sys.modules
+        return target.with_figures and is_fresh and can_spare_a_process(self.study)
 
     def findings(self, results: xr.Dataset) -> list[str]:
         """The warnings that could not be given beforehand."""

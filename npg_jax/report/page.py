@@ -3,7 +3,7 @@
 import base64
 import io
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import xarray as xr
@@ -18,13 +18,22 @@ from npg_jax.store.results import config_of, regrets_of, warnings_of
 _MOST_ROWS = 2000
 
 
-def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
+class Lead(NamedTuple):
+    """The figures that the page opens with, which have no files of their own."""
+
+    overview: bytes | None
+    markets: dict[str, bytes]
+
+    @classmethod
+    def draw(cls, results: xr.Dataset) -> "Lead":
+        with style.house_style(figures.names(results)):
+            overview = answer.overview(results) if regrets_of(results) else None
+            return cls(overview, answer.markets(results, figures.titles(results)))
+
+
+def render(results: xr.Dataset, lead: Lead, images: list[tuple[Plot, bytes]]) -> bytes:
     config, cells = config_of(results), results["cell_key"].size
     headline = tables.headline(results)
-    has_regrets = bool(regrets_of(results))
-    with style.house_style(figures.names(results)):
-        overview = answer.overview(results) if has_regrets else None
-        markets = answer.markets(results, figures.titles(results))
     drawn = {name for plot, _ in images for name in plot.scenarios}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("npg_jax.report", "."),
@@ -39,9 +48,9 @@ def render(results: xr.Dataset, images: list[tuple[Plot, bytes]]) -> bytes:
             extent=[count(cells, "cell"), *(count(config[k], n) for k, n in _EXTENT.items())],
             warnings=warnings_of(results),
             headline=headline,
-            answer=answer.sentence(results) if has_regrets else None,
-            overview=overview and _embedded(overview),
-            markets={name: _embedded(png) for name, png in markets.items()},
+            answer=answer.sentence(results) if regrets_of(results) else None,
+            overview=lead.overview and _embedded(lead.overview),
+            markets={name: _embedded(png) for name, png in lead.markets.items()},
             every_cell=tables.ranking(results, _MOST_ROWS)
             if "best in" in headline.header
             else None,

@@ -39,6 +39,13 @@ def result_bytes(study: Study) -> int:
     return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
 
 
+def can_spare_a_process(study: Study) -> bool:
+    """To draw in. It copies the results, and saves seconds that only a brief run notices."""
+    trial_rounds = len(study.cells) * study.config.trials * study.config.horizon
+    is_brief = trial_rounds <= 1e9 and result_bytes(study) <= 20e6
+    return is_brief and machine.cores() > 1 and machine.memory() > 4 * _LIBRARIES
+
+
 def check_memory(study: Study, capacity: Capacity) -> None:
     """Refuse a study that this process could not hold, before hours are spent on it."""
     results, allowed = 2 * result_bytes(study), machine.memory()

@@ -18,7 +18,9 @@ _MARKETS = {  # θ0, θ1, σ, κ and any cost.
     "cheap": (12, 12, 1, 1),
     "tiny": (0.02, 0.004, 0.002, 0.0005),
     "a million": (1e6, 5e5, 3e4, 1e4),
+    "noisy, costly": (30, 1, 4, 0.2, 10),
     "costly": (73, 7, 3.2, 1, 6),
+    "very costly": (73, 7, 3.2, 1, 8),
 }
 _POLICIES = ["lnpg", "greedy"]
 
@@ -39,8 +41,11 @@ def regrets(
     return np.array([early, total - early])
 
 
-def censoring(trials: Annotated[int, typer.Option(min=2, help="In each market.")] = 256) -> None:
-    """Print the leader's regret with only sales, over that with demand seen."""
+def censoring(trials: Annotated[int, typer.Option(min=2, help="In each market.")] = 4096) -> None:
+    """Print the leader's regret with only sales, over that with demand seen.
+
+    One lost trial in a thousand can double a mean, so fewer trials mislead.
+    """
     keys = ("theta0", "theta1", "sigma", "kappa", "cost")
     markets = {name: dict(zip(keys, values, strict=False)) for name, values in _MARKETS.items()}
     seen = regrets(markets, _POLICIES, trials)

@@ -91,7 +91,8 @@ def play(horizon, theta0, theta1, sigma, kappa, cost=0, salvage=0, features=(), 
     standard = np.array([ndtri(uniforms(0, 0, rounds, 5 + i // 2)[i % 2]) for i in range(k)])
     grid, fit, rows = np.linspace(cost, 50, 5001), Regression(k + 2), []
     is_known, sees_sales = sight.get("sigma_known", True), sight.get("observe") == "sales"
-    rung, seen, is_opening, last, stock = 0, [], True, 0.0, 32 * sigma if is_known else 1.0
+    rung, here, seen, is_opening = 0, 0, [], True
+    last, stock = 0.0, 32 * sigma if is_known else 1.0
     for t, x in zip(rounds, standard.reshape(k, horizon).T, strict=True):
         raw = [f.get("mean", 0) + f.get("sd", 1) * z for f, z in zip(features, x, strict=True)]
         level = theta0 + sum(f["effect"] * value for f, value in zip(features, raw, strict=True))
@@ -121,9 +122,10 @@ def play(horizon, theta0, theta1, sigma, kappa, cost=0, salvage=0, features=(), 
         if is_opening:
             seen.append(last)
             stock, hold = 2 * np.mean(seen) + 2 * (sigma if is_known else fit.sigma), 1 + -(-k // 2)
-            if len(seen) % hold == 0:
-                rung += 1
-                is_opening = p < 50 and (rung < 4 or np.mean(seen[-hold:]) >= np.mean(seen) / 2)
+            here += 1
+            goes_on = p < 50 and (rung < 3 or np.mean(seen[-here:]) >= np.mean(seen) / 2)
+            if here >= hold and (goes_on or not sees_sales or here >= 3):
+                rung, here, is_opening = rung + 1, 0, goes_on
     names = ["wholesale_price", "retail_price", "order", "demand"]
     names += ["leader_regret", "leader_regret_realized", "follower_regret"]
     columns = zip(names, np.array(rows, float).T, strict=True)

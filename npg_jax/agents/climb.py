@@ -16,6 +16,7 @@ from npg_jax.numerics.trees import select
 
 _CLEAR, _LONGEST_WAIT = 4.0, 200  # Standard errors, and rounds.
 _RESTOCK = 8.0  # What selling out multiplies the stock by.
+_LAST_RUNG = 3  # Rounds. Sales alone seldom repair a ladder that one low draw has ended.
 
 
 class Hold(NamedTuple):
@@ -81,9 +82,10 @@ class Climber:
         )
         fresh = hold._replace(rungs=rung.number, rounds_here=0 * here, demand_here=0 * demand_here)
         left = self._leave(params, climb._replace(hold=fresh), rung, t)
-        moved = select(self._has_seen_enough(params, hold, mean), left, stayed)
+        may_leave = self._has_seen_enough(params, hold, mean)
         if observation.bound is None:
-            return moved
+            return select(may_leave, left, stayed)
+        moved = select(may_leave & (left.lasts | (here >= _LAST_RUNG)), left, stayed)
         stock = jnp.where(climb.lasts, _RESTOCK * climb.hold.stock, climb.hold.stock)
         return select(
             observation.bound > 0, climb._replace(hold=climb.hold._replace(stock=stock)), moved

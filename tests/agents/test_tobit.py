@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+import npg_jax
 from experiments import censoring
 from tests.helpers import PAPER, scenarios
 
@@ -29,6 +30,16 @@ def test_sales_cost_little_more_than_demand_unless_censoring_is_ignored():
     with pytest.warns(UserWarning, match="Trials were lost"):
         ignoring = regrets([{"name": "lnpg", "censoring": "ignore"}], observe="sales")
     assert (ignoring[1, 0] >= 10 * seen[1, 0]).all()
+
+
+@pytest.mark.slow
+def test_one_low_draw_on_the_ladder_loses_no_trial_in_noisy_markets():
+    noisy = {"theta0": 30, "theta1": 1, "kappa": 0.2, "observe": "sales", "sigma_known": False}
+    markets = {"free": noisy | {"sigma": 8}, "costly": noisy | {"sigma": 4, "cost": 10}}
+    results = npg_jax.simulate(
+        scenarios=scenarios(markets), policies=["lnpg"], trials=8192, horizon=2000
+    )
+    assert results["lost_share"].max() < 3e-4
 
 
 @pytest.mark.slow

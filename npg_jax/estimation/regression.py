@@ -105,8 +105,10 @@ def _checked_terms(sales: Sales, demand: str) -> tuple[list[Term], list[Term]]:
     )
     if seen.sum() < (fewest := 2 + len(controls) + max(len(instruments), 1)):
         kind = "rows that did not sell out" if is_censored else "rows with every value"
+        skipped = ", ".join(f"{len(rows):,} ({why})" for why, rows in sales.skipped.items())
         raise InputError(
             f"This fit needs at least {fewest} {kind}, and the table has {seen.sum()}."
+            + f" Rows skipped: {skipped}." * bool(skipped)
         )
     if np.ptp(price[seen]) <= 1e-12 * price.max():
         rows = "row that did not sell out" if is_censored else "row"

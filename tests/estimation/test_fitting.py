@@ -128,3 +128,10 @@ def test_tables_that_give_no_market(npg, price, sold, message):
     status, _, errors = npg(*write_table(price, sold), "--no-plots")
     assert status == 2
     assert message in errors
+
+
+def test_too_few_rows_are_explained_by_those_skipped(npg, tmp_path):
+    (tmp_path / "sales.csv").write_text("week,price,sold\n1,4,\n2,5,\n3,6,\n4,7,9\n")
+    status, _, message = npg("fit", "sales.csv", "--price", "price", "--quantity", "sold")
+    assert status == 2
+    assert "the table has 1. Rows skipped: 3 (no sold)." in message

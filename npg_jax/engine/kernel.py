@@ -115,7 +115,7 @@ def advance(
 class _Tape(NamedTuple):
     states: State
     values: Array
-    """(column, slot, row, trial). A round that is not a stop is written to a spare last slot."""
+    """(stop, column, row, trial)."""
 
 
 def advance_in_strides(
@@ -132,23 +132,26 @@ def advance_in_strides(
         states, outlooks = _over_block(play, None)(games, states, t)
         return states, _recorded(record, games, states, outlooks, t)
 
-    def play_next(tape: _Tape, place: tuple[Array, Array]) -> tuple[_Tape, None]:
-        t, slot = place
-        states, values = play_and_record(tape.states, t)
-        stacked = jnp.stack([values[name] for name in columns])
-        return _Tape(states, lax.dynamic_update_index_in_dim(tape.values, stacked, slot, 1)), None
+    def play_some(tape: _Tape, places: tuple[Array, Array]) -> tuple[_Tape, None]:
+        """One launch writes them all, and drops those whose slot is past the last stop."""
+        (rounds, slots), states, rows = places, tape.states, []
+        for t in rounds:
+            states, values = play_and_record(states, t)
+            rows.append(jnp.stack([values[name] for name in columns]))
+        return _Tape(states, tape.values.at[slots].set(jnp.stack(rows), mode="drop")), None
 
     def stride(index: Array, tape: _Tape) -> _Tape:
         rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)
         is_stop = rounds[:, None] == stops[None]
         slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
-        tape, _ = lax.scan(play_next, tape, (rounds, slots), unroll=_UNROLLED)
+        places = rounds.reshape(-1, _UNROLLED), slots.reshape(-1, _UNROLLED)
+        tape, _ = lax.scan(play_some, tape, places)
         return tape._replace(states=_over_block(settle, None)(games, tape.states, rounds[-1]))
 
     columns = _columns(games, play_and_record.eval_shape(states, played)[1])
-    tape = _Tape(states, jnp.zeros((len(columns), len(stops) + 1, *states.trial.shape)))
+    tape = _Tape(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))
     tape = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, tape)
-    values = tape.values[:, :-1]
+    values = tape.values.swapaxes(0, 1)
     moments = row_moments(values[: len(games.rules.metrics)], counts)
     return tape.states, Records(columns, values, moments)
 

@@ -70,12 +70,13 @@ def test_launches_are_counted_through_nested_loops():
 
 
 @pytest.mark.slow
-def test_the_report_for_an_a100():
-    command = [sys.executable, "-m", "experiments.gpu", "--json", "--policy", "lnpg"]
+@pytest.mark.parametrize(("policy", "most_launches"), [("lnpg", 5), ("ucb", 8)])
+def test_the_report_for_an_a100(policy, most_launches):
+    command = [sys.executable, "-m", "experiments.gpu", "--json", "--policy", policy]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     if importlib.util.find_spec("jax_cuda12_plugin") is None:
         assert (done.returncode, "cuda-compile" in done.stderr) == (2, True)
         return
-    found = json.loads(done.stdout)["lnpg"]
-    assert 1 < found["launches_per_round"] <= 5
+    found = json.loads(done.stdout)[policy]
+    assert 1 < found["launches_per_round"] <= most_launches
     assert 0 < found["syncs_per_round"] <= 1 / 16

@@ -26,6 +26,7 @@ def warnings(results: xr.Dataset) -> Iterator[str]:
             f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
             "of her profit, and they drive the means. In a noisy market try `opening: careful`, "
             "a `history`, or a lower price_max. A slow learner needs a longer horizon."
+            + _spiral(results)
         )
     if cells := worst("above_choke_share", _ABOVE_CHOKE):
         yield (
@@ -42,3 +43,14 @@ def warnings(results: xr.Dataset) -> Iterator[str]:
         causes = dict.fromkeys(filter(None, results["failure"].values.flat))
         cells = listing(names[failed(results).values.ravel()])
         yield f"These cells failed, and have no numbers: {cells}. {next(iter(causes))}"
+
+
+def _spiral(results: xr.Dataset) -> str:
+    """The cause that neither an opening nor patience mends, if a lost cell has it."""
+    config = config_of(results)
+    shares = results["lost_share"].sel(
+        policy=[p["label"] for p in config["policies"] if p.get("censoring") == "ignore"],
+        scenario=[s["name"] for s in config["scenarios"] if s.get("observe") == "sales"],
+    )
+    advice = " None of these mends `censoring: ignore`, which sinks with time: use `tobit`."
+    return advice if (shares > LOST).any() else ""

@@ -16,6 +16,7 @@ UNTUNED = {
     "rough": {"theta0": 9, "theta1": 0.6, "sigma": 2, "kappa": 0.05},
     "costly": {"theta0": 900, "theta1": 30, "sigma": 25, "kappa": 1, "cost": 15, "salvage": 5},
 }
+IGNORING = {"name": "lnpg", "censoring": "ignore", "label": "ignore"}
 
 
 @pytest.mark.slow
@@ -27,9 +28,18 @@ def test_sales_cost_little_more_than_demand_unless_censoring_is_ignored():
     seen, sales = regrets(both), regrets(both, observe="sales")
     assert ((sales / seen).max(axis=(1, 2)) <= [2, 1.5]).all()
     assert (regrets(both, observe="sales", sigma_known=False) / seen)[1].max() <= 2.5
-    with pytest.warns(UserWarning, match="Trials were lost"):
-        ignoring = regrets([{"name": "lnpg", "censoring": "ignore"}], observe="sales")
+    ignoring = regrets([IGNORING], observe="sales")
     assert (ignoring[1, 0] >= 10 * seen[1, 0]).all()
+
+
+@pytest.mark.slow
+def test_a_long_spiral_loses_trials_and_the_warning_names_it():
+    market = scenarios({"costly": UNTUNED["costly"] | {"observe": "sales"}})
+    with pytest.warns(UserWarning, match="Trials were lost in costly/ignore .*censoring: ignore"):
+        results = npg_jax.simulate(
+            scenarios=market, policies=["lnpg", IGNORING], trials=64, horizon=200_000
+        )
+    assert results["lost_share"].sel(policy="lnpg") == 0
 
 
 @pytest.mark.slow

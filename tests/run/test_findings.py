@@ -27,6 +27,7 @@ def test_lost_trials_and_rounds_above_the_choke_price_are_counted_and_warned_of(
     messages = [str(warning.message) for warning in caught]
     assert messages == json.loads(results.attrs["warnings"])
     assert ("opening: careful" in messages[0], "can be negative" in messages[1]) == (True, True)
+    assert "censoring" not in messages[0]
     with pytest.warns(UserWarning, match="above the choke|lost"):
         earlier = npg_jax.simulate(**keys, horizon=900, save_trials=True)
     late = (results["final_leader_regret"] - earlier["final_leader_regret"]) / 100

@@ -98,5 +98,5 @@ class Assembly:
                 **provenance,
             },
         )
-        warnings = [*study.warnings, *findings.warnings(results)]
+        warnings = [*study.warnings, *findings.warnings(study, results)]
         return results.assign_attrs(warnings=json.dumps(warnings, ensure_ascii=False))

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from npg_jax.store.results import LOST, cell_names, config_of, failed
+from npg_jax.config.study import Cell, Study
+from npg_jax.store.results import LOST, cell_names, failed
 from npg_jax.text import listing
 
 _SHORTEST_JUDGED = 500  # Rounds. Before that a sound learner may still be exploring.
 _ABOVE_CHOKE = 0.005
 
 
-def warnings(results: xr.Dataset) -> Iterator[str]:
+def warnings(study: Study, results: xr.Dataset) -> Iterator[str]:
     names = np.array(cell_names(results))
 
     def worst(variable: str, limit: float) -> str:
@@ -21,12 +22,12 @@ def warnings(results: xr.Dataset) -> Iterator[str]:
         order = [index for index in np.argsort(-shares) if shares[index] > limit]
         return listing(f"{names[index]} ({100 * shares[index]:.3g}%)" for index in order)
 
-    if config_of(results)["horizon"] >= _SHORTEST_JUDGED and (cells := worst("lost_share", LOST)):
+    if study.config.horizon >= _SHORTEST_JUDGED and (cells := worst("lost_share", LOST)):
         yield (
             f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
             "of her profit, and they drive the means. In a noisy market try `opening: careful`, "
             "a `history`, or a lower price_max. A slow learner needs a longer horizon."
-            + _spiral(results)
+            + _spiral(study.cells, results["lost_share"].values.ravel())
         )
     if cells := worst("above_choke_share", _ABOVE_CHOKE):
         yield (
@@ -45,12 +46,13 @@ def warnings(results: xr.Dataset) -> Iterator[str]:
         yield f"These cells failed, and have no numbers: {cells}. {next(iter(causes))}"
 
 
-def _spiral(results: xr.Dataset) -> str:
+def _spiral(cells: list[Cell], lost_shares: np.ndarray) -> str:
     """The cause that neither an opening nor patience mends, if a lost cell has it."""
-    config = config_of(results)
-    shares = results["lost_share"].sel(
-        policy=[p["label"] for p in config["policies"] if p.get("censoring") == "ignore"],
-        scenario=[s["name"] for s in config["scenarios"] if s.get("observe") == "sales"],
+    is_cause = any(
+        share > LOST
+        and cell.setting.scenario.observe == "sales"
+        and cell.rules.policy.choice("censoring", cell.setting.options) == "ignore"
+        for cell, share in zip(cells, lost_shares, strict=True)
     )
     advice = " None of these mends `censoring: ignore`, which sinks with time: use `tobit`."
-    return advice if (shares > LOST).any() else ""
+    return advice if is_cause else ""

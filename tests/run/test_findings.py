@@ -90,3 +90,19 @@ def test_an_overflow_is_blamed_on_the_precision_and_spares_the_other_cells():
         0,
         1,
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("grid", "is_named"),
+    [
+        ({"censoring": ["tobit", "ignore"], "observe": ["sales"]}, True),
+        ({"censoring": ["ignore"], "observe": ["demand"]}, False),
+    ],
+)
+def test_ignored_censoring_is_named_by_what_the_lost_cells_played(grid, is_named):
+    keys = {"scenarios": scenarios({"a": NOISY}), "policies": ["lnpg"], "grid": grid}
+    with pytest.warns(UserWarning, match="lost|above the choke|does nothing") as caught:
+        npg_jax.simulate(**keys, trials=64, horizon=600)
+    (lost,) = (str(w.message) for w in caught if "Trials were lost" in str(w.message))
+    assert ("`censoring: ignore`" in lost) == is_named

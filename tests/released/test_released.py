@@ -74,3 +74,14 @@ def test_a_stored_folder_still_knows_that_its_program_was_edited(sweep):
     status, _, message = sweep()
     assert status == 2
     assert "the code of mine has changed" in message
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(npg):
+    shutil.copytree(HERE / "be693fd", ".", dirs_exist_ok=True)
+    status, _, messages = npg("sweep", "folder.yaml", "--out", "folder")
+    assert (status, "Reusing 4 finished cells" in messages) == (0, True), messages
+    assert Path("folder/report.html").is_file()
+    stored = npg_jax.load_results(HERE / "be693fd/folder")
+    xr.testing.assert_allclose(npg_jax.simulate("folder.yaml"), stored, rtol=1e-6, atol=1e-9)

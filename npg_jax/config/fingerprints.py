@@ -2,9 +2,12 @@
 
 import functools
 import hashlib
+import importlib.metadata
 import inspect
 import numbers
+import re
 import site
+import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,7 +18,7 @@ import numpy as np
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.USER_SITE)
-_DEEPEST = 100
+_DEEPEST, _DEEPEST_SETS = 100, 3
 
 
 def fingerprint(*things: Any) -> str:
@@ -23,10 +26,7 @@ def fingerprint(*things: Any) -> str:
 
     A library's function counts by its name alone.
     """
-    digest = hashlib.sha256()
-    for piece in _Walk().pieces(things, depth=0):
-        digest.update(hashlib.sha256(piece.encode() if isinstance(piece, str) else piece).digest())
-    return digest.hexdigest()
+    return _Walk().digest(things)
 
 
 @functools.cache
@@ -34,19 +34,43 @@ def package_digest() -> str:
     return fingerprint([path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))])
 
 
-class _Walk:
-    def __init__(self) -> None:
-        self._seen: dict[int, Any] = {}  # It holds each object, so that no id is used twice.
+def reachable(*things: Any) -> list[Any]:
+    """Every object, other than numbers and text, that the fingerprint of these things visits."""
+    walk = _Walk()
+    walk.digest(things)
+    return list(walk.seen.values())
 
-    def pieces(self, thing: Any, depth: int) -> Iterator[str | bytes]:
+
+class _Walk:
+    """A visit to everything that some objects can reach, in a fixed order."""
+
+    def __init__(self, open_sets: tuple[int, ...] = ()) -> None:
+        self.seen: dict[int, Any] = {}  # It holds each object, so that no id is used twice.
+        self._open_sets = open_sets
+
+    def digest(self, thing: Any, depth: int = 0) -> str:
+        digest = hashlib.sha256()
+        for piece in self._pieces(thing, depth):
+            content = piece.encode(errors="replace") if isinstance(piece, str) else piece
+            digest.update(hashlib.sha256(content).digest())
+        return digest.hexdigest()
+
+    def _pieces(self, thing: Any, depth: int) -> Iterator[str | bytes]:
         if isinstance(thing, bytes):
             yield thing
         elif thing is None or isinstance(thing, str | numbers.Number):
             yield ascii(thing)
-        elif id(thing) not in self._seen and depth < _DEEPEST:
-            self._seen[id(thing)] = thing
-            for part in _parts(thing):
-                yield from self.pieces(part, depth + 1)
+        elif id(thing) not in self.seen and id(thing) not in self._open_sets and depth < _DEEPEST:
+            self.seen[id(thing)] = thing
+            if not isinstance(thing, set | frozenset):
+                for part in _parts(thing):
+                    yield from self._pieces(part, depth + 1)
+                return
+            # A set has no order, so each member has a walk of its own. A member may lead back to
+            # the set, and sets of such members multiply the walks, so few sets may be nested.
+            nested = (*self._open_sets, id(thing))
+            members = thing if len(nested) <= _DEEPEST_SETS else ()
+            yield from map(ascii, sorted(_Walk(nested).digest((x,), depth) for x in members))
 
 
 def _parts(thing: Any) -> list[Any]:
@@ -54,8 +78,6 @@ def _parts(thing: Any) -> list[Any]:
         return list(thing.items())
     if isinstance(thing, tuple | list):
         return [len(thing), *thing]
-    if isinstance(thing, set | frozenset):
-        return sorted(map(fingerprint, thing))
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, MethodType):
@@ -82,7 +104,7 @@ def _public(kind: type) -> dict[str, Any]:
 def _array_parts(thing: Any) -> list[Any]:
     try:
         array = np.asarray(thing)
-    except TypeError:  # A key of `jax.random`, which shows its words.
+    except Exception:  # A key of `jax.random`, or another library's array that refuses NumPy.
         return [str(thing)]
     return [array.tolist()] if array.dtype == object else [str(array.dtype), array.tobytes()]
 
@@ -135,5 +157,23 @@ def _is_users(thing: Any) -> bool:
 
 @functools.cache
 def _is_in_library(file: str) -> bool:
+    """Whether the file belongs to Python or to an installed package, wherever that is installed."""
     path = Path(file).resolve()
-    return any(folder and path.is_relative_to(Path(folder).resolve()) for folder in _LIBRARIES)
+    if {"site-packages", "dist-packages"} & {*path.parts}:
+        return True
+    if any(folder and path.is_relative_to(Path(folder).resolve()) for folder in _LIBRARIES):
+        return True
+    roots = (Path(entry).resolve() for entry in sys.path if isinstance(entry, str))
+    return any(
+        path.relative_to(root).parts[0] in _installed_in(root)
+        for root in roots
+        if root in path.parents
+    )
+
+
+@functools.cache
+def _installed_in(folder: Path) -> set[str]:
+    """The top-level files and folders that an installer has put here, as `pip --target` does."""
+    installed = importlib.metadata.distributions(path=[str(folder)])
+    records = "\n".join(package.read_text("RECORD") or "" for package in installed)
+    return set(re.findall(r"(?m)^[^/,\n]+", records))

@@ -1,4 +1,8 @@
 import functools
+import linecache
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -7,7 +11,7 @@ import numpy as np
 import pytest
 
 from npg_jax.config.fingerprints import fingerprint
-from tests.helpers import SMALL
+from tests.helpers import ROOT, SMALL
 
 READS_A_FILE = """\
 from pathlib import Path
@@ -60,3 +64,52 @@ def test_a_new_jax_keeps_results_and_a_changed_data_file_does_not(npg, monkeypat
     assert (status, "Playing" in messages) == (0, False)
     Path("price.txt").write_text("3")
     assert "the code of mine has changed" in sweep()[2]
+
+
+class Node:
+    def __init__(self, value):
+        self.value, self.neighbours = value, set()
+
+
+def test_sets_that_lead_back_to_themselves_are_followed_once():
+    def graph(value):
+        nodes = [Node(value), Node(0), Node(0)]
+        for node in nodes:
+            node.neighbours |= {*nodes}
+        return closing_over(nodes[1])
+
+    assert fingerprint(graph(1)) == fingerprint(graph(1)) != fingerprint(graph(2))
+
+
+def test_a_package_installed_on_pythonpath_is_a_library_and_its_neighbour_is_not(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "vendored-1.dist-info").mkdir()
+    (tmp_path / "vendored-1.dist-info/RECORD").write_text("vendored.py,,\n")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def version(name, factor):
+        path, names = tmp_path / f"{name}.py", {}
+        path.write_text(f"def scale(x):\n    return {factor} * x\n")
+        linecache.clearcache()
+        exec(compile(path.read_text(), path, "exec"), names)
+        return fingerprint(names["scale"])
+
+    assert version("vendored", 1) == version("vendored", 2)
+    assert version("own", 1) != version("own", 2)
+
+
+@pytest.mark.slow
+def test_libraries_on_pythonpath_give_the_same_cell_keys(tmp_path):
+    """Python runs without its site folder, and finds the packages by a link on PYTHONPATH."""
+    (tmp_path / "modules").symlink_to(Path(jax.__file__).parents[1])
+    script = "import npg_jax.config.loading as l, npg_jax.config.planning as p\n"
+    script += "print(p.plan(l.load('pull_to_centre')).keys)"
+    paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "modules"), str(ROOT)])}
+    usual, on_path = (
+        subprocess.run(
+            [sys.executable, *flags, "-c", script], env=os.environ | more, capture_output=True
+        )
+        for flags, more in (([], {}), (["-S"], paths))
+    )
+    assert (on_path.returncode, on_path.stdout) == (0, usual.stdout), on_path.stderr

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from npg_jax.errors import InputError
-from npg_jax.store.files import replacing
+from npg_jax.store.files import attempt, remove, replacing
 from npg_jax.store.locks import FolderLock
 
 
@@ -56,8 +56,9 @@ class Folder:
 
     def recall(self, note: str) -> dict[str, Any] | None:
         """A note that an earlier run left, unless it is missing or damaged."""
-        with contextlib.suppress(FileNotFoundError, ValueError):
-            found = json.loads((self.private / f"{note}.json").read_bytes())
+        content = _read(self.private / f"{note}.json")
+        with contextlib.suppress(ValueError):
+            found = json.loads(content or b"")
             return found if isinstance(found, dict) else None
         return None
 
@@ -96,19 +97,31 @@ class Folder:
         """Move a file to `place` or, if that is taken, to the first free of `place-2`, ..."""
         numbered = (place.with_stem(f"{place.stem}-{number}") for number in itertools.count(2))
         free = next(p for p in itertools.chain([place], numbered) if not os.path.lexists(p))
-        return (self.path / name).replace(free)
+        path = self.path / name
+        return attempt("move", path, lambda: path.replace(free))
 
     def remove_all_but(self, names: Iterable[str]) -> None:
         """Remove files that were written here, unless the user has since changed them."""
         for name in self._written.keys() - set(names):
             if self._digest_of(name) in [None, *self._written[name].split()]:
-                (self.path / Path(name).name).unlink(missing_ok=True)
+                remove(self.path / Path(name).name)
                 del self._written[name]
         self.note("written", self._written)
 
     def _digest_of(self, name: str) -> str | None:
-        path = self.path / Path(name).name
-        return _digest(path.read_bytes()) if path.is_file() else None
+        content = _read(self.path / Path(name).name)
+        return None if content is None else _digest(content)
+
+
+def _read(path: Path) -> bytes | None:
+    """The file's content, or None if there is no such file."""
+
+    def read() -> bytes | None:
+        with contextlib.suppress(FileNotFoundError):
+            return path.read_bytes() if path.is_file() else None
+        return None
+
+    return attempt("read", path, read)
 
 
 def _digest(content: bytes | memoryview) -> str:

@@ -16,8 +16,9 @@ _UNSUPPORTED = {
     errno.ENOSYS,
     errno.ENOLCK,
     errno.EOPNOTSUPP,
-    524,
-}  # The last is Lustre's and NFS's.
+    errno.ENOTSUP,  # On macOS this differs from EOPNOTSUPP, and network shares return it.
+    524,  # Lustre and NFS return this.
+}
 
 
 def try_shared_lock(file: IO[bytes]) -> bool:

@@ -1,10 +1,14 @@
 """The stored form of results: `results.nc`. Imports no JAX."""
 
+import contextlib
+import importlib
+import io
 import itertools
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,7 +16,7 @@ import xarray as xr
 from npg_jax.errors import InputError
 from npg_jax.names import INTERVAL, METRICS, REGRETS
 from npg_jax.store.contents import Contents
-from npg_jax.store.files import refuse_unless_damaged
+from npg_jax.store.files import refuse_unless_damaged, retried
 from npg_jax.store.locks import try_shared_lock
 
 FORMAT_VERSION = 1
@@ -21,6 +25,11 @@ GROUPS = 1000
 """Trial k is in group k mod this. Groups' final regrets give paired comparisons in fixed space."""
 LOST = 0.05
 """The share of lost trials above which a cell is warned of."""
+NOT_METRICS = frozenset(
+    ["cell_key", "failure", "equilibrium_profit", "lost_share", "above_choke_share"]
+    + [f"{kind}_{regret}" for kind in ("final", "grouped") for regret in REGRETS]
+)
+"""The stored variables that have no rounds. A user's metric cannot take one of these names."""
 _MOST_MARKETS = 24
 
 T = TypeVar("T")
@@ -105,11 +114,64 @@ def as_chunk(results: xr.Dataset) -> Chunk:
     return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
 
 
-def to_bytes(results: xr.Dataset) -> memoryview:
-    """The netCDF file, made in memory because HDF5 does not survive a disk that fills under it."""
+@contextlib.contextmanager
+def _blaming(library: str) -> Iterator[None]:
+    """Report any error inside as a fault of the library, and not of a file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # A build for another NumPy raises `ValueError`, among others.
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        raise InputError(
+            f"{RESULTS} cannot be read or written, because {library} is missing or broken "
+            f"({cause}). Stored results are left as they are. Run `python -m pip install "
+            "--force-reinstall h5py h5netcdf`, then run the same command again."
+        ) from None
+
+
+def _import_libraries() -> None:
+    for library in ("h5py", "h5netcdf"):
+        with _blaming(library):
+            importlib.import_module(library)
+
+
+def check_libraries() -> None:
+    """Raise `InputError` unless h5py and h5netcdf can write a small dataset and read it back."""
+    _import_libraries()
+    sample = xr.Dataset(
+        {"number": ("name", [0.5]), "text": ("name", ["a"])}, {"name": ["é"]}, {"note": "é"}
+    )
+    with _blaming("h5py or h5netcdf"):
+        if not _decode(io.BytesIO(_encode(sample))).identical(sample):
+            raise ValueError("a small dataset was not read back as it was written")
+
+
+def _encode(results: xr.Dataset) -> memoryview:
     numeric = (name for name, variable in results.data_vars.items() if variable.dtype.kind == "f")
     checksummed = {name: {"fletcher32": True} for name in numeric}
     return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
+
+
+def _decode(stream: IO[bytes]) -> xr.Dataset:
+    return xr.load_dataset(stream, engine="h5netcdf")
+
+
+def to_bytes(results: xr.Dataset) -> memoryview:
+    """The netCDF file, made in memory because HDF5 does not survive a disk that fills under it."""
+    _import_libraries()
+    try:
+        return _encode(results)
+    except Exception:
+        check_libraries()
+        raise
+
+
+def _read(file: Path) -> xr.Dataset:
+    # HDF5 is handed the open file, since it would refuse a file system that has no locks.
+    with file.open("rb") as stream:
+        try_shared_lock(stream)
+        return _decode(stream)
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -117,16 +179,15 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"There is no {file}. Give the folder of a finished `npg sweep`.")
+    _import_libraries()
     try:
-        # HDF5 is handed the open file, since it would refuse a file system that has no locks.
-        with file.open("rb") as stream:
-            try_shared_lock(stream)
-            results = xr.load_dataset(stream, engine="h5netcdf")
+        results = retried(lambda: _read(file))
         version = int(results.attrs["format_version"])
         if version <= FORMAT_VERSION:
             config_of(results)
             as_chunk(results)
     except Exception as error:  # HDF5 raises nearly anything at a damaged file.
+        check_libraries()
         refuse_unless_damaged(file, error)
         raise DamagedResults(
             f"{file} is damaged, or is not the result of a sweep. Run the sweep again."

@@ -1,51 +1,18 @@
-"""What a report opens with: who wins where, and how each market's regrets grow."""
+"""The figures that a report opens with: who wins where, and how each market's regrets grow."""
 
 import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from npg_jax.report import growth, style, wording
-from npg_jax.report.ranking import dust, learners, rank
+from npg_jax.report.ranking import dust, learners
 from npg_jax.store.results import regrets_of, swept
-from npg_jax.text import listing
 
 _MOST_MARKETS, _MOST_POLICIES = 12, 24
-
-
-def sentence(results: xr.Dataset) -> str:
-    regret = regrets_of(results)[0]
-    ranked, what = rank(learners(results), regret), wording.metric(regret).lower()
-    firsts = ranked[(ranked["rank"] == 1).fillna(False)].reset_index()
-    if firsts.empty:
-        return "No policy finished."
-    if learners(results).sizes["policy"] == 1:
-        low, high = (wording.number(x, 3) for x in (firsts["mean"].min(), firsts["mean"].max()))
-        span = low if low == high else f"from {low} to {high}"
-        return f"With {firsts['policy'][0]}, the mean {what} is {span}."
-    places = len(ranked) // learners(results).sizes["policy"]
-    wins = sorted(firsts.groupby("policy", sort=False)["scenario"], key=lambda pair: -len(pair[1]))
-
-    def where(scenarios: pd.Series) -> str:
-        if len(scenarios) == places > 1:
-            return "everywhere"
-        return (
-            f"in {len(scenarios):,} of {places:,} settings"
-            if swept(results)
-            else f"in {listing(scenarios)}"
-        )
-
-    (name, won), *others = wins
-    rest = "".join(f"; {other} has it {where(scenarios)}" for other, scenarios in others[:4])
-    close = ranked[(ranked["rank"] == 2).fillna(False) & (ranked["ci_low"] <= 0)]
-    doubt = f" In {len(close):,} of {places:,} the runner-up is within the noise." * bool(
-        len(close)
-    )
-    return f"{name} has the lowest {what} {where(won)}{rest}.{doubt}"
 
 
 def overview(results: xr.Dataset) -> bytes | None:

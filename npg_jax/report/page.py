@@ -9,7 +9,7 @@ import jinja2
 import xarray as xr
 from ruamel.yaml import YAML
 
-from npg_jax.report import answer, equilibria, figures, style, tables
+from npg_jax.report import answer, equilibria, figures, style, tables, verdict
 from npg_jax.report.filenames import Plot
 from npg_jax.report.wording import count
 from npg_jax.store.differences import own_code
@@ -48,11 +48,11 @@ def render(results: xr.Dataset, lead: Lead, images: list[tuple[Plot, bytes]]) ->
             extent=[count(cells, "cell"), *(count(config[k], n) for k, n in _EXTENT.items())],
             warnings=warnings_of(results),
             headline=headline,
-            answer=answer.sentence(results) if regrets_of(results) else None,
+            answer=verdict.sentences(results) if regrets_of(results) else None,
             overview=lead.overview and _embedded(lead.overview),
             markets={name: _embedded(png) for name, png in lead.markets.items()},
             every_cell=tables.ranking(results, _MOST_ROWS)
-            if "best in" in headline.header
+            if regrets_of(results) and "best in" in headline.header[headline.labels :]
             else None,
             cells=cells,
             regrets=regrets_of(results),

@@ -1,11 +1,15 @@
 """Policies ranked within each scenario, with paired differences to the best."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
 from npg_jax.errors import InputError
+from npg_jax.market.demand import RULES
+from npg_jax.names import ROLES
 from npg_jax.store.results import config_of, group_sizes, swept
 
 COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
@@ -17,10 +21,18 @@ def dust(results: xr.Dataset) -> xr.DataArray:
     return 1e-6 * profit * int(results["round"][-1])
 
 
+def _is_reference(entry: dict[str, Any]) -> bool:
+    """Whether a stored config's policy is the oracle, with no part of the user's own.
+
+    The key `follower` names either a built-in rule or the user's follower.
+    """
+    has_own_part = any(role in entry and entry[role] not in RULES for role in ROLES)
+    return entry["name"] == "oracle" and not has_own_part
+
+
 def learners(results: xr.Dataset) -> xr.Dataset:
     """Without the oracle, which is a reference and not a rival, unless there is nobody else."""
-    entries = config_of(results)["policies"]
-    oracles = [p["label"] for p in entries if p["name"] == "oracle" and "belief" not in p]
+    oracles = [entry["label"] for entry in config_of(results)["policies"] if _is_reference(entry)]
     is_oracle = results["policy"].isin(oracles)
     return results if is_oracle.all() else results.sel(policy=~is_oracle)
 
@@ -39,6 +51,8 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     is_saved = f"final_{regret}" in results
     parts = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
     sizes = np.ones(trials) if is_saved else group_sizes(trials)
+    if parts.shape != (*mean.shape, len(sizes)):
+        raise InputError("Policies are ranked over all trials. Do not select trials or groups.")
 
     has_failed, mean = np.isnan(mean), np.nan_to_num(mean, nan=np.inf)
     half_width, freedom = np.zeros_like(mean), max(len(sizes) - 1, 1)

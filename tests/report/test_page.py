@@ -25,7 +25,9 @@ def test_the_report_leads_with_the_answer_and_fits_a_phone(tmp_path):
         for width in (375, 1200):
             page = browser.new_page(viewport={"width": width, "height": 700})
             page.goto((tmp_path / "report.html").as_uri())
-            assert page.inner_text("#answer") == "cvp has the lowest leader's regret everywhere."
+            assert page.inner_text("#answer").startswith(
+                "cvp has the lowest leader's regret everywhere. The lead is beyond the noise in"
+            )
             box = page.locator("#overview").bounding_box()
             assert 80 < box["height"] < 700 - box["y"]
             assert page.locator("img:visible").count() == 1 + len(PAPER)

@@ -32,14 +32,16 @@ def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "mar
     return exports.ranking(results, checked_metric(results, metric, is_regret=True), format)
 
 
-def exponents(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
+def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret") -> pd.DataFrame:
     """The α of regret ≈ T^α for each cell, with a 95% interval from `ci_low` to `ci_high`.
 
     It is fitted to what the last nine tenths of the rounds add, so the opening does not bias it.
     A metric that does not grow steadily there, as the oracle's regret, gets NaN and a warning.
+    A single variable, such as `results["follower_regret"]`, is its own metric.
     """
-    results = whole(results)
-    found = growth.exponents(results, checked_metric(results, metric))
+    dataset, is_single = whole(results), isinstance(results, xr.DataArray)
+    metric = checked_metric(dataset, None if is_single and metric == "leader_regret" else metric)
+    found = growth.exponents(dataset, metric)
     if (flat := found["exponent"].isna()).any():
         names = ", ".join(found.loc[flat, "policy"].unique())
         warnings.warn(
@@ -59,11 +61,13 @@ def plot(
         log: Whether both axes are logarithmic.
         ax: Axes to draw on: one for everything, or one for each scenario. Without them the figure
             is a new one that pyplot does not know of, which shows as a cell's value in Jupyter.
+            Its `savefig` embeds no Type 3 fonts. With your own axes, your Matplotlib settings
+            decide the fonts: set `pdf.fonttype` and `ps.fonttype` to 42 for a journal.
     """
     load_matplotlib()
     from npg_jax.report import plotting
 
-    dataset = whole(results.to_dataset() if isinstance(results, xr.DataArray) else results)
+    dataset = whole(results)
     return plotting.draw(dataset, checked_metric(dataset, metric), log, ax)
 
 

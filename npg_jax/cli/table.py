@@ -21,5 +21,7 @@ def table(
 
     results = load_results(directory)
     print(analysis.table(results, metric, format), end="")
+    if format.casefold() == "csv":  # The other formats say this in their headers.
+        console.note("`behind best ±` is half of a 95% interval. Any other ± is a standard error.")
     for warning in warnings_of(results):
         console.warn(warning)

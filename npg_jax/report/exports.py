@@ -29,6 +29,15 @@ def ranking(results: xr.Dataset, regret: str, format: str) -> str:
     return writers[name](tables.ranking(results, first=regret))
 
 
+def _errors(table: Table) -> list[str]:
+    """What ± stands for in each column, or empty text where a column has none."""
+    return [
+        ("± 95% interval" if name == tables.BEHIND else "± standard error")
+        * (index >= table.labels and any("±" in row[index] for row in table.rows))
+        for index, name in enumerate(table.header)
+    ]
+
+
 def _latex(table: Table) -> str:
     def line(cells: list[str], labels: int) -> str:
         texts = [cell.translate(str.maketrans(_LATEX)) for cell in cells]
@@ -41,6 +50,9 @@ def _latex(table: Table) -> str:
         r"% Needs \usepackage{booktabs}.",
     ]
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header, len(columns))]
+    if any(errors := _errors(table)):
+        small = (x and rf"{{\footnotesize {x.translate(str.maketrans(_LATEX))}}}" for x in errors)
+        lines.append(" & ".join(small).replace("±", r"$\pm$") + r" \\")
     for index, row in enumerate(table.rows):
         is_new = not index or row[: table.labels - 1] != table.rows[index - 1][: table.labels - 1]
         lines += [r"\midrule"] * is_new + [line(row, table.labels)]
@@ -52,7 +64,9 @@ def _markdown(table: Table) -> str:
         return "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", x) for x in cells) + " |\n"
 
     rule = "|---" * table.labels + "|--:" * (len(table.header) - table.labels) + "|\n"
-    return line(table.header) + rule + "".join(map(line, table.rows))
+    errors = zip(table.header, _errors(table), strict=True)
+    header = [f"{name} {error}" if error else name for name, error in errors]
+    return line(header) + rule + "".join(map(line, table.rows))
 
 
 def _csv(table: Table) -> str:

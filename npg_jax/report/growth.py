@@ -23,7 +23,8 @@ def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
         rounds, np.geomspace(rounds[-1] / 10, rounds[-1], _STRETCHES + 1) * 0.999
     )
     ends = np.unique(ends)
-    if rounds[-1] < SHORTEST or len(ends) < 4 or "statistic" not in results.dims:
+    has_means = "mean" in results.indexes.get("statistic", [])
+    if rounds[-1] < SHORTEST or len(ends) < 4 or not has_means:
         raise InputError(f"An exponent needs the means of at least {SHORTEST} rounds.")
     curves = results[metric].isel(round=ends).astype(float)
     added, t = np.diff(curves.sel(statistic="mean").values), rounds[ends].astype(float)

@@ -13,7 +13,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import Formatter, LogLocator, NullLocator
 
 from npg_jax.report import fonts
 from npg_jax.report.filenames import FORMATS
@@ -34,6 +34,9 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 WIDTH = 7.2
 """Inches: the text width of a journal's page."""
 
+TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
+"""Journals refuse Matplotlib's default, which is Type 3 fonts."""
+
 _RC: Any = {
     "text.parse_math": False,  # A name such as $a_b$ stays text.
     "font.size": 8.5,
@@ -50,7 +53,7 @@ _RC: Any = {
     "lines.linewidth": 1.4,
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
-    "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
+    **TRUETYPE,
 }
 
 
@@ -77,12 +80,25 @@ def line(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def tick(value: float, _position: Any = None) -> str:
-    if value == 0 or 1e-3 <= abs(value) < 1e4:
-        return f"{value:,.6g}".replace("-", "−")
-    power = math.floor(math.log10(abs(value)) + 1e-9)
-    lead = f"{value / 10**power:.3g}×".replace("-", "−").removeprefix("1×")
-    return f"{lead}10{str(power).translate(_SUPERSCRIPTS)}"
+class _LogTicks(Formatter):
+    """Writes all the ticks in view as plain numbers, or all of them with powers of ten."""
+
+    _is_plain = True
+
+    def set_locs(self, locs: Any) -> None:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        shown = [x for x in locs if low * (1 - 1e-9) <= x <= high * (1 + 1e-9)]
+        # Ticks that are not all powers of ten are shorter as plain numbers, up to a million.
+        limit = 1e6 if high < 100 * low else 1e4
+        self._is_plain = all(0.999e-3 < x < 0.999 * limit for x in shown)
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if self._is_plain or x <= 0:
+            return f"{x:,.8g}"
+        power = math.floor(math.log10(x) + 1e-9)
+        lead = f"{x / 10**power:.8g}×".removeprefix("1×")
+        return f"{lead}10{str(power).translate(_SUPERSCRIPTS)}"
 
 
 def label_logarithmically(axis: Axis) -> None:
@@ -90,7 +106,7 @@ def label_logarithmically(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
     if high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
-    axis.set_major_formatter(FuncFormatter(tick))
+    axis.set_major_formatter(_LogTicks())
     axis.set_minor_locator(NullLocator())
 
 

@@ -27,6 +27,8 @@ def _extent(results: xr.Dataset) -> str:
     return f"after {count(config['horizon'], 'round')}, over {count(config['trials'], 'trial')}"
 
 
+BEHIND = "behind best"
+"""The one column of the ranking whose ± is a 95% interval. Any other is a standard error."""
 _REGRET_NAMES = {
     "leader_regret": "leader regret",
     "leader_regret_realized": "realized",
@@ -70,7 +72,7 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
             position = str(row.rank)
             gap = with_error(row.behind_best, row.ci_high - row.behind_best)
         rows.append([*map(setting, place), position, own, gap, *rest])
-    numbers = ["rank", _REGRET_NAMES[first], "behind best", *(_REGRET_NAMES[n] for n in others)]
+    numbers = ["rank", _REGRET_NAMES[first], BEHIND, *(_REGRET_NAMES[n] for n in others)]
     return Table(
         f"Regret {_extent(results)}",
         "Regrets: mean ± standard error. Behind the best learner: paired difference ± 95% interval."

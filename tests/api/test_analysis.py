@@ -1,4 +1,5 @@
 import io
+import json
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 import npg_jax
@@ -143,3 +145,127 @@ def test_the_latex_compiles(tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout
+    if shutil.which("pdftotext"):
+        text = subprocess.check_output(["pdftotext", tmp_path / "t.pdf", "-"], text=True)
+        assert "± standard error" in text
+
+
+def test_each_column_says_what_its_error_is(npg):
+    error, interval = "± standard error", "± 95% interval"
+    scale = xr.DataArray([1, 2], {"policy": STORED["policy"]})  # The stored policies tie.
+    apart = STORED.assign({x: STORED[x] * scale for x in ("leader_regret", "final_leader_regret")})
+    lines = [x for x in npg_jax.table(apart, format="latex").splitlines() if x[0] != "%"]
+    plain = lines[3].replace(r"$\pm$", "±").replace(r"\%", "%").replace(r"{\footnotesize ", "")
+    errors = [x.strip(" }\\") for x in plain.split("&")]
+    assert dict(zip(lines[2].strip(" \\").split(" & "), errors, strict=True)) == {
+        **dict.fromkeys(["scenario", "sigma", "policy", "rank"], ""),
+        **dict.fromkeys(["leader regret", "realized", "follower regret"], error),
+        "behind best": interval,
+    }
+    header = npg_jax.table(apart).splitlines()[0]
+    assert f"| leader regret {error} | behind best {interval} | realized {error} |" in header
+    _, table, message = npg("table", ROOT / "tests/fixtures/format-1", "--format", "csv")
+    assert table.startswith("scenario,sigma,policy,rank,leader regret,leader regret ±,behind best")
+    assert "`behind best ±` is half of a 95% interval" in message
+
+
+def with_metric(name):
+    """The stored results, as if the order had also been recorded as a user's metric."""
+    contents = json.dumps({"has_trials": True, "extra_metrics": {name: "digest"}})
+    return STORED.assign({name: STORED["order"]}).assign_attrs(contents=contents)
+
+
+@pytest.mark.parametrize("name", ["final_stock", "grouped_x", "failure_rate", "cell_keys"])
+@pytest.mark.parametrize(
+    "selection",
+    [{}, {"round": 20}, {"statistic": "mean"}, {"round": 20, "statistic": "q25", "sigma": 1.0}],
+)
+def test_a_metric_is_drawn_whatever_its_name(name, selection):
+    def drawn(*arguments):
+        axes = npg_jax.plot(*arguments).axes[0]
+        return [line.get_xydata().tolist() for line in axes.lines], len(axes.collections)
+
+    chosen = with_metric(name).sel(selection)
+    assert drawn(chosen, name) == drawn(chosen[name]) == drawn(chosen, "order")
+
+
+@pytest.mark.parametrize("name", ["final_stock", "grouped_x", "failure_rate", "cell_keys"])
+def test_a_metrics_name_changes_no_table_or_exponent(name):
+    last = with_metric(name).sel(round=20)
+    pd.testing.assert_frame_equal(npg_jax.rank(last), npg_jax.rank(STORED))
+    assert npg_jax.table(last) == npg_jax.table(STORED)
+    curves = STORED[["order", "cell_key"]].reindex(round=np.arange(1, 1001))
+    root = xr.zeros_like(curves["order"]) + np.sqrt(curves["round"])
+    chosen = curves.assign({name: root}).sel(statistic="mean", policy="lnpg")
+    for found in (npg_jax.exponents(chosen, name), npg_jax.exponents(chosen[name])):
+        assert found["exponent"].tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def test_every_stored_variable_is_a_metric_or_is_refused_as_one():
+    results = npg_jax.simulate(ROOT / "tests/released/folder.yaml", save_trials=True, trials=8)
+    last = results.isel(round=-1)
+    others = [name for name in results.data_vars if "round" not in results[name].dims]
+    assert {"lost_share", "final_leader_regret"} < {*others}
+    for name in others:
+        with pytest.raises(InputError, match="no metric"):
+            npg_jax.plot(last, name)
+        with pytest.raises(InputError, match="has no rounds"):
+            npg_jax.plot(last[name])
+
+
+@pytest.mark.parametrize(
+    ("function", "chosen", "message"),
+    [
+        (npg_jax.rank, STORED["leader_regret"], "needs the whole dataset"),
+        (npg_jax.table, STORED[["leader_regret"]], "needs the whole dataset"),
+        (npg_jax.rank, STORED.sel(trial=slice(4)), "Do not select trials"),
+        (npg_jax.table, STORED.sel(trial=0), "Do not select trials"),
+        (npg_jax.rank, STORED.sel(statistic="mean", drop=True), "Do not select a statistic"),
+        (npg_jax.plot, STORED.sel(round=slice(90, 99)), "has no round"),
+        (npg_jax.exponents, STORED.sel(statistic="median").reindex(round=range(1, 200)), "means"),
+    ],
+)
+def test_a_selection_that_lacks_something_says_what(function, chosen, message):
+    with pytest.raises(InputError, match=message):
+        function(chosen)
+
+
+@pytest.mark.parametrize("suffix", ["pdf", "eps", "ps"])
+def test_a_saved_figure_has_no_type_3_font(suffix):
+    before, figure = dict(dict.items(mpl.rcParams)), npg_jax.plot(STORED, log=True)
+    figure.savefig(file := io.BytesIO(), format=suffix)
+    bad, good = (b"/Type3", b"/FontFile2") if suffix == "pdf" else (b"/FontType 3", b"/FontType 42")
+    assert (bad in file.getvalue(), good in file.getvalue()) == (False, True)
+    assert dict(dict.items(mpl.rcParams)) == before
+
+
+def test_a_band_does_not_hide_its_line_in_postscript(tmp_path):
+    figure = npg_jax.plot(STORED.sel(sigma=1.0, policy="lnpg"))
+    before = figure.axes[0].collections[0].get_facecolor().tolist()
+    figure.savefig(tmp_path / "f.eps")
+    assert "0.85 0.917 0.955 setrgbcolor" in (tmp_path / "f.eps").read_text()  # 15% of the blue.
+    assert figure.axes[0].collections[0].get_facecolor().tolist() == before
+
+
+def test_a_page_of_a_longer_pdf_has_no_type_3_font():
+    figure = npg_jax.plot(STORED, log=True)
+    with PdfPages(file := io.BytesIO()) as pages:
+        pages.savefig(figure)
+    assert b"/Type3" not in file.getvalue()
+    figure.savefig(alone := io.BytesIO(), format="pdf")
+    assert b"/FontFile2" in alone.getvalue()  # Its letters are text again.
+
+
+@pytest.mark.parametrize(
+    ("selection", "keys"),
+    [
+        ({}, ["lnpg", "unequal", "middle 50% of trials"]),
+        ({"statistic": ["mean", "stderr"]}, ["lnpg", "unequal"]),
+        ({"round": 20}, ["mean", "95% interval of the mean"]),
+        ({"round": 20, "statistic": "median"}, ["median"]),
+    ],
+)
+def test_the_legend_names_the_band_or_the_bars(selection, keys):
+    for ax in (None, Figure().subplots()):
+        legend = npg_jax.plot(STORED.sel(sigma=1.0, **selection), ax=ax).axes[0].get_legend()
+        assert [text.get_text() for text in legend.get_texts()] == keys

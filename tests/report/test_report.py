@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import npg_jax
 from npg_jax.report import curves, distributions, filenames, grids, illustrations, style, wording
@@ -163,3 +164,23 @@ def test_tables_and_figures_show_whatever_was_recorded(npg, changes):
     assert set(summary["metric"]) == {metric}
     assert summary.notna().all(axis=None)
     assert Path("o/a.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize(
+    ("limits", "labels"),
+    [
+        ((0.9, 1100), ["1", "10", "100", "1,000"]),
+        ((90, 11_000), ["10²", "10³", "10⁴"]),
+        ((1e-4, 0.1), ["10⁻⁴", "10⁻³", "10⁻²", "10⁻¹"]),
+        ((1900, 21_000), ["2,000", "5,000", "10,000", "20,000"]),
+        ((4e5, 3e6), ["5×10⁵", "10⁶", "2×10⁶"]),
+    ],
+)
+def test_the_ticks_of_a_log_axis_share_one_notation(limits, labels):
+    with style.house_style():
+        axes = Figure().subplots()
+        axes.set_ylim(limits)
+        style.logarithmic(axes, "y")
+        ticks = axes.get_yticklabels(which="both")
+    low, high = 0.999 * limits[0], 1.001 * limits[1]
+    assert [x.get_text() for x in ticks if low < x.get_position()[1] < high] == labels

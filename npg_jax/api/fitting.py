@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ def fit(
     stock: str | None = None,
     demand: str = "linear",
     control: str | Sequence[str] = (),
+    categories: str | Sequence[str] = (),
     instrument: str | Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     by: str | None = None,
@@ -50,12 +51,15 @@ def fit(
     """Fit a demand curve to a path or a DataFrame. Returns what `npg fit --json` prints.
 
     The arguments are that command's flags. `where` maps columns to values. The plot is drawn
-    only if `out` names its folder.
+    only if `out` names its folder. `categories` is `--category`: a column, or a list of columns,
+    in which each value gets its own effect. A control or an instrument with the pandas type
+    `category` is always treated in that way.
     """
-    controls, instruments = ([x] if isinstance(x, str) else list(x) for x in (control, instrument))
+    controls, instruments = _names("control", control), _names("instrument", instrument)
     about = (log_price, log_quantity, decimal, sheet, encoding, controls, instruments)
     layout = Layout(price, quantity, stock, *about, where=where or {}, by=by)
-    analysis = analyse(table, layout, demand, robust, cost, salvage)
+    layout = layout._replace(categories=_names("categories", categories))
+    analysis = analyse(table, layout, demand, bool(robust), _plain(cost), _plain(salvage))
     for warning in analysis.warnings:
         warnings.warn(warning, stacklevel=2)
     if out is not None:
@@ -63,6 +67,21 @@ def fit(
     if write_config:
         analysis.write_config(Path(write_config), overwrite)
     return analysis.described
+
+
+def _names(argument: str, given: Any) -> list[str]:
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = [] if given is None else list(names)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"`{argument}` takes a column's name, or a list of names, as text.")
+    return [str(name) for name in names]
+
+
+def _plain(number: Any) -> Any:
+    """Return a NumPy or JAX scalar as a Python number, which a config and JSON can hold."""
+    if getattr(number, "shape", None) != ():
+        return number
+    return float(number) if number.dtype.kind == "f" else number.item()
 
 
 class Market(NamedTuple):
@@ -84,7 +103,8 @@ class Market(NamedTuple):
                 else:
                     found.setdefault(term.column, {})[term.category] = number
         errors = {"elasticity": fit.stderr["theta1"]} if fit.demand == "isoelastic" else {}
-        return fit._asdict() | {
+        estimates = {key: value for key, value in fit._asdict().items() if key != "covariance"}
+        return estimates | {
             "stderr": fit.stderr | errors,
             "effects": effects[0],
             "effects_stderr": effects[1],
@@ -158,6 +178,8 @@ def analyse(
     markets, found = {}, list(read.warnings)
     for name, rows in _groups(table, layout, read).items():
         prefix = f"{name}: " * bool(layout.by)
+        if layout.by or layout.where:
+            rows = rows.without_lone_categories()
         try:
             markets[name] = _market(rows, demand, robust, costs)
             found += [prefix + warning for warning in markets[name].warnings]

@@ -29,7 +29,13 @@ def fit(
     ] = "linear",
     control: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN", help="Numbers or categories that shift demand. Repeatable."),
+        typer.Option(metavar="COLUMN", help="Amounts or names that shift demand. Repeatable."),
+    ] = None,
+    category: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN", help="Labels, such as store numbers, with an effect each. Repeatable."
+        ),
     ] = None,
     instrument: Annotated[
         list[str] | None,
@@ -92,7 +98,7 @@ def fit(
     if len(filters) < len(conditions):
         raise InputError("--where takes COLUMN=VALUE, and each column once.")
     about = (log_price, log_quantity, decimal, sheet, encoding, control or (), instrument or ())
-    layout = Layout(price, quantity, stock, *about, where=filters, by=by)
+    layout = Layout(price, quantity, stock, *about, where=filters, by=by, categories=category or ())
     analysis = analyse(file, layout, demand, robust, cost, salvage)
     estimates.show_notes(analysis)
     if as_json:

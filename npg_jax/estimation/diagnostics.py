@@ -1,14 +1,22 @@
 """Signs that the model does not suit the data."""
 
+import itertools
+import shlex
+
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 from scipy.special import fdtrc, stdtrit
 
+from npg_jax.errors import InputError
+from npg_jax.estimation import design, regression
 from npg_jax.estimation.regression import Fit, regressor, signal
 from npg_jax.estimation.sales import Sales
 
 _WEAK = 10
 _CLEAR_GAIN, _CHANCE = 0.04, 1e-4  # Of the variance left, and the p-value.
+# To save time, a control is tried as a category on its commonest values and a sample of rows.
+_MOST_VALUES, _MOST_ROWS = 60, 10_000
 
 
 def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
@@ -32,6 +40,53 @@ def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
             chance = fdtrc(added, freedom, max(pooled - apart, 0) / added / (apart / freedom))
             gains |= {name: gain} if gain > _CLEAR_GAIN and chance < _CHANCE else {}
     return sorted(gains, key=lambda name: -gains[name])[:2]
+
+
+def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
+    """Return whether a control of whole numbers fits clearly better with an effect for each value.
+
+    The model is fitted again by the same method, with the control as a category. A Wald test then
+    asks whether the effects lie on a line. For least squares this is the usual F test.
+    """
+    values, scale = sales.controls[name], abs(signal(sales.quantity, fit.demand)).max()
+    if isinstance(values, pd.Categorical) or (values % 1).any() or fit.sigma <= 1e-9 * scale:
+        return False
+    common = pd.Series(values[~sales.sold_out]).value_counts().index[:_MOST_VALUES]
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(values, common)))
+    sales = sales.only(rows[:_MOST_ROWS])
+    levels, first, group = np.unique(sales.controls[name], return_index=True, return_inverse=True)
+    if not 3 <= len(levels) <= len(group) / 2:
+        return False
+    try:
+        terms = [term for term in design.terms(sales.controls) if np.ptp(term.values)]
+        # Terms that are fixed within each value, such as a store's region, are part of its effect.
+        is_fixed = [(term.values == term.values[first][group]).all() for term in terms]
+        others = {str(i): term.values for i, term in enumerate(terms) if not is_fixed[i]}
+        controls = {"": pd.Categorical(group), **others}
+        apart = regression.fit(sales._replace(controls=controls), fit.demand)
+    except InputError:
+        return False
+    fixed = np.array([term.values[first] for term in itertools.compress(terms, is_fixed)])
+    steps = fixed[:, 1:] - fixed[:, :1]
+    contrasts = null_space(steps / abs(steps).max(1, keepdims=True))
+    added, freedom = contrasts.shape[1], len(group) - len(apart.effects) - 2
+    if not added:
+        return False
+    gaps = np.array([effect for _, effect, _ in apart.effects[: len(levels) - 1]]) @ contrasts
+    spread = contrasts.T @ apart.covariance[1 : len(levels), 1 : len(levels)] @ contrasts
+    wald = gaps @ np.linalg.solve(spread + (1e-12 * scale) ** 2 * np.eye(added), gaps)
+    gain = 1 - (freedom + added) / (freedom + wald)
+    return bool(gain > _CLEAR_GAIN and fdtrc(added, freedom, wald / added) < _CHANCE)
+
+
+def _advice_on_labels(sales: Sales, fit: Fit) -> list[str]:
+    return [
+        f"The control {name!r} is fitted as one slope, but its values look like labels, and an "
+        f"effect for each value fits clearly better. Use --category {shlex.quote(name)} in place "
+        "of --control."
+        for name in sales.controls
+        if _is_better_as_category(sales, fit, name)
+    ]
 
 
 def warnings_about(sales: Sales, fit: Fit) -> list[str]:
@@ -59,9 +114,11 @@ def warnings_about(sales: Sales, fit: Fit) -> list[str]:
         )
     found += [
         f"The column {name!r} splits the rows into clearly different markets, which this fit "
-        "pools. Give it to --by, --where or --control."
+        f"pools. Use --category {shlex.quote(name)} for an effect for each value, or give the "
+        "column to --by or --where for separate fits."
         for name in _splitting_columns(sales, fit)
     ]
+    found += _advice_on_labels(sales, fit)
     if fit.theta1 <= 0 or fit.demand == "isoelastic":
         return found
     is_linear = fit.demand == "linear"

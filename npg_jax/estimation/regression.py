@@ -28,6 +28,8 @@ class Fit(NamedTuple):
     effects: list[tuple[Term, float, float]]
     """Each with its standard error."""
     first_stage_f: float | None
+    covariance: np.ndarray
+    """The covariance of θ0, the effects, θ1 and σ, in that order."""
 
     @property
     def level(self) -> float:
@@ -95,6 +97,7 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> Fit:
         elasticity=float(-theta1 * per_unit.get(demand, 1.0)),
         effects=list(zip(controls, effects, of_effects, strict=True)),
         first_stage_f=strength,
+        covariance=covariance,
     )
 
 
@@ -115,6 +118,8 @@ def _checked_terms(sales: Sales, demand: str) -> tuple[list[Term], list[Term]]:
         raise InputError(f"Every {rows} has the price {price[seen][0]:g}. A slope needs several.")
     if demand == "isoelastic" and price.min() <= 0:
         raise InputError("A price of 0 has no logarithm. Remove its rows, or use --demand linear.")
+    if is_censored:
+        design.refuse_sold_out(sales.controls, seen)
     for last in ([Term("the price", None, regressor(price, demand))], instruments):
         if both := [term._replace(values=term.values[seen]) for term in (*controls, *last)]:
             design.refuse_repeats(both)

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from npg_jax.errors import InputError, suggest
-from npg_jax.tables import columns, numbers, totals
+from npg_jax.tables import categories, columns, numbers, totals
 from npg_jax.tables.columns import Columns
 from npg_jax.tables.files import Hints
-from npg_jax.tables.headers import label
 from npg_jax.text import folded
 
 _LARGEST = 1e15
 MOST_GROUPS = 200
 _NONE: Mapping[str, Any] = MappingProxyType({})
+
+Variable: TypeAlias = np.ndarray | pd.Categorical
+"""The values of a control or an instrument, which are numbers or categories."""
 
 
 class Layout(NamedTuple):
@@ -34,6 +38,8 @@ class Layout(NamedTuple):
     instruments: Sequence[str] = ()
     where: Mapping[str, Any] = _NONE
     by: str | None = None
+    categories: Sequence[str] = ()
+    """The controls that get one effect for each value, even if the values are numbers."""
 
 
 class Sales(NamedTuple):
@@ -43,9 +49,8 @@ class Sales(NamedTuple):
     """Where demand was at least the quantity, and not known to equal it."""
     skipped: dict[str, list[int]]
     """Row numbers, by reason."""
-    controls: Mapping[str, np.ndarray] = _NONE
-    """Each is of numbers, or of the names of categories."""
-    instruments: Mapping[str, np.ndarray] = _NONE
+    controls: Mapping[str, Variable] = _NONE
+    instruments: Mapping[str, Variable] = _NONE
     labels: Mapping[str, np.ndarray] = _NONE
     """The other columns that have few values, any of which may tell markets apart."""
     warnings: Sequence[str] = ()
@@ -56,14 +61,24 @@ class Sales(NamedTuple):
             arrays[name] = {key: values[rows] for key, values in getattr(self, name).items()}
         return self._replace(**arrays)
 
+    def without_lone_categories(self) -> "Sales":
+        """Leave out each column of categories that has one value, since θ0 holds its effect."""
+        controls = {
+            name: values
+            for name, values in self.controls.items()
+            if not isinstance(values, pd.Categorical) or len(values.unique()) > 1
+        }
+        return self._replace(controls=controls)
+
 
 def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
     """`needs_positive` is for a fit to the logarithm of the quantity."""
     if layout.decimal not in (None, *numbers.MARKS):
         raise InputError(f"--decimal must be point or comma, not {layout.decimal!r}.")
     names = [layout.price, layout.quantity, *filter(None, [layout.stock])]
-    further = [*layout.controls, *layout.instruments]
+    further = list(dict.fromkeys([*layout.controls, *layout.categories, *layout.instruments]))
     table = columns.read(source, [*names, *further], Hints(layout.sheet, layout.encoding))
+    controls, instruments = _roles(table, layout, names)
     numbers.drop_units(table, names)
     price, quantity = numbers.parse(
         replace(table, warnings=[]), names, layout.decimal, is_lenient=True
@@ -77,12 +92,14 @@ def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
     with np.errstate(over="ignore"):
         values[0] = np.exp(values[0]) if layout.log_price else values[0]
         values[1:] = np.exp(values[1:]) if layout.log_quantity else values[1:]
-    others = {name: numbers.numbers_or_names(table, name, layout.decimal) for name in further}
+    others = {name: _variable(table, name, layout) for name in [*controls, *instruments]}
     labels = _labels(table, [*names, *further], layout.by)
     stock = values[2] if layout.stock else np.full(values.shape[1], np.inf)
     reasons = {f"no {name}": np.isnan(column) for name, column in zip(names, values, strict=True)}
-    for name, column in (others | ({layout.by: labels[layout.by]} if layout.by else {})).items():
-        reasons[f"no {name}"] = column == "" if column.dtype == object else np.isnan(column)
+    reasons |= {f"no {name}": pd.isna(column) for name, column in others.items()}
+    if layout.by:
+        reason = f"no {layout.by}"
+        reasons[reason] = reasons.get(reason, False) | (labels[layout.by] == "")
     reasons["closed, with no price and no sales"] = (values[0] == 0) & (values[1] == 0)
     reasons["nothing in stock"] = (stock == 0) & (values[1] == 0)
     skipped, kept = dict(table.skipped), np.ones(values.shape[1], bool)
@@ -91,17 +108,36 @@ def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
             skipped[reason] = np.array(table.row_numbers)[applies & kept].tolist()
         kept &= ~applies
     _check(table, names, values, stock, kept, needs_positive)
-    controls, instruments = (
-        {n: others[n] for n in ns} for ns in (layout.controls, layout.instruments)
-    )
+    shifters, movers = ({name: others[name] for name in role} for role in (controls, instruments))
     sold_out = values[1] >= stock
     return Sales(
-        values[0], values[1], sold_out, skipped, controls, instruments, labels, table.warnings
+        values[0], values[1], sold_out, skipped, shifters, movers, labels, table.warnings
     ).only(kept)
 
 
+def _roles(table: Columns, layout: Layout, names: list[str]) -> tuple[list[str], list[str]]:
+    """Return the controls, which include the categories, and the instruments, each column once."""
+    place = partial(table.header.column, place=table.place)
+    controls = {place(name): name for name in (*layout.controls, *layout.categories)}
+    instruments = {place(name): name for name in layout.instruments}
+    taken = [*map(place, names), *controls, *instruments]
+    if twice := [table.header.names[index] for index in taken if taken.count(index) > 1]:
+        raise InputError(
+            f"The column {twice[0]!r} is named twice. The price, the quantity, the stock, the "
+            "controls or categories, and the instruments must be different columns."
+        )
+    return list(controls.values()), list(instruments.values())
+
+
+def _variable(table: Columns, name: str, layout: Layout) -> Variable:
+    is_named = name in layout.categories or categories.declared(table, name) is not None
+    if is_named or numbers.holds_names(table, name):
+        return categories.parse(table, name)
+    return numbers.parse(table, [name], layout.decimal)[0]
+
+
 def _keep(table: Columns, name: str, wanted: Any) -> None:
-    found, text = [label(cell) for cell in table.cells(name)], label(wanted)
+    *found, text = categories.spelt_alike([*table.cells(name), wanted])
     distinct = list(dict.fromkeys(found))
     alike = {x for x in distinct if folded(x) == folded(text) or numbers.is_same_number(x, text)}
     if not alike:
@@ -112,7 +148,7 @@ def _keep(table: Columns, name: str, wanted: Any) -> None:
 
 def _labels(table: Columns, used: list[str], by: str | None) -> dict[str, np.ndarray]:
     taken = {table.header.column(name, table.place) for name in used}
-    labels = {by: np.array([label(cell) for cell in table.cells(by)], object)} if by else {}
+    labels = {by: np.array(categories.spelt_alike(table.cells(by)), object)} if by else {}
     taken |= {table.header.column(by, table.place)} if by else set()
     for index, name in enumerate(table.header.names[:100]):
         if index not in taken and name:

@@ -12,6 +12,7 @@ import pandas as pd
 from npg_jax.config.features import MOST_ROWS
 from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
+from npg_jax.estimation.design import Term
 from npg_jax.estimation.regression import Fit
 from npg_jax.market.features import MOST_FEATURES
 from npg_jax.market.models import FAMILIES
@@ -26,6 +27,9 @@ _NOISY = 0.3
 
 def files(fits: Mapping[str, Fit], path: Path, cost: float, salvage: float) -> dict[Path, str]:
     """The config with a scenario for each fit, and any tables of features beside it."""
+    is_merged = any(len(fit.effects) > MOST_FEATURES for fit in fits.values())
+    note = "# A feature named after a column of categories holds each row's fitted effect.\n"
+    fits = {name: _with_few_features(fit) for name, fit in fits.items()}
     written, scenarios, names = dict[Path, str](), [], dict[str, None]()
     for index, (name, fit) in enumerate(fits.items(), 1):
         name = _printable(name) or "fitted"
@@ -46,7 +50,7 @@ def files(fits: Mapping[str, Fit], path: Path, cost: float, salvage: float) -> d
         path: f"""\
 # Fitted by {next(iter(fits.values())).method}.
 # price_max and kappa are chosen to suit the data's units.
-seed: 0
+{note * is_merged}seed: 0
 trials: 5000
 horizon: 1000
 grid_points: 50001
@@ -55,6 +59,22 @@ policies: [{{name: lnpg{lnpg}{careful}}}, {{name: cvp{careful}}}]
 scenarios:
 {"".join(scenarios)}"""
     }
+
+
+def _with_few_features(fit: Fit) -> Fit:
+    """If there are too many terms, turn each column of categories into one with the same demand.
+
+    The new term's value in each row is the effect of that row's category, and its own effect is 1.
+    """
+    if len(fit.effects) <= MOST_FEATURES:
+        return fit
+    effects = [entry for entry in fit.effects if entry[0].category is None]
+    shifts: dict[str, np.ndarray] = {}
+    for term, effect, _ in fit.effects:
+        if term.category is not None:
+            shifts[term.column] = shifts.get(term.column, 0.0) + effect * term.values
+    effects += [(Term(name, None, shift), 1.0, math.nan) for name, shift in shifts.items()]
+    return fit._replace(effects=effects)
 
 
 def _printable(name: str) -> str:
@@ -90,7 +110,7 @@ def _features(fit: Fit, table: str) -> tuple[str, str]:
     if len(fit.effects) > MOST_FEATURES:
         raise InputError(
             f"No config was written: the controls make {len(fit.effects)} features, past the "
-            f"limit of {MOST_FEATURES}. Use fewer, or merge categories."
+            f"limit of {MOST_FEATURES}. Use fewer controls."
         )
     is_coin = len(fit.effects) == 1 and np.isin(fit.effects[0][0].values, (0, 1)).all()
     lines, columns = [], {}

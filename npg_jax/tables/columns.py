@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from npg_jax.errors import InputError
-from npg_jax.tables import files, frames, headers
+from npg_jax.tables import files, frames, headers, row_names
 from npg_jax.tables.delimited import SPACES
 from npg_jax.tables.files import Hints
 from npg_jax.tables.headers import Header, label
@@ -48,7 +48,7 @@ class Columns:
 
 
 def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:  # noqa: B008
-    """From a path or a DataFrame."""
+    """Read a path or a DataFrame. The first two wanted columns must hold numbers."""
     if isinstance(source, str | os.PathLike):
         name, candidates = str(source), files.readings(Path(source), wanted, hints)
     elif hasattr(source, "itertuples"):
@@ -58,7 +58,7 @@ def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:
     header = headers.find(name, candidates, wanted)
     place = f"{name}, sheet {header.reading.sheet!r}" if header.reading.sheet else name
     indices = [header.column(column, place) for column in wanted]
-    if len(set(indices)) < len(indices):
+    if len(set(indices[:2])) < len(indices[:2]):
         raise InputError("The price, the quantity and the rest must be different columns.")
 
     table = Columns(place, header)
@@ -66,7 +66,7 @@ def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:
         table.row_numbers.append(number)
         table.rows.append(row)
     if header.reading.delimiter:
-        _align(table)
+        _align(table, indices[:2], indices)
     return table
 
 
@@ -140,16 +140,31 @@ def _is_uncomputed_total(row: Sequence[Any]) -> bool:
     return has_sum and not any(isinstance(cell, int | float) for cell in row)
 
 
-def _align(table: Columns) -> None:
+def _align(table: Columns, numeric: Sequence[int], wanted: Sequence[int]) -> None:
     """Rows may be wider than the header by R's row names, or by empty cells that all have."""
     header, first_of_width = table.header, dict[int, int]()
     width, delimiter = len(header.names), header.reading.delimiter
     for number, row in zip(table.row_numbers, table.rows, strict=True):
         first_of_width.setdefault(len(row), number)
+    is_even, is_quoted = len(first_of_width) == 1, header.reading.quotes_row_numbers
     overflows = any(cell.strip() for row in table.rows for cell in row[width:])
-    if overflows and set(first_of_width) == {width + 1} and _has_row_names(table):
-        table.rows = [row[1:] for row in table.rows]
-        return
+    is_one_wider = max(first_of_width, default=0) == width + 1
+    if is_one_wider and (is_even or (is_quoted and delimiter != SPACES)):
+        has_names = row_names.are_present(header, table.rows, numeric, wanted)
+        if overflows:
+            has_names = _has_row_names(table, has_names)
+        if has_names:
+            table.rows = [row[1:] for row in table.rows]
+            return
+        if has_names is None:
+            raise InputError(
+                f"{table.place}, row {header.number}: the header has {width} names, and each row "
+                f"has {width + 1} cells, the last of them empty. Either the rows start with R's "
+                "row names, or they end with a spare delimiter. Add a name at the start of the "
+                "header in the first case, and at its end in the second."
+            )
+        if is_even and not overflows:
+            return
     odd = [
         other
         for other in first_of_width
@@ -159,11 +174,21 @@ def _align(table: Columns) -> None:
         raise InputError(
             f"{table.place}, row {first_of_width[max(odd)]}: there are {max(odd)} cells, and the "
             f"header has {width}. Put quotes around any value that holds a {delimiter!r}."
+            + " If the rows start with R's row names, add a name for them at the start of the "
+            "header." * is_one_wider
         )
 
 
-def _has_row_names(table: Columns) -> bool:
-    """Between commas, a decimal comma in every row would look the same, but leave no point."""
+def _has_row_names(table: Columns, by_values: bool | None) -> bool:
+    """Decide for rows that are one cell wider than the header, where some have that cell filled.
+
+    They are taken to have row names, as R does, unless the values suggest another cause. One is a
+    remark after a trailing delimiter. Another is a decimal comma between commas, which leaves no
+    decimal point in the table.
+    """
+    reading, has_gaps = table.header.reading, not all(row[-1].strip() for row in table.rows)
+    if len(set(table.cells(0))) < len(table.rows) or (has_gaps and by_values is False):
+        return False
     has_points = any("." in cell for row in table.rows for cell in row)
-    is_distinct = len(set(table.cells(0))) == len(table.rows)
-    return is_distinct and (has_points or table.header.reading.delimiter != ",")
+    is_shown = reading.quotes_row_numbers or (has_gaps and bool(by_values))
+    return has_points or reading.delimiter != "," or is_shown

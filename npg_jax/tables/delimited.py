@@ -18,6 +18,8 @@ _DELIMITERS = ",;\t|"
 _LEGACY = ("cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1254", "cp1255")
 _LEGACY_TOO = ("cp1256", "cp1257", "cp874", "koi8_r", "cp866", "cp850", "mac_roman", "euc_jp")
 _SAMPLE = 100_000
+_BETWEEN_SPACES = re.compile(r'"[^"]*"(?!\S)|\S+')
+_AFTER_ONE_SPACE = re.compile(r'(?:^|[^\S\n])("[^"]*"(?!\S)|\S*)')
 
 
 def decoded(content: bytes, path: Path, wanted: Sequence[str], encoding: str | None) -> str:
@@ -57,7 +59,17 @@ def readings(text: str, path: Path) -> list[Reading]:
     for mark in _DELIMITERS:
         rows = partial(_rows, text, path, delimiter=mark)
         found.append(Reading(rows, mark, others=tuple(partial(rows, **rule) for rule in rules)))
-    return [*found, Reading(partial(_spaced_rows, text), SPACES)]
+    found.append(Reading(partial(_spaced_rows, text), SPACES))
+    return [
+        reading._replace(quotes_row_numbers=_quotes_row_numbers(text, mark))
+        for reading, mark in zip(found, _DELIMITERS + SPACES, strict=True)
+    ]
+
+
+def _quotes_row_numbers(text: str, delimiter: str) -> bool:
+    lines, mark = text[:_SAMPLE].splitlines(), re.escape(delimiter)
+    row = re.compile(rf'"\d+"(?:{mark}"[^"]*"|{mark}(?:NA)?)*{mark}-?\d')
+    return 2 * sum(bool(row.match(line)) for line in lines) > len(lines)
 
 
 def _rows(text: str, path: Path, **dialect: Any) -> Iterator[list[str]]:
@@ -72,8 +84,24 @@ def _rows(text: str, path: Path, **dialect: Any) -> Iterator[list[str]]:
 
 
 def _spaced_rows(text: str) -> Iterator[list[str]]:
+    cell = _AFTER_ONE_SPACE if _has_single_spaces(text) else _BETWEEN_SPACES
     for line in io.StringIO(text):
-        yield list(map(_unquoted, re.findall(r'"[^"]*"(?!\S)|\S+', line)))
+        yield list(map(_unquoted, cell.findall(line)))
+
+
+def _has_single_spaces(text: str) -> bool:
+    """Return whether splitting at each space makes every row one cell wider than the header.
+
+    R writes such tables, in which a further space marks an empty cell. If the header has no
+    quotes, only the last cell may be empty, because columns that are lined up look the same.
+    """
+    lines = (line for line in io.StringIO(text) if line.strip() and not line.startswith("#"))
+    names = _AFTER_ONE_SPACE.findall(next(lines, ""))
+    is_quoted = all(name.startswith('"') for name in names)
+    return all(names) and all(
+        len(row) == len(names) + 1 and (all(row[:-1]) or (is_quoted and row[0].startswith('"')))
+        for row in map(_AFTER_ONE_SPACE.findall, lines)
+    )
 
 
 def _unquoted(cell: str) -> str:

@@ -17,9 +17,9 @@ from npg_jax.tables.reading import MAX_BYTES, Reading
 from npg_jax.text import listing, read_bytes, size
 
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,  # The level, then a first block or the end.
+    rb"\xfd7zXZ": lzma.open,
 }
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -55,7 +55,7 @@ def _unpacked(content: bytes, path: Path) -> bytes:
 
     try:
         for mark, opener in _COMPRESSED.items():
-            if content.startswith(mark):
+            if re.match(mark, content):
                 return limited(opener(io.BytesIO(content)))
         if not content.startswith(_ZIP):
             return content

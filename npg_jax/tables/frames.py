@@ -16,15 +16,26 @@ if TYPE_CHECKING:
 
 def reading(frame: "pd.DataFrame") -> Reading:
     """A named index counts as columns."""
-    if any(name is not None and name not in frame for name in frame.index.names):
-        frame = frame.reset_index()
+    import pandas as pd
+
+    frame = _with_index(frame)
 
     def rows() -> Iterator[Sequence[Any]]:
         yield list(frame.columns)
         cells = frame.astype(object).where(frame.notna(), "")
         yield from cells.itertuples(index=False, name=None)
 
-    return Reading(rows)
+    categories = {
+        index: list(kind.categories)
+        for index, kind in enumerate(frame.dtypes)
+        if isinstance(kind, pd.CategoricalDtype)
+    }
+    return Reading(rows, categories=categories)
+
+
+def _with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
+    is_named = any(name is not None and name not in frame for name in frame.index.names)
+    return frame.reset_index() if is_named else frame
 
 
 def parquet(content: bytes, path: Path) -> Reading:
@@ -38,7 +49,12 @@ def parquet(content: bytes, path: Path) -> Reading:
         if unpacked > MAX_UNPACKED_BYTES or about.num_rows * about.num_columns > MAX_CELLS:
             limits = f"{size(MAX_UNPACKED_BYTES)} or {MAX_CELLS:,} cells"
             raise InputError(f"{path} unpacks to over {limits}. Save fewer columns or rows.")
-        return reading(file.read().to_pandas())
+        frame = _with_index(file.read().to_pandas())
+        # Parquet restores categories of text only. Those of numbers are listed in the metadata.
+        for column in (file.schema_arrow.pandas_metadata or {}).get("columns", ()):
+            if column["pandas_type"] == "categorical" and column["name"] in frame:
+                frame[column["name"]] = frame[column["name"]].astype("category")
+        return reading(frame)
     except (pyarrow.ArrowException, OSError):
         raise InputError(
             f"{path} is not a Parquet file that can be read. Save it as CSV."

@@ -44,6 +44,7 @@ _CURRENCY = (
 _DRESSED = re.compile(rf"([-+(]?)\s*({_CURRENCY}?)\s*(-?)([\d.,].*?)\s*({_CURRENCY}?)(\)?)")
 _ACCOUNTANTS_ZERO = re.compile(rf"\s*(?:{_CURRENCY}\s*[-–]\s*|[-–]\s+{_CURRENCY}?\s*)")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!?)|Err:\d{3}")
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _PLAIN = re.compile(r"-?[\d.,]*\d")
 _TO_ASCII = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
@@ -71,30 +72,17 @@ class Column:
         is_lenient: bool = False,
     ):
         """A lenient column takes what it cannot read for blank."""
-        self._cells, self._where, self._is_lenient = cells, where, is_lenient
+        self._where, self._is_lenient = where, is_lenient
         self._currency = ""
         self.marks = set(marks)
         self.doubt: str | None = None
         """A warning about how it was read."""
         self._texts: dict[str, str] = {}
         """Each distinct cell of text that is not blank, without its sign's dress or currency."""
-        self._cells = self._computed()
+        self._cells = _computed(cells, where, is_lenient)
         for cell in dict.fromkeys(c for c in self._cells if isinstance(c, str)):
             with contextlib.suppress(*[InputError] * is_lenient):
                 self._learn(cell)
-
-    def _computed(self) -> Sequence[Any]:
-        """Programs that write workbooks leave a formula's result out, or store 0 for it."""
-        formulas = [cell for cell in self._cells if isinstance(cell, Formula)]
-        is_stale = bool(formulas) and not any(formula.stored for formula in formulas)
-        if is_stale and not self._is_lenient and len(formulas) + (formulas[0].stored is None) > 1:
-            index = self._cells.index(formulas[0])
-            raise InputError(
-                f"{self._where(index)}: this formula has no stored value, or only a 0. Open the "
-                "workbook in a spreadsheet program, and save it again."
-            )
-        cells = (c.stored if isinstance(c, Formula) else c for c in self._cells)
-        return [c if _is_number(c) else "" if c is None else str(c) for c in cells]
 
     def _learn(self, cell: str) -> None:
         if len(cell) > 100:
@@ -153,6 +141,20 @@ class Column:
         return _without_sentinels(np.array(numbers, float))
 
 
+def _computed(cells: Sequence[Any], where: Callable[[int], str], is_lenient: bool) -> Sequence[Any]:
+    """Programs that write workbooks leave a formula's result out, or store 0 for it."""
+    formulas = [cell for cell in cells if isinstance(cell, Formula)]
+    is_stale = bool(formulas) and not any(formula.stored for formula in formulas)
+    if is_stale and not is_lenient and len(formulas) + (formulas[0].stored is None) > 1:
+        index = cells.index(formulas[0])
+        raise InputError(
+            f"{where(index)}: this formula has no stored value, or only a 0. Open the "
+            "workbook in a spreadsheet program, and save it again."
+        )
+    stored = (c.stored if isinstance(c, Formula) else c for c in cells)
+    return [c if _is_number(c) else "" if c is None else str(c) for c in stored]
+
+
 def _is_number(cell: Any) -> bool:
     return type(cell) in (float, int) or (
         isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
@@ -188,15 +190,21 @@ def parse(
     return np.array(values)
 
 
-def numbers_or_names(table: Columns, name: str, decimal: str | None) -> np.ndarray:
-    """Numbers if most of the column's values are, and otherwise names, with blanks empty."""
-    names = [label(cell) for cell in table.cells(name)]
-    names = ["" if text.casefold() in _BLANKS - {"none"} else text for text in names]
-    distinct = list(filter(None, dict.fromkeys(names)))
+def names(table: Columns, name: str) -> list[str]:
+    """Return a column's cells as text, with missing values empty. An error cell is refused."""
+    cells = _computed(table.cells(name), partial(table.where, name), is_lenient=False)
+    texts, blanks = [label(cell) for cell in cells], _BLANKS - {"none"}
+    if error := next(filter(_ERROR.fullmatch, dict.fromkeys(texts)), None):
+        where = table.where(name, texts.index(error))
+        raise InputError(f"{where}: {error!r} is a spreadsheet's error. Mend or clear the cell.")
+    return ["" if text.casefold() in blanks else text for text in texts]
+
+
+def holds_names(table: Columns, name: str) -> bool:
+    """Return whether a column holds names, which it does unless most of its values are numbers."""
+    distinct = list(filter(None, dict.fromkeys(names(table, name))))
     readable = ~np.isnan(Column(distinct, str, ".,", is_lenient=True).values({"."}, True))
-    if 2 * readable.sum() < len(distinct) or (len(distinct) <= 4 and not readable.all()):
-        return np.array(names, object)
-    return parse(table, [name], decimal)[0]
+    return 2 * readable.sum() < len(distinct) or (len(distinct) <= 4 and not readable.all())
 
 
 def is_same_number(one: str, other: str) -> bool:

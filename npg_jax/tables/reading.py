@@ -1,6 +1,7 @@
 """What every kind of file is turned into."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 Rows: TypeAlias = Callable[[], Iterator[Sequence[Any]]]
@@ -23,6 +24,10 @@ class Reading(NamedTuple):
     is_hidden: bool = False
     others: tuple[Rows, ...] = ()
     """The same text under other rules for quotes."""
+    quotes_row_numbers: bool = False
+    """Whether rows start with a whole number in quotes while other numbers have none, as in R."""
+    categories: Mapping[int, list[Any]] = MappingProxyType({})
+    """The categories of each column that the table declares as categorical, by its position."""
 
 
 class Formula(NamedTuple):

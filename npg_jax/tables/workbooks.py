@@ -52,20 +52,26 @@ def _by_format(content: bytes, path: Path) -> list[Reading]:
     if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
         limit = size(MAX_UNPACKED_BYTES)
         raise InputError(f"{path} unpacks to over {limit}. Save the columns as CSV.")
-    if "xl/workbook.xml" in archive.namelist():
-        from npg_jax.tables import xlsx
+    if any(name.casefold().endswith("workbook.bin") for name in archive.namelist()):
+        from npg_jax.tables import xlsb
 
-        return xlsx.sheets(content, archive)
+        return _with_calamine(xlsb.with_errors_as_text(archive))
     if "content.xml" in archive.namelist():
         from npg_jax.tables import ods
 
         return ods.sheets(archive)
+    from npg_jax.tables import xlsx
+
+    if "xl/workbook.xml" in archive.namelist():
+        return xlsx.sheets(content, archive)
+    with contextlib.suppress(Exception):  # Calamine accepts more ways of naming the members.
+        return xlsx.sheets(content, archive)
     return _with_calamine(content)
 
 
 def _with_calamine(content: bytes) -> list[Reading]:
-    """For xlsb, and any other that it knows. Sheets are read whole."""
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+    """Read an xlsb file, or one that the other libraries refuse. Each sheet is read whole."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
 
@@ -82,4 +88,5 @@ def _with_calamine(content: bytes) -> list[Reading]:
             is_hidden=about.visible != SheetVisibleEnum.Visible,
         )
         for about in book.sheets_metadata
+        if about.typ == SheetTypeEnum.WorkSheet
     ]

@@ -12,11 +12,22 @@ from typing import Any
 import openpyxl
 from openpyxl.utils.cell import range_boundaries
 
+from npg_jax.tables.archives import rewritten
 from npg_jax.tables.merges import Merge, unmerged
 from npg_jax.tables.reading import WIDEST, Formula, Reading
 
+_STRICT = re.compile(rb"""(?<=["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
+
 
 def sheets(content: bytes, archive: zipfile.ZipFile) -> list[Reading]:
+    """Read an ordinary workbook, or a Strict Open XML one."""
+    indexes = (
+        name for name in archive.namelist() if re.search(r"workbook[^/]*\.(xml|rels)$", name)
+    )
+    is_strict = any(_STRICT.search(archive.read(name)) for name in indexes)
+    if is_strict or any("\\" in name for name in archive.namelist()):
+        content = rewritten(archive, _with_ordinary_namespaces)
+        archive = zipfile.ZipFile(io.BytesIO(content))
     load = partial(openpyxl.load_workbook, read_only=True)
     values, texts = (load(io.BytesIO(content), data_only=only) for only in (True, False))
     return [
@@ -27,6 +38,11 @@ def sheets(content: bytes, archive: zipfile.ZipFile) -> list[Reading]:
         )
         for sheet in values.worksheets
     ]
+
+
+def _with_ordinary_namespaces(name: str, content: bytes) -> bytes:
+    """Strict Open XML has the same cells under other XML namespaces, which openpyxl ignores."""
+    return _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", content)
 
 
 def _rows(archive: zipfile.ZipFile, values: Any, texts: Any) -> Iterator[Sequence[Any]]:

@@ -1,5 +1,6 @@
 """One invented table, as the world exports it."""
 
+import bz2
 import gzip
 import io
 import zipfile
@@ -93,6 +94,8 @@ SAME = {
     "trailing delimiters": (text(*(row + "," for row in ROWS), "Printed today"), 1),
     "a long cell": (text("x" * 300_000 + ROWS[0], *ROWS[1:]), 0),
     "gzip": (gzip.compress(text(*ROWS).encode()), 0),
+    **{f"bzip2 -{n}": (bz2.compress(text(*ROWS).encode(), n), 0) for n in range(1, 10)},
+    "a header that starts like bzip2": (text(*ROWS, head="BZh9,price,sold"), 0),
     "zip": (zipped(**{"a/t.csv": text(*ROWS), "__MACOSX/._t.csv": ""}), 0),
     "parquet": (saved(FRAME.to_parquet), 0),
     "stata": (saved(FRAME.to_stata), 0),
@@ -147,6 +150,48 @@ def test_what_is_refused(read, content, message, monkeypatch):
     monkeypatch.setattr(files, "MAX_BYTES", 100_000)
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def strict(content):
+    """Return the workbook with the namespaces of ISO/IEC 29500 Strict, as Excel saves it."""
+    old, new = b"http://schemas.openxmlformats.org/", b"http://purl.oclc.org/ooxml/"
+    archive, members = zipfile.ZipFile(io.BytesIO(content)), {}
+    for name in archive.namelist():
+        part = archive.read(name).replace(b"<workbook ", b'<workbook conformance="strict" ')
+        for kind in (b"spreadsheetml", b"officeDocument", b"drawingml"):
+            part = part.replace(old + kind + b"/2006/", new + kind + b"/")
+        members[name] = part
+    assert new in members["xl/worksheets/sheet1.xml"]
+    return zipped(**members)
+
+
+@pytest.mark.parametrize("kind", ["hidden copy and far cell", "duration", "uncomputed total"])
+def test_a_strict_workbook_reads_as_the_clean_table(read, kind):
+    found = read(strict(SAME[kind][0]))
+    assert (found.price.tolist(), found.quantity.tolist()) == (PRICES, SOLD)
+
+
+def test_a_strict_workbook_keeps_its_merged_cells_errors_and_formulas(read):
+    merged = read(strict(workbook(lambda book, sheet: sheet.merge_cells("B2:B4"))))
+    assert merged.price.tolist() == [2.5] * 3 + PRICES[3:]
+    for cell, message in (("#REF!", "'#REF!' is not a number"), ("=1+1", "this formula has no")):
+        with pytest.raises(InputError, match=f"row 3, column 'price': {message}"):
+            read(strict(put(B3=cell)))
+
+
+def test_an_error_is_seen_in_a_workbook_with_backslashes_in_its_paths(read):
+    archive = zipfile.ZipFile(io.BytesIO(put(B3="#REF!")))
+    content = zipped(**{name.replace("/", "\\"): archive.read(name) for name in archive.namelist()})
+    with pytest.raises(InputError, match="row 3, column 'price': '#REF!' is not a number"):
+        read(content)
+
+
+@pytest.mark.parametrize("role", ["controls", "categories"])
+@pytest.mark.parametrize(("cell", "message"), [("#REF!", "'#REF!' is a"), ("=1+1", "this formula")])
+def test_an_error_or_an_uncomputed_formula_is_no_category(read, role, cell, message):
+    content = put(**{f"A{row}": "north" for row in range(2, 9)}, A9=cell)
+    with pytest.raises(InputError, match=f"row 9, column 'week': {message}"):
+        read(content, **{role: ["week"]})
 
 
 @given(st.integers(0, 2**32), st.sampled_from([2, 5, 50]))

@@ -1,6 +1,7 @@
-"""Errors, merged cells and strays in xls and ods."""
+"""Errors, merged cells and strays in xls, xlsb and ods."""
 
 import io
+import struct
 import zipfile
 
 import pytest
@@ -67,6 +68,62 @@ def ods(fault):
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr("content.xml", tag("office:document-content", body, SPACES))
     return file.getvalue()
+
+
+def xlsb(fault, code):
+    """Write the records that Microsoft's specification [MS-XLSB] defines."""
+
+    def record(kind, body=b""):
+        def seven_bits(number):
+            return bytes([number] if number < 128 else [number & 127 | 128, number >> 7])
+
+        return seven_bits(kind) + seven_bits(len(body)) + body
+
+    def wide(text):
+        return struct.pack("<I", len(text)) + text.encode("utf-16-le")
+
+    def cell(row, column, value):
+        place = struct.pack("<II", column, 0)
+        if (row, column) == (3, 0) and fault == "error":
+            return record(3, place + bytes([code]))
+        if (row, column) == (3, 0) and fault == "formula":
+            return record(11, place + struct.pack("<BHIBBI", code, 0, 2, 0x1C, code, 0))
+        if isinstance(value, str):
+            return record(6, place + wide(value))
+        return record(5, place + struct.pack("<d", value))
+
+    sheet = record(129) + record(148, struct.pack("<4I", 0, 4, 0, 2)) + record(145)
+    for index, row in enumerate(ROWS):
+        sheet += record(0, struct.pack("<I13x", index))
+        sheet += b"".join(cell(index, *each) for each in enumerate([*row, "a long note " * 20]))
+    sheet += record(146)
+    listed = record(156, struct.pack("<II", 0, 1) + wide("rId1") + wide("sales"))
+    kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+    link = '<Relationships><Relationship Id="rId1" Type="{}/{}" Target="{}"/></Relationships>'
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("[Content_Types].xml", "<Types/>")
+        archive.writestr("_rels/.rels", link.format(kind, "officeDocument", "xl/workbook.bin"))
+        archive.writestr(
+            "xl/_rels/workbook.bin.rels", link.format(kind, "worksheet", "worksheets/sheet1.bin")
+        )
+        archive.writestr(
+            "xl/workbook.bin", record(131) + record(143) + listed + record(144) + record(132)
+        )
+        archive.writestr("xl/worksheets/sheet1.bin", sheet + record(130))
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("fault", ["error", "formula"])
+def test_errors_in_xlsb_are_treated_as_in_xlsx(tmp_path, fault):
+    path, layout = tmp_path / "t", sales.Layout("price", "sold")
+    for code, text in ((0x00, "#NULL!"), (0x07, "#DIV/0!"), (0x17, "#REF!"), (0x2B, "#ERROR")):
+        path.write_bytes(xlsb(fault, code))
+        with pytest.raises(InputError, match=f"row 4, column 'price': '{text}' is not a number"):
+            sales.read(path, layout)
+    path.write_bytes(xlsb(fault, 0x2A))  # This is #N/A, which marks a missing value.
+    found = sales.read(path, layout)
+    assert (found.quantity.tolist(), found.skipped) == ([910, 820, 860], {"no price": [4]})
 
 
 @pytest.fixture(params=[xls, ods])

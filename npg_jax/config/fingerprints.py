@@ -1,5 +1,6 @@
 """Knowing when a user's code has changed, whichever versions of its libraries are installed."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -15,6 +16,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import psutil
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.USER_SITE)
@@ -82,17 +84,17 @@ def _parts(thing: Any) -> list[Any]:
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, MethodType):
         return [thing.__func__, thing.__self__]
-    if isinstance(thing, FunctionType) and _is_users(thing):
+    if isinstance(thing, FunctionType) and is_users(thing):
         return _function_parts(thing)
     if isinstance(thing, type):
-        return [*_public(thing).items(), thing.__bases__] if _is_users(thing) else [thing.__name__]
+        return [*_public(thing).items(), thing.__bases__] if is_users(thing) else [thing.__name__]
     if isinstance(thing, property):
         return [thing.fget]
     if hasattr(type(thing), "__array__"):
         return _array_parts(thing)
-    if _is_users(type(thing)):
+    if is_users(type(thing)):
         return [type(thing), getattr(thing, "__dict__", None)]
-    if callable(thing) and _is_users(unwrapped := inspect.unwrap(thing)):
+    if callable(thing) and is_users(unwrapped := inspect.unwrap(thing)):
         return [unwrapped]
     return [getattr(thing, "__name__", None)]
 
@@ -110,11 +112,11 @@ def _array_parts(thing: Any) -> list[Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    names = list(_names(function.__code__))
+    names = [name for code in _nested(function.__code__) for name in code.co_names]
     reached = [function.__globals__[name] for name in names if name in function.__globals__]
     reached += [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
     for module in reached:  # It grows as it goes, which follows `package.module.value`.
-        if isinstance(module, ModuleType) and _is_users(module):
+        if isinstance(module, ModuleType) and is_users(module):
             found = (vars(module)[name] for name in names if name in vars(module))
             reached += [value for value in found if all(value is not old for old in reached)]
     return [_text(function.__code__), function.__defaults__, function.__kwdefaults__, *reached]
@@ -127,23 +129,39 @@ def _is_filled(cell: Any) -> bool:
         return False
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _text(code: CodeType) -> Any:
+    """The source, or the bytecode if the code was typed at a prompt or its file has changed."""
+    constants = [_text(c) if isinstance(c, CodeType) else c for c in code.co_consts]
+    with contextlib.suppress(OSError):
+        if not is_edited(code):
+            return inspect.getsource(code)
+    return [code.co_code, code.co_names, constants]
+
+
+def is_edited(code: CodeType) -> bool:
+    """Whether the code's file was saved while this process ran, and no longer gives this code."""
+    path = Path(code.co_filename)
+    try:
+        if path.stat().st_mtime < psutil.Process().create_time() - 2:  # Clocks are this coarse.
+            return False
+        module = compile(path.read_bytes(), path, "exec", dont_inherit=True)
+    except OSError:
+        return False
+    except (SyntaxError, ValueError):
+        return True
+    return code not in _nested(module)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of every function and class that is defined inside it."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _nested(constant)
 
 
-def _text(code: CodeType) -> Any:
-    """The source, or the bytecode of what was typed at a prompt."""
-    constants = [_text(c) if isinstance(c, CodeType) else c for c in code.co_consts]
-    try:
-        return inspect.getsource(code)
-    except OSError:
-        return [code.co_code, code.co_names, constants]
-
-
-def _is_users(thing: Any) -> bool:
+def is_users(thing: Any) -> bool:
+    """Whether a function, class or module is the user's, and not Python's or a library's."""
     if isinstance(thing, FunctionType):
         file = thing.__code__.co_filename
         return not file.startswith("<frozen") and not _is_in_library(file)

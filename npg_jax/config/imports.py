@@ -1,14 +1,24 @@
 """Finding what `file.py:name` or `package.module:name` names. Problems are `ValueError`s."""
 
+import ast
+import contextlib
 import importlib
+import importlib.util
 import linecache
 import sys
 import traceback
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
+from npg_jax.config.fingerprints import is_edited, is_users, reachable
 from npg_jax.errors import suggest
+from npg_jax.forks import refuse_fork
+
+_SOURCES: dict[str, tuple[object, bytes]] = {}
+"""For each of the user's modules: its spec, which a reload replaces, and its text at that time."""
+_IMPORTED_FROM: dict[str, Path] = {}
+"""The folder of the file that was being loaded when each module was first imported."""
 
 
 def find(reference: str, folder: Path = Path()) -> tuple[Any, bytes]:
@@ -19,6 +29,9 @@ def find(reference: str, folder: Path = Path()) -> tuple[Any, bytes]:
     beside = folder / (place if place.endswith(".py") else f"{place.replace('.', '/')}.py")
     if place.endswith(".py") and not beside.is_file():
         raise ValueError(f"there is no file {beside}. The path starts at the config's folder.")
+    refuse_fork()  # The file may use JAX as it is run.
+    _forget_outdated(beside if beside.is_file() else place, beside.parent.resolve())
+    known = set(sys.modules)
     search = [str(path.resolve()) for path in (beside.parent, folder, Path())]
     sys.path.extend(search)
     # Bytecode is trusted by size and whole seconds, so a quick edit could be missed.
@@ -32,6 +45,8 @@ def find(reference: str, folder: Path = Path()) -> tuple[Any, bytes]:
     finally:
         sys.dont_write_bytecode = writes_bytecode
         del sys.path[-len(search) :]
+        _IMPORTED_FROM.update(dict.fromkeys(sys.modules.keys() - known, beside.parent.resolve()))
+        note_sources()
     if not hasattr(module, attribute):
         public = [name for name in vars(module) if not name.startswith("_")]
         raise ValueError(f"{place} defines no {attribute!r}. {suggest(attribute, public)}")
@@ -47,3 +62,97 @@ def _run_file(path: Path) -> ModuleType:
     linecache.cache.pop(str(path), None)
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
     return module
+
+
+def note_sources() -> None:
+    """Remember the text of each of the user's modules, so that a later edit can be seen."""
+    for name, module in list(sys.modules.items()):
+        if _is_users_file(module) and _SOURCES.get(name, [None])[0] is not module.__spec__:
+            _SOURCES[name] = module.__spec__, _text(module)
+
+
+def outdated_files(functions: list[Any]) -> list[str]:
+    """The files behind a user's functions that were edited after Python had imported them."""
+    reached = [x for x in reachable(functions) if isinstance(x, FunctionType) and is_users(x)]
+    homes = {str(function.__globals__.get("__name__")) for function in reached}
+    modules = _closure(homes & sys.modules.keys())
+    files = {str(sys.modules[name].__file__) for name in modules if _has_changed(name)}
+    return sorted(files | {x.__code__.co_filename for x in reached if is_edited(x.__code__)})
+
+
+def _forget_outdated(start: Path | str, folder: Path) -> None:
+    """Make Python import again each module that a file or module needs, if it is out of date.
+
+    A module is out of date if its file has changed, if this folder has another file of its name, or
+    if it imports a module that is out of date. The others keep their values, which the user's
+    program may have set.
+    """
+    importlib.invalidate_caches()
+    needs = _closure(_imports(start.read_bytes(), "") if isinstance(start, Path) else {start})
+    outdated = {
+        name
+        for name in needs
+        if _has_changed(name)
+        or any(is_edited(x.__code__) for x in vars(sys.modules[name]).values() if _is_function(x))
+        or (_IMPORTED_FROM.get(name, folder) != folder and _is_in(folder, name))
+    }
+    while more := {name for name in needs.keys() - outdated if needs[name] & outdated}:
+        outdated |= more
+    for name in outdated - {"__main__"}:
+        module, (package, _, attribute) = sys.modules.pop(name), name.rpartition(".")
+        if package in sys.modules:  # `from package import module` would find the old one there.
+            vars(sys.modules[package]).pop(attribute, None)
+        with contextlib.suppress(OSError):
+            Path(importlib.util.cache_from_source(str(module.__file__))).unlink()
+    linecache.checkcache()
+
+
+def _is_function(value: object) -> bool:
+    return isinstance(value, FunctionType) and is_users(value)
+
+
+def _is_in(folder: Path, name: str) -> bool:
+    top = folder / name.partition(".")[0]
+    return top.is_dir() or top.with_suffix(".py").is_file()
+
+
+def _is_users_file(module: object) -> bool:
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    return isinstance(file, str) and file.endswith(".py") and is_users(module)
+
+
+def _text(module: ModuleType) -> bytes:
+    with contextlib.suppress(OSError):
+        return Path(str(module.__file__)).read_bytes()
+    return b""
+
+
+def _has_changed(name: str) -> bool:
+    module, (spec, text) = sys.modules[name], _SOURCES.get(name, (None, b""))
+    return spec is not None and spec is module.__spec__ and text != _text(module)
+
+
+def _closure(names: set[str]) -> dict[str, set[str]]:
+    """The user's loaded modules among these or imported by them, each with what it imports."""
+    needs: dict[str, set[str]] = {}
+    waiting = list(names)
+    while waiting:
+        name = waiting.pop()
+        if name not in needs and _is_users_file(module := sys.modules.get(name)):
+            assert module is not None
+            needs[name] = _imports(_text(module), module.__package__ or "")
+            waiting += needs[name]
+    return needs
+
+
+def _imports(source: bytes, package: str) -> set[str]:
+    """The names of the modules that a source may import, with the packages above them."""
+    names = set()
+    with contextlib.suppress(SyntaxError, ValueError, ImportError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                names |= {f"{base}.{alias.name}" for alias in node.names}
+    return {name.rsplit(".", up)[0] for name in names for up in range(name.count(".") + 1)}

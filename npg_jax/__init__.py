@@ -7,6 +7,9 @@ package is quick and starts no JAX backend.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from npg_jax import forks  # noqa: F401  (It must be loaded before a process can fork.)
+from npg_jax.names import __version__ as __version__
+
 if TYPE_CHECKING:
     from npg_jax.agents.parts import Belief as Belief
     from npg_jax.agents.parts import Follower as Follower
@@ -31,7 +34,6 @@ if TYPE_CHECKING:
     from npg_jax.market.curves import Demand as Demand
     from npg_jax.store.results import load_results as load_results
 
-__version__ = "0.1.0"
 _HOMES = {
     "Belief": "agents.parts",
     "Demand": "market.curves",

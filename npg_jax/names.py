@@ -1,5 +1,7 @@
 """The names under which results are recorded, stored and drawn."""
 
+__version__ = "0.2.0"
+
 REGRETS = ("leader_regret", "leader_regret_realized", "follower_regret")
 METRICS = (
     *REGRETS,
@@ -20,6 +22,10 @@ STATISTICS = ("mean", "stderr", "q25", "median", "q75")
 QUANTILE_TRIALS = 20_000
 """By default quartiles come from this many first trials. Means and errors come from all."""
 DIMENSIONS = ("scenario", "policy", "statistic", "round", "trial", "group")
+PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
+"""The variables of the results that have one value for each cell."""
+TABLE_COLUMNS = ("metric", "rank", "behind_best", "ci_low", "ci_high", "exponent")
+"""The columns that rankings and exponents have beside the statistics and the swept parameters."""
 
 ROLES = ("leader", "belief", "follower")
 """The parts of a policy that a user can replace."""

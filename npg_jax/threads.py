@@ -1,5 +1,6 @@
 """Spreading the host's own work over its cores. NumPy and XLA release the GIL."""
 
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -14,6 +15,10 @@ R = TypeVar("R")
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(cores(), 8))
+
+
+if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -1,5 +1,6 @@
 """What the players know of the game."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from npg_jax.agents.hypotheses import Hypothesis
 from npg_jax.market.costs import Costs
 from npg_jax.market.demand import DemandModel
 from npg_jax.numerics.arrays import Real
+from npg_jax.options import extended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +30,7 @@ class Params:
     cost: Real
     salvage: Real
     unit_costs: Costs
-    """Those two again, as a curve holds them. A user's option may have taken either name."""
+    """Those two again, as a curve holds them."""
     ridge: Real
     history: Array | int
     """How many earlier sales the estimate starts with."""
@@ -44,3 +46,15 @@ class Params:
     def between(self, top: Real, share: Real) -> Real:
         """The price this share of the way from the cost to `top`."""
         return self.cost + share * (top - self.cost)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnParams(Params):
+    """The engine's record for a user's part. Its options stay apart, so they can have any name."""
+
+    options: Mapping[str, Any]
+
+    def as_shown(self) -> Params:
+        """The `params` that the user's functions get, in which each option is an attribute."""
+        known = {name: value for name, value in vars(self).items() if name != "options"}
+        return extended(Params, {**known, **self.options})

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.params import Params
+from npg_jax.agents.params import OwnParams, Params
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
 from npg_jax.market.market import Answer, Trade
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Draws
-from npg_jax.options import Option, declared, extended, filled
+from npg_jax.options import Option, declared, filled
 
 
 class Evidence(NamedTuple):
@@ -100,10 +100,13 @@ class Part(Generic[Seen, Action]):
         return declared(self.options) if isinstance(self.options, type) else self.options
 
     def bind(self, known: Mapping[str, Any], options: Mapping[str, Any]) -> "Bound[Seen, Action]":
-        """If a user's option has the name of something known, only the user's parts see it."""
+        """If a user's option has the name of something known, only the part with it sees it."""
         if isinstance(self.options, type):
             return Bound(self, filled(self.options, {**options, **known}))
-        return Bound(self, extended(Params, {**known, **options}))
+        shown = {
+            name: x for name, x in options.items() if name in self.options or name not in known
+        }
+        return Bound(self, filled(OwnParams, {**options, **known, "options": shown}))
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,6 @@ from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.scenario import Sight
 from npg_jax.options import Option, filled
 
-HISTORIES = ("history", "leader_history", "follower_history")
 _HISTORY = Option(0, low=0, high=1e6, whole=True, optional=True)
 _UNEQUAL_OPTIONS = {
     "leader_kappa": Option(low=0, high=1e12, inherits="kappa"),
@@ -58,16 +57,26 @@ class Policy:
             "use_features": Option(True, is_flag=True, static=True, optional=True),
         }
 
+    @property
+    def options_by_owner(self) -> dict[str, Mapping[str, Option]]:
+        """The options that each part declares, and those of the policy as a whole."""
+        return {
+            "opening and estimate": self._common_options,
+            "belief": self.belief.declared_options,
+            "follower": self.follower.declared_options,
+            "leader": self.leader.declared_options,
+            "unequal information": _UNEQUAL_OPTIONS if self.unequal else {},
+            "assumed follower": _ASSUMED_RULE if self.follower.is_own else {},
+        }
+
     @cached_property
     def options(self) -> dict[str, Option]:
-        return {
-            **self._common_options,
-            **self.belief.declared_options,
-            **self.follower.declared_options,
-            **self.leader.declared_options,
-            **(_UNEQUAL_OPTIONS if self.unequal else {}),
-            **(_ASSUMED_RULE if self.follower.is_own else {}),
-        }
+        return {k: x for declared in self.options_by_owner.values() for k, x in declared.items()}
+
+    @property
+    def histories(self) -> tuple[str, ...]:
+        """The options that give a number of earlier sales."""
+        return ("history", "leader_history", "follower_history")[: 3 if self.unequal else 1]
 
     @property
     def is_oracle(self) -> bool:

@@ -1,5 +1,6 @@
 """One test for every part of the game, built in or a user's."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from npg_jax.engine import rehearsal
 from npg_jax.engine.game import stack_games
 from npg_jax.engine.metrics import Metric
 from npg_jax.errors import InputError
+from npg_jax.forks import refuse_fork
 from npg_jax.market.curves import Demand
 from npg_jax.market.models import DEMANDS
 
@@ -39,8 +41,13 @@ def check(part: Any, **scenario: Any) -> None:
     precisions, be pure, and keep every number finite. Keywords are the keys of a scenario to try
     it in, in place of the usual ones.
     """
+    refuse_fork()
     config = {"trials": _TRIALS, "horizon": _ROUNDS, **_config(part, scenario)}
-    cells = plan(load(config)).cells
+    study = plan(load(config))
+    cells = study.cells
+    for inspection in study.inspections.values():
+        for warning in inspection.warnings:
+            warnings.warn(warning, stacklevel=2)
     for is_double in (False, True):
         with jax.enable_x64(is_double):
             _check_play(cells, "float64" if is_double else "float32")
@@ -71,12 +78,6 @@ def _config(part: Any, scenario: dict[str, Any]) -> dict[str, Any]:
 
 def _check_play(cells: list[Cell], precision: str) -> None:
     games = stack_games(cells[0].rules, [cell.setting for cell in cells], seed=0)
-    first = jax.tree.map(lambda values: values[0], games)
-    if rehearsal.traced_digest(first) != rehearsal.traced_digest(first):
-        raise InputError(
-            "The part is not pure: it traced to other code the second time. It must keep nothing "
-            "outside its state, and take random numbers from the `random` that it is shown."
-        )
     played = jax.device_get(rehearsal.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
     is_finite = np.array([np.isfinite(values).all(axis=1) for values in played.values()])
     if not is_finite.all():

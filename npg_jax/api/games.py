@@ -8,23 +8,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from npg_jax.config.inspection import inspect_game
 from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
 from npg_jax.config.study import Study
-from npg_jax.engine.game import Game, Setting, traced_game
+from npg_jax.config.values import NOT_TRACEABLE, Traced
+from npg_jax.engine.game import Game, Setting, is_traced, traced_game
 from npg_jax.errors import InputError
+from npg_jax.forks import refuse_fork
 from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS
+from npg_jax.names import ROLES
 
 # What is checked in place of a traced number. A cost above 0 has costs compiled in.
-_STAND_INS = {"price_max": 50.0, "cost": 1e9, "salvage": 0.0, "price_cap": 1.0}
-_STAND_IN = 0.25
+_STAND_INS = {"price_max": 50.0, "cost": 1e9, "salvage": 0.0}
 
 
 def make_game(
     policy: str | Mapping[str, Any] = "lnpg",
     *,
-    seed: int = 0,
+    seed: int | jax.Array = 0,
     extra_metrics: Mapping[str, Any] | None = None,
     **scenario: Any,
 ) -> Game:
@@ -38,44 +41,66 @@ def make_game(
         extra_metrics: As in a config.
         **scenario: A scenario's keys.
     """
-    traced = {key: value for key, value in scenario.items() if _is_traced(value)}
+    refuse_fork()
+    traced = {key: value for key, value in scenario.items() if is_traced(value)}
     options = (
-        {k: x for k, x in policy.items() if _is_traced(x)} if isinstance(policy, Mapping) else {}
+        {k: x for k, x in policy.items() if is_traced(x)} if isinstance(policy, Mapping) else {}
     )
+    features = scenario.get("features")
     effects = {
         index: entry["effect"]
-        for index, entry in enumerate(scenario.get("features") or ())
-        if isinstance(entry, Mapping) and _is_traced(entry.get("effect"))
+        for index, entry in enumerate(features if isinstance(features, list | tuple) else ())
+        if isinstance(entry, Mapping) and is_traced(entry.get("effect"))
     }
     is_market_traced = bool(traced.keys() - {"kappa"} or effects)
-    config = {"seed": seed, "trials": 2, "horizon": 1, "extra_metrics": extra_metrics or {}}
-    config |= {"policies": [policy], "scenarios": [{"name": "game", **scenario}]}
-    study = plan(load(_with_stand_ins(config)), checks_markets=not is_market_traced)
-    if not (traced or options or effects):
-        for warning in study.warnings:
-            warnings.warn(warning, stacklevel=2)
-    setting = _restored(study, traced, options, effects)
-    if is_market_traced and isinstance(study.cells[0].rules.form.demand, Demand):
+    keys = {"seed": seed, "extra_metrics": extra_metrics, **scenario}
+    study = planned_game(policy, keys, checks_markets=not is_market_traced)
+    (cell,) = study.cells
+    if is_market_traced and isinstance(cell.rules.form.demand, Demand):
         raise InputError("A curve that is not a line is solved beforehand. Trace only kappa.")
-    return traced_game(
-        study.cells[0].rules, study.cells[0].setting, setting, int(seed), is_market_traced
-    )
+    setting = _restored(study, traced, options, effects)
+    seed = seed if is_traced(seed) else study.config.seed
+    game = traced_game(cell.rules, cell.setting, setting, seed, is_market_traced)
+    found = [] if traced or options or effects else study.warnings
+    if study.own_kernels and (traced or options or effects):
+        found = inspect_game(game, study.owners(cell)).warnings
+    for warning in found:
+        warnings.warn(warning, stacklevel=2)
+    return game
 
 
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+def planned_game(
+    policy: str | Mapping[str, Any], keys: Mapping[str, Any], checks_markets: bool = True
+) -> Study:
+    """The study of one cell that `make_game` plays, given its policy and its keywords."""
+    scenario = dict(keys)
+    config = {
+        "seed": scenario.pop("seed", 0),
+        "trials": 2,
+        "horizon": 1,
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "extra_metrics": scenario.pop("extra_metrics", None) or {},
+        "policies": [policy],
+        "scenarios": [{"name": "game", **scenario}],
+    }
+    return plan(load(_with_stand_ins(config)), checks_markets)
 
 
-def _with_stand_ins(value: Any, key: str = "") -> Any:
+def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
     if isinstance(value, Mapping):
-        return {name: _with_stand_ins(item, name) for name, item in value.items()}
+        return {name: _with_stand_ins(item, name, key) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_with_stand_ins(item) for item in value]
-    if not _is_traced(value):
+        return [_with_stand_ins(item, key) for item in value]
+    if not is_traced(value):
         return value
-    if value.shape or key in ("grid_points", "mean", "sd", "share", "period"):
-        raise InputError(f"{key}: must be one number, and only a feature's effect can be traced.")
-    return _STAND_INS.get(key, _STAND_IN)
+    if value.shape or (key == "seed" and not jnp.issubdtype(value.dtype, jnp.integer)):
+        kind = "whole number" if key == "seed" else "number"
+        raise InputError(f"{key}: must be one {kind}, not a traced {value.aval.str_short()}.")
+    if parent == "features" and key != "effect":
+        raise InputError(f"{key}: of a feature's keys, only its effect can be traced.")
+    if key in ROLES:
+        raise InputError(f"{key}: {NOT_TRACEABLE}")
+    return Traced(_STAND_INS[key]) if key in _STAND_INS else Traced()
 
 
 def _restored(

@@ -68,7 +68,6 @@ def sweep(
         cluster = hosts.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
         for warning in study.warnings:
             console.warn(warning)
-        study.contents  # noqa: B018  (It refuses faulty code before a folder is touched.)
         if dry_run:
             runner.show_requirements(study, devices)
             return

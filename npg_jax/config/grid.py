@@ -8,8 +8,14 @@ from npg_jax.config.document import Document
 from npg_jax.config.schema import MAX_CELLS
 from npg_jax.errors import suggest
 from npg_jax.market.scenario import KEYS
+from npg_jax.names import PER_CELL, REGRETS, TABLE_COLUMNS
 from npg_jax.options import Option
 
+_OF_RESULTS = {
+    *PER_CELL,
+    *TABLE_COLUMNS,
+    *(f"{prefix}_{regret}" for prefix in ("final", "grouped") for regret in REGRETS),
+}
 _RANGE = {
     "from": Option(),
     "to": Option(),
@@ -36,6 +42,8 @@ def axes(
         with document.blame("grid", name):
             if name not in known:
                 raise ValueError(f"is no parameter of a scenario or policy. {suggest(name, known)}")
+            if name in _OF_RESULTS:
+                raise ValueError("cannot be swept, because the results use this name. Rename it.")
             is_range = isinstance(given, dict)
             points = _spaced(given, known[name][0].whole) if is_range else _listed(given)
             for option in known[name]:

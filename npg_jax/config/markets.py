@@ -24,8 +24,11 @@ class Fault(InputError):
     """What is wrong with a key of a scenario."""
 
     def __init__(self, key: str, problem: str):
-        super().__init__(f"{key}: {problem}")
+        super().__init__(key, problem)  # With both, it can be sent to another process.
         self.key, self.problem = key, problem
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.problem}"
 
 
 def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:

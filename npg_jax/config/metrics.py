@@ -13,14 +13,14 @@ from npg_jax.engine.metrics import BUILT_IN, Metric
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.truth import Form
-from npg_jax.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA
+from npg_jax.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL
 
 _TAKEN = {
     *BUILT_IN,
     *DIMENSIONS,
     *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
     *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
-    *("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure"),
+    *PER_CELL,
     *("demand", "opening", "metric", "sigma_hat"),
     *("keys", "contents", "names", "file", "allow_pickle"),  # Of a checkpoint.
 }

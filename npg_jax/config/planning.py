@@ -1,10 +1,10 @@
 """From a loaded config to a study. This is where users' code is first run."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from npg_jax.config import advice, grid, metrics, policies, scenarios
+from npg_jax.config import advice, grid, imports, metrics, policies, scenarios
 from npg_jax.config.document import Document
 from npg_jax.config.loading import Loaded
 from npg_jax.config.policies import Contender
@@ -13,7 +13,9 @@ from npg_jax.config.schema import Config
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import Rules, Setting
 from npg_jax.errors import suggest
+from npg_jax.names import ROLES
 from npg_jax.options import Option
+from npg_jax.text import listing
 
 
 def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
@@ -55,7 +57,7 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
         for contender in contenders:
             swept = meant_for(contender.policy.options.items())
             cells += [cell(venue, contender, *pair) for pair in zip(places, swept, strict=True)]
-    return Study(
+    study = Study(
         config=config,
         venues={venue.name: venue for venue in venues},
         contenders={contender.label: contender for contender in contenders},
@@ -64,6 +66,42 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
         cells=cells,
         warnings=[*document.warnings, *(advice.warnings(config, cells) if checks_markets else ())],
     )
+    if checks_markets:
+        found = (warning for x in study.inspections.values() for warning in x.warnings)
+        study.warnings.extend([*dict.fromkeys(found), *_shared_options(study)])
+    imports.note_sources()
+    return study
+
+
+def _shared_options(study: Study) -> Iterator[str]:
+    """Warn where one value goes to a user's option, and also to another of the same name."""
+    for contender in study.contenders.values():
+        declared = contender.policy.options_by_owner
+        own = [role for role in ROLES if getattr(contender.policy, role).is_own]
+        for name in [*contender.given, *study.axes]:
+            if len(roles := [role for role in own if name in declared[role]]) > 1:
+                yield (
+                    f"The {' and the '.join(roles)} of {contender.label} each have an option "
+                    f"{name!r}, and its value goes to both. Rename one to set them apart."
+                )
+    for name in study.axes:
+        owners = _owners(study, name)
+        if len(set(owners.values())) > 1:
+            yield (
+                f"grid.{name} sweeps an option of that name in each of {listing(owners)}, though "
+                "they may mean different things. Rename yours to sweep them apart."
+            )
+
+
+def _owners(study: Study, name: str) -> dict[str, str]:
+    """For each policy and scenario that declares this option, the kind of part that does."""
+    owners = {
+        contender.label: "own part" if getattr(contender.policy, role).is_own else "built-in part"
+        for contender in study.contenders.values()
+        for role in ROLES
+        if name in getattr(contender.policy, role).declared_options
+    }
+    return owners | {v.name: "demand" for v in study.venues.values() if name in dict(v.curve_keys)}
 
 
 def _sweepable(venues: Sequence[Venue], contenders: Sequence[Contender]) -> dict[str, list[Option]]:

@@ -2,20 +2,28 @@
 
 import keyword
 import numbers
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
+
+from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Belief, Follower, Leader, Part
-from npg_jax.config import imports
+from npg_jax.agents.policies import Policy
+from npg_jax.config import guards, imports
 from npg_jax.config.fingerprints import fingerprint
-from npg_jax.engine import guards
+from npg_jax.config.schema import PolicyEntry
 from npg_jax.engine.metrics import Metric
-from npg_jax.market.curves import Demand
+from npg_jax.errors import Caution
+from npg_jax.forks import refuse_fork
+from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.scenario import KEYS
 from npg_jax.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLES, STATISTICS
-from npg_jax.options import Option
+from npg_jax.options import Option, extended
+from npg_jax.text import listing
 
 T = TypeVar("T")
 
@@ -26,8 +34,9 @@ _NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
     *_OF_RESULTS,
     *ROLES,
+    *PolicyEntry.model_fields,
     *(key for key, option in KEYS.items() if not option.optional),
-    *("label", "grid_step", "history", "market", "ridge"),
+    *(field.name for field in fields(Params) if field.name in Policy().options),
 }
 
 
@@ -40,15 +49,28 @@ class Plugin(NamedTuple, Generic[T]):
 
 def load_part(role: str, reference: Any, folder: Path, label: str) -> Plugin[Part[Any, Any]]:
     part, digest, shown = _load(_KINDS[role], reference, folder, ("init", "step"))
-    reserved = _NOT_FOR_PLAYERS | ({"leader_assumes"} if role == "follower" else set())
-    part = replace(part, options=_options(part.options, reserved))
+    part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
     return Plugin(guards.guarded_part(part, label), digest, shown)
 
 
 def load_demand(reference: Any, folder: Path) -> Plugin[Demand]:
     demand, digest, shown = _load(Demand, reference, folder, ("mean",))
     demand = replace(demand, options=_options(demand.options, _NOT_FOR_CURVES))
-    return Plugin(guards.guarded_demand(demand), digest, shown)
+    guarded = guards.guarded_demand(demand)
+    # A curve is solved before any round is traced, and `equilibrium` traces no round at all.
+    defaults = {name: option.default for name, option in demand.options.items()}
+    params = extended(CurveParams, {"theta0": 1.0, "theta1": 1.0, **defaults})
+    refuse_fork()
+    with guards.checking_purity():
+        jax.eval_shape(lambda price: guarded.mean(_like(price, params), price), 1.0)
+    return Plugin(guarded, digest, shown)
+
+
+def _like(traced: jax.Array, params: CurveParams) -> CurveParams:
+    """The parameters with every float traced, as they are in the round."""
+    return replace(
+        params, **{k: x + 0 * traced for k, x in vars(params).items() if type(x) is float}
+    )
 
 
 def load_metric(reference: Any, folder: Path, name: str) -> Plugin[Metric]:
@@ -68,6 +90,13 @@ def _load(kind: type[Any], reference: Any, folder: Path, functions: tuple[str, .
     if not (isinstance(found, kind) and all(callable(getattr(found, f)) for f in functions)):
         made = f"npg_jax.{kind.__name__}({', '.join(functions)})"
         raise ValueError(f"must name a {made}, not a {type(found).__name__}.")
+    if files := imports.outdated_files([getattr(found, name) for name in functions]):
+        warnings.warn(
+            f"{listing(files)} has changed since Python imported it, and the old code is played. "
+            "Restart Python to play the new code, or name the part as file.py:name.",
+            Caution,
+            stacklevel=2,
+        )
     digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)])
     return Plugin(found, digest, reference if is_text else FROM_PYTHON)
 
@@ -77,7 +106,7 @@ def _options(defaults: Any, reserved: Collection[str]) -> dict[str, Option]:
         raise ValueError("its options must be a dict of names and defaults.")
     for name in defaults:
         is_word = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-        if not is_word or name in reserved:
+        if not is_word or name.startswith("__") or name in reserved:
             raise ValueError(f"an option cannot be called {name!r}. Rename it.")
     return {name: _option(name, default) for name, default in defaults.items()}
 

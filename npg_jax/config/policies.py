@@ -1,5 +1,6 @@
 """The `policies` key: from each entry to a policy and the values of its options."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -67,6 +68,7 @@ def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path)
         policy, code = replace(policy, **part), (code or "") + plugin.digest
         references[role] = plugin.reference
 
+    _refuse_clashes(document, path, policy, roles)
     known = policy.options
     for key, value in given.items():
         with document.blame(*path, key):
@@ -76,3 +78,22 @@ def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path)
                 )
             given[key] = values.check(known[key], value)
     return Contender(label, base, policy, given, code, references)
+
+
+def _refuse_clashes(document: Document, path: KeyPath, policy: Policy, own: list[str]) -> None:
+    """A policy has one value for each name, so a user's option must not take another part's.
+
+    Two of the user's own parts may share an option if they give it the same default. An option
+    that is younger than some users' code gives way to theirs.
+    """
+    declared = policy.options_by_owner
+    for role, other in itertools.product(own, declared):
+        for name, option in declared[role].items():
+            theirs = declared[other].get(name)
+            if not theirs or theirs.optional or (other in own and theirs == option):
+                continue
+            owner = (
+                f"your {other}, with another default" if other in own else f"the policy's {other}"
+            )
+            problem = f"its option {name!r} is also an option of {owner}. Rename it."
+            raise document.error((*path, role), problem)

@@ -13,6 +13,7 @@ from npg_jax.names import QUANTILE_TRIALS
 from npg_jax.options import Option
 
 MAX_CELLS = 100_000
+HORIZON = Option(low=1, high=10**8, whole=True)
 
 
 def _checked(option: Option) -> BeforeValidator:
@@ -57,7 +58,7 @@ class Config(BaseModel):
 
     seed: Annotated[int, _whole(0, 2**64 - 1)] = 0
     trials: Annotated[int, _whole(1, 4 * 10**9)]
-    horizon: Annotated[int, _whole(1, 10**8)]
+    horizon: Annotated[int, _checked(HORIZON)]
     price_max: Annotated[Any, _checked(KEYS["price_max"])] = KEYS["price_max"].default
     grid_points: Annotated[Any, _checked(KEYS["grid_points"])] = KEYS["grid_points"].default
     precision: Annotated[str, _checked(Option(choices=("float32", "float64")))] = "float32"

@@ -8,16 +8,18 @@ from typing import Any
 
 import jax
 
+from npg_jax.agents.leaders.piyavskii import PIYAVSKII
 from npg_jax.agents.oful import JOINT_OPTIMIST
 from npg_jax.config import features
 from npg_jax.config.fingerprints import fingerprint, package_digest
+from npg_jax.config.inspection import Inspection, inspect_game
 from npg_jax.config.plugins import Plugin
 from npg_jax.config.policies import Contender
 from npg_jax.config.scenarios import Venue
 from npg_jax.config.schema import Config
 from npg_jax.engine.game import Rules, Setting, one_game
 from npg_jax.engine.metrics import Metric
-from npg_jax.engine.rehearsal import traced_digest
+from npg_jax.machine import processor
 from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
 from npg_jax.names import QUANTILE_TRIALS
 from npg_jax.options import without_defaults
@@ -38,12 +40,11 @@ class Cell:
 
 
 def _revision(cell: Cell) -> int:
-    """Above 0 where release 0.1.0 had a wrong result, which must not be reused."""
+    """Above 0 where an earlier release had a wrong result, which must not be reused."""
     policy, scenario = cell.rules.policy, cell.setting.scenario
     had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
-    return int(
-        had_units or (policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential")
-    )
+    was_unbounded = policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential"
+    return int(had_units or was_unbounded or policy.leader is PIYAVSKII)
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Study:
 
     @cached_property
     def contents(self) -> Contents:
-        """Working it out traces the user's code, which refuses its faults before any simulation."""
+        """What is recorded of each cell."""
         config = self.config
         is_usual = config.ranked_trials == min(config.trials, QUANTILE_TRIALS)
         return Contents(
@@ -115,20 +116,51 @@ class Study:
             else sorted({*config.metrics} - {*self.extra_metrics}),
             quantile_trials=None if is_usual else config.ranked_trials,
             extra_metrics={name: plugin.digest for name, plugin in self.extra_metrics.items()},
-            traces=self._traces(),
+            traces={self.trace_name(rules): x.digest for rules, x in self.inspections.items()},
         )
 
-    def _traces(self) -> dict[str, str]:
-        metrics = [plugin.digest for plugin in self.extra_metrics.values()]
-        traces = {}
-        for rules, cell in {cell.rules: cell for cell in reversed(self.cells)}.items():
-            contender = self.contenders[cell.policy]
-            if contender.code or cell.demand_code or metrics:
-                software = [jax.__version__, package_digest(), contender.code, cell.demand_code]
-                game = [cell.policy, contender.base, cell.setting.scenario.demand, rules.static]
-                name = fingerprint(
-                    software, metrics, game, repr(rules.form[1:]), rules.metric_names
-                )
-                with jax.enable_x64(False):
-                    traces[name[:24]] = traced_digest(one_game(rules, cell.setting))[:24]
-        return traces
+    @cached_property
+    def own_kernels(self) -> dict[Rules, Cell]:
+        """The first cell of each kernel that holds any of the user's code."""
+        firsts = {cell.rules: cell for cell in reversed(self.cells)}
+        return {
+            rules: cell
+            for rules, cell in firsts.items()
+            if self.contenders[cell.policy].code or cell.demand_code or self.extra_metrics
+        }
+
+    @cached_property
+    def inspections(self) -> dict[Rules, Inspection]:
+        """What tracing showed of each of those kernels. Working it out refuses faulty code."""
+        with jax.enable_x64(self.config.precision == "float64"):
+            return {
+                rules: inspect_game(one_game(rules, cell.setting), self.owners(cell))
+                for rules, cell in self.own_kernels.items()
+            }
+
+    def owners(self, cell: Cell) -> str:
+        """The user's code in a cell, as the subject of a sentence."""
+        names = [f"policy {cell.policy!r}"] * bool(self.contenders[cell.policy].code)
+        names += [f"the demand of {cell.scenario!r}"] * bool(cell.demand_code)
+        subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
+        return subject[:1].upper() + subject[1:]
+
+    def trace_name(self, rules: Rules) -> str:
+        """A digest of all else that a kernel's inspection depends on.
+
+        Two inspections can be compared only if they are stored under the same name.
+        """
+        cell, metrics = self.own_kernels[rules], [x.digest for x in self.extra_metrics.values()]
+        contender, has_callbacks = (
+            self.contenders[cell.policy],
+            self.inspections[rules].has_callbacks,
+        )
+        software = [jax.__version__, package_digest(), processor(), self.config.precision]
+        code = [contender.code, cell.demand_code, metrics, cell.policy, contender.base]
+        form = [
+            cell.setting.scenario.demand,
+            rules.static,
+            repr(rules.form[1:]),
+            rules.metric_names,
+        ]
+        return fingerprint(software, code, form, has_callbacks and self._described(cell))[:24]

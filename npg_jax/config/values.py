@@ -1,8 +1,10 @@
 """Single values, typed as text in a file or given from Python. Problems are `ValueError`s."""
 
+import math
 import numbers
 import re
 import unicodedata
+from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -12,13 +14,33 @@ from npg_jax.options import Option
 from npg_jax.text import quote
 
 MAX_NAME = 100
+NOT_TRACEABLE = (
+    "decides what code is compiled, so it cannot be traced by jit, grad or vmap. Loop over its "
+    "values in Python."
+)
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True, repr=False)
+class Traced:
+    """What a config holds in place of a value of an enclosing `jit`, `grad` or `vmap`."""
+
+    stand_in: float = 0.25
+    """The number that is checked and planned with, once it is within the option's limits."""
+
+    def __repr__(self) -> str:
+        return "a traced value"
 
 
 def check(option: Option, value: Any) -> Any:
     """The value as the option holds it."""
     if value is None:
         raise ValueError("has no value. Give it one.")
+    if isinstance(value, Traced):
+        if option.static or option.is_flag or option.choices or option.word:
+            raise ValueError(NOT_TRACEABLE)
+        allowed = min(max(value.stand_in, option.low), option.high)
+        return math.ceil(allowed) if option.whole else float(allowed)
     if option.takes_code and is_code(value):
         return value.strip() if isinstance(value, str) else value
     if option.word and str(value).strip().casefold() == option.word:
@@ -52,7 +74,10 @@ def _number(value: Any) -> Decimal:
     if isinstance(value, str) and re.search(r"\d,\d", value):
         raise ValueError(comma_problem(value))
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        try:
+            value = value.item()
+        except TypeError:  # JAX raises this for a traced value.
+            raise ValueError("must be a plain number here, and cannot be traced.") from None
     try:
         is_number = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
         number = Decimal(str(value).replace("−", "-") if is_number else "NaN")

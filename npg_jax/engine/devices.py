@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 
 from npg_jax.engine.sharding import ROWS
 from npg_jax.errors import InputError
+from npg_jax.forks import refuse_fork
 from npg_jax.machine import compiler_flags, cores
 
 CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
@@ -50,6 +51,7 @@ class Devices:
         """Every device of this kind: `cpu`, `gpu`, or `auto` for the best that JAX has."""
         if kind not in ("auto", "cpu", "gpu"):
             raise InputError(f"Unknown device {kind!r}. Choose from auto, cpu, gpu.")
+        refuse_fork()
         use_every_core()
         try:
             found = _start(kind)

@@ -13,6 +13,7 @@ from npg_jax.agents.players import Memory, Outlooks, Players, Stage
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, conclude, init_state, play
 from npg_jax.market.market import Answer, Context
+from npg_jax.market.truth import Form
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Moment
 from npg_jax.numerics.trees import select
@@ -21,6 +22,12 @@ _SHARED = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),
     *("last_demand", "theta0_hat", "theta1_hat", "sigma"),
 )
+
+
+def observation_names(seat: str, form: Form) -> tuple[str, ...]:
+    """The entries of this seat's observations in this kind of market, in order."""
+    features = (f"feature_{source.name}" for source in form.sources)
+    return (*_SHARED, *["wholesale_price"] * (seat == "follower"), *features)
 
 
 @dataclass(frozen=True)
@@ -78,8 +85,7 @@ class Environment:
     @property
     def observation_names(self) -> tuple[str, ...]:
         """The entries of an observation, in order."""
-        features = (f"feature_{source.name}" for source in self.default_params.rules.form.sources)
-        return (*_SHARED, *["wholesale_price"] * (self.seat == "follower"), *features)
+        return observation_names(self.seat, self.default_params.rules.form)
 
     def reset(
         self, key: Any, params: Game | None = None, *, trial: ArrayLike | None = None

@@ -11,7 +11,7 @@ from jax import Array
 
 from npg_jax.agents.hypotheses import LINE, hypothesis_for
 from npg_jax.agents.opening import Opened
-from npg_jax.agents.policies import HISTORIES, Policy
+from npg_jax.agents.policies import Policy
 from npg_jax.engine.metrics import COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
 from npg_jax.market.costs import FREE, Priced
@@ -39,9 +39,8 @@ class Rules(NamedTuple):
         cls, policy: Policy, options: Mapping[str, Any], form: Form, metrics: Mapping[str, Metric]
     ) -> "Rules":
         static = [name for name, option in policy.options.items() if option.static]
-        histories = [name for name in HISTORIES if name in policy.options]
-        if not any(options[name] for name in histories):
-            static += histories
+        if not any(options[name] for name in policy.histories):
+            static += policy.histories
         return cls(policy, form, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
@@ -65,7 +64,7 @@ class Rules(NamedTuple):
     def acts_on_truth(self) -> bool:
         """Whether the round prices by the true curve, for the oracle or for earlier sales."""
         return self.policy.is_oracle or any(
-            dict(self.static).get(name, 1) for name in HISTORIES if name in self.policy.options
+            dict(self.static).get(name, 1) for name in self.policy.histories
         )
 
 
@@ -146,16 +145,13 @@ def one_game(rules: Rules, setting: Setting, seed: int = 0) -> Game:
 
 
 def traced_game(
-    rules: Rules, checked: Setting, actual: Setting, seed: int, is_market_traced: bool
+    rules: Rules, checked: Setting, actual: Setting, seed: int | Array, is_market_traced: bool
 ) -> Game:
     """One game as JAX arrays. `checked` has stand-ins for what is traced in `actual`."""
     scenario, options = actual
     # A history's length is compiled in, since JAX cannot differentiate a loop of unknown length.
-    if (
-        any(isinstance(x, jax.core.Tracer) for x in [*scenario.keys.values(), *options.values()])
-        or is_market_traced
-    ):
-        lengths = {name: options[name] for name in HISTORIES if name in options}
+    if is_market_traced or any(map(is_traced, [*scenario.keys.values(), *options.values()])):
+        lengths = {n: options[n] for n in rules.policy.histories if not is_traced(options[n])}
         rules = rules._replace(static=tuple((dict(rules.static) | lengths).items()))
     truth = rules.form.unsolved(scenario) if is_market_traced else one_game(rules, checked).truth
     return Game(
@@ -169,8 +165,21 @@ def traced_game(
             for name, option in rules.policy.options.items()
             if name not in dict(rules.static)
         },
-        seed=(jnp.uint32(seed >> 32), jnp.uint32(seed % 2**32)),
+        seed=_seed_words(seed),
     )
+
+
+def is_traced(value: object) -> bool:
+    """Whether this is a value of an enclosing `jit`, `grad` or `vmap`."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def _seed_words(seed: int | Array) -> tuple[Array, Array]:
+    """The high and the low 32 bits of a seed."""
+    if isinstance(seed, int):
+        return jnp.uint32(seed >> 32), jnp.uint32(seed % 2**32)
+    high = seed >> 32 if seed.dtype.itemsize > 4 else 0 * seed
+    return high.astype(jnp.uint32), seed.astype(jnp.uint32)
 
 
 def _stacked(trees: Sequence[Any], dtype: Any = float) -> Any:

@@ -1,7 +1,9 @@
 """Checks around a user's code. They run while tracing, and cost next to nothing in play."""
 
+import contextlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.params import Params
+from npg_jax.agents.params import OwnParams, Params
 from npg_jax.agents.parts import Follower, Leader, Part
+from npg_jax.config import purity
 from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import InputError
 from npg_jax.market.curves import CurveParams, Demand
@@ -21,6 +24,23 @@ from npg_jax.options import extended
 
 P = TypeVar("P", bound=Part[Any, Any])
 _PRICE = "the price"  # No option can have this name.
+_EXAMINED: ContextVar[dict["_Guard", str] | None] = ContextVar("examined", default=None)
+
+
+@contextlib.contextmanager
+def checking_purity() -> Iterator[list[str]]:
+    """Refuse any user's function that is traced inside this and is not pure.
+
+    The list that it gives holds, at the end, the warnings about the functions that passed.
+    """
+    examined: dict[_Guard, str] = {}
+    found: list[str] = []
+    token = _EXAMINED.set(examined)
+    try:
+        yield found
+    finally:
+        _EXAMINED.reset(token)
+    found += filter(None, examined.values())
 
 
 def guarded_part(part: P, label: str) -> P:
@@ -28,11 +48,11 @@ def guarded_part(part: P, label: str) -> P:
     owner = f"Policy {label!r}: the {type(part).__name__.lower()}'s"
     start, guard = _Guard(f"{owner} init"), _Guard(f"{owner} step")
 
-    def init(params: Params) -> Any:
-        return start.arrays(start.call(part.init, params))
+    def init(params: OwnParams) -> Any:
+        return start.arrays(start.call(part.init, params.as_shown()))
 
-    def step(params: Params, state: Any, seen: Any) -> tuple[Any, Any]:
-        returned = guard.call(part.step, params, state, seen)
+    def step(params: OwnParams, state: Any, seen: Any) -> tuple[Any, Any]:
+        returned = guard.call(part.step, params.as_shown(), state, seen)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise guard.error(f"must return {_wanted(part)}.")
         new_state = guard.arrays(returned[0])
@@ -96,7 +116,7 @@ def guarded_demand(demand: Demand) -> Demand:
     return replace(demand, mean=mean)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Guard:
     subject: str
     """The function, as a message begins."""
@@ -105,6 +125,28 @@ class _Guard:
         return InputError(f"{self.subject} {problem}")
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the function, which is first examined if its purity is being checked."""
+        examined = _EXAMINED.get()
+        if examined is not None and self not in examined:
+            examined[self] = self._examine(function, arguments)
+        with purity.retracing(self):  # A jitted helper may read values that have changed since.
+            return self._call(function, *arguments)
+
+    def _examine(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
+        def call() -> Any:  # A step may change the dicts and lists of the state that it is given.
+            return self._call(function, *jax.tree.map(lambda leaf: leaf, arguments))
+
+        impurity, changes_python_values = purity.examine(function, call)
+        once = "Its Python code runs only while JAX traces it, and not in every round."
+        if impurity:
+            raise self.error(f"is not pure: {impurity}. {once} {purity.MEND}")
+        changes = f"{self.subject} changes a Python value outside its state. {once}"
+        return (
+            f"{changes} If play depends on that value, keep it in the state."
+            * changes_python_values
+        )
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
         except Exception as error:

@@ -131,10 +131,16 @@ class Sweep:
         """The results, and the folder that they went to."""
         study, publish = self.study, partial(published, with_figures=target.with_figures)
         assembly, files = Assembly(study), filenames.files(study.resolved, target.with_figures)
-        study.contents  # noqa: B018  (It refuses faulty code before a folder is touched.)
         with (
             open_store(
-                study, target.path, files, publish, target.overwrite, not target.is_explicit, warn
+                study,
+                self.devices,
+                target.path,
+                files,
+                publish,
+                target.overwrite,
+                not target.is_explicit,
+                warn,
             ) as store,
             studio.opened() if self._wants_studio(target) else nullcontext() as second_process,
         ):

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config.study import Study
-from npg_jax.names import REGRETS, STATISTICS
+from npg_jax.names import REGRETS, STATISTICS, __version__
 from npg_jax.run import equilibria, findings
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
 
-_LIBRARIES = ("npg-jax", "jax", "jaxlib", "numpy", "scipy", "optax", "xarray")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "xarray")
 
 
 def _statistics(study: Study) -> tuple[str, ...]:
@@ -84,7 +84,7 @@ class Assembly:
         if self._failures.any():
             variables["failure"] = (list(cells), self._failures.astype(str).reshape(shape))
         rounds = recorded_rounds(study.config.horizon)
-        versions = {name: metadata.version(name) for name in _LIBRARIES}
+        versions = {"npg-jax": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
         results = xr.Dataset(
             variables,
             coords={**cells, "statistic": list(_statistics(study)), "round": rounds.copy()},

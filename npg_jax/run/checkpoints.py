@@ -103,6 +103,13 @@ class SavedCheckpoints(TimedCheckpoints):
         arrays = {"keys": np.array(list(job.cells)), **position.to_arrays()}
         self._write(f"progress-{job.name}.npz", arrays)
 
+    def discard(self, unfinished: set[str], finished: set[str]) -> None:
+        """Remove the positions and the finished jobs that hold any of these cells."""
+        for kind, keys in (("progress", unfinished), ("done", finished)):
+            for path in self._paths(kind) if keys else ():
+                if keys.intersection(self._read(path, only="keys").get("keys", ())):
+                    path.unlink()
+
     def clear(self) -> None:
         for path in self._paths("done", "progress", "position"):  # The last is release 0.1.0's.
             path.unlink()

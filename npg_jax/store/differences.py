@@ -28,7 +28,8 @@ def losses(old: dict[str, Any], new: dict[str, Any]) -> str:
     if not found:
         causes = [f"the code of {' or '.join(own_code(old))}"] * bool(own_code(old))
         tables = {f["file"] for s in old["scenarios"] for f in s.get("features", []) if "file" in f}
-        return f"{' or '.join([*causes, *sorted(tables)]) or 'the code of the engine'} has changed"
+        changed = " or ".join([*causes, *sorted(tables)]) or "the code of the engine"
+        return f"{changed} has changed" + ", or something that it reads has" * bool(causes)
     return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
 
 

@@ -1,51 +1,99 @@
 """Gymnasium's `NewsvendorLeader-v0` and `NewsvendorFollower-v0`. Needs the extra `rl`."""
 
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import gymnasium
 import jax
 import numpy as np
 
-from npg_jax.api.environments import make_env
-from npg_jax.engine.environment import EnvState
+from npg_jax.api.environments import checked_horizon, make_env
+from npg_jax.api.games import planned_game
+from npg_jax.engine.environment import EnvState, observation_names
 from npg_jax.errors import InputError
+from npg_jax.forks import is_forked_from_jax, refuse_fork
 
 _FIG_8A: dict[str, Any] = {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
 _LARGEST_ORDER, _LARGEST = 1e13, 1e30
 
 
-class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """`npg_jax.make_env`, with its state kept here. The default market is the paper's Fig. 8a."""
+class _NoRendering(InputError, TypeError):
+    """Stable-Baselines3 asks for a render mode, and tries again without one after a TypeError."""
 
-    def __init__(self, seat: str, **keys: Any):
-        self._env = make_env(seat, **(keys if "theta0" in keys else _FIG_8A | keys))
-        self._reset = jax.jit(lambda trial: self._env.reset(None, trial=trial))
-        self._step = jax.jit(lambda state, action: self._env.step_env(None, state, action))
+
+class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """`npg_jax.make_env`, with its state kept here. The default market is the paper's Fig. 8a.
+
+    The game is built on first use. So making an environment of built-in parts does not start JAX,
+    and Gymnasium can still fork its workers afterwards.
+    """
+
+    def __init__(
+        self,
+        seat: str,
+        policy: str | Mapping[str, Any] = "lnpg",
+        *,
+        horizon: int = 1000,
+        render_mode: str | None = None,
+        **keys: Any,
+    ):
+        if render_mode is not None:
+            raise _NoRendering(f"render_mode must be None, not {render_mode!r}: nothing is drawn.")
+        self._seat, self._policy, self._horizon = seat, policy, checked_horizon(seat, horizon)
+        self._keys = keys if "theta0" in keys else _FIG_8A | keys
         self._state: EnvState | None = None
-        params = self._env.default_params.players.params
-        self.observation_names = self._env.observation_names
-        low, high = [params.cost], [params.price_max]
+        # A worker that cannot use JAX says so in `reset`, whose errors Gymnasium passes on.
+        study = planned_game(policy, self._keys, checks_markets=not is_forked_from_jax())
+        for warning in study.warnings:
+            warnings.warn(warning, stacklevel=2)
+        (cell,) = study.cells
+        self.observation_names = observation_names(seat, cell.rules.form)
+        scenario = cell.setting.scenario
+        low, high = [scenario.cost], [scenario.price_max]
         if seat == "follower":
-            low, high = [0, 0], [params.price_max, _LARGEST_ORDER]
+            low, high = [0, 0], [scenario.price_max, _LARGEST_ORDER]
         self.action_space = gymnasium.spaces.Box(np.array(low, "f4"), np.array(high, "f4"))
         self.observation_space = gymnasium.spaces.Box(
             -_LARGEST, _LARGEST, [len(self.observation_names)]
         )
 
+    @cached_property
+    def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """The pure environment's `reset` and `step`."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Given already.
+            env = make_env(self._seat, self._policy, horizon=self._horizon, **self._keys)
+        return (
+            jax.jit(lambda trial: env.reset(None, trial=trial)),
+            jax.jit(lambda state, action: env.step_env(None, state, action)),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on from the same round, and compiles its own code."""
+        kept = {name: value for name, value in vars(self).items() if name != "_compiled"}
+        return kept | {"_state": jax.device_get(self._state)}
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """The option `trial` picks a trial of a sweep."""
+        refuse_fork()
         super().reset(seed=seed)
         trial = (options or {}).get("trial", self.np_random.integers(2**32))
-        observation, self._state = self._reset(np.uint32(trial))
+        reset, _ = self._compiled
+        observation, self._state = reset(np.uint32(trial))
         return np.array(observation, np.float32), {"trial": int(trial)}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        action = np.asarray(action, float)
-        if action.size != self._env.action_size or not np.isfinite(action).all():
-            raise InputError(f"An action is {self._env.action_size} finite numbers, not {action}.")
-        observation, self._state, *rest = self._step(self._state, action)
+        refuse_fork()
+        action, size = np.asarray(action, float), 1 if self._seat == "leader" else 2
+        if self._state is None:
+            raise InputError("Call reset before step.")
+        if action.size != size or not np.isfinite(action).all():
+            raise InputError(f"An action is {size} finite numbers, not {action}.")
+        _, step = self._compiled
+        observation, self._state, *rest = step(self._state, action)
         reward, done, info = jax.tree.map(np.ndarray.item, jax.device_get(rest))
         return np.array(observation, np.float32), reward, False, done, info
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from npg_jax.api.games import make_game
+from npg_jax.config import values
+from npg_jax.config.schema import HORIZON
 from npg_jax.engine.environment import Environment
 from npg_jax.errors import InputError
 
@@ -19,8 +21,15 @@ def make_env(
         horizon: The rounds in an episode.
         **scenario: What `make_game` takes.
     """
+    rounds = checked_horizon(seat, horizon)
+    return Environment(seat, make_game(policy, **scenario), rounds)
+
+
+def checked_horizon(seat: str, horizon: object) -> int:
+    """The horizon as an int, once the seat and the horizon are found to be allowed."""
     if seat not in ("leader", "follower"):
         raise InputError(f"The seat must be leader or follower, not {seat!r}.")
-    if not (isinstance(horizon, int) and 1 <= horizon <= 10**8):
-        raise InputError(f"horizon: must be a whole number from 1 to 100,000,000, not {horizon!r}.")
-    return Environment(seat, make_game(policy, **scenario), horizon)
+    try:
+        return values.check(HORIZON, horizon)
+    except ValueError as error:
+        raise InputError(f"horizon: {error}") from None

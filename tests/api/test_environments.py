@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium
 import jax
 import jax.numpy as jnp
@@ -65,3 +67,26 @@ def test_gymnasium_accepts_them(name):
     check_env(env.unwrapped)
     env.reset(seed=0)
     assert [env.step(env.action_space.sample())[3] for _ in range(3)] == [False, False, True]
+
+
+def test_a_pickled_environment_goes_on_from_the_same_round():
+    keys = {"render_mode": None, "horizon": np.int64(50), "seed": np.uint8(3)}
+    env = gymnasium.make("npg_jax.gym:NewsvendorLeader-v0", **keys)
+    env.reset(seed=0)
+    env.step([4.0])
+    copy = pickle.loads(pickle.dumps(env))
+    np.testing.assert_equal(copy.step([4.0]), env.step([4.0]))
+    np.testing.assert_equal(copy.reset(), env.reset())
+
+
+@pytest.mark.filterwarnings("ignore:.*not in the possible render_modes")
+def test_a_render_mode_is_the_type_error_after_which_stable_baselines_tries_without():
+    with pytest.raises(TypeError, match="render_mode must be None"):
+        gymnasium.make("npg_jax.gym:NewsvendorLeader-v0", render_mode="rgb_array")
+
+
+@pytest.mark.parametrize("horizon", [np.int64(50), jnp.array(50), 5e1])
+def test_any_whole_number_is_a_horizon(horizon):
+    assert npg_jax.make_env("leader", horizon=horizon, **PAPER["fig5"]).horizon == 50
+    with pytest.raises(npg_jax.InputError, match="horizon: must be a whole number"):
+        npg_jax.make_env("leader", horizon=float(horizon) + 0.5, **PAPER["fig5"])

@@ -45,8 +45,9 @@ class Opened:
             return PlayersState(memory, self.climber.start(self.params))
         learner = self.players.learners[-1]
         anywhere = [jnp.zeros(())] * learner.sight.features
-        highest = jnp.maximum(
-            learner.estimate(memory.knowledge[-1], anywhere).top_price, self.params.cost
+        highest = learner.estimate(memory.knowledge[-1], anywhere).top_price
+        highest = jnp.where(
+            highest > 0, jnp.maximum(highest, self.params.cost), self.params.price_max
         )
         return PlayersState(memory, Climb(highest, jnp.zeros(()), jnp.int32(0)))
 

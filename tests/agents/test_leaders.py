@@ -135,3 +135,17 @@ def test_the_stackelberg_price_is_the_best_of_any_grid(points):
         )
         assert index == pytest.approx(round(index), abs=0.02)
         assert profits[round(index)] >= (1 - 1e-5) * profits.max()
+
+
+@pytest.mark.parametrize("lipschitz", [0.0, 20.0])
+def test_rounding_does_not_choose_between_piyavskiis_equal_peaks(lipschitz):
+    with jax.enable_x64(True):
+        exact, _ = lead("piyavskii", line, 20, lipschitz=lipschitz)
+        for seed in range(3):
+            nudges = jnp.asarray(1 + 1e-13 * np.random.default_rng(seed).normal(size=21))
+            nudged, _ = lead(
+                "piyavskii", lambda a, t, by=nudges: line(a, t) * by[t], 20, lipschitz=lipschitz
+            )
+            assert nudged == pytest.approx(exact, rel=1e-9)
+    assert lead("piyavskii", line, 20, lipschitz=lipschitz)[0] == pytest.approx(exact, rel=1e-4)
+    assert exact[2] < exact[1]  # The two peaks beside the second price tie, and the lower wins.

@@ -16,6 +16,7 @@ RECORDED = json.loads((HERE / "numbers.json").read_text())
 TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}
 # By scenario. These depended on the units of price, and OFUL's optimism had no bound in logarithms.
 CORRECTED = {"oful": [1, 2], "cvp": [1], "mistaken": [1], "greedy": [1], "thompson": [1]}
+CORRECTED["piyavskii"] = [0, 1, 2]  # Rounding chose between its equal peaks.
 
 
 def assert_as_recorded(config, precision, **keys):
@@ -24,6 +25,9 @@ def assert_as_recorded(config, precision, **keys):
         recorded = RECORDED[f"{config} {precision} {policy}"]
         assert found.keys() >= recorded.keys()
         corrected = CORRECTED.get(policy, []) if config == "policies" else []
+        if policy == "on_oracle":  # Its leader was shown a viable price of 0.
+            assert found["leader_regret"] != pytest.approx(recorded["leader_regret"], rel=0.01)
+            continue
         kept = [index for index in range(len(recorded["cell_key"])) if index not in corrected]
         for name in recorded.keys() - {"cell_key"}:
             expected = pytest.approx(np.take(recorded[name], kept), **TOLERANCES[precision])

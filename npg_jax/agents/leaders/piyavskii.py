@@ -16,6 +16,7 @@ from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.options import option
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
+_TIE = 1e-5  # Of the most that the bound can rise over the prices. It is far above rounding.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,9 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     # A reward of zero at both ends shows no slope. Any positive bound then bisects.
     slope = jnp.maximum(jnp.maximum(params.lipschitz, _SAFETY * steepest), TINY)
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
-    peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_best(peaks))
+    # Playing a peak splits it into two of equal height. The lower price wins, and not rounding.
+    tied = peaks.max() - _TIE * slope * (params.cost + prices[-1])
+    peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_best(jnp.minimum(peaks, tied)))
     price = jnp.where(view.turn < params.points, peak, _pick(prices, first_best(profits)))
     return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)
 

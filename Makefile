@@ -1,33 +1,42 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: paper test test-all lint docs
+.PHONY: paper test test-all test-a100 lint docs
 
-paper: .venv/.run
+paper: $(VENV)/.run
 	$(BIN)/python -m experiments.sweep configs/paper.yaml
 
-test: .venv/.dev
+test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-all: test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
-lint: .venv/.dev
+# Without a card, the CUDA plugin makes every JAX program print a traceback as it starts. So the
+# extra `cuda-compile` is installed in a folder of its own, which only these tests see.
+test-a100: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --upgrade --target $(VENV)/cuda nvidia-cuda-nvcc-cu12 \
+		"jax-cuda12-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')"
+	PYTHONPATH=$(abspath $(VENV)/cuda) $(BIN)/python -c 'import jax_cuda12_plugin'
+	PYTHONPATH=$(abspath $(VENV)/cuda) $(BIN)/python -m pytest -n 2 tests/engine -k for_an_a100
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: .venv/.dev
+docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.run: pyproject.toml | $(BIN)/python
+$(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.run
+	touch $@ $(VENV)/.run

@@ -10,9 +10,9 @@ import xarray as xr
 
 import npg_jax
 from experiments import a100, gpu
-from npg_jax.agents.policies import POLICIES
 from tests.helpers import OTHERS, PAPER, ROOT, scenarios
 
+HAS_PLUGIN = importlib.util.find_spec("jax_cuda12_plugin") is not None
 MARKETS = scenarios({"fig5": PAPER["fig5"], "noisy": OTHERS["noisy"], "large": OTHERS["thousands"]})
 THUNKS = """\
 001: kCopy
@@ -44,7 +44,6 @@ ENTRY %main (x: f32[]) -> f32[] {
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", ["ucb", "lnpg", "cvp", "unequal", "oful"])
 def test_it_agrees_with_the_cpus_own(policy):
-    assert policy in POLICIES
     keys = {"trials": 700, "quantile_trials": 333, "horizon": 310, "block_size": 512}
     keys |= {
         "policies": [policy],
@@ -70,13 +69,20 @@ def test_launches_are_counted_through_nested_loops():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(HAS_PLUGIN, reason="the extra cuda-compile is installed")
+def test_the_report_names_the_extra_that_it_needs():
+    command = [sys.executable, "-m", "experiments.gpu", "--policy", "lnpg"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert (done.returncode, "cuda-compile" in done.stderr) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HAS_PLUGIN, reason="needs the extra cuda-compile: run `make test-a100`")
 @pytest.mark.parametrize(("policy", "most_launches"), [("lnpg", 5), ("ucb", 8)])
 def test_the_report_for_an_a100(policy, most_launches):
     command = [sys.executable, "-m", "experiments.gpu", "--json", "--policy", policy]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
-    if importlib.util.find_spec("jax_cuda12_plugin") is None:
-        assert (done.returncode, "cuda-compile" in done.stderr) == (2, True)
-        return
+    assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)[policy]
     assert 1 < found["launches_per_round"] <= most_launches
     assert 0 < found["syncs_per_round"] <= 1 / 16

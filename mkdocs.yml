@@ -16,4 +16,4 @@ nav:
   - Home: index.md
   - Using it: [config.md, results.md, python.md, own-policies.md, learning.md, large-sweeps.md, data.md]
   - The game: [model.md, policies.md, markets.md, features.md, claims.md, glossary.md]
-  - The package: [performance.md, reference.md, development.md]
+  - The package: [performance.md, reference.md, upgrading.md, development.md]

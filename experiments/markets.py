@@ -18,8 +18,8 @@ _TARGETS = {
     "follower, 10⁵": 1.15,
     "growth": 4.5,
 }
-_LOST = 0.05
-"""A trial is lost if it costs the leader this share of her equilibrium profit, over all rounds."""
+_COSTLY = 0.05
+"""A trial is costly if it costs the leader this share of her equilibrium profit, over all rounds."""
 
 
 def random_markets(count: int, seed: int) -> list[dict[str, Any]]:
@@ -83,13 +83,13 @@ def _random(count: int, seed: int, trials: int) -> None:
         for name, spread, meets in zip(_TARGETS, found, met, strict=True)
     ]
     stake = results["equilibrium_profit"] * _SETTINGS["horizon"]
-    lost = (results["final_leader_regret"] > _LOST * stake).mean("trial")
+    costly = (results["final_leader_regret"] > _COSTLY * stake).mean("trial")
     notes = [
         f"{met.all(0).sum()} markets meet all five. H and θ0/σ are medians over the misses.",
         *(
-            f"{share['policy'].item()} loses {share.mean().item():.2%} of trials, and "
-            f"{share.max().item():.1%} in its worst market."
-            for share in lost.transpose("policy", ...)
+            f"With {share['policy'].item()}, {share.mean().item():.2%} of trials cost the leader "
+            f"over {_COSTLY:.0%} of her profit, and {share.max().item():.1%} in the worst market."
+            for share in costly.transpose("policy", ...)
         ),
     ]
     header = ["", "lowest", "10%", "median", "90%", "highest", "met in", "H", "θ0/σ"]

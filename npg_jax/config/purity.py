@@ -64,7 +64,7 @@ def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield equation
-        yield from (x.val for x in equation.invars if isinstance(x, Literal) and x.aval.shape)
+        yield from (x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val))
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else [value]:
                 if hasattr(inner, "eqns"):

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
-from npg_jax.names import INTERVAL, METRICS, REGRETS
+from npg_jax.names import INTERVAL, METRICS, PER_CELL, REGRETS
 from npg_jax.store.contents import Contents
 from npg_jax.store.files import refuse_unless_damaged, retried
 from npg_jax.store.locks import try_shared_lock
@@ -26,8 +26,7 @@ GROUPS = 1000
 LOST = 0.05
 """The share of lost trials above which a cell is warned of."""
 NOT_METRICS = frozenset(
-    ["cell_key", "failure", "equilibrium_profit", "lost_share", "above_choke_share"]
-    + [f"{kind}_{regret}" for kind in ("final", "grouped") for regret in REGRETS]
+    [*PER_CELL, *(f"{kind}_{regret}" for kind in ("final", "grouped") for regret in REGRETS)]
 )
 """The stored variables that have no rounds. A user's metric cannot take one of these names."""
 _MOST_MARKETS = 24

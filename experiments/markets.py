@@ -19,7 +19,7 @@ _TARGETS = {
     "growth": 4.5,
 }
 _COSTLY = 0.05
-"""A trial is costly if it costs the leader this share of her equilibrium profit, over all rounds."""
+"""A trial is costly if it costs the leader this share of her equilibrium profit in all."""
 
 
 def random_markets(count: int, seed: int) -> list[dict[str, Any]]:

@@ -35,7 +35,7 @@ from npg_jax.run.links import Link
 from npg_jax.run.output import open_store
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
 from npg_jax.run.worker import Worker
-from npg_jax.store.results import failed
+from npg_jax.store.results import check_libraries, failed
 
 
 def simulate(
@@ -130,6 +130,7 @@ class Sweep:
     ) -> tuple[xr.Dataset, Path]:
         """The results, and the folder that they went to."""
         study, publish = self.study, partial(published, with_figures=target.with_figures)
+        check_libraries()  # Before hours of play, whose results could not be saved.
         assembly, files = Assembly(study), filenames.files(study.resolved, target.with_figures)
         with (
             open_store(

@@ -12,7 +12,7 @@ import numpy as np
 from npg_jax.run.jobs import Job
 from npg_jax.run.tally import Tally
 from npg_jax.store.contents import Contents
-from npg_jax.store.files import refuse_unless_damaged, replacing
+from npg_jax.store.files import refuse_unless_damaged, remove, replacing
 from npg_jax.store.results import Chunk
 
 _SHORTEST_INTERVAL = 2.0  # Seconds.
@@ -92,7 +92,7 @@ class SavedCheckpoints(TimedCheckpoints):
         labels = {"keys": np.array(chunk.keys), "contents": np.array(chunk.contents.to_text())}
         self._write(f"done-{jobs[0].name}.npz", labels | chunk.variables)
         for job in jobs:
-            (self._folder / f"progress-{job.name}.npz").unlink(missing_ok=True)
+            remove(self._folder / f"progress-{job.name}.npz")
 
     def load_position(self, job: Job) -> Position | None:
         path = self._folder / f"progress-{job.name}.npz"
@@ -108,11 +108,11 @@ class SavedCheckpoints(TimedCheckpoints):
         for kind, keys in (("progress", unfinished), ("done", finished)):
             for path in self._paths(kind) if keys else ():
                 if keys.intersection(self._read(path, only="keys").get("keys", ())):
-                    path.unlink()
+                    remove(path)
 
     def clear(self) -> None:
         for path in self._paths("done", "progress", "position"):  # The last is release 0.1.0's.
-            path.unlink()
+            remove(path)
 
     def _paths(self, *kinds: str) -> list[Path]:
         return sorted(path for kind in kinds for path in self._folder.glob(f"{kind}-*.npz"))
@@ -131,5 +131,5 @@ class SavedCheckpoints(TimedCheckpoints):
         except Exception as error:  # A damaged zip raises nearly anything.
             refuse_unless_damaged(path, error)
             self._warn(f"The checkpoint {path} is damaged. Its part of the run is computed again.")
-            path.unlink(missing_ok=True)
+            remove(path)
             return {}

@@ -11,11 +11,11 @@ import typer
 
 from experiments import targets, timing
 from experiments.timing import Timing, apart
-from npg_jax import cli, machine
+from npg_jax import cli
 from npg_jax.cli import arguments, console
-from npg_jax.errors import InputError, RunError, suggest
+from npg_jax.engine import machine
+from npg_jax.errors import InputError, RunError, size, suggest
 from npg_jax.report.wording import number
-from npg_jax.text import size
 
 _HORIZON = 1000
 _BASELINES = (  # Label, module, the package that it needs, policy and trials.

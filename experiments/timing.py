@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import npg_jax
 from npg_jax.errors import InputError, RunError
-from npg_jax.names import REGRETS
+from npg_jax.store.names import REGRETS
 
 T = TypeVar("T")
 SCENARIO = {"name": "fig8a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}

@@ -7,8 +7,7 @@ package is quick and starts no JAX backend.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from npg_jax import forks  # noqa: F401  (It must be loaded before a process can fork.)
-from npg_jax.names import __version__ as __version__
+from npg_jax.engine import machine  # noqa: F401  (It must be loaded before a process can fork.)
 
 if TYPE_CHECKING:
     from npg_jax.agents.parts import Belief as Belief
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     from npg_jax.market.curves import Demand as Demand
     from npg_jax.store.results import load_results as load_results
 
+__version__ = "0.2.0"
 _HOMES = {
     "Belief": "agents.parts",
     "Demand": "market.curves",

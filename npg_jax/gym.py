@@ -12,8 +12,8 @@ import numpy as np
 from npg_jax.api.environments import checked_horizon, make_env
 from npg_jax.api.games import planned_game
 from npg_jax.engine.environment import EnvState, observation_names
+from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
 from npg_jax.errors import InputError
-from npg_jax.forks import is_forked_from_jax, refuse_fork
 
 _FIG_8A: dict[str, Any] = {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
 _LARGEST_ORDER, _LARGEST = 1e13, 1e30

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from jax._src.compilation_cache import compress_executable
 
-from npg_jax import machine
 from npg_jax.cli import runtime
+from npg_jax.engine import machine
 
 SLURM = {
     "self": "0::/job/step\n",

@@ -12,8 +12,8 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Belief, Evidence, NoState, Outlook, stateless
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
-from npg_jax.options import option
 
 
 def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach: Real) -> Curve:

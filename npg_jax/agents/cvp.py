@@ -12,8 +12,8 @@ from jax import Array
 from npg_jax.agents.followers import MyopicParams, stock_for
 from npg_jax.agents.parts import Follower, NoState, Offer, stateless
 from npg_jax.market.market import Answer
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.options import option
 
 _WIDEST_SWING = 0.12
 

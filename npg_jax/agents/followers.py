@@ -9,8 +9,8 @@ from npg_jax.agents.parts import Follower, NoState, Offer, stateless
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import RULES, Curve, Rule
 from npg_jax.market.market import Answer
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
-from npg_jax.options import option
 
 _BISECTIONS = 9  # With the closing interpolation, the exact price to 1e-5 of the choke price.
 

@@ -21,9 +21,9 @@ from npg_jax.agents.parts import (
 from npg_jax.agents.regions import Ellipse
 from npg_jax.errors import InputError
 from npg_jax.market.demand import Curve
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiling import once
-from npg_jax.options import option
 
 _ASCENTS = 6
 

@@ -9,8 +9,8 @@ from jax import Array
 from npg_jax.agents.hypotheses import Hypothesis
 from npg_jax.market.costs import Costs
 from npg_jax.market.demand import DemandModel
+from npg_jax.market.options import extended
 from npg_jax.numerics.arrays import Real
-from npg_jax.options import extended
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from npg_jax.agents.params import OwnParams, Params
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
 from npg_jax.market.market import Answer, Trade
+from npg_jax.market.options import Option, declared, filled
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Draws
-from npg_jax.options import Option, declared, filled
 
 
 class Evidence(NamedTuple):

@@ -23,8 +23,8 @@ from npg_jax.agents.parts import Belief, Follower, Leader
 from npg_jax.agents.players import Players
 from npg_jax.agents.rotations import WithFeatures
 from npg_jax.market.demand import RULES, Rule
+from npg_jax.market.options import Option, filled
 from npg_jax.market.scenario import Sight
-from npg_jax.options import Option, filled
 
 _HISTORY = Option(0, low=0, high=1e6, whole=True, optional=True)
 _UNEQUAL_OPTIONS = {

@@ -14,9 +14,9 @@ from npg_jax.config.planning import plan
 from npg_jax.config.study import Cell
 from npg_jax.engine import rehearsal
 from npg_jax.engine.game import stack_games
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
 from npg_jax.errors import InputError
-from npg_jax.forks import refuse_fork
 from npg_jax.market.curves import Demand
 from npg_jax.market.models import DEMANDS
 

@@ -14,11 +14,11 @@ from npg_jax.config.planning import plan
 from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
 from npg_jax.engine.game import Game, Setting, is_traced, traced_game
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import InputError
-from npg_jax.forks import refuse_fork
 from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import ROLES
+from npg_jax.store.names import ROLES
 
 # What is checked in place of a traced number. A cost above 0 has costs compiled in.
 _STAND_INS = {"price_max": 50.0, "cost": 1e9, "salvage": 0.0}

@@ -3,12 +3,12 @@
 import shlex
 import sys
 
-from npg_jax import machine
 from npg_jax.api.sweeps import Sweep, Target
 from npg_jax.cli import console
 from npg_jax.config.study import Study
+from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.wording import count
 from npg_jax.run.layout import Capacity
@@ -16,7 +16,6 @@ from npg_jax.run.links import Link
 from npg_jax.run.resources import requirements
 from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import failed
-from npg_jax.text import size
 
 
 def show_requirements(study: Study, devices: Devices) -> None:

@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import platformdirs
 
-from npg_jax import machine
 from npg_jax.cli import console
-from npg_jax.engine import devices
+from npg_jax.engine import devices, machine
 from npg_jax.engine.devices import Devices
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from npg_jax.agents.beliefs import OPTIMISTIC
 from npg_jax.config.schema import Config
 from npg_jax.config.study import Cell
+from npg_jax.errors import listing
 from npg_jax.market.exponential import EXPONENTIAL
 from npg_jax.market.truth import identity
-from npg_jax.text import listing
 
 _RADIUS = math.sqrt(math.log(100) / 100)  # Per unit of κ, in round 100.
 # The first is about where the retailer's price passes the choke price.

@@ -10,11 +10,10 @@ import numpy as np
 
 from npg_jax.config import values
 from npg_jax.config.document import Document, KeyPath
-from npg_jax.errors import suggest
+from npg_jax.errors import quote, suggest
 from npg_jax.market.features import MOST_FEATURES, Column, Feature
-from npg_jax.options import Option
+from npg_jax.market.options import Option
 from npg_jax.tables import columns, numbers
-from npg_jax.text import quote
 
 EFFECT = Option(low=-1e12, high=1e12)
 MOST_ROWS = 100_000

@@ -7,9 +7,9 @@ from npg_jax.config import values
 from npg_jax.config.document import Document
 from npg_jax.config.schema import MAX_CELLS
 from npg_jax.errors import suggest
+from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import PER_CELL, REGRETS, TABLE_COLUMNS
-from npg_jax.options import Option
+from npg_jax.store.names import PER_CELL, REGRETS, TABLE_COLUMNS
 
 _OF_RESULTS = {
     *PER_CELL,

@@ -18,9 +18,9 @@ from npg_jax.config import purity
 from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import InputError
 from npg_jax.market.curves import CurveParams, Demand
+from npg_jax.market.options import extended
 from npg_jax.numerics.arrays import Real, namespace
 from npg_jax.numerics.host import elementwise
-from npg_jax.options import extended
 
 P = TypeVar("P", bound=Part[Any, Any])
 _PRICE = "the price"  # No option can have this name.

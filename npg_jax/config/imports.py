@@ -12,8 +12,8 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from npg_jax.config.fingerprints import is_edited, is_users, reachable
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import suggest
-from npg_jax.forks import refuse_fork
 
 _SOURCES: dict[str, tuple[object, bytes]] = {}
 """For each of the user's modules: its spec, which a reload replaces, and its text at that time."""

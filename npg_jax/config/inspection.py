@@ -14,9 +14,9 @@ from npg_jax.config.fingerprints import fingerprint
 from npg_jax.config.guards import checking_purity
 from npg_jax.engine import rehearsal
 from npg_jax.engine.game import Game, is_traced
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, play_round
 from npg_jax.errors import InputError
-from npg_jax.forks import refuse_fork
 
 _TRIALS, _ROUNDS = 4, 64  # What is played of code that calls back into Python.
 

@@ -15,9 +15,9 @@ from npg_jax.market.equilibrium import solve
 from npg_jax.market.features import level_range
 from npg_jax.market.linear import LINEAR
 from npg_jax.market.models import DEMANDS
+from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form
-from npg_jax.options import Option
 
 
 class Fault(InputError):

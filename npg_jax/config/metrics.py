@@ -13,7 +13,7 @@ from npg_jax.engine.metrics import BUILT_IN, Metric
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.truth import Form
-from npg_jax.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL
+from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL
 
 _TAKEN = {
     *BUILT_IN,

@@ -12,10 +12,9 @@ from npg_jax.config.scenarios import Place, Venue
 from npg_jax.config.schema import Config
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import Rules, Setting
-from npg_jax.errors import suggest
-from npg_jax.names import ROLES
-from npg_jax.options import Option
-from npg_jax.text import listing
+from npg_jax.errors import listing, suggest
+from npg_jax.market.options import Option
+from npg_jax.store.names import ROLES
 
 
 def plan(loaded: Loaded, checks_markets: bool = True) -> Study:

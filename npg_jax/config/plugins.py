@@ -16,14 +16,13 @@ from npg_jax.agents.policies import Policy
 from npg_jax.config import guards, imports
 from npg_jax.config.fingerprints import fingerprint
 from npg_jax.config.schema import PolicyEntry
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
-from npg_jax.errors import Caution
-from npg_jax.forks import refuse_fork
+from npg_jax.errors import Caution, listing
 from npg_jax.market.curves import CurveParams, Demand
+from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLES, STATISTICS
-from npg_jax.options import Option, extended
-from npg_jax.text import listing
+from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLES, STATISTICS
 
 T = TypeVar("T")
 

@@ -10,10 +10,9 @@ from npg_jax.agents.policies import POLICIES, Policy
 from npg_jax.config import plugins, values
 from npg_jax.config.document import Document, KeyPath
 from npg_jax.config.schema import PolicyEntry
-from npg_jax.errors import suggest
-from npg_jax.names import ROLES
-from npg_jax.options import without_defaults
-from npg_jax.text import quote
+from npg_jax.errors import quote, suggest
+from npg_jax.market.options import without_defaults
+from npg_jax.store.names import ROLES
 
 
 class Contender(NamedTuple):

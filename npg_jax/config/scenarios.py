@@ -14,9 +14,9 @@ from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.features import Feature
 from npg_jax.market.models import DEMANDS
+from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form
-from npg_jax.options import Option, without_defaults
 
 _SHARED = KEYS.keys() & Config.model_fields.keys()  # The top of a config has their defaults.
 

@@ -8,9 +8,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from npg_jax.config import values
 from npg_jax.config.document import Document
 from npg_jax.errors import suggest
+from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import QUANTILE_TRIALS
-from npg_jax.options import Option
+from npg_jax.store.names import QUANTILE_TRIALS
 
 MAX_CELLS = 100_000
 HORIZON = Option(low=1, high=10**8, whole=True)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from npg_jax.config.document import MAX_BYTES, Document, parse
 from npg_jax.errors import InputError, suggest
-from npg_jax.text import decode, read_bytes
+from npg_jax.tables.text import decode, read_bytes
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -9,9 +9,8 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from npg_jax.config.document import comma_problem
-from npg_jax.errors import suggest
-from npg_jax.options import Option
-from npg_jax.text import quote
+from npg_jax.errors import quote, suggest
+from npg_jax.market.options import Option
 
 MAX_NAME = 100
 NOT_TRACEABLE = (

@@ -12,10 +12,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from npg_jax.engine.machine import compiler_flags, cores, refuse_fork
 from npg_jax.engine.sharding import ROWS
 from npg_jax.errors import InputError
-from npg_jax.forks import refuse_fork
-from npg_jax.machine import compiler_flags, cores
 
 CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
 

@@ -12,6 +12,7 @@ from jax import Array
 from npg_jax.agents.hypotheses import LINE, hypothesis_for
 from npg_jax.agents.opening import Opened
 from npg_jax.agents.policies import Policy
+from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
 from npg_jax.market.costs import FREE, Priced
@@ -20,7 +21,6 @@ from npg_jax.market.demand import Rule
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.truth import Form, Truth, identity
-from npg_jax.threads import in_parallel
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.
 

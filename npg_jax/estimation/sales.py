@@ -13,7 +13,7 @@ from npg_jax.errors import InputError, suggest
 from npg_jax.tables import categories, columns, numbers, totals
 from npg_jax.tables.columns import Columns
 from npg_jax.tables.files import Hints
-from npg_jax.text import folded
+from npg_jax.tables.text import folded
 
 _LARGEST = 1e15
 MOST_GROUPS = 200

@@ -10,10 +10,10 @@ from npg_jax.market import newsvendor
 from npg_jax.market.additive import AdditiveNoise
 from npg_jax.market.demand import Curve, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
+from npg_jax.market.options import Option, extended
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import Real, namespace
 from npg_jax.numerics.search import highest_peak, sign_change
-from npg_jax.options import Option, extended
 
 _CHOKED = 1e-3
 """Demand has ended where it falls below this share of its value at price zero."""

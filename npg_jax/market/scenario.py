@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from npg_jax.options import declared, option
+from npg_jax.market.options import declared, option
 
 if TYPE_CHECKING:
     from npg_jax.market.features import Feature

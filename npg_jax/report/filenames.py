@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
-from npg_jax.names import REGRETS
+from npg_jax.store.names import REGRETS
 from npg_jax.store.results import RESULTS
 
 SUMMARY, RANKING, PAGE = "summary.csv", "ranking.csv", "report.html"

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from npg_jax.errors import InputError
 from npg_jax.market.demand import RULES
-from npg_jax.names import ROLES
+from npg_jax.store.names import ROLES
 from npg_jax.store.results import config_of, group_sizes, swept
 
 COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")

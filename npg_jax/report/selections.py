@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError, suggest
-from npg_jax.names import REGRETS
+from npg_jax.store.names import REGRETS
 from npg_jax.store.results import NOT_METRICS, config_of
 
 _WITHIN_CELLS = ("statistic", "round", "trial", "group")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from npg_jax.names import REGRETS
 from npg_jax.report.ranking import dust, learners, rank
 from npg_jax.report.wording import count, number, percent, setting, with_error
+from npg_jax.store.names import REGRETS
 from npg_jax.store.results import config_of, contents_of, failed, metrics_of, regrets_of, swept
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from npg_jax.errors import listing
 from npg_jax.report import wording
 from npg_jax.report.ranking import dust, learners, rank
 from npg_jax.store.results import config_of, regrets_of, swept
-from npg_jax.text import listing
 
 
 class _Lead(NamedTuple):

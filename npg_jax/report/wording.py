@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from npg_jax.market.scenario import KEYS
-from npg_jax.names import FROM_PYTHON, INTERVAL, METRICS, REGRETS
+from npg_jax.store.names import FROM_PYTHON, INTERVAL, METRICS, REGRETS
 
 SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _METRICS = {

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from npg_jax import __version__
 from npg_jax.config.study import Study
-from npg_jax.names import REGRETS, STATISTICS, __version__
 from npg_jax.run import equilibria, findings
 from npg_jax.run.schedule import recorded_rounds
+from npg_jax.store.names import REGRETS, STATISTICS
 from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "xarray")

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from npg_jax.config.study import Cell, Study
-from npg_jax.names import ROLES
-from npg_jax.text import listing
+from npg_jax.errors import listing
+from npg_jax.store.names import ROLES
 
 LONGEST_CAUSE = 500
 _LOOK_FOR = "for a division by zero, or the log or root of a negative."

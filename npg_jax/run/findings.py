@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config.study import Cell, Study
+from npg_jax.errors import listing
 from npg_jax.store.results import LOST, cell_names, failed
-from npg_jax.text import listing
 
 _SHORTEST_JUDGED = 500  # Rounds. Before that a sound learner may still be exploring.
 _ABOVE_CHOKE = 0.005

@@ -7,7 +7,7 @@ batch advance through the rounds together, so that their records can be ranked f
 from math import ceil
 from typing import NamedTuple
 
-from npg_jax.names import QUANTILE_TRIALS
+from npg_jax.store.names import QUANTILE_TRIALS
 
 VECTOR = 16  # Rows are whole vectors, so that every trial takes the same machine code.
 _WIDEST = 256

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from npg_jax.engine.devices import Devices
+from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import Shape, padded, quartile_ranks, selector
-from npg_jax.threads import in_parallel
 
 WORTH_COMPILING = 3e7
 """The number of values in a study from which a compiled selection repays its compilation."""

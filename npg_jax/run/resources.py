@@ -6,16 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from npg_jax import machine
 from npg_jax.config.study import Study
+from npg_jax.engine import machine
 from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, size
 from npg_jax.run.assembly import variable_sizes
 from npg_jax.run.jobs import Job, jobs
 from npg_jax.run.layout import Capacity
 from npg_jax.run.schedule import PACES
-from npg_jax.text import size
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.

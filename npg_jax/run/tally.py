@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.names import REGRETS
+from npg_jax.store.names import REGRETS
 from npg_jax.store.results import group_sizes
 
 

@@ -17,10 +17,10 @@ from npg_jax.engine.kernel import kernel
 from npg_jax.engine.metrics import Round
 from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
-from npg_jax.names import BELIEF_COLUMNS
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.failures import cause
 from npg_jax.run.layout import VECTOR
+from npg_jax.store.names import BELIEF_COLUMNS
 
 _ROUNDS_PER_CALL = 1024
 _PLAY = ("wholesale_price", "retail_price", "order", "demand")

@@ -13,6 +13,7 @@ from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, Rules, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
+from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.run.batch import Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
@@ -22,7 +23,6 @@ from npg_jax.run.quartiles import WORTH_COMPILING
 from npg_jax.run.schedule import PACES, Leg, legs, recorded_rounds
 from npg_jax.run.tally import Tally, regrets_among
 from npg_jax.store.results import GROUPS
-from npg_jax.threads import in_parallel
 
 OnProgress: TypeAlias = Callable[[Job, int], None]
 """Told how many trial-rounds of the job are done, first of all when it starts or resumes."""

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field
 
-from npg_jax.names import INTERVAL, METRICS
+from npg_jax.store.names import INTERVAL, METRICS
 
 _ALL = METRICS + INTERVAL
 

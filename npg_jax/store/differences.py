@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from npg_jax.names import FROM_PYTHON, ROLES
-from npg_jax.text import quote
+from npg_jax.errors import quote
+from npg_jax.store.names import FROM_PYTHON, ROLES
 
 _SHARED = ("seed", "trials", "horizon", "price_max", "grid_points", "precision")
 

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
-from npg_jax.names import INTERVAL, METRICS, PER_CELL, REGRETS
 from npg_jax.store.contents import Contents
 from npg_jax.store.files import refuse_unless_damaged, retried
 from npg_jax.store.locks import try_shared_lock
+from npg_jax.store.names import INTERVAL, METRICS, PER_CELL, REGRETS
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"

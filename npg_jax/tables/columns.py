@@ -14,7 +14,7 @@ from npg_jax.tables.delimited import SPACES
 from npg_jax.tables.files import Hints
 from npg_jax.tables.headers import Header, label
 from npg_jax.tables.reading import MAX_CELLS, Formula
-from npg_jax.text import folded
+from npg_jax.tables.text import folded
 
 _LONGEST_GAP = 1000  # More blank rows are the way to a stray cell, and no part of the table.
 _AGGREGATE = re.compile(r"(?i)=\s*(sum|subtotal|average)\((\d+,)?\$?([a-z]+)\$?\d+:\$?\3\$?\d+\)")

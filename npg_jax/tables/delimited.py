@@ -11,7 +11,7 @@ from typing import Any
 
 from npg_jax.errors import InputError
 from npg_jax.tables.reading import MAX_BYTES, Reading
-from npg_jax.text import decode, folded, tidied
+from npg_jax.tables.text import decode, folded, tidied
 
 SPACES = " "
 _DELIMITERS = ",;\t|"

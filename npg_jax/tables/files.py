@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, listing, size
 from npg_jax.tables import delimited, frames, markup, workbooks
 from npg_jax.tables.reading import MAX_BYTES, Reading
-from npg_jax.text import listing, read_bytes, size
+from npg_jax.tables.text import read_bytes
 
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,

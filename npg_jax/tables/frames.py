@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, size
 from npg_jax.tables.reading import MAX_CELLS, MAX_UNPACKED_BYTES, Reading
-from npg_jax.text import size
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from npg_jax.errors import InputError
 from npg_jax.tables.reading import Formula, Reading
-from npg_jax.text import folded
+from npg_jax.tables.text import folded
 
 _HEADER_WITHIN = 100
 

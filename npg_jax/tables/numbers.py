@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, quote
 from npg_jax.tables.columns import Columns
 from npg_jax.tables.headers import label
 from npg_jax.tables.reading import Formula
-from npg_jax.text import quote
 
 MARKS = {"point": ".", "comma": ","}
 _BLANKS = {

@@ -9,10 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from npg_jax.errors import InputError, suggest
+from npg_jax.errors import InputError, size, suggest
 from npg_jax.tables.merges import Merge, unmerged
 from npg_jax.tables.reading import MAX_UNPACKED_BYTES, Reading, Rows
-from npg_jax.text import size
 
 
 def sheets(content: bytes, path: Path, wanted: str | None) -> list[Reading]:

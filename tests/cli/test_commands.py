@@ -9,7 +9,7 @@ import xarray as xr
 
 import npg_jax
 from npg_jax.engine import devices
-from npg_jax.names import METRICS, REGRETS
+from npg_jax.store.names import METRICS, REGRETS
 from tests.expected import EQUILIBRIA
 from tests.helpers import write_small
 

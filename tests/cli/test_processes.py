@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from npg_jax.names import METRICS
+from npg_jax.store.names import METRICS
 from tests.helpers import ROOT, SMALL
 
 # `npg`, saving its position at every leg, so that a short run has a middle to be killed in.
@@ -169,8 +169,8 @@ def test_hosts_with_other_configs_are_both_told(hosts):
 
 def test_the_cpu_is_the_only_platform_started_and_no_variable_leaks(tmp_path):
     script = """\
-import os, jax, npg_jax.cli, npg_jax.machine
-npg_jax.machine.processor = lambda: {"flags": "avx512f"}
+import os, jax, npg_jax.cli, npg_jax.engine.machine
+npg_jax.engine.machine.processor = lambda: {"flags": "avx512f"}
 before = dict(os.environ)
 try:
     npg_jax.cli.main(["sweep", "paper", "--dry-run", "--device", "cpu"])

@@ -8,7 +8,7 @@ from jax import Array
 
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, View
-from npg_jax.options import option
+from npg_jax.market.options import option
 
 
 @dataclass(frozen=True, kw_only=True)

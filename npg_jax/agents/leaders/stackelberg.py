@@ -8,9 +8,9 @@ from npg_jax.agents.followers import best_response
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, NoState, View, stateless
 from npg_jax.market.demand import RULES, Rule
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiling import once
-from npg_jax.options import option
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,9 @@ from jax import Array
 from npg_jax.agents.leaders.arms import first_best, read, write
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader, View
+from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiling import few_launches
-from npg_jax.options import option
 
 
 @dataclass(frozen=True, kw_only=True)

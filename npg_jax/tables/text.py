@@ -1,12 +1,11 @@
-"""Reading files that people type, and quoting them back."""
+"""Reading text files that people type, in any common encoding."""
 
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, size
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -53,23 +52,3 @@ def tidied(text: str) -> str:
 def folded(name: str) -> str:
     """A name without its case, spaces and underscores."""
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def quote(value: object) -> str:
-    """A value as a message shows it: in quotes if it is text, and never long."""
-    shown = repr(value)
-    return shown if len(shown) <= 60 else shown[:57] + "..."
-
-
-def listing(names: Iterable[str]) -> str:
-    """The first few distinct names."""
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:5]) + (" and others" if len(distinct) > 5 else "")
-
-
-def size(count: float) -> str:
-    """A number of bytes, for people."""
-    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if count >= scale:
-            return f"{count / scale:.3g} {unit}"
-    return f"{count / 1e3:.3g} kB"

@@ -1,12 +1,25 @@
-"""What this process may use of its machine. Imports nothing heavy."""
+"""What this process may use of its machine. Imports nothing heavy.
+
+Noticing that this process is a fork of one in which JAX had started.
+
+JAX's threads do not survive a fork, so any work that such a process gave it would wait for ever.
+
+Spreading the host's own work over its cores. NumPy and XLA release the GIL.
+"""
 
 import contextlib
 import math
 import os
 import platform
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
+
+from npg_jax.errors import InputError
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -68,3 +81,50 @@ def _read(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+_is_forked_from_jax = False
+
+
+def is_forked_from_jax() -> bool:
+    """Whether this process is a fork of one in which JAX had started."""
+    return _is_forked_from_jax
+
+
+def refuse_fork() -> None:
+    """Raise an `InputError` if JAX cannot work in this process."""
+    if _is_forked_from_jax:
+        raise InputError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start "
+            'processes by spawn: use multiprocessing.get_context("spawn").Pool(), or give '
+            'gymnasium.make_vec the argument vector_kwargs={"context": "spawn"}.'
+        )
+
+
+def _note_fork() -> None:
+    """JAX has no public way to ask whether it has started. Without the private one, assume so."""
+    global _is_forked_from_jax
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _is_forked_from_jax = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(cores(), 8))
+
+
+if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`map`, on threads. `function` must not call this in turn."""
+    return list(_pool().map(function, items))

@@ -1,7 +1,5 @@
 """The names under which results are recorded, stored and drawn."""
 
-__version__ = "0.2.0"
-
 REGRETS = ("leader_regret", "leader_regret_realized", "follower_regret")
 METRICS = (
     *REGRETS,

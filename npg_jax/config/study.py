@@ -22,8 +22,8 @@ from npg_jax.engine.machine import processor
 from npg_jax.engine.metrics import Metric
 from npg_jax.market.options import without_defaults
 from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
-from npg_jax.store.contents import Contents
 from npg_jax.store.names import QUANTILE_TRIALS
+from npg_jax.store.results import Contents
 
 NUMERICS = 1
 """Part of every cell's key. Raise it with any change that alters results beyond rounding."""

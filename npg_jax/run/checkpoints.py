@@ -11,9 +11,8 @@ import numpy as np
 
 from npg_jax.run.jobs import Job
 from npg_jax.run.tally import Tally
-from npg_jax.store.contents import Contents
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
-from npg_jax.store.results import Chunk
+from npg_jax.store.results import Chunk, Contents
 
 _SHORTEST_INTERVAL = 2.0  # Seconds.
 _PLAY_PER_SAVE = 50  # So that saving takes about 2% of a run, however slow the disk.

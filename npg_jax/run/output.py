@@ -14,11 +14,11 @@ from npg_jax.errors import InputError
 from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import SavedCheckpoints
 from npg_jax.run.recognition import OUTDATED, first_release_keys, outdated_keys
-from npg_jax.store.contents import Contents
 from npg_jax.store.differences import losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (
     RESULTS,
+    Contents,
     DamagedResults,
     as_chunk,
     config_of,

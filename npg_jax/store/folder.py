@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from npg_jax.errors import InputError
-from npg_jax.store.files import attempt, remove, replacing
-from npg_jax.store.locks import FolderLock
+from npg_jax.store.files import FolderLock, attempt, remove, replacing
 
 
 class FolderInUse(InputError):

@@ -15,8 +15,8 @@ from npg_jax import cli
 from npg_jax.agents.policies import POLICIES
 from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import arguments, console
-from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from npg_jax.engine import statistics
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Rules

@@ -7,8 +7,8 @@ import pytest
 
 import npg_jax
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from npg_jax.store.names import REGRETS
 from tests.helpers import normals
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from npg_jax.agents.parts import Part
 from npg_jax.config import imports, values
-from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from npg_jax.config.study import Cell
 from npg_jax.engine import rehearsal
 from npg_jax.engine.game import stack_games

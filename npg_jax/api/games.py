@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from npg_jax.config.inspection import inspect_game
-from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
 from npg_jax.engine.game import Game, Setting, is_traced, traced_game

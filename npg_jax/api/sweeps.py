@@ -16,9 +16,9 @@ import jax
 import xarray as xr
 
 from npg_jax.api.progress import Meter
-from npg_jax.config.loading import load
+from npg_jax.config.documents import Source
 from npg_jax.config.planning import plan
-from npg_jax.config.sources import Source
+from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError

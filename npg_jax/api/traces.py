@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from npg_jax.config.loading import load
+from npg_jax.config.documents import Source
 from npg_jax.config.planning import plan
-from npg_jax.config.sources import Source
+from npg_jax.config.schema import load
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError

@@ -35,7 +35,7 @@ def prepare(
     config: str, assignments: list[str] | None, device: str, no_cache: bool
 ) -> tuple["Study", "Devices"]:
     """What the arguments describe. Most faults show before JAX is even imported."""
-    from npg_jax.config.loading import load
+    from npg_jax.config.schema import load
 
     loaded = load(config, assignments or ())
 

@@ -104,7 +104,7 @@ def equilibrium(
     """
     reference = _checked("demand", KEYS["demand"], demand)
     if values.is_code(reference):
-        from npg_jax.config.plugins import load_demand
+        from npg_jax.config.own_parts import load_demand
 
         try:
             model: Family | Demand = load_demand(reference, Path()).part

@@ -1,20 +1,31 @@
-"""From a loaded config to a study. This is where users' code is first run."""
+"""From a loaded config to a study. This is where users' code is first run.
+
+What a study records of each cell: the keys `metrics` and `extra_metrics`.
+"""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from npg_jax.config import advice, grid, imports, metrics, policies, scenarios
-from npg_jax.config.document import Document
-from npg_jax.config.loading import Loaded
+from npg_jax.agents.policies import Policy
+from npg_jax.config import advice, imports, policies, scenarios
+from npg_jax.config import own_parts as plugins
+from npg_jax.config import schema as grid
+from npg_jax.config.documents import Document
+from npg_jax.config.own_parts import Plugin
 from npg_jax.config.policies import Contender
 from npg_jax.config.scenarios import Place, Venue
-from npg_jax.config.schema import Config
+from npg_jax.config.schema import Config, Loaded
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import Rules, Setting
+from npg_jax.engine.metrics import BUILT_IN, Metric
 from npg_jax.errors import listing, suggest
+from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
-from npg_jax.store.names import ROLES
+from npg_jax.market.truth import Form
+from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL, ROLES
 
 
 def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
@@ -25,15 +36,15 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
         for index, entry in enumerate(config.policies)
     ]
     _check_names(document, config, contenders)
-    kinds, demands = scenarios.Kinds(folder), grid.demands(document, config.grid)
+    kinds, demands = scenarios.Kinds(folder), grid.grid_demands(document, config.grid)
     venues = [
         scenarios.resolve(document, config, index, kinds, demands)
         for index in range(len(config.scenarios))
     ]
     sweepable = _sweepable(venues, contenders)
-    axes = grid.axes(document, config.grid, sweepable)
-    extra = metrics.load_extra(document, config, folder, axes)
-    wanted = metrics.wanted(document, config, extra)
+    axes = grid.grid_axes(document, config.grid, sweepable)
+    extra = load_extra_metrics(document, config, folder, axes)
+    wanted = wanted_metrics(document, config, extra)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
     def meant_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, Any]]:
@@ -42,7 +53,7 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
 
     def cell(venue: Venue, contender: Contender, place: Place, point: dict[str, Any]) -> Cell:
         policy, options = contender.policy, contender.options(vars(place.scenario), point)
-        rules = Rules.of(policy, options, place.form, metrics.of_cell(policy, place.form, wanted))
+        rules = Rules.of(policy, options, place.form, metrics_of_cell(policy, place.form, wanted))
         if not rules.metrics:
             problem = f"none is left to record for {contender.label} in {venue.name}. Add one."
             raise document.error(("metrics",), problem)
@@ -135,3 +146,50 @@ def _check_names(document: Document, config: Config, contenders: list[Contender]
             if name not in scenarios:
                 problem = f"there is no scenario {name!r}. {suggest(name, sorted(scenarios))}"
                 raise document.error(("figures", figure), f"{problem} Or use --set figures={{}}.")
+
+
+_TAKEN = {
+    *BUILT_IN,
+    *DIMENSIONS,
+    *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
+    *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
+    *PER_CELL,
+    *("demand", "opening", "metric", "sigma_hat"),
+    *("keys", "contents", "names", "file", "allow_pickle"),  # Of a checkpoint.
+}
+
+
+def load_extra_metrics(
+    document: Document, config: Config, folder: Path, swept: Collection[str]
+) -> dict[str, Plugin[Metric]]:
+    extra = {}
+    for name, reference in config.extra_metrics.items():
+        with document.blame("extra_metrics", name):
+            if name in _TAKEN or name in swept:
+                raise ValueError("the results already use this name. Choose another.")
+            if not re.fullmatch(r"\w[^/]*", name):
+                raise ValueError("a metric's name starts with a letter or digit, and has no `/`.")
+            extra[name] = plugins.load_metric(reference, folder, name)
+    return extra
+
+
+def wanted_metrics(
+    document: Document, config: Config, extra: Mapping[str, Plugin[Metric]]
+) -> dict[str, Metric]:
+    """Those that the key `metrics` names, or all. The user's own are always among them."""
+    for index, name in enumerate(config.metrics or ()):
+        if name not in BUILT_IN and name not in extra:
+            problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
+            raise document.error(("metrics", index), problem)
+    names = BUILT_IN if config.metrics is None else config.metrics
+    built_in = {name: metric for name, metric in BUILT_IN.items() if name in names}
+    return built_in | {name: plugin.part for name, plugin in extra.items()}
+
+
+def metrics_of_cell(policy: Policy, form: Form, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
+    """Those that have a meaning for this policy and kind of market."""
+    lacking = [
+        *(() if policy.unequal else INTERVAL),
+        *(OF_TRUE_THETA if isinstance(form.demand, Demand) else ()),
+    ]
+    return {name: metric for name, metric in metrics.items() if name not in lacking}

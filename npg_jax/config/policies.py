@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from npg_jax.agents.policies import POLICIES, Policy
-from npg_jax.config import plugins, values
-from npg_jax.config.document import Document, KeyPath
+from npg_jax.config import own_parts as plugins
+from npg_jax.config import values
+from npg_jax.config.documents import Document, KeyPath
 from npg_jax.config.schema import PolicyEntry
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import without_defaults

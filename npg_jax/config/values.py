@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from npg_jax.config.document import comma_problem
+from npg_jax.config.documents import comma_problem
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import Option
 

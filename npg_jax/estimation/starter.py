@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from npg_jax.config.features import MOST_ROWS
 from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
 from npg_jax.estimation.design import Term
 from npg_jax.estimation.regression import Fit
-from npg_jax.market.features import MOST_FEATURES
+from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
 from npg_jax.market.models import FAMILIES
 
 _HEADROOM = 5

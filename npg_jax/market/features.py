@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_FEATURES = 16
+MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)

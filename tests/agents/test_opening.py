@@ -8,8 +8,8 @@ import pytest
 
 import npg_jax
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.loading import load
 from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from tests import reference
 from tests.helpers import PAPER, play, scenarios
 

@@ -103,7 +103,7 @@ def test_a_package_installed_on_pythonpath_is_a_library_and_its_neighbour_is_not
 def test_libraries_on_pythonpath_give_the_same_cell_keys(tmp_path):
     """Python runs without its site folder, and finds the packages by a link on PYTHONPATH."""
     (tmp_path / "modules").symlink_to(Path(jax.__file__).parents[1])
-    script = "import npg_jax.config.loading as l, npg_jax.config.planning as p\n"
+    script = "import npg_jax.config.schema as l, npg_jax.config.planning as p\n"
     script += "print(p.plan(l.load('pull_to_centre')).keys)"
     paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path / "modules"), str(ROOT)])}
     usual, on_path = (

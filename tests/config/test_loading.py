@@ -1,9 +1,9 @@
 import pytest
 
 from npg_jax import InputError
-from npg_jax.config.loading import load
+from npg_jax.config.documents import presets
 from npg_jax.config.planning import plan
-from npg_jax.config.sources import presets
+from npg_jax.config.schema import load
 
 CLEAN = """\
 seed: 10

@@ -2,20 +2,27 @@
 
 No scalar is given a type here. The schema knows which are numbers, so `no` and `2024` can be
 names, and `010` is ten.
+
+Where a config comes from: a file, a bundled preset or a Python mapping.
+
+Changing one key of a config, as `--set KEY=VALUE` does.
 """
 
 import contextlib
+import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, suggest
+from npg_jax.tables.text import decode, read_bytes
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 250_000
@@ -154,3 +161,96 @@ def _split_by_comma(left: Node, right: Node) -> bool:
 
 def comma_problem(number: str) -> str:
     return f"{number[:40]!r} has a comma. Write decimals as 3.2, and thousands as 20000 or 20_000."
+
+
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def presets() -> dict[str, Path]:
+    """The bundled configs: inside the package when installed, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def read_config(source: Source) -> tuple[Document, Path]:
+    """The config's document, and the folder against which its paths are resolved."""
+    if isinstance(source, Mapping):
+        return Document(copied(source), "config"), Path()
+    path = Path(source)
+    if not os.path.isfile(path) and str(source) in presets():  # noqa: PTH113
+        path = presets()[str(source)]
+    if not os.path.exists(path):  # noqa: PTH110
+        hint = suggest(path.stem, presets())
+        raise InputError(f"There is no file {source}. Check the path, or name a preset. {hint}")
+    text, is_guess = decode(read_bytes(path, MAX_BYTES), str(source))
+    document = parse(text.replace("\N{NO-BREAK SPACE}", " "), str(source))  # Pasted from a page.
+    if is_guess:
+        document.warnings.append(
+            f"{source} is not UTF-8, and was read as Windows-1252. Check the accents in its names."
+        )
+    if not isinstance(document.data, dict):
+        state = "empty" if document.data is None else "not lines of `key: value`"
+        raise InputError(
+            f"{source}, line 1: the config is {state}. "
+            "It needs trials, horizon, policies and scenarios."
+        )
+    return document, path.parent
+
+
+def copied(value: Any) -> Any:
+    """Plain dicts and lists that overrides can change without touching the caller's."""
+    if isinstance(value, Mapping):
+        return {key: copied(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [copied(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def set_key_from_text(document: Document, assignment: str) -> None:
+    """Apply `KEY=VALUE`, where VALUE is YAML."""
+    key, equals, value = assignment.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {assignment}: write KEY=VALUE, as in --set trials=1000.")
+    set_key(document, key.strip(), parse(value, f"--set {key}").data, "--set")
+
+
+def set_key(document: Document, key: str, value: Any, place: str) -> None:
+    """Set a dotted key. List entries go by label, name or index: `scenarios.fig5.sigma`."""
+    path: KeyPath = ()
+    holder, rest = document.data, key
+    while True:
+        if isinstance(holder, list):
+            step, rest = _entry(holder, rest, f"{place} {key}")
+            if isinstance(holder[step], str) and rest:
+                holder[step] = {"name": holder[step]}
+        elif isinstance(holder, dict):
+            is_effect = path == ("grid",) and re.fullmatch(r"features\..+\.effect", rest)
+            step, _, rest = (rest, "", "") if is_effect else rest.partition(".")
+            if rest and holder.get(step) is None:
+                holder[step] = {}
+        else:
+            raise InputError(f"{place} {key}: {path[-1]} is a single value, with no keys in it.")
+        path += (step,)
+        if not rest:
+            break
+        holder = holder[step]
+    holder[step] = value
+    kept = {at: line for at, line in document.places.items() if at[: len(path)] != path}
+    document.places = kept | {path: place}
+
+
+def _entry(entries: list[Any], rest: str, context: str) -> tuple[Any, str]:
+    """The index that the start of `rest` names, and what follows it. A name may hold dots."""
+    names = [
+        str(entry.get("label") or entry.get("name") if isinstance(entry, dict) else entry)
+        for entry in entries
+    ]
+    by_name = sorted(enumerate(names), key=lambda pair: -len(pair[1]))
+    candidates = [*by_name, *((index, str(index)) for index in range(len(entries)))]
+    for fold in (str, str.lower):
+        for index, name in candidates:
+            if fold(f"{rest}.").startswith(fold(f"{name}.")):
+                return index, rest[len(name) + 1 :]
+    word = rest.partition(".")[0]
+    raise InputError(f"{context}: there is no entry {word!r}. {suggest(word, names)}")

@@ -1,11 +1,21 @@
-"""Checks around a user's code. They run while tracing, and cost next to nothing in play."""
+"""Checks around a user's code. They run while tracing, and cost next to nothing in play.
+
+Users' own parts, checked and guarded. Problems are `ValueError`s.
+
+Calling a JAX function of single numbers on the host's float64 arrays.
+"""
 
 import contextlib
+import keyword
+import numbers
 import traceback
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +23,114 @@ import numpy as np
 from jax import Array
 
 from npg_jax.agents.params import OwnParams, Params
-from npg_jax.agents.parts import Follower, Leader, Part
-from npg_jax.config import purity
+from npg_jax.agents.parts import Belief, Follower, Leader, Part
+from npg_jax.agents.policies import Policy
+from npg_jax.config import imports, purity
+from npg_jax.config.fingerprints import fingerprint
+from npg_jax.config.schema import PolicyEntry
+from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric, Round
-from npg_jax.errors import InputError
+from npg_jax.errors import Caution, InputError, listing
 from npg_jax.market.curves import CurveParams, Demand
-from npg_jax.market.options import extended
+from npg_jax.market.options import Option, extended
+from npg_jax.market.scenario import KEYS
 from npg_jax.numerics.arrays import Real, namespace
-from npg_jax.numerics.host import elementwise
+from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLES, STATISTICS
+
+T = TypeVar("T")
+
+_KINDS: dict[str, type[Part[Any, Any]]] = {"leader": Leader, "belief": Belief, "follower": Follower}
+# An option can become a dimension of the results, and a column of their tables.
+_OF_RESULTS = {*METRICS, *INTERVAL, *STATISTICS, *DIMENSIONS, "metric", "rank", "name"}
+_NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS, "features"}
+_NOT_FOR_PLAYERS = {
+    *_OF_RESULTS,
+    *ROLES,
+    *PolicyEntry.model_fields,
+    *(key for key, option in KEYS.items() if not option.optional),
+    *(field.name for field in fields(Params) if field.name in Policy().options),
+}
+
+
+class Plugin(NamedTuple, Generic[T]):
+    part: T
+    digest: str
+    reference: str
+    """As a stored config has it."""
+
+
+def load_part(role: str, reference: Any, folder: Path, label: str) -> Plugin[Part[Any, Any]]:
+    part, digest, shown = _load(_KINDS[role], reference, folder, ("init", "step"))
+    part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
+    return Plugin(guarded_part(part, label), digest, shown)
+
+
+def load_demand(reference: Any, folder: Path) -> Plugin[Demand]:
+    demand, digest, shown = _load(Demand, reference, folder, ("mean",))
+    demand = replace(demand, options=_options(demand.options, _NOT_FOR_CURVES))
+    guarded = guarded_demand(demand)
+    # A curve is solved before any round is traced, and `equilibrium` traces no round at all.
+    defaults = {name: option.default for name, option in demand.options.items()}
+    params = extended(CurveParams, {"theta0": 1.0, "theta1": 1.0, **defaults})
+    refuse_fork()
+    with checking_purity():
+        jax.eval_shape(lambda price: guarded.mean(_like(price, params), price), 1.0)
+    return Plugin(guarded, digest, shown)
+
+
+def _like(traced: jax.Array, params: CurveParams) -> CurveParams:
+    """The parameters with every float traced, as they are in the round."""
+    return replace(
+        params, **{k: x + 0 * traced for k, x in vars(params).items() if type(x) is float}
+    )
+
+
+def load_metric(reference: Any, folder: Path, name: str) -> Plugin[Metric]:
+    metric, digest, shown = _load(Metric, reference, folder, ("function",))
+    if not isinstance(metric.cumulative, bool):
+        raise ValueError(f"cumulative must be True or False, not {metric.cumulative!r}.")
+    return Plugin(guarded_metric(metric, name), digest, shown)
+
+
+def _load(kind: type[Any], reference: Any, folder: Path, functions: tuple[str, ...]) -> Plugin[Any]:
+    """What `file.py:name`, `module:name` or an object gives. Its bare functions will do too."""
+    is_text = isinstance(reference, str)
+    found, source = imports.find(reference, folder) if is_text else (reference, b"")
+    given = found if isinstance(found, tuple | list) else [found]
+    if len(given) == len(functions) and all(map(callable, given)):
+        found = kind(*given)
+    if not (isinstance(found, kind) and all(callable(getattr(found, f)) for f in functions)):
+        made = f"npg_jax.{kind.__name__}({', '.join(functions)})"
+        raise ValueError(f"must name a {made}, not a {type(found).__name__}.")
+    if files := imports.outdated_files([getattr(found, name) for name in functions]):
+        warnings.warn(
+            f"{listing(files)} has changed since Python imported it, and the old code is played. "
+            "Restart Python to play the new code, or name the part as file.py:name.",
+            Caution,
+            stacklevel=2,
+        )
+    digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)])
+    return Plugin(found, digest, reference if is_text else FROM_PYTHON)
+
+
+def _options(defaults: Any, reserved: Collection[str]) -> dict[str, Option]:
+    if not isinstance(defaults, Mapping):
+        raise ValueError("its options must be a dict of names and defaults.")
+    for name in defaults:
+        is_word = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+        if not is_word or name.startswith("__") or name in reserved:
+            raise ValueError(f"an option cannot be called {name!r}. Rename it.")
+    return {name: _option(name, default) for name, default in defaults.items()}
+
+
+def _option(name: str, default: Any) -> Option:
+    """A float is traced. An int is static, so that it can be the length of an array."""
+    if isinstance(default, bool) or not isinstance(default, numbers.Real):
+        raise ValueError(f"the default of option {name!r} must be a number, not {default!r}.")
+    if isinstance(default, numbers.Integral):
+        return Option(int(default), low=-1e9, high=1e9, whole=True, static=True)
+    return Option(float(default))
+
 
 P = TypeVar("P", bound=Part[Any, Any])
 _PRICE = "the price"  # No option can have this name.
@@ -188,3 +298,30 @@ def _is_real(value: Any) -> bool:
 def _described(state: Any) -> str:
     shown = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape) or ''}", state)
     return f"{shown}".replace("'", "")
+
+
+_SHORT, _LONG = 1024, 32_768  # The only lengths that are compiled.
+
+
+def elementwise(function: Callable[..., Real]) -> Callable[[Mapping[str, Real]], np.ndarray]:
+    """`function(**values)`, over values that broadcast. A Python int is passed as it is."""
+
+    @partial(jax.jit, static_argnums=0)
+    def mapped(static: tuple[tuple[str, int], ...], columns: dict[str, np.ndarray]) -> Real:
+        return jax.vmap(partial(function, **dict(static)))(**columns)
+
+    def call(values: Mapping[str, Real]) -> np.ndarray:
+        static = tuple((name, value) for name, value in values.items() if type(value) is int)
+        arrays = {name: value for name, value in values.items() if type(value) is not int}
+        result = np.empty(np.broadcast_shapes(*map(np.shape, arrays.values())))
+        flat = {name: np.broadcast_to(x, result.shape).ravel() for name, x in arrays.items()}
+        length = _SHORT if result.size <= 4 * _SHORT else _LONG
+        with jax.enable_x64(True), jax.core.eval_context():
+            for start in range(0, result.size, length):
+                part = result.reshape(-1)[start : start + length]
+                rows = np.minimum(np.arange(start, start + length), result.size - 1)
+                columns = {name: column[rows].astype(float) for name, column in flat.items()}
+                part[:] = np.asarray(mapped(static, columns))[: len(part)]
+        return result
+
+    return call

@@ -23,7 +23,7 @@ from npg_jax.engine.game import Rules
 from npg_jax.engine.kernel import STRIDE, kernel
 from npg_jax.errors import InputError, size, suggest
 from npg_jax.run import batch
-from npg_jax.run.schedule import PACES, legs, recorded_rounds
+from npg_jax.run.jobs import PACES, legs, recorded_rounds
 
 TRIALS, HORIZON = 20_000, 1000
 

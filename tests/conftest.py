@@ -72,7 +72,7 @@ def quick_compiler(_quick_kernel):
     with (
         mock.patch("npg_jax.run.batch.kernel", _quick_kernel),
         mock.patch("npg_jax.run.trace.kernel", _quick_kernel),
-        mock.patch("npg_jax.run.recognition.kernel", _quick_kernel),
+        mock.patch("npg_jax.run.replay.kernel", _quick_kernel),
     ):
         yield
 

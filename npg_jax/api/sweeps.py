@@ -26,15 +26,13 @@ from npg_jax.report import filenames, studio
 from npg_jax.report.publish import published
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
-from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import Checkpoints
-from npg_jax.run.jobs import jobs
-from npg_jax.run.layout import Capacity
-from npg_jax.run.ledger import Ledger
-from npg_jax.run.links import Link
+from npg_jax.run.dataset import Assembly
+from npg_jax.run.hosts import Link
+from npg_jax.run.jobs import Capacity, jobs
 from npg_jax.run.output import open_store
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
-from npg_jax.run.worker import Worker
+from npg_jax.run.worker import Ledger, Worker
 from npg_jax.store.results import check_libraries, failed
 
 

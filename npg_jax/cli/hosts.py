@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from npg_jax.cli import console
 from npg_jax.errors import InputError
-from npg_jax.run import links
-from npg_jax.run.links import Cluster, Link
+from npg_jax.run import hosts as links
+from npg_jax.run.hosts import Cluster, Link
 
 
 def cluster(

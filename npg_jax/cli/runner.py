@@ -11,10 +11,9 @@ from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.wording import count
-from npg_jax.run.layout import Capacity
-from npg_jax.run.links import Link
+from npg_jax.run.hosts import Link
+from npg_jax.run.jobs import Capacity, recorded_rounds
 from npg_jax.run.resources import requirements
-from npg_jax.run.schedule import recorded_rounds
 from npg_jax.store.results import failed
 
 

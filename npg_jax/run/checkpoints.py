@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.run.jobs import Job
-from npg_jax.run.tally import Tally
+from npg_jax.run.statistics import Tally
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
 from npg_jax.store.results import Chunk, Contents
 

@@ -1,15 +1,83 @@
-"""Dividing a study into jobs, each of which one host plays on its own."""
+"""Dividing a study into jobs, each of which one host plays on its own.
+
+How trials are dealt out: into rows, rows into blocks, and blocks into batches.
+
+A block is one call of the engine, sized to stay in a CPU's cache or to fill a GPU. The blocks of a
+batch advance through the rounds together, so that their records can be ranked for quantiles.
+
+Which rounds are recorded, and the legs in which a batch gets through them.
+"""
 
 import hashlib
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from math import ceil
 from typing import NamedTuple
+
+import numpy as np
 
 from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import Rules
-from npg_jax.run.layout import BLOCK_SIZES, Capacity, Layout, evenly, lay_out
+from npg_jax.engine.kernel import STRIDE
+from npg_jax.store.names import QUANTILE_TRIALS
+
+VECTOR = 16  # Rows are whole vectors, so that every trial takes the same machine code.
+_WIDEST = 256
+BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
+"""Trials per device in one block."""
+
+
+class Capacity(NamedTuple):
+    """What work is divided by: the first host's devices, and the number of hosts."""
+
+    devices: int
+    kind: str
+    hosts: int = 1
+
+
+class Layout(NamedTuple):
+    width: int
+    """Trials in a row."""
+    rows: int
+    """Rows in a cell."""
+    cells: int
+    """Cells in a batch."""
+    batch_rows: int
+    """Rows of each of those cells in a batch."""
+    device_rows: int
+    """The most rows that a device plays at once."""
+
+    @property
+    def batches(self) -> int:
+        return ceil(self.rows / self.batch_rows)
+
+    def block_rows(self, devices: int) -> int:
+        even = evenly(self.cells * self.batch_rows, devices * self.device_rows)
+        return devices * ceil(even / devices)
+
+
+def lay_out(trials: int, ranked: int, cells: int, capacity: Capacity, block_size: int) -> Layout:
+    """An even split, with little padding, of `cells` cells that share a kernel.
+
+    The first batch of a cell holds its first `ranked` trials.
+    """
+    width = VECTOR * ceil(trials / ceil(trials / min(_WIDEST, block_size)) / VECTOR)
+    rows, device_rows = ceil(trials / width), max(block_size // width, 1)
+    full_block = capacity.devices * device_rows
+    full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
+    together = evenly(cells, max(min(full_batch // rows, cells // capacity.hosts), 1))
+    most_rows = min(full_batch, ceil(rows * cells / capacity.hosts))
+    batch_rows = max(evenly(rows, most_rows), ceil(ranked / width))
+    return Layout(width, rows, together, batch_rows, device_rows)
+
+
+def evenly(total: int, most: int) -> int:
+    """The size of the fewest equal parts of `total` that are no larger than `most`."""
+    return ceil(total / ceil(total / most))
+
 
 _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
 
@@ -64,3 +132,56 @@ def _job(study: Study, cells: dict[str, Cell], layout: Layout, batches: range, k
     described = [*cells, layout.width, size, trials, kind, contents, package_digest()]
     name = hashlib.sha256(repr(described).encode()).hexdigest()[:24]
     return Job(cells, layout, batches, trials, name)
+
+
+LONGEST_LEG = 2048
+"""Rounds per call. It bounds the wait for a progress update, a checkpoint or Ctrl-C."""
+
+# Twenty round numbers a decade, nearly even on a log axis.
+_DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
+
+
+@lru_cache(maxsize=8)
+def recorded_rounds(horizon: int) -> np.ndarray:
+    """The first 30 rounds, 20 a decade, 100 to 250 evenly spaced, and the last."""
+    powers = [10**power for power in range(int(math.log10(horizon)) + 1)]
+    step = next(m * power for power in powers for m in (1, 2, 5) if horizon <= 250 * m * power)
+    logarithmic = (number * power for power in powers for number in _DECADE)
+    rounds = {*range(1, 31), *logarithmic, *range(step, horizon, step), horizon}
+    return np.array(sorted(t for t in rounds if t <= horizon))
+
+
+class Leg(NamedTuple):
+    played: int
+    end: int
+    stops: np.ndarray
+    """Always as long as the pace allows, padded with the leg's last round."""
+    records: slice
+    """The recorded rounds that its first stops are."""
+
+
+class Pace(NamedTuple):
+    stops: int
+    """Recorded rounds per call of the engine. It bounds the memory that records take."""
+    stride: int
+    """Legs end at multiples of this."""
+
+    @property
+    def no_rounds(self) -> Leg:
+        return Leg(0, 0, np.zeros(self.stops, np.int32), slice(0, 0))
+
+
+PACES = {"cpu": Pace(16, 1), "gpu": Pace(STRIDE, STRIDE)}
+
+
+def legs(rounds: np.ndarray, pace: Pace, played: int = 0) -> Iterator[Leg]:
+    while played < rounds[-1]:
+        first, limit = int(np.searchsorted(rounds, played, side="right")), played + LONGEST_LEG
+        if first + pace.stops < len(rounds):
+            limit = min(limit, int(rounds[first + pace.stops] - 1) // pace.stride * pace.stride)
+        records = slice(first, int(np.searchsorted(rounds, limit, side="right")))
+        stops = rounds[records]
+        end = int(stops[-1] + -stops[-1] % pace.stride) if len(stops) else limit
+        stops = np.pad(stops, (0, pace.stops - len(stops)), constant_values=end)
+        yield Leg(played, end, stops.astype(np.int32), records)
+        played = end

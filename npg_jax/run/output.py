@@ -11,9 +11,9 @@ import xarray as xr
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
-from npg_jax.run.assembly import Assembly
 from npg_jax.run.checkpoints import SavedCheckpoints
-from npg_jax.run.recognition import OUTDATED, first_release_keys, outdated_keys
+from npg_jax.run.dataset import Assembly
+from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.store.differences import losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (

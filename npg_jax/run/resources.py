@@ -11,10 +11,8 @@ from npg_jax.engine import machine
 from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
-from npg_jax.run.assembly import variable_sizes
-from npg_jax.run.jobs import Job, jobs
-from npg_jax.run.layout import Capacity
-from npg_jax.run.schedule import PACES
+from npg_jax.run.dataset import variable_sizes
+from npg_jax.run.jobs import PACES, Capacity, Job, jobs
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.

@@ -18,8 +18,8 @@ from npg_jax.engine.metrics import Round
 from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
 from npg_jax.numerics.arrays import Real
-from npg_jax.run.failures import cause
-from npg_jax.run.layout import VECTOR
+from npg_jax.run.jobs import VECTOR
+from npg_jax.run.worker import cause_of_failure
 from npg_jax.store.names import BELIEF_COLUMNS
 
 _ROUNDS_PER_CALL = 1024
@@ -120,5 +120,5 @@ def trace(
             first = is_bad.any(axis=0).argmax()
             names = np.array(list(columns))[is_bad[:, first]].tolist()
             when = f"in round {rounds[first]} of trial {trial}"
-            raise InputError(cause(study, cell, names, when, overflowed=False))
+            raise InputError(cause_of_failure(study, cell, names, when, overflowed=False))
         yield {"round": rounds, **columns, "opening": columns["opening"].astype(int)}

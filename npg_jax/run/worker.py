@@ -1,7 +1,14 @@
-"""Playing jobs on this host's devices."""
+"""Playing jobs on this host's devices.
+
+Which jobs are still to be played, and what becomes of those that are done.
+
+Naming the cause of a NaN.
+"""
 
 import itertools
-from collections.abc import Callable, Iterable
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,20 +16,20 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from npg_jax.config.study import Study
+from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game, Rules, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
-from npg_jax.run.batch import Batch
+from npg_jax.errors import listing
+from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
-from npg_jax.run.failures import LONGEST_CAUSE, cause
-from npg_jax.run.jobs import Job
-from npg_jax.run.quartiles import WORTH_COMPILING
-from npg_jax.run.schedule import PACES, Leg, legs, recorded_rounds
-from npg_jax.run.tally import Tally, regrets_among
-from npg_jax.store.results import GROUPS
+from npg_jax.run.dataset import Assembly
+from npg_jax.run.jobs import PACES, Job, Leg, legs, recorded_rounds
+from npg_jax.run.statistics import Tally, regrets_among
+from npg_jax.store.names import ROLES
+from npg_jax.store.results import GROUPS, Chunk
 
 OnProgress: TypeAlias = Callable[[Job, int], None]
 """Told how many trial-rounds of the job are done, first of all when it starts or resumes."""
@@ -134,7 +141,7 @@ class Worker:
             means, squares = is_bad[:, :, stop, index]
             names = np.array(job.first.rules.metric_names)[means if means.any() else squares]
             when, overflowed = f"by round {leg.stops[stop]}", not means.any()
-            tally.failures[index] = cause(
+            tally.failures[index] = cause_of_failure(
                 self.study, cells[index], names.tolist(), when, overflowed
             )
 
@@ -151,3 +158,73 @@ class Worker:
             tally.lost[:] += (added > late_rounds * tally.equilibrium_profit[:, None] / 4).sum(
                 axis=1
             )
+
+
+class Ledger:
+    """Any thread may take a job, and hand in its tally."""
+
+    def __init__(
+        self, study: Study, jobs: Iterable[Job], assembly: Assembly, checkpoints: Checkpoints
+    ):
+        self._study, self._assembly, self._checkpoints = study, assembly, checkpoints
+        self._waiting, self._lock = deque(jobs), threading.Lock()
+        self._parts: dict[tuple[str, ...], list[tuple[Job, Tally]]] = {}
+
+    def take(self) -> Job | None:
+        with self._lock:
+            return self._waiting.popleft() if self._waiting else None
+
+    def hand_in(self, job: Job, tally: Tally) -> None:
+        """Cells are finished once every range of their trials is in."""
+        with self._lock:
+            keys, trials = tuple(job.cells), self._study.config.trials
+            self._parts.setdefault(keys, []).append((job, tally))
+            if sum(len(part.trials) for part, _ in self._parts[keys]) < trials:
+                self._checkpoints.save_position(job, Position(job.batches.stop, 0, tally, []))
+                return
+            in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
+            parts, tallies = zip(*in_order, strict=True)
+            with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
+                whole = Tally.joined(tallies, [len(part.trials) for part in parts])
+                variables = whole.variables(job.first.rules.metric_names, trials)
+            chunk = Chunk(list(keys), variables, self._study.contents)
+            self._checkpoints.save_chunk(parts, chunk)
+            self._assembly.add(chunk)
+
+    def work_through(self, worker: Worker, first: Job | None = None) -> None:
+        """Play jobs here until none is left to take."""
+        job, ready = first or self.take(), set[Rules]()
+        while job:
+            if job.first.rules not in ready:
+                ready = worker.compile_together([job, *self._waiting.copy()])
+            self.hand_in(job, worker.play(job))
+            job = self.take()
+
+
+LONGEST_CAUSE = 500
+_LOOK_FOR = "for a division by zero, or the log or root of a negative."
+
+
+def cause_of_failure(
+    study: Study, cell: Cell, metrics: Sequence[str], when: str, overflowed: bool
+) -> str:
+    """`metrics` were the first not to be finite, or if they `overflowed`, their spread."""
+    policy, precision = cell.rules.policy, study.config.precision
+    own = [role for role in ROLES if getattr(policy, role).is_own]
+    is_metric, place = set(metrics) <= study.extra_metrics.keys(), f"{when} of {cell.scenario!r}"
+    culprit = f"Metric {metrics[0]!r}" if is_metric else f"Policy {cell.policy!r}"
+    if overflowed:
+        mend = "Use `precision: float64`, or units" if precision == "float32" else "Use units"
+        return (
+            f"{culprit} made {metrics[0]} too large to square in {precision} {place}. "
+            f"{mend} that bring prices and demand nearer to 1."
+        )
+    if is_metric:
+        mend = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
+    elif own:
+        mend = f"Look in the step of its {' and '.join(own)} {_LOOK_FOR}"
+    elif cell.demand_code:
+        mend = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
+    else:
+        mend = f"It began in {listing(metrics)}. `npg trace` shows a trial round by round."
+    return f"{culprit} gave NaN or infinity {place}. {mend}"

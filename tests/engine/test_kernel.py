@@ -15,7 +15,7 @@ from experiments import precision
 from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import devices, kernel, sharding
 from npg_jax.numerics.draws import Draws, Stream
-from npg_jax.run.layout import BLOCK_SIZES, Capacity, lay_out
+from npg_jax.run.jobs import BLOCK_SIZES, Capacity, lay_out
 from tests.helpers import PAPER, normals, scenarios
 
 

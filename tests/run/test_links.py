@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from npg_jax.errors import InputError, RunError
-from npg_jax.run import links
+from npg_jax.run import hosts as links
 from tests.helpers import write_small
 
 

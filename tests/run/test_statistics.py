@@ -8,8 +8,7 @@ from scipy import stats
 import npg_jax
 from npg_jax.report.ranking import rank
 from npg_jax.run import worker
-from npg_jax.run.layout import Capacity, lay_out
-from npg_jax.run.schedule import LONGEST_LEG, PACES, legs, recorded_rounds
+from npg_jax.run.jobs import LONGEST_LEG, PACES, Capacity, lay_out, legs, recorded_rounds
 from npg_jax.store.names import METRICS, QUANTILE_TRIALS, REGRETS
 from tests.helpers import PAPER, scenarios
 

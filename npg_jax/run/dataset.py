@@ -1,7 +1,13 @@
-"""Putting cells together, from wherever they come, into one dataset."""
+"""Putting cells together, from wherever they come, into one dataset.
+
+Equilibria that need a user's code or tables. They are stored, for reports drawn without.
+
+Warnings about what a sweep has found.
+"""
 
 import json
 import platform
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any
 
@@ -9,11 +15,23 @@ import numpy as np
 import xarray as xr
 
 from npg_jax import __version__
-from npg_jax.config.study import Study
-from npg_jax.run import equilibria, findings
-from npg_jax.run.schedule import recorded_rounds
+from npg_jax.config.study import Cell, Study
+from npg_jax.errors import listing
+from npg_jax.market.equilibrium import solve
+from npg_jax.market.features import level_range
+from npg_jax.market.scenario import Scenario
+from npg_jax.market.truth import identity
+from npg_jax.run.jobs import recorded_rounds
 from npg_jax.store.names import REGRETS, STATISTICS
-from npg_jax.store.results import FORMAT_VERSION, GROUPS, Chunk
+from npg_jax.store.results import (
+    FORMAT_VERSION,
+    GROUPS,
+    LOST,
+    Chunk,
+    cell_names,
+    evenly_sampled,
+    failed,
+)
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "xarray")
 
@@ -93,11 +111,82 @@ class Assembly:
                 "format_version": FORMAT_VERSION,
                 "config": json.dumps(study.resolved, ensure_ascii=False),
                 "contents": study.contents.to_text(),
-                "own_equilibria": json.dumps(equilibria.of_own_curves(study), ensure_ascii=False),
+                "own_equilibria": json.dumps(own_equilibria(study), ensure_ascii=False),
                 "versions": json.dumps({"python": platform.python_version(), **versions}),
                 "quantile_trials": study.config.ranked_trials,
                 **provenance,
             },
         )
-        warnings = [*study.warnings, *findings.warnings(study, results)]
+        warnings = [*study.warnings, *warnings_about(study, results)]
         return results.assign_attrs(warnings=json.dumps(warnings, ensure_ascii=False))
+
+
+def _keys(scenario: Scenario) -> dict[str, Any]:
+    """With any features at their means."""
+    level = scenario.theta0 + level_range(scenario.features)[0]
+    return scenario.keys | {"theta0": level, "sigma_known": True, "observe": "demand"}
+
+
+def own_equilibria(study: Study) -> list[dict[str, Any]]:
+    cells = {
+        (cell.scenario, cell.setting.scenario.demand, identity(cell.setting.scenario)): cell
+        for cell in study.cells
+        if cell.demand_code or cell.setting.scenario.features
+    }
+    return [
+        {
+            "name": cell.scenario,
+            "market": _keys(cell.setting.scenario),
+            "solved": solve(*cell.rules.form.on_host([cell.setting.scenario])),
+        }
+        for cell in evenly_sampled(list(cells.values()))
+    ]
+
+
+_SHORTEST_JUDGED = 500  # Rounds. Before that a sound learner may still be exploring.
+_ABOVE_CHOKE = 0.005
+
+
+def warnings_about(study: Study, results: xr.Dataset) -> Iterator[str]:
+    names = np.array(cell_names(results))
+
+    def worst(variable: str, limit: float) -> str:
+        """The cells above the limit, worst first."""
+        shares = results[variable].values.ravel() if variable in results else np.zeros(0)
+        order = [index for index in np.argsort(-shares) if shares[index] > limit]
+        return listing(f"{names[index]} ({100 * shares[index]:.3g}%)" for index in order)
+
+    if study.config.horizon >= _SHORTEST_JUDGED and (cells := worst("lost_share", LOST)):
+        yield (
+            f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
+            "of her profit, and they drive the means. In a noisy market try `opening: careful`, "
+            "a `history`, or a lower price_max. A slow learner needs a longer horizon."
+            + _spiral(study.cells, results["lost_share"].values.ravel())
+        )
+    if cells := worst("above_choke_share", _ABOVE_CHOKE):
+        yield (
+            f"The retailer beat his benchmark by pricing above the choke price, where noise still "
+            f"sells, in this share of rounds: {cells}. So follower_regret is too low there, and "
+            "can be negative. Compare follower_reward, or try `opening: careful`."
+        )
+    unjudged = (
+        results["lost_share"].isnull() & ~failed(results) if "lost_share" in results else False
+    )
+    if np.any(unjudged):
+        yield "Cells from an earlier release have no lost_share. A new folder would give them one."
+    if "failure" in results:
+        causes = dict.fromkeys(filter(None, results["failure"].values.flat))
+        cells = listing(names[failed(results).values.ravel()])
+        yield f"These cells failed, and have no numbers: {cells}. {next(iter(causes))}"
+
+
+def _spiral(cells: list[Cell], lost_shares: np.ndarray) -> str:
+    """The cause that neither an opening nor patience mends, if a lost cell has it."""
+    is_cause = any(
+        share > LOST
+        and cell.setting.scenario.observe == "sales"
+        and cell.rules.policy.choice("censoring", cell.setting.options) == "ignore"
+        for cell, share in zip(cells, lost_shares, strict=True)
+    )
+    advice = " None of these mends `censoring: ignore`, which sinks with time: use `tobit`."
+    return advice if is_cause else ""

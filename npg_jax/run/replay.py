@@ -17,8 +17,8 @@ from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Rules, stack_games
 from npg_jax.engine.kernel import kernel
-from npg_jax.run.layout import VECTOR
-from npg_jax.run.tally import regrets_among
+from npg_jax.run.jobs import VECTOR
+from npg_jax.run.statistics import regrets_among
 from npg_jax.store.differences import differences
 from npg_jax.store.results import GROUPS, Chunk
 

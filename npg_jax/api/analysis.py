@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.errors import InputError
-from npg_jax.report import exports, growth, spreadsheets
-from npg_jax.report.backend import load_matplotlib
+from npg_jax.report import exports
+from npg_jax.report import exports as spreadsheets
+from npg_jax.report import ranking as growth
 from npg_jax.report.filenames import PAGE
-from npg_jax.report.publish import published
+from npg_jax.report.publish import load_matplotlib, published
 from npg_jax.report.selections import checked_metric, is_entire, whole
 from npg_jax.store.folder import write_files
 
@@ -29,7 +30,9 @@ def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
 def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "markdown") -> str:
     """The ranking as `latex`, `markdown` or `csv`, rounded by the standard error."""
     results = whole(results)
-    return exports.ranking(results, checked_metric(results, metric, is_regret=True), format)
+    return exports.ranking_for_paper(
+        results, checked_metric(results, metric, is_regret=True), format
+    )
 
 
 def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret") -> pd.DataFrame:

@@ -15,7 +15,7 @@ from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
 from npg_jax.report import wording
-from npg_jax.report.backend import load_matplotlib
+from npg_jax.report.publish import load_matplotlib
 from npg_jax.run import trace as traces
 from npg_jax.store.folder import write_files
 

@@ -20,7 +20,8 @@ from matplotlib.patheffects import Normal
 from matplotlib.text import Text
 
 from npg_jax.errors import InputError
-from npg_jax.report import fonts, style, wording
+from npg_jax.report import style, wording
+from npg_jax.report import style as fonts
 from npg_jax.store.results import swept
 
 _MOST_LINES, _MOST_PANELS = 16, 24

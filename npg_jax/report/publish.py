@@ -1,9 +1,16 @@
-"""The tables, figures and page of some results."""
+"""The tables, figures and page of some results.
+
+Importing Matplotlib, whatever backend the environment names.
+"""
+
+import importlib
+import os
+import sys
 
 import xarray as xr
 
-from npg_jax.report import filenames, spreadsheets
-from npg_jax.report.backend import load_matplotlib
+from npg_jax.report import exports as spreadsheets
+from npg_jax.report import filenames
 from npg_jax.report.studio import Studio
 
 
@@ -12,18 +19,34 @@ def published(
 ) -> dict[str, bytes]:
     """The content of each file, by name."""
     files = {
-        filenames.SUMMARY: spreadsheets.summary(results),
-        filenames.RANKING: spreadsheets.ranking(results),
+        filenames.SUMMARY: spreadsheets.summary_csv(results),
+        filenames.RANKING: spreadsheets.ranking_csv(results),
     }
     if not with_figures:
         return files
     if studio:
         studio.order(results)
     load_matplotlib()
-    from npg_jax.report import figures, page  # Matplotlib is slow to import.
+    from npg_jax.report import figures, page
 
     lead, images = page.Lead.draw(results), []
     for plot, rendered in (studio and studio.collect()) or figures.render_all(results):
         files |= {f"{plot.stem}.{suffix}": content for suffix, content in rendered.items()}
         images.append((plot, rendered["png"]))
     return files | {filenames.PAGE: page.render(results, lead, images)}
+
+
+def load_matplotlib() -> None:
+    """Call before any module that draws.
+
+    Jupyter's `MPLBACKEND` is inherited by programs in other environments, where Matplotlib may
+    refuse to be imported for it. Nothing here needs a backend, so it is set afterwards.
+    """
+    if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", "")):
+        return
+    try:
+        importlib.import_module("matplotlib").rcParams["backend"] = backend
+    except ValueError:
+        pass
+    finally:
+        os.environ["MPLBACKEND"] = backend

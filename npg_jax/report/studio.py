@@ -15,7 +15,6 @@ from typing import IO, NamedTuple, TypeAlias
 
 import xarray as xr
 
-from npg_jax.report.backend import load_matplotlib
 from npg_jax.report.filenames import Plot
 
 Drawn: TypeAlias = list[tuple[Plot, dict[str, bytes]]]
@@ -63,6 +62,8 @@ def opened() -> Iterator[Studio | None]:
 
 
 def _serve() -> None:
+    from npg_jax.report.publish import load_matplotlib
+
     load_matplotlib()
     import matplotlib.backends.backend_pdf  # noqa: F401  (Now, while there is time.)
 

@@ -10,7 +10,8 @@ from playwright.sync_api import sync_playwright
 
 import npg_jax
 from npg_jax.errors import Caution
-from npg_jax.report import filenames, fonts
+from npg_jax.report import filenames
+from npg_jax.report import style as fonts
 from tests.helpers import PAPER, ROOT, scenarios
 
 

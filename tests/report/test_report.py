@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import npg_jax
-from npg_jax.report import curves, distributions, filenames, grids, illustrations, style, wording
+from npg_jax.report import figures, filenames, illustrations, style, wording
 from tests.helpers import PAPER, SMALL_BLOCKS, scenarios, write_small
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -80,18 +80,18 @@ def test_a_thousand_cells_make_one_figure_and_a_small_page(npg):
 @pytest.mark.parametrize(
     ("kind", "policies", "keys"),
     [
-        (curves, 2, {}),
-        (curves, 10, {}),
-        (curves, 1, {"horizon": 1}),
-        (grids, 10, {"grid": {"kappa": [0.01, 0.1, 1]}}),
-        (grids, 1, {"grid": {"kappa": [1, 2], "sigma": [0, 1, 2], "theta0": [18, 20]}}),
-        (grids, 5, {"grid": {"kappa": [1, 2], "sigma": [0, 1, 2]}}),
-        (distributions, 10, {"save_trials": True}),
+        (figures.draw_curves, 2, {}),
+        (figures.draw_curves, 10, {}),
+        (figures.draw_curves, 1, {"horizon": 1}),
+        (figures.draw_grid, 10, {"grid": {"kappa": [0.01, 0.1, 1]}}),
+        (figures.draw_grid, 1, {"grid": {"kappa": [1, 2], "sigma": [0, 1, 2], "theta0": [18, 20]}}),
+        (figures.draw_grid, 5, {"grid": {"kappa": [1, 2], "sigma": [0, 1, 2]}}),
+        (figures.draw_distributions, 10, {"save_trials": True}),
     ],
 )
 def test_figures_have_no_empty_clipped_or_overlapping_panel(kind, policies, keys):
     with style.house_style():
-        figure = kind.draw(simulate(policies, **keys), ["title"])
+        figure = kind(simulate(policies, **keys), ["title"])
         figure.savefig(io.BytesIO(), dpi=figure.dpi)
         boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
     assert all(axes.has_data() for axes in figure.axes)
@@ -103,7 +103,7 @@ def test_figures_have_no_empty_clipped_or_overlapping_panel(kind, policies, keys
 def test_curves_show_the_means_and_the_equilibrium():
     results = simulate()
     with style.house_style():
-        reward, regret = curves.draw(results, ["title"]).axes
+        reward, regret = figures.draw_curves(results, ["title"]).axes
     means = results["leader_regret"].sel(statistic="mean").values[0]
     assert np.array_equal([line.get_ydata() for line in regret.lines], means)
     assert reward.lines[-1].get_ydata()[0] == pytest.approx(5.1428597)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from npg_jax.api.analysis import table as table
     from npg_jax.api.analysis import write_report as write_report
     from npg_jax.api.conformance import check as check
-    from npg_jax.api.environments import make_env as make_env
     from npg_jax.api.fitting import fit as fit
+    from npg_jax.api.games import make_env as make_env
     from npg_jax.api.games import make_game as make_game
     from npg_jax.api.sweeps import dry_run as dry_run
     from npg_jax.api.sweeps import simulate as simulate
@@ -47,7 +47,7 @@ _HOMES = {
     "init_state": "engine.round",
     "fit": "api.fitting",
     "load_results": "store.results",
-    "make_env": "api.environments",
+    "make_env": "api.games",
     "make_game": "api.games",
     "play_round": "engine.round",
     "simulate": "api.sweeps",

@@ -9,8 +9,7 @@ import gymnasium
 import jax
 import numpy as np
 
-from npg_jax.api.environments import checked_horizon, make_env
-from npg_jax.api.games import planned_game
+from npg_jax.api.games import checked_horizon, make_env, planned_game
 from npg_jax.engine.environment import EnvState, observation_names
 from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
 from npg_jax.errors import InputError

@@ -1,4 +1,7 @@
-"""Single games, for users' own loops and transformations."""
+"""Single games, for users' own loops and transformations.
+
+A seat at the game for a reinforcement-learning agent.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -8,11 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from npg_jax.config import values
 from npg_jax.config.inspection import inspect_game
 from npg_jax.config.planning import plan
-from npg_jax.config.schema import load
+from npg_jax.config.schema import HORIZON, load
 from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
+from npg_jax.engine.environment import Environment
 from npg_jax.engine.game import Game, Setting, is_traced, traced_game
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import InputError
@@ -115,3 +120,28 @@ def _restored(
     numbers = {key: jnp.asarray(value, float) for key, value in keys.items() if key in KEYS}
     scenario = replace(scenario, **numbers, features=features)  # type: ignore[arg-type]
     return Setting(scenario, contender.options(vars(scenario), options))
+
+
+def make_env(
+    seat: str, policy: str | Mapping[str, Any] = "lnpg", *, horizon: int = 1000, **scenario: Any
+) -> Environment:
+    """Pure `reset` and `step` functions in gymnax's manner, as attributes or by unpacking.
+
+    Args:
+        seat: `leader` or `follower`, which the agent takes.
+        policy: Who has the other seat, and what the opening is.
+        horizon: The rounds in an episode.
+        **scenario: What `make_game` takes.
+    """
+    rounds = checked_horizon(seat, horizon)
+    return Environment(seat, make_game(policy, **scenario), rounds)
+
+
+def checked_horizon(seat: str, horizon: object) -> int:
+    """The horizon as an int, once the seat and the horizon are found to be allowed."""
+    if seat not in ("leader", "follower"):
+        raise InputError(f"The seat must be leader or follower, not {seat!r}.")
+    try:
+        return values.check(HORIZON, horizon)
+    except ValueError as error:
+        raise InputError(f"horizon: {error}") from None

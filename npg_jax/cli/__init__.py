@@ -12,10 +12,8 @@ import npg_jax
 from npg_jax.cli import console
 from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.fit import fit
-from npg_jax.cli.plot import plot
+from npg_jax.cli.results import plot, table, trace
 from npg_jax.cli.sweep import sweep
-from npg_jax.cli.table import table
-from npg_jax.cli.trace import trace
 from npg_jax.errors import InputError, RunError
 
 

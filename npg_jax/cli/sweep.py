@@ -61,7 +61,8 @@ def sweep(
         study, devices = arguments.prepare(config, assignments, device, no_cache)
 
         from npg_jax.api.sweeps import Target
-        from npg_jax.cli import hosts, runner
+        from npg_jax.cli import runner
+        from npg_jax.cli import runner as hosts
         from npg_jax.report.filenames import file_stem
         from npg_jax.run.hosts import assist
 

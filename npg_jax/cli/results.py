@@ -1,4 +1,9 @@
-"""`npg trace`."""
+"""`npg trace`.
+
+`npg plot`.
+
+`npg table`.
+"""
 
 import sys
 from pathlib import Path
@@ -8,6 +13,41 @@ import typer
 
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
+
+
+def plot(
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")
+    ],
+) -> None:
+    """Redraw a sweep's figures and report, without simulating."""
+    from npg_jax.report.filenames import PAGE
+    from npg_jax.report.publish import published
+    from npg_jax.store.folder import write_files
+    from npg_jax.store.results import load_results
+
+    folder = directory if directory.is_dir() else directory.parent
+    write_files(folder, published(load_results(directory), with_figures=True), console.warn)
+    console.note(f"Wrote the figures and {folder / PAGE}")
+
+
+def table(
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")
+    ],
+    format: Annotated[str, typer.Option(metavar="latex|markdown|csv")] = "latex",
+    metric: Annotated[str, typer.Option(help="The regret to rank by.")] = "leader_regret",
+) -> None:
+    """Print a sweep's ranking as a table for a paper, rounded by the standard error."""
+    from npg_jax.api import analysis
+    from npg_jax.store.results import load_results, warnings_of
+
+    results = load_results(directory)
+    print(analysis.table(results, metric, format), end="")
+    if format.casefold() == "csv":  # The other formats say this in their headers.
+        console.note("`behind best ±` is half of a 95% interval. Any other ± is a standard error.")
+    for warning in warnings_of(results):
+        console.warn(warning)
 
 
 def trace(

@@ -12,7 +12,7 @@ from scipy import stats
 
 from experiments.rates import per_round
 from npg_jax.market import newsvendor
-from npg_jax.market.linear import LINEAR
+from npg_jax.market.families import LINEAR
 
 SLACK = 0.05
 """Allowed on an exponent, for terms of lower order."""

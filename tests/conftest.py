@@ -52,7 +52,8 @@ def _standard_promotion_for_optax(request):
 
 @pytest.fixture(scope="session")
 def _quick_kernel():
-    from npg_jax.engine import kernel, sharding
+    from npg_jax.engine import devices as sharding
+    from npg_jax.engine import kernel
     from tests.helpers import QUICK_COMPILER
 
     build = kernel.kernel.__wrapped__

@@ -5,7 +5,7 @@ import numpy as np
 from npg_jax import equilibrium
 from npg_jax.market import newsvendor
 from npg_jax.market.equilibrium import best_wholesale_price
-from npg_jax.market.linear import LINEAR
+from npg_jax.market.families import LINEAR
 
 THETA0, THETA1, SIGMA, KAPPA = 73.0, 7.0, 3.2, 1.0
 PRICE_MAX, GRID_POINTS, RIDGE = 50.0, 5001, 1e-6

@@ -12,7 +12,7 @@ from npg_jax.agents.params import Params
 from npg_jax.market.market import Observation, Trade
 from npg_jax.market.scenario import Sight
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.trees import select
+from npg_jax.numerics.compiler import select
 
 _CLEAR, _LONGEST_WAIT = 4.0, 200  # Standard errors, and rounds.
 _RESTOCK = 8.0  # What selling out multiplies the stock by.

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.market.demand import Curve, Family
-from npg_jax.market.exponential import EXPONENTIAL
-from npg_jax.market.linear import LINEAR
+from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 
 
 class Hypothesis(Protocol):

@@ -14,7 +14,7 @@ from npg_jax.agents.parts import Bound, Evidence, Outlook, vector
 from npg_jax.market.market import Context, Observation, Trade
 from npg_jax.market.scenario import Sight
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 from npg_jax.numerics.draws import Stream
 from npg_jax.numerics.sums import Sum
 

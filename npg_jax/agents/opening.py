@@ -16,8 +16,7 @@ from npg_jax.agents.parts import SelfPausingLeader
 from npg_jax.agents.players import Memory, Outlooks, Players, Stage
 from npg_jax.market.market import Answer, Context, Observation
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import once
-from npg_jax.numerics.trees import select
+from npg_jax.numerics.compiler import once, select
 
 
 class PlayersState(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, Self
 from jax import Array
 
 from npg_jax.agents.hypotheses import Hypothesis
-from npg_jax.market.costs import Costs
 from npg_jax.market.demand import DemandModel
 from npg_jax.market.options import extended
+from npg_jax.market.terms import Costs
 from npg_jax.numerics.arrays import Real
 
 

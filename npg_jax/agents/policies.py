@@ -8,20 +8,20 @@ from typing import Any
 from npg_jax.agents import beliefs, cvp, oful
 from npg_jax.agents.climb import Climber
 from npg_jax.agents.estimator import Plain, Ridge
+from npg_jax.agents.etc import ETC
 from npg_jax.agents.followers import MYOPIC
+from npg_jax.agents.gradient import GRADIENT
 from npg_jax.agents.ladders import LADDERS
-from npg_jax.agents.leaders.etc import ETC
-from npg_jax.agents.leaders.gradient import GRADIENT
-from npg_jax.agents.leaders.piyavskii import PIYAVSKII
-from npg_jax.agents.leaders.searching import SEARCHING
 from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
-from npg_jax.agents.leaders.ucb import UCB, VIABLE_UCB
 from npg_jax.agents.learner import Learner
+from npg_jax.agents.oful import SEARCHING
 from npg_jax.agents.opening import Opened
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Belief, Follower, Leader
+from npg_jax.agents.piyavskii import PIYAVSKII
 from npg_jax.agents.players import Players
 from npg_jax.agents.rotations import WithFeatures
+from npg_jax.agents.ucb import UCB, VIABLE_UCB
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import Option, filled
 from npg_jax.market.scenario import Sight

@@ -14,7 +14,7 @@ from jax import Array
 
 from npg_jax.agents.estimator import Estimate, Ridge, Row
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 from npg_jax.numerics.sums import Sum
 
 

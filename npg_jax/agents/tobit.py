@@ -11,7 +11,7 @@ from jax import Array
 
 from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 
 _FARTHEST = 6.0
 _STEADYING = 20.0  # Rounds.

@@ -12,13 +12,12 @@ from npg_jax.config import imports, values
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Cell
-from npg_jax.engine import rehearsal
+from npg_jax.engine import kernel as rehearsal
 from npg_jax.engine.game import stack_games
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
 from npg_jax.errors import InputError
-from npg_jax.market.curves import Demand
-from npg_jax.market.models import DEMANDS
+from npg_jax.market.curves import DEMANDS, Demand
 
 _TRIALS, _ROUNDS = 16, 200
 _MARKETS: dict[str, dict[str, Any]] = {

@@ -10,7 +10,7 @@ from npg_jax.agents.beliefs import OPTIMISTIC
 from npg_jax.config.schema import Config
 from npg_jax.config.study import Cell
 from npg_jax.errors import listing
-from npg_jax.market.exponential import EXPONENTIAL
+from npg_jax.market.families import EXPONENTIAL
 from npg_jax.market.truth import identity
 
 _RADIUS = math.sqrt(math.log(100) / 100)  # Per unit of κ, in round 100.

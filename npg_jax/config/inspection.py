@@ -12,7 +12,7 @@ from jax import Array
 from npg_jax.config import purity
 from npg_jax.config.fingerprints import fingerprint
 from npg_jax.config.own_parts import checking_purity
-from npg_jax.engine import rehearsal
+from npg_jax.engine import kernel as rehearsal
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, play_round

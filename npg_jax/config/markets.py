@@ -9,12 +9,11 @@ import numpy as np
 from npg_jax.config import values
 from npg_jax.errors import InputError, suggest
 from npg_jax.market import newsvendor
-from npg_jax.market.curves import Curved, Demand
+from npg_jax.market.curves import DEMANDS, Curved, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.equilibrium import solve
+from npg_jax.market.families import LINEAR
 from npg_jax.market.features import level_range
-from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import DEMANDS
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form

@@ -17,10 +17,9 @@ from npg_jax.config.documents import Document, KeyPath
 from npg_jax.config.markets import Fault, check_market, curve_keys
 from npg_jax.config.schema import Config
 from npg_jax.errors import quote, suggest
-from npg_jax.market.curves import Demand
+from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Column, Feature
-from npg_jax.market.models import DEMANDS
 from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import Form

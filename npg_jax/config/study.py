@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from npg_jax.agents.leaders.piyavskii import PIYAVSKII
 from npg_jax.agents.oful import JOINT_OPTIMIST
+from npg_jax.agents.piyavskii import PIYAVSKII
 from npg_jax.config import scenarios as features
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game

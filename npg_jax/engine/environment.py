@@ -15,8 +15,8 @@ from npg_jax.engine.round import State, conclude, init_state, play
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.truth import Form
 from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import Moment
-from npg_jax.numerics.trees import select
 
 _SHARED = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),

@@ -15,11 +15,11 @@ from npg_jax.agents.policies import Policy
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
-from npg_jax.market.costs import FREE, Priced
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
+from npg_jax.market.terms import FREE, Priced
 from npg_jax.market.truth import Form, Truth, identity
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.

@@ -2,6 +2,8 @@
 
 A block is a table of trials. Each row belongs to one game, so that a block can mix many small
 games, and rows are what is sharded. Trials lie along the last axis of every array.
+
+Trying a game outside any sweep: playing a few trials.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,14 +15,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from npg_jax.agents.players import Outlooks
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import (
+    EVERYWHERE,
+    RECORDED_ROWS,
+    ROWS,
+    Devices,
+    compiler_options,
+    known_options,
+)
 from npg_jax.engine.game import Game, Rules
-from npg_jax.engine.round import State, init_state, measure_and_count, play, settle
-from npg_jax.engine.sharding import EVERYWHERE, RECORDED_ROWS, ROWS, compiler_options
+from npg_jax.engine.round import State, init_state, measure_and_count, play, play_round, settle
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import few_launches
-from npg_jax.numerics.liveness import live_leaves, updated
+from npg_jax.numerics.compiler import few_launches, live_leaves, updated
 from npg_jax.numerics.sums import SETTLE_EVERY
 
 Recorder: TypeAlias = Callable[[Game, State, Outlooks, Array], Mapping[str, Real]]
@@ -190,3 +197,30 @@ def kernel(devices: Devices, rules: Rules, record: Recorder = measure_and_count)
             sharded, donate_argnums=(1, 5), compiler_options=compiler_options(devices.mesh)
         ),
     )
+
+
+_UNOPTIMISED = {  # So few rounds are played that compiling is all of the time.
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
+    rounds = jnp.arange(1, horizon + 1)
+    return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
+
+
+def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
+    """What `play_round` returns, with the axes (game, trial, round)."""
+    play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
+    return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(games, trials)
+
+
+def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
+    """What `play_round` returns in the first trials, which are played without `vmap`."""
+
+    def play_all(game: Game) -> dict[str, Array]:
+        return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))
+
+    return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(game)

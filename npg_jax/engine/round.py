@@ -13,9 +13,9 @@ from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
 from npg_jax.market.market import Context, Market
 from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import Moment, Stream
 from npg_jax.numerics.sums import SETTLE_EVERY, Sum
-from npg_jax.numerics.trees import select
 
 
 class State(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
-from npg_jax.engine.sharding import EVERYWHERE, ROWS, compiler_options
-from npg_jax.numerics.compiling import few_launches
+from npg_jax.engine.devices import EVERYWHERE, ROWS, compiler_options
+from npg_jax.numerics.compiler import few_launches
 from npg_jax.numerics.selection import PADDING, order_statistics
 
 _SHORTEST_SERIES = 2048  # Shorter ones are selected from in groups.

@@ -13,8 +13,8 @@ from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
 from npg_jax.estimation.design import Term
 from npg_jax.estimation.regression import Fit
+from npg_jax.market.curves import FAMILIES
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
-from npg_jax.market.models import FAMILIES
 
 _HEADROOM = 5
 """`price_max` over the choke price, less any cost. With more, noise ends the opening too early."""

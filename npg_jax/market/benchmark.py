@@ -9,7 +9,7 @@ import numpy as np
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
-from npg_jax.market.linear import LINEAR
+from npg_jax.market.families import LINEAR
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, namespace, stored
 from npg_jax.numerics.search import sign_change

@@ -1,4 +1,7 @@
-"""A true demand curve that is not a line. Its prices have no closed form, so they are searched."""
+"""A true demand curve that is not a line. Its prices have no closed form, so they are searched.
+
+The built-in kinds of demand, by name.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -7,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from npg_jax.market import newsvendor
-from npg_jax.market.additive import AdditiveNoise
-from npg_jax.market.demand import Curve, Rule
+from npg_jax.market.demand import Curve, Family, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
+from npg_jax.market.families import EXPONENTIAL, LINEAR, AdditiveNoise
 from npg_jax.market.options import Option, extended
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import Real, namespace
@@ -142,3 +145,7 @@ class Tabulated(Curved):
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         return getattr(self.prices, rule).knot
+
+
+FAMILIES: dict[str, Family] = {"linear": LINEAR, "exponential": EXPONENTIAL}
+DEMANDS: dict[str, Family | Demand] = {**FAMILIES, "logit": LOGIT}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
-from npg_jax.market.costs import FREE, Costs
+from npg_jax.market.terms import FREE, Costs
 from npg_jax.numerics.arrays import Real
 
 Rule: TypeAlias = Literal["riskless", "exact"]

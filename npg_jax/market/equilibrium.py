@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from npg_jax.market import newsvendor
-from npg_jax.market.costs import Free
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
+from npg_jax.market.terms import Free
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import Real, namespace, polynomial, stored
 from npg_jax.numerics.search import golden_section, maximiser

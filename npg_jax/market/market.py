@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.market.costs import FREE, Costs
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import Numbers, Source
 from npg_jax.market.scenario import Sight
+from npg_jax.market.terms import FREE, Costs
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import IN_BOUNDS, once
+from npg_jax.numerics.compiler import IN_BOUNDS, once
 from npg_jax.numerics.draws import Draws, Moment, Stream
 
 _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any horizon.

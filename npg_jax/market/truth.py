@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.market.benchmark import Tables, mean_leader_profit, tabulate
-from npg_jax.market.costs import Priced
 from npg_jax.market.curves import Curved, Demand, Prices, Tabulated
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.features import Numbers, Source, level_range, level_shifts
 from npg_jax.market.scenario import Scenario, Sight
+from npg_jax.market.terms import Priced
 from npg_jax.numerics.arrays import Real
 
 

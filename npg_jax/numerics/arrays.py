@@ -42,7 +42,7 @@ def stored(value: T) -> T:
     """`compiling.once`, for formulas that also run on the host."""
     if namespace(*(value if isinstance(value, tuple) else [value])) is np:
         return value
-    from npg_jax.numerics.compiling import once
+    from npg_jax.numerics.compiler import once
 
     return once(value)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 
 PADDING = 64
 """The length of the values must be a multiple of this."""

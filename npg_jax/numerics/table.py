@@ -93,6 +93,6 @@ def on_unit_square(
 def _read(values: Any, *place: Any) -> Real:
     if isinstance(values, np.ndarray):
         return values[place]
-    from npg_jax.numerics.compiling import IN_BOUNDS
+    from npg_jax.numerics.compiler import IN_BOUNDS
 
     return values.at[place].get(**IN_BOUNDS)

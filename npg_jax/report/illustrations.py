@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve, DemandModel, Family
+from npg_jax.market.families import LINEAR
 from npg_jax.market.features import Feature
-from npg_jax.market.linear import LINEAR
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.truth import Form
 from npg_jax.numerics import normal

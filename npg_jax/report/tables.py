@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.config.markets import curve_keys, equilibrium
+from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
-from npg_jax.market.models import DEMANDS
 from npg_jax.report.ranking import dust, learners, rank
 from npg_jax.report.wording import (
     SYMBOLS,

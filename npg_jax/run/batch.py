@@ -18,11 +18,10 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from npg_jax.engine import statistics
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import RECORDED_ROWS, Devices
 from npg_jax.engine.game import Game
 from npg_jax.engine.kernel import kernel
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.sharding import RECORDED_ROWS
 from npg_jax.engine.statistics import Records, Shape, padded, quartile_ranks, selector
 from npg_jax.run.jobs import PACES, Layout, Leg
 

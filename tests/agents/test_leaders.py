@@ -7,12 +7,12 @@ import pytest
 from mabwiser.mab import MAB, LearningPolicy
 
 from npg_jax.agents.hypotheses import LINE
-from npg_jax.agents.leaders import arms
 from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
-from npg_jax.market.costs import FREE
-from npg_jax.market.linear import LINEAR
+from npg_jax.market.families import LINEAR
 from npg_jax.market.market import Trade
+from npg_jax.market.terms import FREE
+from npg_jax.numerics import compiler as arms
 from npg_jax.numerics.draws import Draws, Stream
 from tests import reference
 

@@ -6,7 +6,7 @@ import pytest
 import npg_jax
 from npg_jax import Belief, Demand, Follower, InputError, Leader, Metric
 from npg_jax.agents.policies import POLICIES
-from npg_jax.market.models import DEMANDS
+from npg_jax.market.curves import DEMANDS
 from tests.helpers import ROOT
 
 

@@ -13,7 +13,8 @@ from scipy import stats
 import npg_jax
 from experiments import precision
 from npg_jax.agents.policies import POLICIES
-from npg_jax.engine import devices, kernel, sharding
+from npg_jax.engine import devices, kernel
+from npg_jax.engine import devices as sharding
 from npg_jax.numerics.draws import Draws, Stream
 from npg_jax.run.jobs import BLOCK_SIZES, Capacity, lay_out
 from tests.helpers import PAPER, normals, scenarios

@@ -7,11 +7,11 @@ import pytest
 import npg_jax
 from npg_jax import InputError
 from npg_jax.market import newsvendor
-from npg_jax.market.costs import Priced
+from npg_jax.market.curves import FAMILIES
 from npg_jax.market.demand import Curve
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
-from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import FAMILIES
+from npg_jax.market.families import LINEAR
+from npg_jax.market.terms import Priced
 from tests.expected import COSTLY_EQUILIBRIA
 from tests.helpers import PAPER, ROOT
 

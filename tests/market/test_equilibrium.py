@@ -5,9 +5,9 @@ import pytest
 import npg_jax
 from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import tabulate
+from npg_jax.market.curves import FAMILIES
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
-from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import FAMILIES
+from npg_jax.market.families import LINEAR
 from tests import reference
 from tests.expected import EQUILIBRIA
 from tests.helpers import PAPER

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from npg_jax.market import newsvendor
+from npg_jax.market.curves import DEMANDS, FAMILIES
 from npg_jax.market.demand import Curve
-from npg_jax.market.linear import LINEAR
-from npg_jax.market.models import DEMANDS, FAMILIES
+from npg_jax.market.families import LINEAR
 from npg_jax.market.scenario import KEYS
 from npg_jax.numerics import normal
 from tests import reference

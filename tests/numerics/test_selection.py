@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from npg_jax.numerics.liveness import live_leaves
+from npg_jax.numerics.compiler import live_leaves
 from npg_jax.numerics.selection import order_statistics
 
 select = jax.jit(order_statistics)

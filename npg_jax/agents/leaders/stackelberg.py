@@ -10,7 +10,7 @@ from npg_jax.agents.parts import Leader, NoState, View, stateless
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import once
+from npg_jax.numerics.compiler import once
 
 
 @dataclass(frozen=True, kw_only=True)

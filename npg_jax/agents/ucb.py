@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.leaders.arms import first_best, read, write
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiling import few_launches
+from npg_jax.numerics.compiler import few_launches, first_best, read, write
 
 
 @dataclass(frozen=True, kw_only=True)

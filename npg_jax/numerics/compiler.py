@@ -3,16 +3,67 @@
 The engine keeps trials along the last axis, so that a pass over the arms is vector arithmetic.
 JAX's own batching of `values[arm]` would transpose that array in every round. These rules index it
 as it lies, and change no result.
+
+Hints to the compiler. They change how fast a round is, and no result but by rounding.
+
+Which parts of a loop's state can ever reach what is read from it.
+
+XLA computes every part that a program returns. Leaving the others as they were saves their work.
+
+Array operations over whole pytrees.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from npg_jax.numerics.compiling import IN_BOUNDS
+T = TypeVar("T")
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For indices that need no check."""
+
+few_launches = jax.make_user_context(False)
+"""Set while tracing for a GPU, where each kernel costs a launch however little it does."""
+
+
+def once(value: T) -> T:
+    """The same value, which a CPU then stores and does not compute again in each kernel."""
+    return value if few_launches.value else lax.optimization_barrier(value)
+
+
+T = TypeVar("T")
+
+
+def live_leaves(step: Callable[[T], T], read: Callable[[T], Any], state: T) -> list[bool]:
+    """For each leaf of the state, whether `read` depends on it, after any number of steps."""
+    reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
+    _, live = dce_jaxpr(reading, True)
+    while True:
+        needed = [a or b for a, b in zip(live, dce_jaxpr(stepping, live)[1], strict=True)]
+        if needed == live:
+            return live
+        live = needed
+
+
+def updated(live: list[bool], old: T, new: T) -> T:
+    """`new` in the live leaves, and `old` in the rest."""
+    pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
+    leaves = [pair[is_live] for pair, is_live in zip(pairs, live, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(old), leaves)
+
+
+T = TypeVar("T")
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where`, leaf by leaf. A leaf that both trees share is left alone."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), if_true, if_false)
+
 
 _LONGEST_UNROLLED = 512  # Longer chains take too long to compile.
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.leaders.arms import first_best
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
+from npg_jax.numerics.compiler import first_best
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
 _TIE = 1e-5  # Of the most that the bound can rise over the prices. It is far above rounding.

@@ -26,11 +26,11 @@ _POLICIES = ["lnpg", "greedy"]
 
 
 def regrets(
-    markets: dict[str, dict[str, Any]], policies: list[Any], trials: int, **sight: Any
+    markets: dict[str, dict[str, Any]], policies: list[Any], trials: int, **information: Any
 ) -> np.ndarray:
     """At round 10³, and added from there to 10⁴: (which, policy, market)."""
     results = npg_jax.simulate(
-        scenarios=[{"name": name, **market, **sight} for name, market in markets.items()],
+        scenarios=[{"name": name, **market, **information} for name, market in markets.items()],
         policies=policies,
         trials=trials,
         horizon=10_000,

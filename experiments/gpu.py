@@ -19,11 +19,11 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine import statistics
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Rules
+from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE, kernel
 from npg_jax.errors import InputError, size, suggest
 from npg_jax.run import batch
-from npg_jax.run.jobs import PACES, legs, recorded_rounds
+from npg_jax.run.jobs import PACES, recorded_rounds, segments
 
 TRIALS, HORIZON = 20_000, 1000
 
@@ -57,8 +57,8 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
 
         return call
 
-    def noting_kernel(devices: Devices, rules: Rules) -> Any:
-        engine = kernel(devices, rules)
+    def noting_kernel(devices: Devices, structure: GameStructure) -> Any:
+        engine = kernel(devices, structure)
         return engine._replace(advance=noting("advance", engine.advance))
 
     config = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}
@@ -67,17 +67,17 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
         mock.patch.object(statistics, "summarise", noting("summarise", statistics.summarise)),
     ):
         _, fetches = as_on_a_gpu(config | {"policies": [policy]})
-    engine = kernel(Devices(card, "gpu"), calls["advance"][0].rules)
+    engine = kernel(Devices(card, "gpu"), calls["advance"][0].structure)
     playing = a100.Program.compile(engine.advance, card, calls["advance"])
     *arrays, _, shape = calls["summarise"]
     reducing = a100.Program.compile(statistics.summarise, card, arrays, mesh=card, shape=shape)
 
     played, reduced = a100.Work(), a100.Work()
-    for leg in legs(recorded_rounds(HORIZON), PACES["gpu"]):
-        played = played.plus(playing.work(turns=(leg.end - leg.played) / STRIDE))
+    for segment in segments(recorded_rounds(HORIZON), PACES["gpu"]):
+        played = played.plus(playing.work(turns=(segment.end - segment.played) / STRIDE))
         reduced = reduced.plus(reducing.work())
     return {
-        "launches_per_round": round(played.launches / leg.end, 3),
+        "launches_per_round": round(played.launches / segment.end, 3),
         "syncs_per_round": round((played.syncs + reduced.syncs + len(fetches)) / HORIZON, 4),
         "host_bytes_per_cell": sum(fetches),
         "statistics_launches_per_cell": round(reduced.launches),

@@ -48,8 +48,8 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         for warning in study.warnings:
             warnings.warn(warning, stacklevel=2)
         (cell,) = study.cells
-        self.observation_names = observation_names(seat, cell.rules.form)
-        scenario = cell.setting.scenario
+        self.observation_names = observation_names(seat, cell.structure.market)
+        scenario = cell.values.scenario
         low, high = [scenario.cost], [scenario.price_max]
         if seat == "follower":
             low, high = [0, 0], [scenario.price_max, _LARGEST_ORDER]

@@ -84,13 +84,16 @@ def optimistic(level, slope, reach, length, cap):
     return choke * believed, believed, choke
 
 
-def play(horizon, theta0, theta1, sigma, kappa, cost=0, salvage=0, features=(), **sight):
+def play(horizon, theta0, theta1, sigma, kappa, cost=0, salvage=0, features=(), **information):
     """Trial 0 of seed 0, by metric."""
     rounds, k = np.arange(1, horizon + 1), len(features)
     noise = ndtri(uniforms(0, 0, rounds)[0])
     standard = np.array([ndtri(uniforms(0, 0, rounds, 5 + i // 2)[i % 2]) for i in range(k)])
     grid, fit, rows = np.linspace(cost, 50, 5001), Regression(k + 2), []
-    is_known, sees_sales = sight.get("sigma_known", True), sight.get("observe") == "sales"
+    is_known, sees_sales = (
+        information.get("sigma_known", True),
+        information.get("observe") == "sales",
+    )
     rung, here, seen, is_opening = 0, 0, [], True
     last, stock = 0.0, 32 * sigma if is_known else 1.0
     for t, x in zip(rounds, standard.reshape(k, horizon).T, strict=True):

@@ -22,12 +22,15 @@ def draw_structure(random, name):
     policy = {"name": name, "censoring": "tobit"}
     if name != "oful" and random.random() < 0.3:
         policy["follower"] = "exact"
-    sight = {"sigma_known": random.random() < 0.6, "observe": random.choice(["demand", "sales"])}
-    if sight["observe"] == "sales" and random.random() < 0.25:
+    information = {
+        "sigma_known": random.random() < 0.6,
+        "observe": random.choice(["demand", "sales"]),
+    }
+    if information["observe"] == "sales" and random.random() < 0.25:
         policy["censoring"] = "ignore"
     demand = random.choice(["linear", "linear", "exponential", "logit"])
     features = 2 * (demand != "logit" and random.random() < 0.4)
-    return policy, sight | {"demand": demand}, random.random() < 0.5, features
+    return policy, information | {"demand": demand}, random.random() < 0.5, features
 
 
 def draw_numbers(random, demand, has_costs, features):

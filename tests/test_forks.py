@@ -19,7 +19,7 @@ def sweep():
     return npg_jax.simulate("paper", trials=16, horizon=5, policies=["greedy"]).sizes["round"]
 
 def game():
-    return npg_jax.make_game(**MARKET).rules.metric_names[0]
+    return npg_jax.make_game(**MARKET).structure.metric_names[0]
 
 def in_a_fork(function):
     with multiprocessing.get_context("fork").Pool(1) as pool:

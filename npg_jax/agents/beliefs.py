@@ -9,7 +9,7 @@ from jax import Array
 
 from npg_jax.agents.estimator import Estimate
 from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Belief, Evidence, NoState, Outlook, stateless
+from npg_jax.agents.parts import Belief, BelievedDemand, Evidence, NoState, stateless
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market.demand import Curve
 from npg_jax.market.options import option
@@ -27,10 +27,10 @@ def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach
     return curve._replace(costs=params.unit_costs)
 
 
-def certain(params: Params, estimate: Estimate, theta0: Real, theta1: Real) -> Outlook:
+def certain(params: Params, estimate: Estimate, theta0: Real, theta1: Real) -> BelievedDemand:
     """The outlook of players who take θ at face value, and keep no confidence set."""
     curve = capped(params, estimate, theta0, theta1, 0.0)
-    return Outlook(curve, Ball(estimate.theta0, estimate.theta1, jnp.zeros(())))
+    return BelievedDemand(curve, Ball(estimate.theta0, estimate.theta1, jnp.zeros(())))
 
 
 def ellipse(estimate: Estimate, radius: Real) -> Ellipse:
@@ -38,15 +38,17 @@ def ellipse(estimate: Estimate, radius: Real) -> Ellipse:
     return Ellipse(theta0, theta1, radius, weight, mean_price, spread)
 
 
-def _optimistic(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
+def _optimistic(
+    params: Params, state: NoState, evidence: Evidence
+) -> tuple[NoState, BelievedDemand]:
     """Algorithm 1: the highest choke price in a ball of radius κ·√(ln t / t), (3.5) and (B.29)."""
     estimate, t = evidence.estimate, jnp.maximum(evidence.round, 3).astype(float)
     radius = params.kappa * jnp.sqrt(jnp.log(t) / t)
     ball = Ball(estimate.theta0, estimate.theta1, radius, params.feature_norm)
-    return state, Outlook(capped(params, estimate, *ball[:3]), ball)
+    return state, BelievedDemand(capped(params, estimate, *ball[:3]), ball)
 
 
-def _greedy(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
+def _greedy(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, BelievedDemand]:
     """Follow the leader, or certainty equivalence: act on the estimate itself."""
     estimate = evidence.estimate
     return state, certain(params, estimate, estimate.theta0, estimate.theta1)
@@ -59,7 +61,7 @@ class ThompsonParams(Params):
 
 def _thompson(
     params: ThompsonParams, state: NoState, evidence: Evidence
-) -> tuple[NoState, Outlook]:
+) -> tuple[NoState, BelievedDemand]:
     """Thompson (1933): act on a draw from N(θ̂, σ²·V⁻¹). The set is its central 95%."""
     estimate, scale = evidence.estimate, params.inflation * params.sigma
     region = ellipse(estimate, scale * math.sqrt(-2 * math.log(0.05)))
@@ -67,7 +69,7 @@ def _thompson(
         lift=scale * evidence.random.normal(0) / jnp.sqrt(estimate.weight),
         tilt=scale * evidence.random.normal(1) / jnp.sqrt(estimate.spread),
     )
-    return state, Outlook(capped(params, estimate, *theta, 0.0), region)
+    return state, BelievedDemand(capped(params, estimate, *theta, 0.0), region)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,9 +78,11 @@ class OracleParams(Params):
     """The true curve, given the features."""
 
 
-def _oracle(params: OracleParams, state: NoState, evidence: Evidence) -> tuple[NoState, Outlook]:
+def _oracle(
+    params: OracleParams, state: NoState, evidence: Evidence
+) -> tuple[NoState, BelievedDemand]:
     market = params.market(tuple(evidence.features))
-    return state, Outlook(market, Ball(market.theta0, market.theta1, jnp.zeros(())))
+    return state, BelievedDemand(market, Ball(market.theta0, market.theta1, jnp.zeros(())))
 
 
 OPTIMISTIC = Belief(stateless, _optimistic, Params)

@@ -10,7 +10,7 @@ from npg_jax.agents.estimator import Estimate
 from npg_jax.agents.ladders import FIRST_RUNG, Ladder, Rung
 from npg_jax.agents.params import Params
 from npg_jax.market.market import Observation, Trade
-from npg_jax.market.scenario import Sight
+from npg_jax.market.scenario import Information
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
 
@@ -50,18 +50,23 @@ class Climb(NamedTuple):
 @dataclass(frozen=True)
 class Climber:
     ladder: Ladder
-    sight: Sight
+    information: Information
 
     def start(self, params: Params) -> Climb:
-        zero, none, sight = jnp.zeros(()), jnp.int32(0), self.sight
+        zero, none, information = jnp.zeros(()), jnp.int32(0), self.information
         first, stock = params.between(params.price_max, FIRST_RUNG), params.hypothesis.first_stock
         hold = Hold(none, none, none, zero, zero + stock(params.sigma))
-        holds = sight.features or not sight.sees_demand or self.ladder.waits or self._sigma_rows
+        holds = (
+            information.features
+            or not information.sees_demand
+            or self.ladder.waits
+            or self._sigma_rows
+        )
         return Climb(zero + first, zero, jnp.int32(-1), hold if holds else None)
 
     def order(self, climb: Climb, last: Trade) -> Real:
         """The last round's demand, if that was seen."""
-        if climb.hold and not self.sight.sees_demand:
+        if climb.hold and not self.information.sees_demand:
             return climb.hold.stock
         return jnp.maximum(last.demand, 0.0)
 
@@ -93,9 +98,9 @@ class Climber:
 
     def _has_seen_enough(self, params: Params, hold: Hold, mean: Array) -> Array:
         """The regression needs rows for its features, and for σ if that is unknown."""
-        enough = hold.rounds_here > -(-self.sight.features // 2)
+        enough = hold.rounds_here > -(-self.information.features // 2)
         if self._sigma_rows:
-            enough &= hold.rounds >= self.sight.features + self._sigma_rows
+            enough &= hold.rounds >= self.information.features + self._sigma_rows
         if self.ladder.waits:
             signal = hold.rounds_here.astype(float) * params.hypothesis.signal(mean) ** 2
             enough &= (signal >= (_CLEAR * params.sigma) ** 2) | (hold.rounds_here >= _LONGEST_WAIT)
@@ -103,7 +108,7 @@ class Climber:
 
     @property
     def _sigma_rows(self) -> int:
-        return 0 if self.sight.knows_sigma else self.ladder.sigma_rows
+        return 0 if self.information.knows_sigma else self.ladder.sigma_rows
 
     def _leave(self, params: Params, climb: Climb, rung: Rung, t: Array) -> Climb:
         price, is_over = self.ladder.climb(params, rung)

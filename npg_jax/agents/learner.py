@@ -10,9 +10,9 @@ from jax import Array, lax
 from npg_jax.agents import beliefs, tobit
 from npg_jax.agents.estimator import Estimate, Estimator, Row
 from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Bound, Evidence, Outlook, vector
+from npg_jax.agents.parts import BelievedDemand, Bound, Evidence, vector
 from npg_jax.market.market import Context, Observation, Trade
-from npg_jax.market.scenario import Sight
+from npg_jax.market.scenario import Information
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import once
 from npg_jax.numerics.draws import Stream
@@ -35,9 +35,9 @@ class Knowledge(NamedTuple):
 @dataclass(frozen=True)
 class Learner:
     params: Params
-    sight: Sight
+    information: Information
     estimator: Estimator
-    belief: Bound[Evidence, tuple[Real, Real] | Outlook]
+    belief: Bound[Evidence, tuple[Real, Real] | BelievedDemand]
     uses_tobit: bool
     starts_cold: bool
     """Whether it must act with no opening, and so perhaps with no observation at all."""
@@ -47,10 +47,13 @@ class Learner:
 
         def observe(index: Array, known: Knowledge) -> Knowledge:
             context, observation = earlier_sale(index)
-            features = context.features[: self.sight.features]
+            features = context.features[: self.information.features]
             return self.settle(self._observe(known, features, observation, jnp.asarray(True)))
 
-        residuals, history = None if self.sight.knows_sigma else Sum.zero(), self.params.history
+        residuals, history = (
+            None if self.information.knows_sigma else Sum.zero(),
+            self.params.history,
+        )
         discounts = Sum.zero() if residuals and self.uses_tobit else None
         knowledge = Knowledge(self.estimator.empty(), residuals, discounts, None)
         if not isinstance(history, int) or history:
@@ -61,7 +64,7 @@ class Learner:
         """σ, or its estimate."""
         if knowledge.residuals is None:
             return self.params.sigma
-        sample, features = knowledge.sample, self.sight.features
+        sample, features = knowledge.sample, self.information.features
         penalties = self.estimator.ridge.penalties(features)
         theta = self.estimator.coefficients(sample)
         penalty = sum(weight * x * x for weight, x in zip(penalties, theta, strict=True))
@@ -74,7 +77,7 @@ class Learner:
 
     def estimate(self, knowledge: Knowledge, features: Sequence[Array]) -> Estimate:
         estimate = self.estimator.estimate(knowledge.sample, features)
-        if not self.sight.knows_sigma:
+        if not self.information.knows_sigma:
             bias = self.params.hypothesis.family.reading_bias(self.sigma(knowledge))
             estimate = estimate._replace(theta0=estimate.theta0 - bias)
         if not self.starts_cold:
@@ -83,7 +86,9 @@ class Learner:
         top_price = jnp.where(estimate.top_price > 0, estimate.top_price, self.params.price_max)
         return estimate._replace(top_price=top_price)
 
-    def believe(self, knowledge: Knowledge, last: Trade, now: Context) -> tuple[Knowledge, Outlook]:
+    def believe(
+        self, knowledge: Knowledge, last: Trade, now: Context
+    ) -> tuple[Knowledge, BelievedDemand]:
         norm = once(jnp.sqrt(1 + sum(x * x for x in now.features))) if now.features else None
         belief = self.belief.knowing(sigma=self.sigma(knowledge), feature_norm=norm)
         evidence = Evidence(
@@ -95,7 +100,7 @@ class Learner:
             log_volume=self.estimator.log_volume(knowledge.sample),
         )
         state, verdict = belief.step(knowledge.belief, evidence)
-        if not isinstance(verdict, Outlook):
+        if not isinstance(verdict, BelievedDemand):
             params = self.params.knowing(sigma=self.sigma(knowledge), feature_norm=norm)
             verdict = beliefs.certain(params, evidence.estimate, *verdict)
         return knowledge._replace(belief=state), verdict
@@ -103,7 +108,7 @@ class Learner:
     def learn(
         self,
         knowledge: Knowledge,
-        outlook: Outlook,
+        outlook: BelievedDemand,
         observation: Observation,
         is_opening: Array,
         now: Context,
@@ -118,7 +123,7 @@ class Learner:
             region.theta0, region.theta1, curve, trade.wholesale_price, trade.retail_price
         )
         if self.starts_cold:  # At first there is no line to judge by.
-            enters |= knowledge.sample.rows < 2 + self.sight.features
+            enters |= knowledge.sample.rows < 2 + self.information.features
         if observation.bound is not None:  # A rung that sold out is played again with more stock.
             enters = once(enters & (trade.order > 0) & ~(is_opening & (observation.bound > 0)))
         return self._observe(knowledge, now.features, observation, enters)

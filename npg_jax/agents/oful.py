@@ -13,12 +13,12 @@ from npg_jax.agents.followers import stock_for
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import (
     Belief,
+    BelievedDemand,
     Evidence,
     Follower,
     Leader,
     NoState,
     Offer,
-    Outlook,
     Response,
     View,
     stateless,
@@ -42,17 +42,17 @@ class EllipsoidParams(Params):
 
 def _ellipsoid(
     params: EllipsoidParams, state: NoState, evidence: Evidence
-) -> tuple[NoState, Outlook]:
+) -> tuple[NoState, BelievedDemand]:
     """The self-normalised set, in the determinant form of their Theorem 2."""
     estimate, ridge = evidence.estimate, params.ridge
     size = params.hypothesis.size(estimate.theta0, estimate.theta1 * params.price_unit)
     bound = jnp.maximum(params.theta_bound, 2 * size)
     radius = params.sigma * jnp.sqrt(evidence.log_volume - 2 * jnp.log(params.delta))
     plain = beliefs.capped(params, estimate, estimate.theta0, estimate.theta1, 0.0)
-    return state, Outlook(plain, beliefs.ellipse(estimate, radius + jnp.sqrt(ridge) * bound))
+    return state, BelievedDemand(plain, beliefs.ellipse(estimate, radius + jnp.sqrt(ridge) * bound))
 
 
-def _rosiest(params: Params, region: Ellipse, price: Array) -> Curve:
+def _most_optimistic_curve(params: Params, region: Ellipse, price: Array) -> Curve:
     """The curve of the set that has the most demand at this price."""
     per_weight, per_spread = once(1 / region.weight), once(1 / region.spread)
     distance = price - region.mean_price
@@ -94,16 +94,20 @@ def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoSt
 
     def ascend(price: Array) -> Array:
         for _ in range(_ASCENTS):
-            best = demand.riskless_price(_rosiest(params, region, price), wholesale_price)
+            best = demand.riskless_price(
+                _most_optimistic_curve(params, region, price), wholesale_price
+            )
             price = once(jnp.minimum(best, ceiling))
         return price
 
     def profit(price: Array) -> Real:
-        return (price - wholesale_price) * demand.mean(_rosiest(params, region, price), price)
+        return (price - wholesale_price) * demand.mean(
+            _most_optimistic_curve(params, region, price), price
+        )
 
     low, high = ascend(jnp.minimum(wholesale_price, ceiling)), ascend(ceiling)
     price = jnp.where(profit(high) > profit(low), high, low)
-    curve = _rosiest(params, region, price)
+    curve = _most_optimistic_curve(params, region, price)
     return state, Response(*stock_for(params, curve, wholesale_price, price), curve)
 
 

@@ -13,7 +13,7 @@ from npg_jax.agents.climb import Climb, Climber
 from npg_jax.agents.learner import EarlierSale
 from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader
-from npg_jax.agents.players import Memory, Outlooks, Players, Stage
+from npg_jax.agents.players import Beliefs, Memory, Players, Stage
 from npg_jax.market.market import Answer, Context, Observation
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import once, select
@@ -43,19 +43,19 @@ class Opened:
         if self.climber:
             return PlayersState(memory, self.climber.start(self.params))
         learner = self.players.learners[-1]
-        anywhere = [jnp.zeros(())] * learner.sight.features
+        anywhere = [jnp.zeros(())] * learner.information.features
         highest = learner.estimate(memory.knowledge[-1], anywhere).top_price
         highest = jnp.where(
             highest > 0, jnp.maximum(highest, self.params.cost), self.params.price_max
         )
         return PlayersState(memory, Climb(highest, jnp.zeros(()), jnp.int32(0)))
 
-    def believe(self, state: PlayersState, now: Context) -> tuple[PlayersState, Outlooks]:
+    def believe(self, state: PlayersState, now: Context) -> tuple[PlayersState, Beliefs]:
         memory, outlooks = self.players.believe(state.memory, now)
         return state._replace(memory=memory), outlooks
 
     def post(
-        self, state: PlayersState, outlooks: Outlooks, now: Context
+        self, state: PlayersState, outlooks: Beliefs, now: Context
     ) -> tuple[PlayersState, Real]:
         """On the ladder the wholesale price is halfway from the cost to the rung."""
         before, climb = state
@@ -66,8 +66,8 @@ class Opened:
         return PlayersState(memory, climb), once(jnp.where(climb.lasts, overruled, price))
 
     def answer(
-        self, state: PlayersState, outlooks: Outlooks, wholesale_price: Real, now: Context
-    ) -> tuple[PlayersState, Outlooks, Answer]:
+        self, state: PlayersState, outlooks: Beliefs, wholesale_price: Real, now: Context
+    ) -> tuple[PlayersState, Beliefs, Answer]:
         """On the ladder the retailer charges the rung."""
         before, climb = state
         memory, outlooks, answer = self.players.answer(
@@ -80,7 +80,7 @@ class Opened:
         return PlayersState(memory, climb), outlooks, answer
 
     def learn(
-        self, state: PlayersState, outlooks: Outlooks, observation: Observation, now: Context
+        self, state: PlayersState, outlooks: Beliefs, observation: Observation, now: Context
     ) -> PlayersState:
         """Rounds on the ladder enter the estimate, whatever their price."""
         memory = self.players.learn(state.memory, outlooks, observation, state.climb.lasts, now)
@@ -88,7 +88,7 @@ class Opened:
             return state._replace(memory=memory)
         learner, knowledge = self.players.learners[0], memory.knowledge[0]
         params = self.params.knowing(sigma=learner.sigma(knowledge))
-        estimate = learner.estimate(knowledge, now.features[: learner.sight.features])
+        estimate = learner.estimate(knowledge, now.features[: learner.information.features])
         climb = self.climber.step(params, state.climb, observation, estimate, now.round)
         return PlayersState(memory, climb)
 

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     """ln det V, less that before any data."""
 
 
-class Outlook(NamedTuple):
+class BelievedDemand(NamedTuple):
     """A belief's verdict: the curve to act on, and the confidence set around the estimate."""
 
     curve: Curve
@@ -126,7 +126,7 @@ class Bound(Generic[Seen, Action]):
         return self.part.step(self.params, state, seen)
 
 
-class Belief(Part[Evidence, tuple[Real, Real] | Outlook]):
+class Belief(Part[Evidence, tuple[Real, Real] | BelievedDemand]):
     """A way to turn evidence into a demand curve, as two pure functions of one trial.
 
     `init(params)` returns its state, and `step(params, state, evidence)` the next state and

@@ -9,7 +9,7 @@ from jax import Array
 from npg_jax.agents.followers import best_response
 from npg_jax.agents.learner import EarlierSale, Knowledge, Learner
 from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Bound, Offer, Outlook, Response, View, vector
+from npg_jax.agents.parts import BelievedDemand, Bound, Offer, Response, View, vector
 from npg_jax.market.demand import Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
 from npg_jax.numerics.arrays import Real
@@ -25,13 +25,13 @@ class Memory(NamedTuple):
     last: Trade
 
 
-class Outlooks(NamedTuple):
-    follower: Outlook
-    leader_alone: Outlook | None = None
+class Beliefs(NamedTuple):
+    follower: BelievedDemand
+    leader_alone: BelievedDemand | None = None
     """Hers, if she does not share his."""
 
     @property
-    def leader(self) -> Outlook:
+    def leader(self) -> BelievedDemand:
         return self.leader_alone or self.follower
 
 
@@ -56,14 +56,14 @@ class Players:
         nothing = Trade(*jnp.zeros(4))._replace(costs=self.params.unit_costs)
         return Memory(knowledge, self.leader.init(), self.follower.init(), nothing)
 
-    def believe(self, memory: Memory, now: Context) -> tuple[Memory, Outlooks]:
+    def believe(self, memory: Memory, now: Context) -> tuple[Memory, Beliefs]:
         pairs = zip(self.learners, memory.knowledge, strict=True)
         stepped = [learner.believe(known, memory.last, self._seen(now)) for learner, known in pairs]
         knowledge, outlooks = zip(*stepped, strict=True)
-        return memory._replace(knowledge=knowledge), Outlooks(*outlooks)
+        return memory._replace(knowledge=knowledge), Beliefs(*outlooks)
 
     def post(
-        self, memory: Memory, outlooks: Outlooks, stage: Stage, now: Context
+        self, memory: Memory, outlooks: Beliefs, stage: Stage, now: Context
     ) -> tuple[Memory, Real]:
         def anticipate(price: Real) -> Response:
             offer = self._offer(memory, outlooks.leader, price, stage, now)
@@ -85,8 +85,8 @@ class Players:
         return memory._replace(leader=state), wholesale_price
 
     def answer(
-        self, memory: Memory, outlooks: Outlooks, wholesale_price: Real, stage: Stage, now: Context
-    ) -> tuple[Memory, Outlooks, Answer]:
+        self, memory: Memory, outlooks: Beliefs, wholesale_price: Real, stage: Stage, now: Context
+    ) -> tuple[Memory, Beliefs, Answer]:
         """His outlook comes back with the curve that he acted on, which he may choose himself."""
         offer = self._offer(memory, outlooks.follower, wholesale_price, stage, now)
         state, (price, order, curve) = self._respond(memory, offer)
@@ -96,7 +96,7 @@ class Players:
     def learn(
         self,
         memory: Memory,
-        outlooks: Outlooks,
+        outlooks: Beliefs,
         observation: Observation,
         is_opening: Array,
         now: Context,
@@ -118,10 +118,10 @@ class Players:
 
     def _seen(self, now: Context) -> Context:
         """A blind policy is shown no features."""
-        return now._replace(features=now.features[: self.learners[0].sight.features])
+        return now._replace(features=now.features[: self.learners[0].information.features])
 
     def _offer(
-        self, memory: Memory, outlook: Outlook, price: Real, stage: Stage, now: Context
+        self, memory: Memory, outlook: BelievedDemand, price: Real, stage: Stage, now: Context
     ) -> Offer:
         best = best_response(self.params, self.rule, outlook.curve, price)
         return Offer(

@@ -24,7 +24,7 @@ from npg_jax.agents.rotations import WithFeatures
 from npg_jax.agents.ucb import UCB, VIABLE_UCB
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import Option, filled
-from npg_jax.market.scenario import Sight
+from npg_jax.market.scenario import Information
 
 _HISTORY = Option(0, low=0, high=1e6, whole=True, optional=True)
 _UNEQUAL_OPTIONS = {
@@ -99,11 +99,17 @@ class Policy:
         """The follower whose equilibrium regret is measured against."""
         return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
 
-    def players(self, known: Mapping[str, Any], sight: Sight, options: Mapping[str, Any]) -> Opened:
+    def players(
+        self, known: Mapping[str, Any], information: Information, options: Mapping[str, Any]
+    ) -> Opened:
         """The players, who are given what is `known` of the game and the values of the options."""
         ladder = LADDERS[self.choice("opening", options)]
-        seen = sight if self.choice("use_features", options) else sight._replace(features=0)
-        uses_tobit = self.choice("censoring", options) == "tobit" and not sight.sees_demand
+        seen = (
+            information
+            if self.choice("use_features", options)
+            else information._replace(features=0)
+        )
+        uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
 
         known = {**known, "price_unit": known["price_unit"] if self.is_unit_free else 1.0}
 
@@ -112,7 +118,7 @@ class Policy:
             ridge = Ridge(params.ridge, params.ridge * params.price_unit**2)
             return Learner(
                 params=params,
-                sight=seen,
+                information=seen,
                 estimator=WithFeatures(ridge, seen.features)
                 if seen.features
                 else Plain(ridge, params.cost, uses_tobit),
@@ -136,7 +142,7 @@ class Policy:
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
         )
-        return Opened(players, ladder and Climber(ladder, sight))
+        return Opened(players, ladder and Climber(ladder, information))
 
 
 POLICIES = {

@@ -76,7 +76,7 @@ def _config(part: Any, scenario: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_play(cells: list[Cell], precision: str) -> None:
-    games = stack_games(cells[0].rules, [cell.setting for cell in cells], seed=0)
+    games = stack_games(cells[0].structure, [cell.values for cell in cells], seed=0)
     played = jax.device_get(rehearsal.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
     is_finite = np.array([np.isfinite(values).all(axis=1) for values in played.values()])
     if not is_finite.all():

@@ -18,7 +18,7 @@ from npg_jax.config.schema import HORIZON, load
 from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
 from npg_jax.engine.environment import Environment
-from npg_jax.engine.game import Game, Setting, is_traced, traced_game
+from npg_jax.engine.game import Game, GameValues, is_traced, traced_game
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import InputError
 from npg_jax.market.curves import Demand
@@ -61,11 +61,11 @@ def make_game(
     keys = {"seed": seed, "extra_metrics": extra_metrics, **scenario}
     study = planned_game(policy, keys, checks_markets=not is_market_traced)
     (cell,) = study.cells
-    if is_market_traced and isinstance(cell.rules.form.demand, Demand):
+    if is_market_traced and isinstance(cell.structure.market.demand, Demand):
         raise InputError("A curve that is not a line is solved beforehand. Trace only kappa.")
     setting = _restored(study, traced, options, effects)
     seed = seed if is_traced(seed) else study.config.seed
-    game = traced_game(cell.rules, cell.setting, setting, seed, is_market_traced)
+    game = traced_game(cell.structure, cell.values, setting, seed, is_market_traced)
     found = [] if traced or options or effects else study.warnings
     if study.own_kernels and (traced or options or effects):
         found = inspect_game(game, study.owners(cell)).warnings
@@ -110,16 +110,16 @@ def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
 
 def _restored(
     study: Study, keys: dict[str, Any], options: dict[str, Any], effects: dict[int, Any]
-) -> Setting:
+) -> GameValues:
     """The one cell's setting, with the traced numbers back in their places."""
-    (contender,), scenario = study.contenders.values(), study.cells[0].setting.scenario
+    (contender,), scenario = study.contenders.values(), study.cells[0].values.scenario
     features = tuple(
         replace(feature, effect=effects.get(index, feature.effect))
         for index, feature in enumerate(scenario.features)
     )
     numbers = {key: jnp.asarray(value, float) for key, value in keys.items() if key in KEYS}
     scenario = replace(scenario, **numbers, features=features)  # type: ignore[arg-type]
-    return Setting(scenario, contender.options(vars(scenario), options))
+    return GameValues(scenario, contender.options(vars(scenario), options))
 
 
 def make_env(

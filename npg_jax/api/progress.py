@@ -14,12 +14,12 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from npg_jax.engine.game import Rules
+from npg_jax.engine.game import GameStructure
 from npg_jax.report.wording import short
 from npg_jax.run.jobs import Job
 
 
-class Meter:
+class ProgressMeter:
     """Time remaining is estimated per kernel, because policies differ severalfold in cost."""
 
     def __init__(
@@ -32,11 +32,13 @@ class Meter:
     ):
         self._device, self._horizon, self._note = device, horizon, note
         self._running: dict[str, tuple[float, int]] = {}  # When last heard of, and how far on.
-        self._left = dict.fromkeys((job.first.rules for job in jobs), 0)
+        self._left = dict.fromkeys((job.first.structure for job in jobs), 0)
         for job in jobs:
-            self._left[job.first.rules] += job.size * horizon
+            self._left[job.first.structure] += job.size * horizon
         self._total = sum(self._left.values())
-        self._timed: dict[Rules, tuple[float, float]] = {}  # Recent seconds and trial-rounds.
+        self._timed: dict[
+            GameStructure, tuple[float, float]
+        ] = {}  # Recent seconds and trial-rounds.
         self._display = choose(is_shown if jobs else False)
 
     def __enter__(self) -> Self:
@@ -46,27 +48,33 @@ class Meter:
         self._display.close()
 
     def __call__(self, job: Job, done: int) -> None:
-        now, rules, is_same_job = time.monotonic(), job.first.rules, job.name in self._running
+        now, structure, is_same_job = (
+            time.monotonic(),
+            job.first.structure,
+            job.name in self._running,
+        )
         seen, before = self._running.pop(job.name, (now, 0))
         added = done - before
-        if is_same_job and rules in self._timed:
-            seconds, work = self._timed[rules]
-            self._timed[rules] = (0.95 * seconds + now - seen, 0.95 * work + added)
+        if is_same_job and structure in self._timed:
+            seconds, work = self._timed[structure]
+            self._timed[structure] = (0.95 * seconds + now - seen, 0.95 * work + added)
         elif is_same_job:
-            self._timed[rules] = (0.0, 0.0)  # That leg included the compilation.
+            self._timed[structure] = (0.0, 0.0)  # That segment included the compilation.
         elif done:
             self._note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
-        self._left[rules] -= added
+        self._left[structure] -= added
         if done < job.size * self._horizon:
             self._running[job.name] = (now, done)
         self._show(job)
 
     def _show(self, job: Job) -> None:
-        rates = {rules: seconds / work for rules, (seconds, work) in self._timed.items() if work}
+        rates = {
+            structure: seconds / work for structure, (seconds, work) in self._timed.items() if work
+        }
         if not rates and any(self._left.values()):
             return
         usual = statistics.median(rates.values() or [0.0])
-        seconds = sum(left * rates.get(rules, usual) for rules, left in self._left.items())
+        seconds = sum(left * rates.get(structure, usual) for structure, left in self._left.items())
         seconds /= max(len(self._running), 1)
         done = self._total - sum(self._left.values())
         status = (

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import xarray as xr
 
-from npg_jax.api.progress import Meter
+from npg_jax.api.progress import ProgressMeter
 from npg_jax.config.documents import Source
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
@@ -32,7 +32,7 @@ from npg_jax.run.hosts import Link
 from npg_jax.run.jobs import Capacity, jobs
 from npg_jax.run.output import open_store
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
-from npg_jax.run.worker import Ledger, Worker
+from npg_jax.run.worker import JobQueue, Worker
 from npg_jax.store.results import check_libraries, failed
 
 
@@ -170,8 +170,10 @@ class Sweep:
         if missing:
             extent = f"{count(config.trials, 'trial')} and {count(config.horizon, 'round')}"
             self.note(f"Playing {count(len(missing), 'cell')} of {extent} on {self._place}.")
-        ledger = Ledger(study, waiting, assembly, checkpoints)
-        with Meter(waiting, config.horizon, self._place, self.shows_progress, self.note) as meter:
+        ledger = JobQueue(study, waiting, assembly, checkpoints)
+        with ProgressMeter(
+            waiting, config.horizon, self._place, self.shows_progress, self.note
+        ) as meter:
             worker = Worker(study, self.devices, checkpoints, meter)
             hosts.lead(self.links, ledger, worker, missing, self._capacity)
         if missing:

@@ -68,10 +68,10 @@ def illustrate(
     load_matplotlib()
     from npg_jax.report import illustrations
 
-    scenario = cell.setting.scenario
+    scenario = cell.values.scenario
     keys = {"name": cell.scenario, **scenario.keys, "features": scenario.features}
     title = f"{wording.market(keys, {})}; {wording.short(cell.policy, 20)}, trial {trial}"
-    drawn = illustrations.render_all(rounds, cell.rules.form, scenario, title)
+    drawn = illustrations.render_all(rounds, cell.structure.market, scenario, title)
     files = {
         f"{stem}.{suffix}": content
         for stem, rendered in drawn.items()

@@ -23,9 +23,9 @@ class _Line:
     """A cell's market as the line from demand at zero to the choke price."""
 
     def __init__(self, cell: Cell):
-        scenario = cell.setting.scenario
-        model, curve = cell.rules.form.on_host([scenario])
-        self.is_log = cell.rules.form.demand is EXPONENTIAL
+        scenario = cell.values.scenario
+        model, curve = cell.structure.market.on_host([scenario])
+        self.is_log = cell.structure.market.demand is EXPONENTIAL
         self.choke_price = np.asarray(curve.choke_price).item()
         self.headroom = float(model.headroom(self.choke_price, scenario.cost))
         level = np.asarray(model.mean(curve, 0.0)).item()
@@ -53,11 +53,11 @@ def warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
     def where(is_affected: Callable[[Cell], bool], dimension: str = "scenario") -> str:
         return listing(getattr(cell, dimension) for cell in cells if is_affected(cell))
 
-    markets = {(cell.rules.form, identity(cell.setting.scenario)): cell for cell in cells}
+    markets = {(cell.structure.market, identity(cell.values.scenario)): cell for cell in cells}
     line_of = cache(lambda key: _Line(markets[key]))
 
     def line(cell: Cell) -> _Line:
-        return line_of((cell.rules.form, identity(cell.setting.scenario)))
+        return line_of((cell.structure.market, identity(cell.values.scenario)))
 
     if bold := [cell for cell in cells if line(cell).optimism(_kappa(cell)) > _HARMFUL_OPTIMISM]:
         first, optimism = bold[0], line(bold[0]).optimism(_kappa(bold[0]))
@@ -82,8 +82,8 @@ def warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
             f"With no opening and no history, {names} will start above the choke price, and may "
             "never learn. Add `history: 10`, or an opening."
         )
-    if all(cell.setting.scenario.observe == "demand" for cell in cells) and (
-        names := where(lambda cell: cell.setting.options["censoring"] == "ignore", "policy")
+    if all(cell.values.scenario.observe == "demand" for cell in cells) and (
+        names := where(lambda cell: cell.values.options["censoring"] == "ignore", "policy")
     ):
         yield f"`censoring` does nothing in {names}, because no scenario has `observe: sales`."
     if config.trials == 1:
@@ -92,27 +92,27 @@ def warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
 
 def _kappa(cell: Cell) -> float:
     """The larger of the two players', or 0 if their belief does not use it."""
-    scenario, options = cell.setting
-    if cell.rules.policy.belief is not OPTIMISTIC:
+    scenario, options = cell.values
+    if cell.structure.policy.belief is not OPTIMISTIC:
         return 0.0
-    is_unequal = cell.rules.policy.unequal
+    is_unequal = cell.structure.policy.unequal
     return max(options["leader_kappa"], options["follower_kappa"]) if is_unequal else scenario.kappa
 
 
 def _ridge_bends(cell: Cell, line: _Line) -> bool:
-    policy, ridge = cell.rules.policy, cell.setting.options["ridge"]
+    policy, ridge = cell.structure.policy, cell.values.options["ridge"]
     is_exposed = not (policy.is_oracle or policy.is_unit_free)
     return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.headroom**2
 
 
 def _grid_is_coarse(cell: Cell, line: _Line) -> bool:
-    step = cell.setting.scenario.grid_step or 0.0
-    return cell.rules.policy.uses_price_grid and line.headroom < _FEWEST_PRICES * step
+    step = cell.values.scenario.grid_step or 0.0
+    return cell.structure.policy.uses_price_grid and line.headroom < _FEWEST_PRICES * step
 
 
 def _starts_blind(cell: Cell) -> bool:
-    policy, options = cell.rules.policy, cell.setting.options
+    policy, options = cell.structure.policy, cell.values.options
     is_exposed = not (policy.is_oracle or policy.belief.is_own or policy.follower.is_own)
     history = options.get("follower_history", options["history"])
-    too_few = history < 2 + len(cell.setting.scenario.features)
+    too_few = history < 2 + len(cell.values.scenario.features)
     return is_exposed and options["opening"] == "none" and too_few

@@ -16,7 +16,7 @@ from npg_jax.market.families import LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
-from npg_jax.market.truth import Form
+from npg_jax.market.truth import MarketStructure
 
 
 class Fault(InputError):
@@ -35,7 +35,7 @@ def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:
     return demand.options if isinstance(demand, Demand) else {}
 
 
-def check_market(form: Form, scenario: Scenario) -> None:
+def check_market(form: MarketStructure, scenario: Scenario) -> None:
     """Refuse a market that has no meaning, or whose choke price does not suit `price_max`."""
     _check_curve(form, scenario)
     _check_trade(form, scenario)
@@ -62,7 +62,7 @@ def check_market(form: Form, scenario: Scenario) -> None:
         raise Fault("features", f"{problem} Raise price_max, or lower their effects.")
 
 
-def _check_curve(form: Form, scenario: Scenario) -> None:
+def _check_curve(form: MarketStructure, scenario: Scenario) -> None:
     if not isinstance(form.demand, Demand):
         for shift in level_range(scenario.features):
             if fault := form.demand.fault(scenario.theta0 + shift, scenario.sigma):
@@ -75,7 +75,7 @@ def _check_curve(form: Form, scenario: Scenario) -> None:
         raise Fault("demand", problem)
 
 
-def _check_trade(form: Form, scenario: Scenario) -> None:
+def _check_trade(form: MarketStructure, scenario: Scenario) -> None:
     if scenario.salvage > scenario.cost:
         problem = f"must be at most the cost, {scenario.cost:g}, or waste would pay without limit."
         raise Fault("salvage", problem)
@@ -118,7 +118,7 @@ def equilibrium(
     checked = {key: _checked(key, o, given.get(key, o.default)) for key, o in known.items()}
     options = {key: checked.pop(key) for key in curve_keys(model)}
     scenario = Scenario(**checked, curve_options=options)
-    form = Form.of(model, scenario)
+    form = MarketStructure.of(model, scenario)
     for check in [check_market] if isinstance(model, Demand) else [_check_curve, _check_trade]:
         check(form, scenario)
     return solve(*form.on_host([scenario]))

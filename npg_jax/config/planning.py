@@ -15,16 +15,16 @@ from npg_jax.config import own_parts as plugins
 from npg_jax.config import schema as grid
 from npg_jax.config.documents import Document
 from npg_jax.config.own_parts import Plugin
-from npg_jax.config.policies import Contender
-from npg_jax.config.scenarios import Place, Venue
+from npg_jax.config.policies import ResolvedPolicy
+from npg_jax.config.scenarios import Place, ResolvedScenario
 from npg_jax.config.schema import Config, Loaded
 from npg_jax.config.study import Cell, Study
-from npg_jax.engine.game import Rules, Setting
+from npg_jax.engine.game import GameStructure, GameValues
 from npg_jax.engine.metrics import BUILT_IN, Metric
 from npg_jax.errors import listing, suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
-from npg_jax.market.truth import Form
+from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL, ROLES
 
 
@@ -51,14 +51,18 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
         names = {name for name, option in options if name in axes and option in sweepable[name]}
         return [{name: point[name] for name in names} for point in points]
 
-    def cell(venue: Venue, contender: Contender, place: Place, point: dict[str, Any]) -> Cell:
+    def cell(
+        venue: ResolvedScenario, contender: ResolvedPolicy, place: Place, point: dict[str, Any]
+    ) -> Cell:
         policy, options = contender.policy, contender.options(vars(place.scenario), point)
-        rules = Rules.of(policy, options, place.form, metrics_of_cell(policy, place.form, wanted))
-        if not rules.metrics:
+        structure = GameStructure.of(
+            policy, options, place.form, metrics_of_cell(policy, place.form, wanted)
+        )
+        if not structure.metrics:
             problem = f"none is left to record for {contender.label} in {venue.name}. Add one."
             raise document.error(("metrics",), problem)
         return Cell(
-            venue.name, contender.label, rules, Setting(place.scenario, options), place.code
+            venue.name, contender.label, structure, GameValues(place.scenario, options), place.code
         )
 
     cells: list[Cell] = []
@@ -114,7 +118,9 @@ def _owners(study: Study, name: str) -> dict[str, str]:
     return owners | {v.name: "demand" for v in study.venues.values() if name in dict(v.curve_keys)}
 
 
-def _sweepable(venues: Sequence[Venue], contenders: Sequence[Contender]) -> dict[str, list[Option]]:
+def _sweepable(
+    venues: Sequence[ResolvedScenario], contenders: Sequence[ResolvedPolicy]
+) -> dict[str, list[Option]]:
     """The options that each name in a grid stands for. Optional ones give way to a user's."""
     by_name: dict[str, list[Option]] = {}
     for name, option in itertools.chain(
@@ -128,7 +134,7 @@ def _sweepable(venues: Sequence[Venue], contenders: Sequence[Contender]) -> dict
     }
 
 
-def _check_names(document: Document, config: Config, contenders: list[Contender]) -> None:
+def _check_names(document: Document, config: Config, contenders: list[ResolvedPolicy]) -> None:
     def distinct(key: str, names: Iterable[str], mend: str) -> set[str]:
         seen: set[str] = set()
         for index, name in enumerate(names):
@@ -186,7 +192,9 @@ def wanted_metrics(
     return built_in | {name: plugin.part for name, plugin in extra.items()}
 
 
-def metrics_of_cell(policy: Policy, form: Form, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
+def metrics_of_cell(
+    policy: Policy, form: MarketStructure, metrics: Mapping[str, Metric]
+) -> dict[str, Metric]:
     """Those that have a meaning for this policy and kind of market."""
     lacking = [
         *(() if policy.unequal else INTERVAL),

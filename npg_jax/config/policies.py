@@ -16,7 +16,7 @@ from npg_jax.market.options import without_defaults
 from npg_jax.store.names import ROLES
 
 
-class Contender(NamedTuple):
+class ResolvedPolicy(NamedTuple):
     """A policy as a config enters it."""
 
     label: str
@@ -49,7 +49,7 @@ class Contender(NamedTuple):
         return self.references | without_defaults(values | self.given, known)
 
 
-def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path) -> Contender:
+def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path) -> ResolvedPolicy:
     given = dict(entry.model_extra or {})
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
@@ -77,7 +77,7 @@ def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path)
                     f"is no option of {name}. {suggest(key, [*known, *ROLES, 'label'])}"
                 )
             given[key] = values.check(known[key], value)
-    return Contender(label, base, policy, given, code, references)
+    return ResolvedPolicy(label, base, policy, given, code, references)
 
 
 def _refuse_clashes(document: Document, path: KeyPath, policy: Policy, own: list[str]) -> None:

@@ -22,7 +22,7 @@ from npg_jax.market.demand import Family
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Column, Feature
 from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, Scenario
-from npg_jax.market.truth import Form
+from npg_jax.market.truth import MarketStructure
 from npg_jax.tables import columns, numbers
 
 EFFECT = Option(low=-1e12, high=1e12)
@@ -151,7 +151,7 @@ class Place(NamedTuple):
     """A scenario at one point of the grid."""
 
     scenario: Scenario
-    form: Form
+    form: MarketStructure
     code: str | None
 
 
@@ -169,7 +169,7 @@ class Kinds:
 
 
 @dataclass(frozen=True)
-class Venue:
+class ResolvedScenario:
     """A scenario as a config enters it."""
 
     name: str
@@ -228,7 +228,7 @@ class Venue:
                 curve_options=options,
                 features=swept,
             )
-            form = Form.of(kind.demand, scenario)
+            form = MarketStructure.of(kind.demand, scenario)
             if checks:
                 check_market(form, scenario)
         except Fault as fault:
@@ -239,7 +239,7 @@ class Venue:
 
 def resolve(
     document: Document, config: Config, index: int, kinds: Kinds, swept: Sequence[str]
-) -> Venue:
+) -> ResolvedScenario:
     """`swept` holds the grid's values of `demand`, if it has any."""
     entry = config.scenarios[index]
     typed = entry.model_extra or {}
@@ -258,7 +258,9 @@ def resolve(
     if entries := checked_features(document, path, typed.get("features", [])):
         given["features"] = entries
     loaded = load_features(document, path, entries, kinds.folder)
-    return Venue(entry.name, index, {kind.reference: kind for kind in played}, given, loaded)
+    return ResolvedScenario(
+        entry.name, index, {kind.reference: kind for kind in played}, given, loaded
+    )
 
 
 def _unknown(key: str, known: Mapping[str, Option]) -> str:

@@ -14,10 +14,10 @@ from npg_jax.config import scenarios as features
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game
 from npg_jax.config.own_parts import Plugin
-from npg_jax.config.policies import Contender
-from npg_jax.config.scenarios import Venue
+from npg_jax.config.policies import ResolvedPolicy
+from npg_jax.config.scenarios import ResolvedScenario
 from npg_jax.config.schema import Config
-from npg_jax.engine.game import Rules, Setting, one_game
+from npg_jax.engine.game import GameStructure, GameValues, one_game
 from npg_jax.engine.machine import processor
 from npg_jax.engine.metrics import Metric
 from npg_jax.market.options import without_defaults
@@ -33,15 +33,15 @@ NUMERICS = 1
 class Cell:
     scenario: str
     policy: str
-    rules: Rules
-    setting: Setting
+    structure: GameStructure
+    values: GameValues
     demand_code: str | None
     """A digest of the market's curve, if that is the user's."""
 
 
 def _revision(cell: Cell) -> int:
     """Above 0 where an earlier release had a wrong result, which must not be reused."""
-    policy, scenario = cell.rules.policy, cell.setting.scenario
+    policy, scenario = cell.structure.policy, cell.values.scenario
     had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
     was_unbounded = policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential"
     return int(had_units or was_unbounded or policy.leader is PIYAVSKII)
@@ -50,8 +50,8 @@ def _revision(cell: Cell) -> int:
 @dataclass(frozen=True)
 class Study:
     config: Config
-    venues: dict[str, Venue]
-    contenders: dict[str, Contender]
+    venues: dict[str, ResolvedScenario]
+    contenders: dict[str, ResolvedPolicy]
     extra_metrics: dict[str, Plugin[Metric]]
     axes: dict[str, list[Any]]
     cells: list[Cell]
@@ -87,7 +87,7 @@ class Study:
 
     def _described(self, cell: Cell) -> list[Any]:
         """A digest may not tell two of a user's parts apart, so their names count too."""
-        contender, (scenario, options) = self.contenders[cell.policy], cell.setting
+        contender, (scenario, options) = self.contenders[cell.policy], cell.values
         code = [contender.base, contender.code, contender.code and contender.label]
         released = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
         later = {
@@ -116,26 +116,28 @@ class Study:
             else sorted({*config.metrics} - {*self.extra_metrics}),
             quantile_trials=None if is_usual else config.ranked_trials,
             extra_metrics={name: plugin.digest for name, plugin in self.extra_metrics.items()},
-            traces={self.trace_name(rules): x.digest for rules, x in self.inspections.items()},
+            traces={
+                self.trace_name(structure): x.digest for structure, x in self.inspections.items()
+            },
         )
 
     @cached_property
-    def own_kernels(self) -> dict[Rules, Cell]:
+    def own_kernels(self) -> dict[GameStructure, Cell]:
         """The first cell of each kernel that holds any of the user's code."""
-        firsts = {cell.rules: cell for cell in reversed(self.cells)}
+        firsts = {cell.structure: cell for cell in reversed(self.cells)}
         return {
-            rules: cell
-            for rules, cell in firsts.items()
+            structure: cell
+            for structure, cell in firsts.items()
             if self.contenders[cell.policy].code or cell.demand_code or self.extra_metrics
         }
 
     @cached_property
-    def inspections(self) -> dict[Rules, Inspection]:
+    def inspections(self) -> dict[GameStructure, Inspection]:
         """What tracing showed of each of those kernels. Working it out refuses faulty code."""
         with jax.enable_x64(self.config.precision == "float64"):
             return {
-                rules: inspect_game(one_game(rules, cell.setting), self.owners(cell))
-                for rules, cell in self.own_kernels.items()
+                structure: inspect_game(one_game(structure, cell.values), self.owners(cell))
+                for structure, cell in self.own_kernels.items()
             }
 
     def owners(self, cell: Cell) -> str:
@@ -145,22 +147,22 @@ class Study:
         subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
         return subject[:1].upper() + subject[1:]
 
-    def trace_name(self, rules: Rules) -> str:
+    def trace_name(self, structure: GameStructure) -> str:
         """A digest of all else that a kernel's inspection depends on.
 
         Two inspections can be compared only if they are stored under the same name.
         """
-        cell, metrics = self.own_kernels[rules], [x.digest for x in self.extra_metrics.values()]
+        cell, metrics = self.own_kernels[structure], [x.digest for x in self.extra_metrics.values()]
         contender, has_callbacks = (
             self.contenders[cell.policy],
-            self.inspections[rules].has_callbacks,
+            self.inspections[structure].has_callbacks,
         )
         software = [jax.__version__, package_digest(), processor(), self.config.precision]
         code = [contender.code, cell.demand_code, metrics, cell.policy, contender.base]
         form = [
-            cell.setting.scenario.demand,
-            rules.static,
-            repr(rules.form[1:]),
-            rules.metric_names,
+            cell.values.scenario.demand,
+            structure.static,
+            repr(structure.market[1:]),
+            structure.metric_names,
         ]
         return fingerprint(software, code, form, has_callbacks and self._described(cell))[:24]

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from npg_jax.agents.players import Memory, Outlooks, Players, Stage
+from npg_jax.agents.players import Beliefs, Memory, Players, Stage
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, conclude, init_state, play
 from npg_jax.market.market import Answer, Context
-from npg_jax.market.truth import Form
+from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
-from npg_jax.numerics.draws import Moment
+from npg_jax.numerics.draws import RoundId
 
 _SHARED = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),
@@ -24,7 +24,7 @@ _SHARED = (
 )
 
 
-def observation_names(seat: str, form: Form) -> tuple[str, ...]:
+def observation_names(seat: str, form: MarketStructure) -> tuple[str, ...]:
     """The entries of this seat's observations in this kind of market, in order."""
     features = (f"feature_{source.name}" for source in form.sources)
     return (*_SHARED, *["wholesale_price"] * (seat == "follower"), *features)
@@ -38,7 +38,7 @@ class _Seated(Players):
     action: Array
 
     def post(
-        self, memory: Memory, outlooks: Outlooks, stage: Stage, now: Context
+        self, memory: Memory, outlooks: Beliefs, stage: Stage, now: Context
     ) -> tuple[Memory, Real]:
         memory, price = super().post(memory, outlooks, stage, now)
         if self.seat == "leader":
@@ -46,8 +46,8 @@ class _Seated(Players):
         return memory, price
 
     def answer(
-        self, memory: Memory, outlooks: Outlooks, wholesale_price: Real, stage: Stage, now: Context
-    ) -> tuple[Memory, Outlooks, Answer]:
+        self, memory: Memory, outlooks: Beliefs, wholesale_price: Real, stage: Stage, now: Context
+    ) -> tuple[Memory, Beliefs, Answer]:
         memory, outlooks, answer = super().answer(memory, outlooks, wholesale_price, stage, now)
         if self.seat == "follower":
             price, order = self.action
@@ -85,7 +85,7 @@ class Environment:
     @property
     def observation_names(self) -> tuple[str, ...]:
         """The entries of an observation, in order."""
-        return observation_names(self.seat, self.default_params.rules.form)
+        return observation_names(self.seat, self.default_params.structure.market)
 
     def reset(
         self, key: Any, params: Game | None = None, *, trial: ArrayLike | None = None
@@ -119,10 +119,10 @@ class Environment:
     def _observe(self, game: Game, state: EnvState) -> Array:
         """Of the next round: the seat's own estimate, and no belief, which may be an oracle's."""
         opened, (memory, climb) = game.players, state.game.players
-        _, now = game.market.reveal(Moment(game.seed, state.trial, state.played + 1))
+        _, now = game.market.reveal(RoundId(game.seed, state.trial, state.played + 1))
         own = -1 if self.seat == "leader" else 0
         learner, knowledge = opened.players.learners[own], memory.knowledge[own]
-        estimate = learner.estimate(knowledge, now.features[: learner.sight.features])
+        estimate = learner.estimate(knowledge, now.features[: learner.information.features])
         seen = [state.played.astype(float) / self.horizon, climb.lasts, *memory.last[:4]]
         seen += [estimate.theta0, estimate.theta1, learner.sigma(knowledge)]
         if self.seat == "follower":

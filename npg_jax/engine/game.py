@@ -20,24 +20,28 @@ from npg_jax.market.demand import Rule
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.terms import FREE, Priced
-from npg_jax.market.truth import Form, Truth, identity
+from npg_jax.market.truth import MarketStructure, TrueMarket, identity
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.
 
 
-class Rules(NamedTuple):
+class GameStructure(NamedTuple):
     """What decides the compiled code. Games with equal rules share one kernel."""
 
     policy: Policy
-    form: Form
+    market: MarketStructure
     static: tuple[tuple[str, Any], ...]
     """The options that are compiled in."""
     metrics: tuple[tuple[str, Metric], ...]
 
     @classmethod
     def of(
-        cls, policy: Policy, options: Mapping[str, Any], form: Form, metrics: Mapping[str, Metric]
-    ) -> "Rules":
+        cls,
+        policy: Policy,
+        options: Mapping[str, Any],
+        form: MarketStructure,
+        metrics: Mapping[str, Metric],
+    ) -> "GameStructure":
         static = [name for name, option in policy.options.items() if option.static]
         if not any(options[name] for name in policy.histories):
             static += policy.histories
@@ -49,7 +53,7 @@ class Rules(NamedTuple):
 
     @property
     def counters(self) -> dict[str, Metric]:
-        has_choke = hypothesis_for(self.form.demand) is LINE
+        has_choke = hypothesis_for(self.market.demand) is LINE
         return COUNTERS if has_choke and "follower_regret" in self.metric_names else {}
 
     @property
@@ -68,7 +72,7 @@ class Rules(NamedTuple):
         )
 
 
-class Setting(NamedTuple):
+class GameValues(NamedTuple):
     """The numbers of one game."""
 
     scenario: Scenario
@@ -80,8 +84,8 @@ class Setting(NamedTuple):
 class Game:
     """A market and a policy, as a pytree. Its arrays are traced, so new values compile nothing."""
 
-    rules: Rules = field(metadata={"static": True})
-    truth: Truth
+    structure: GameStructure = field(metadata={"static": True})
+    truth: TrueMarket
     known: dict[str, Array]
     """What the scenario tells the players."""
     options: dict[str, Array]
@@ -89,15 +93,15 @@ class Game:
 
     @property
     def market(self) -> Market:
-        form, truth = self.rules.form, self.truth
+        form, truth = self.structure.market, self.truth
         model = form.model(truth.options, truth.prices)
-        return Market(model, truth.curve, form.sight, form.sources, truth.features)
+        return Market(model, truth.curve, form.information, form.sources, truth.features)
 
     def benchmark(self, market: Market) -> Benchmark:
         """Of the round whose market this is."""
         tables, cost = self.truth.tables, market.curve.costs.cost
         if tables is None:
-            return Solved(market.model, self.rules.follower_rule, market.curve)
+            return Solved(market.model, self.structure.follower_rule, market.curve)
         if not market.sources:
             return LookedUp(tables, cost)
         return LookedUp(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
@@ -105,7 +109,7 @@ class Game:
     @property
     def players(self) -> Opened:
         """Only the oracle is handed anything of `truth`."""
-        policy, form = self.rules.policy, self.rules.form
+        policy, form = self.structure.policy, self.structure.market
         hypothesis = hypothesis_for(form.demand)
         costs = Priced(self.known["cost"], self.known["salvage"]) if form.has_costs else FREE
         known: dict[str, Any] = {
@@ -120,50 +124,59 @@ class Game:
         known |= {"hypothesis": hypothesis, "demand": hypothesis.family, "unit_costs": costs}
         if policy.is_oracle:
             known |= {"demand": self.market.model, "market": self.market.curve_at}
-        return policy.players(known, form.sight, self.options | dict(self.rules.static))
+        return policy.players(known, form.information, self.options | dict(self.structure.static))
 
 
-def stack_games(rules: Rules, settings: Sequence[Setting], seed: int) -> Game:
+def stack_games(structure: GameStructure, settings: Sequence[GameValues], seed: int) -> Game:
     """The games of these settings along a first axis, as NumPy arrays in JAX's precision."""
     scenarios, count = [setting.scenario for setting in settings], len(settings)
     game = Game(
-        rules=rules,
-        truth=_solve(rules, scenarios),
-        known=_stacked([scenario.known(rules.form.has_costs) for scenario in scenarios]),
+        structure=structure,
+        truth=_solve(structure, scenarios),
+        known=_stacked([scenario.known(structure.market.has_costs) for scenario in scenarios]),
         options={
             name: _stacked([s.options[name] for s in settings], np.int32 if option.whole else float)
-            for name, option in rules.policy.options.items()
-            if name not in dict(rules.static)
+            for name, option in structure.policy.options.items()
+            if name not in dict(structure.static)
         },
         seed=(_stacked([seed >> 32] * count, "u4"), _stacked([seed % 2**32] * count, "u4")),
     )
     return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)
 
 
-def one_game(rules: Rules, setting: Setting, seed: int = 0) -> Game:
-    return jax.tree.map(lambda values: values[0], stack_games(rules, [setting], seed))
+def one_game(structure: GameStructure, setting: GameValues, seed: int = 0) -> Game:
+    return jax.tree.map(lambda values: values[0], stack_games(structure, [setting], seed))
 
 
 def traced_game(
-    rules: Rules, checked: Setting, actual: Setting, seed: int | Array, is_market_traced: bool
+    structure: GameStructure,
+    checked: GameValues,
+    actual: GameValues,
+    seed: int | Array,
+    is_market_traced: bool,
 ) -> Game:
     """One game as JAX arrays. `checked` has stand-ins for what is traced in `actual`."""
     scenario, options = actual
     # A history's length is compiled in, since JAX cannot differentiate a loop of unknown length.
     if is_market_traced or any(map(is_traced, [*scenario.keys.values(), *options.values()])):
-        lengths = {n: options[n] for n in rules.policy.histories if not is_traced(options[n])}
-        rules = rules._replace(static=tuple((dict(rules.static) | lengths).items()))
-    truth = rules.form.unsolved(scenario) if is_market_traced else one_game(rules, checked).truth
+        lengths = {n: options[n] for n in structure.policy.histories if not is_traced(options[n])}
+        structure = structure._replace(static=tuple((dict(structure.static) | lengths).items()))
+    truth = (
+        structure.market.unsolved(scenario)
+        if is_market_traced
+        else one_game(structure, checked).truth
+    )
     return Game(
-        rules=rules,
+        structure=structure,
         truth=jax.tree.map(jnp.asarray, truth),
         known={
-            name: jnp.asarray(x, float) for name, x in scenario.known(rules.form.has_costs).items()
+            name: jnp.asarray(x, float)
+            for name, x in scenario.known(structure.market.has_costs).items()
         },
         options={
             name: jnp.asarray(options[name], jnp.int32 if option.whole else float)
-            for name, option in rules.policy.options.items()
-            if name not in dict(rules.static)
+            for name, option in structure.policy.options.items()
+            if name not in dict(structure.static)
         },
         seed=_seed_words(seed),
     )
@@ -186,14 +199,16 @@ def _stacked(trees: Sequence[Any], dtype: Any = float) -> Any:
     return jax.tree.map(lambda *values: np.array(values, dtype), *trees)
 
 
-def _solve(rules: Rules, scenarios: Sequence[Scenario]) -> Truth:
+def _solve(structure: GameStructure, scenarios: Sequence[Scenario]) -> TrueMarket:
     """Each market is solved once, however many of the scenarios share it."""
     distinct = list({identity(scenario): scenario for scenario in scenarios}.values())
     places = {identity(scenario): place for place, scenario in enumerate(distinct)}
-    most = _CURVES_PER_SOLVE if isinstance(rules.form.demand, Demand) else _LINES_PER_SOLVE
-    rule = rules.follower_rule
+    most = _CURVES_PER_SOLVE if isinstance(structure.market.demand, Demand) else _LINES_PER_SOLVE
+    rule = structure.follower_rule
     solved = in_parallel(
-        lambda start: rules.form.solve(distinct[start : start + most], rule, rules.acts_on_truth),
+        lambda start: structure.market.solve(
+            distinct[start : start + most], rule, structure.acts_on_truth
+        ),
         range(0, len(distinct), most),
     )
     rows = [places[identity(scenario)] for scenario in scenarios]

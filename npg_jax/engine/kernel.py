@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from npg_jax.agents.players import Outlooks
+from npg_jax.agents.players import Beliefs
 from npg_jax.engine.devices import (
     EVERYWHERE,
     RECORDED_ROWS,
@@ -23,14 +23,14 @@ from npg_jax.engine.devices import (
     compiler_options,
     known_options,
 )
-from npg_jax.engine.game import Game, Rules
+from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, init_state, measure_and_count, play, play_round, settle
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import few_launches, live_leaves, updated
 from npg_jax.numerics.sums import SETTLE_EVERY
 
-Recorder: TypeAlias = Callable[[Game, State, Outlooks, Array], Mapping[str, Real]]
+Recorder: TypeAlias = Callable[[Game, State, Beliefs, Array], Mapping[str, Real]]
 
 STRIDE = SETTLE_EVERY // 2
 """Rounds that a GPU plays without a word to the host."""
@@ -45,20 +45,20 @@ def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., An
 
 
 def _recorded(
-    record: Recorder, games: Game, states: State, outlooks: Outlooks, t: Array
+    record: Recorder, games: Game, states: State, outlooks: Beliefs, t: Array
 ) -> dict[str, Array]:
     record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
     return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, outlooks)))
 
 
 def _columns(games: Game, recorded: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*games.rules.metric_names, *recorded]))
+    return tuple(dict.fromkeys([*games.structure.metric_names, *recorded]))
 
 
 class _Progress(NamedTuple):
     played: Array
     states: State
-    outlooks: Outlooks
+    outlooks: Beliefs
     """Of the round played last."""
 
 
@@ -113,7 +113,7 @@ def advance(
 
     if spare is None:
         columns, block = _columns(games, read.eval_shape(start)), (len(stops), *states.trial.shape)
-        moments = jnp.zeros((len(games.rules.metrics), *block[:2], 2))
+        moments = jnp.zeros((len(games.structure.metrics), *block[:2], 2))
         spare = Records(columns, jnp.zeros((len(columns), *block)), moments)
     now, records = lax.fori_loop(jnp.int32(0), jnp.int32(len(stops)), reach, (start, spare))
     return now.states, records
@@ -159,7 +159,7 @@ def advance_in_strides(
     tape = _Tape(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))
     tape = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, tape)
     values = tape.values.swapaxes(0, 1)
-    moments = row_moments(values[: len(games.rules.metrics)], counts)
+    moments = row_moments(values[: len(games.structure.metrics)], counts)
     return tape.states, Records(columns, values, moments)
 
 
@@ -171,7 +171,9 @@ class Kernel(NamedTuple):
 
 
 @lru_cache(MOST_KERNELS)
-def kernel(devices: Devices, rules: Rules, record: Recorder = measure_and_count) -> Kernel:
+def kernel(
+    devices: Devices, structure: GameStructure, record: Recorder = measure_and_count
+) -> Kernel:
     """The engine for games with these rules. It compiles once for each shape of block."""
     is_gpu = devices.kind == "gpu"
     shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)

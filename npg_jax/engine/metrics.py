@@ -9,7 +9,7 @@ from jax import Array
 
 from npg_jax.agents.followers import best_response
 from npg_jax.agents.params import Params
-from npg_jax.agents.players import Outlooks
+from npg_jax.agents.players import Beliefs
 from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark
@@ -26,7 +26,7 @@ class Round:
     features: Array
     trade: Trade
     is_opening: Array
-    outlooks: Outlooks
+    outlooks: Beliefs
     params: Params
     market: Market
     benchmark: Benchmark

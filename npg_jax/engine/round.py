@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 
 from npg_jax.agents.opening import Opened, PlayersState
 from npg_jax.agents.parts import vector
-from npg_jax.agents.players import Outlooks
+from npg_jax.agents.players import Beliefs
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
 from npg_jax.market.market import Context, Market
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
-from npg_jax.numerics.draws import Moment, Stream
+from npg_jax.numerics.draws import RoundId, Stream
 from npg_jax.numerics.sums import SETTLE_EVERY, Sum
 
 
@@ -30,34 +30,36 @@ class State(NamedTuple):
 def init_state(game: Game, trial: ArrayLike) -> State:
     """The state before round 1 of the trial with this index."""
     trial, market = jnp.asarray(trial).astype(jnp.uint32), game.market
-    players = game.players.init(lambda index: market.earlier_sale(Moment(game.seed, trial, index)))
-    totals = {name: Sum.zero() for name in game.rules.summed}
-    return State(trial, players, totals, None if market.sight.sees_demand else jnp.zeros(()))
+    players = game.players.init(lambda index: market.earlier_sale(RoundId(game.seed, trial, index)))
+    totals = {name: Sum.zero() for name in game.structure.summed}
+    return State(trial, players, totals, None if market.information.sees_demand else jnp.zeros(()))
 
 
 def play(
     game: Game, state: State, t: Array, players: Opened | None = None
-) -> tuple[State, Outlooks]:
+) -> tuple[State, Beliefs]:
     """Round `t`. With LNPG's parts this is Algorithm 1."""
     players = players or game.players
 
-    market, now = game.market.reveal(Moment(game.seed, state.trial, t))
+    market, now = game.market.reveal(RoundId(game.seed, state.trial, t))
     memory, outlooks = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, outlooks, now)
     memory, outlooks, answer = players.answer(memory, outlooks, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND))
     memory = players.learn(memory, outlooks, observation, now)
 
-    state = State(state.trial, memory, state.totals, None if market.sight.sees_demand else demand)
+    state = State(
+        state.trial, memory, state.totals, None if market.information.sees_demand else demand
+    )
     return _accumulate(game, state, _review(game, state, outlooks, market, now)), outlooks
 
 
-def review(game: Game, state: State, outlooks: Outlooks, t: Array) -> Round:
+def review(game: Game, state: State, outlooks: Beliefs, t: Array) -> Round:
     """Round `t` as a metric sees it, from what `play` returned."""
-    return _review(game, state, outlooks, *game.market.reveal(Moment(game.seed, state.trial, t)))
+    return _review(game, state, outlooks, *game.market.reveal(RoundId(game.seed, state.trial, t)))
 
 
-def _review(game: Game, state: State, outlooks: Outlooks, market: Market, now: Context) -> Round:
+def _review(game: Game, state: State, outlooks: Beliefs, market: Market, now: Context) -> Round:
     (memory, climb), hidden = state.players, state.hidden_demand
     return Round(
         number=now.round,
@@ -72,22 +74,22 @@ def _review(game: Game, state: State, outlooks: Outlooks, market: Market, now: C
 
 
 def _accumulate(game: Game, state: State, played: Round) -> State:
-    metrics = game.rules.summed
+    metrics = game.structure.summed
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
     return state._replace(totals=totals)
 
 
-def measure(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Array]:
+def measure(game: Game, state: State, outlooks: Beliefs, t: Array) -> dict[str, Array]:
     """Every metric, after round `t`."""
     played = review(game, state, outlooks, t)
     return {
         name: state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
-        for name, metric in game.rules.metrics
+        for name, metric in game.structure.metrics
     }
 
 
-def measure_and_count(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Array]:
-    counts = {name: state.totals[name].value for name in game.rules.counters}
+def measure_and_count(game: Game, state: State, outlooks: Beliefs, t: Array) -> dict[str, Array]:
+    counts = {name: state.totals[name].value for name in game.structure.counters}
     return measure(game, state, outlooks, t) | counts
 
 
@@ -108,7 +110,7 @@ def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str,
 
 
 def conclude(
-    game: Game, state: State, outlooks: Outlooks, t: Array
+    game: Game, state: State, outlooks: Beliefs, t: Array
 ) -> tuple[State, dict[str, Array]]:
     state = settle(game, state, t)
     demand = jnp.asarray(review(game, state, outlooks, t).trade.demand)

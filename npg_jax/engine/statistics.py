@@ -20,7 +20,7 @@ _SHORTEST_SERIES = 2048  # Shorter ones are selected from in groups.
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Records:
-    """What a block recorded in a leg."""
+    """What a block recorded in a segment."""
 
     columns: tuple[str, ...] = field(metadata={"static": True})
     """The metrics, and then whatever else was recorded."""

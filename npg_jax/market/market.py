@@ -9,11 +9,11 @@ from jax import Array
 
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import Numbers, Source
-from npg_jax.market.scenario import Sight
+from npg_jax.market.scenario import Information
 from npg_jax.market.terms import FREE, Costs
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import IN_BOUNDS, once
-from npg_jax.numerics.draws import Draws, Moment, Stream
+from npg_jax.numerics.draws import Draws, RoundId, Stream
 
 _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any horizon.
 
@@ -21,7 +21,7 @@ _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any
 class Context(NamedTuple):
     """What the players are shown before a round."""
 
-    moment: Moment
+    moment: RoundId
     features: tuple[Array, ...]
     """Those that have units are standardised."""
 
@@ -77,7 +77,7 @@ class Observation(NamedTuple):
 class Market:
     model: DemandModel
     curve: Curve
-    sight: Sight
+    information: Information
     sources: tuple[Source, ...]
     features: tuple[Numbers, ...]
 
@@ -100,7 +100,7 @@ class Market:
     def mean_demand(self, price: Real) -> Real:
         return self.model.mean(self.curve, price)
 
-    def reveal(self, now: Moment) -> tuple["Market", Context]:
+    def reveal(self, now: RoundId) -> tuple["Market", Context]:
         """Draw the features. The market comes back with this round's own curve."""
         features = tuple(once(self._feature(index, now)) for index in range(len(self.sources)))
         return replace(self, curve=self.curve_at(features)), Context(now, features)
@@ -118,7 +118,7 @@ class Market:
         """Draw this round's demand. Returns it, and what is seen of it."""
         return self._clear(wholesale_price, answer, random.normal())
 
-    def earlier_sale(self, now: Moment) -> tuple[Context, Observation]:
+    def earlier_sale(self, now: RoundId) -> tuple[Context, Observation]:
         """A round of a retailer who knew the market, had ample stock and met a random price."""
         market, context = self.reveal(now._replace(round=now.round + _EARLIER))
         curve, random = market.curve, now.draws(Stream.HISTORY)
@@ -135,15 +135,17 @@ class Market:
         demand = model.at_noise(curve, answer.retail_price, noise)
         trade = Trade(wholesale_price, *answer, demand, curve.costs)
         bias = model.reading_bias(curve.sigma)  # Only those who know σ can take it out.
-        if self.sight.sees_demand:
+        if self.information.sees_demand:
             reading = model.centred_reading(curve, answer.retail_price, noise)
-            return demand, Observation(trade, reading if self.sight.knows_sigma else reading + bias)
+            return demand, Observation(
+                trade, reading if self.information.knows_sigma else reading + bias
+            )
         sales = once(trade.sales)
-        reading = model.reading(sales) - (bias if self.sight.knows_sigma else 0.0)
+        reading = model.reading(sales) - (bias if self.information.knows_sigma else 0.0)
         bound = jnp.where(sales >= answer.order, 1.0, jnp.where(sales > 0, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
 
-    def _feature(self, index: int, now: Moment) -> Array:
+    def _feature(self, index: int, now: RoundId) -> Array:
         (_, kind, column), numbers = self.sources[index], self.features[index]
         stream, which = divmod(column.table if column else index, 2)
         random = Draws(*now, Stream.FEATURES + stream)

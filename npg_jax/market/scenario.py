@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 USUAL_PRICE_MAX = 50.0
 
 
-class Sight(NamedTuple):
+class Information(NamedTuple):
     """What the players are shown, as far as that changes their code."""
 
     knows_sigma: bool = True
@@ -45,8 +45,8 @@ class Scenario:
         return {**{key: getattr(self, key) for key in KEYS}, **self.curve_options}
 
     @property
-    def sight(self) -> Sight:
-        return Sight(self.sigma_known, self.observe == "demand", len(self.features))
+    def information(self) -> Information:
+        return Information(self.sigma_known, self.observe == "demand", len(self.features))
 
     @property
     def grid_step(self) -> float | None:

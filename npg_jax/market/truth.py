@@ -9,12 +9,12 @@ from npg_jax.market.benchmark import Tables, mean_leader_profit, tabulate
 from npg_jax.market.curves import Curved, Demand, Prices, Tabulated
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.features import Numbers, Source, level_range, level_shifts
-from npg_jax.market.scenario import Scenario, Sight
+from npg_jax.market.scenario import Information, Scenario
 from npg_jax.market.terms import Priced
 from npg_jax.numerics.arrays import Real
 
 
-class Truth(NamedTuple):
+class TrueMarket(NamedTuple):
     """The arrays that describe a market. `solve` stacks many along a first axis."""
 
     curve: Curve
@@ -29,7 +29,7 @@ class Truth(NamedTuple):
     """G*, on average over the features."""
 
 
-class Form(NamedTuple):
+class MarketStructure(NamedTuple):
     """What decides a market's compiled code."""
 
     demand: Family | Demand
@@ -37,11 +37,11 @@ class Form(NamedTuple):
     """The options of a `Demand` that are whole numbers."""
     has_costs: bool
     has_grid: bool
-    sight: Sight
+    information: Information
     sources: tuple[Source, ...]
 
     @classmethod
-    def of(cls, demand: Family | Demand, scenario: Scenario) -> "Form":
+    def of(cls, demand: Family | Demand, scenario: Scenario) -> "MarketStructure":
         static = tuple(
             (name, x) for name, x in scenario.curve_options.items() if isinstance(x, int)
         )
@@ -51,7 +51,7 @@ class Form(NamedTuple):
             static,
             scenario.cost > 0,
             scenario.grid_step is not None,
-            scenario.sight,
+            scenario.information,
             sources,
         )
 
@@ -87,7 +87,7 @@ class Form(NamedTuple):
         names = scenarios[0].curve_options.keys() - dict(self.static).keys()
         return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
 
-    def unsolved(self, scenario: Scenario) -> Truth:
+    def unsolved(self, scenario: Scenario) -> TrueMarket:
         """Of one scenario whose numbers may be traced, so that each round has to be solved."""
         assert not isinstance(self.demand, Demand)
         centre = sum(feature.effect * feature.centre for feature in scenario.features)
@@ -96,9 +96,9 @@ class Form(NamedTuple):
             curve = curve._replace(costs=Priced(scenario.cost, scenario.salvage))
         numbers = (feature.numbers for feature in scenario.features)
         features = tuple(each._replace(turn=np.uint32(each.turn)) for each in numbers)
-        return Truth(curve, {}, features, None, None, equilibrium_profit=0.0)
+        return TrueMarket(curve, {}, features, None, None, equilibrium_profit=0.0)
 
-    def solve(self, scenarios: Sequence[Scenario], rule: Rule, with_prices: bool) -> Truth:
+    def solve(self, scenarios: Sequence[Scenario], rule: Rule, with_prices: bool) -> TrueMarket:
         """Regret is measured against a follower of `rule`.
 
         `with_prices` is for games in which someone acts on the truth: the oracle, or a history.
@@ -121,7 +121,7 @@ class Form(NamedTuple):
         numbers = zip(
             *([feature.numbers for feature in s.features] for s in scenarios), strict=True
         )
-        return Truth(
+        return TrueMarket(
             curve=curves.map(lambda column: np.asarray(column)[:, 0]),
             options={name: column[:, 0] for name, column in self._traced(scenarios).items()},
             features=tuple(map(_stacked, numbers)),
@@ -144,6 +144,6 @@ def _stacked(rows: Sequence[Numbers]) -> Numbers:
 
 
 def identity(scenario: Scenario) -> tuple[Hashable, ...]:
-    """Scenarios of one `Form` that agree in this are the same market."""
+    """Scenarios of one `MarketStructure` that agree in this are the same market."""
     numbers = (getattr(scenario, key) for key in _NUMBERS)
     return (*numbers, *scenario.curve_options.values(), scenario.features)

@@ -36,9 +36,6 @@ def once(value: T) -> T:
     return value if few_launches.value else lax.optimization_barrier(value)
 
 
-T = TypeVar("T")
-
-
 def live_leaves(step: Callable[[T], T], read: Callable[[T], Any], state: T) -> list[bool]:
     """For each leaf of the state, whether `read` depends on it, after any number of steps."""
     reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
@@ -55,9 +52,6 @@ def updated(live: list[bool], old: T, new: T) -> T:
     pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
     leaves = [pair[is_live] for pair, is_live in zip(pairs, live, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(old), leaves)
-
-
-T = TypeVar("T")
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

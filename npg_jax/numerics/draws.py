@@ -68,7 +68,7 @@ class Draws(NamedTuple):
         return jax.random.wrap_key_data(jnp.stack(self._words()), impl="threefry2x32")
 
 
-class Moment(NamedTuple):
+class RoundId(NamedTuple):
     """One round of one trial."""
 
     seed: tuple[Array, Array]

@@ -21,7 +21,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from npg_jax.report import filenames, style, wording
-from npg_jax.report.ranking import dust
+from npg_jax.report.ranking import rounding_floor
 from npg_jax.store.results import config_of, failed, preferred, swept
 
 
@@ -160,7 +160,7 @@ def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: i
     axes.set_ylim(level / 4, 2 * np.nanmax(regrets, initial=10 * level))
     style.logarithmic(axes, "y")
     if regrets[index, -1] < level / 4:
-        total = regrets[index, -1] * (regrets[index, -1] > float(dust(scenario).max()))
+        total = regrets[index, -1] * (regrets[index, -1] > float(rounding_floor(scenario).max()))
         note = f"{wording.number(total, 2)} in all"
         axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", color=style.BLUE)
 

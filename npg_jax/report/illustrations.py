@@ -12,7 +12,7 @@ from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.families import LINEAR
 from npg_jax.market.features import Feature
 from npg_jax.market.scenario import Scenario
-from npg_jax.market.truth import Form
+from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
 from npg_jax.report import style
 
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
 
 
 def render_all(
-    rounds: pd.DataFrame, form: Form, scenario: Scenario, title: str
+    rounds: pd.DataFrame, form: MarketStructure, scenario: Scenario, title: str
 ) -> dict[str, dict[str, bytes]]:
     """The files of each figure, by stem and suffix."""
     demand, last = LINEAR if isinstance(form.demand, Demand) else form.demand, int(rounds.index[-1])

@@ -20,7 +20,7 @@ from npg_jax.report import figures, style, tables, verdict, wording
 from npg_jax.report import ranking as growth
 from npg_jax.report import tables as equilibria
 from npg_jax.report.filenames import Plot
-from npg_jax.report.ranking import dust, learners
+from npg_jax.report.ranking import learners, rounding_floor
 from npg_jax.report.wording import count
 from npg_jax.store.differences import own_code
 from npg_jax.store.results import config_of, regrets_of, swept, warnings_of
@@ -102,7 +102,9 @@ def overview_figure(results: xr.Dataset) -> bytes | None:
     """Each learner's regret over the best one's, as a geometric mean over any grid."""
     regret, results = regrets_of(results)[0], learners(results)
     means = results[regret].sel(statistic="mean").isel(round=-1).astype(float)
-    means = means.where(abs(means) > dust(results), dust(results)).where(means.notnull())
+    means = means.where(abs(means) > rounding_floor(results), rounding_floor(results)).where(
+        means.notnull()
+    )
     if results.sizes["policy"] < 2 or not (means.fillna(1) > 0).all():
         return None
     logs = xr.apply_ufunc(np.log, means / means.min("policy")).mean(swept(results))

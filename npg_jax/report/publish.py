@@ -11,11 +11,11 @@ import xarray as xr
 
 from npg_jax.report import exports as spreadsheets
 from npg_jax.report import filenames
-from npg_jax.report.studio import Studio
+from npg_jax.report.studio import FigureProcess
 
 
 def published(
-    results: xr.Dataset, with_figures: bool, studio: Studio | None = None
+    results: xr.Dataset, with_figures: bool, studio: FigureProcess | None = None
 ) -> dict[str, bytes]:
     """The content of each file, by name."""
     files = {

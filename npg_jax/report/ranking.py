@@ -18,7 +18,7 @@ from npg_jax.store.results import config_of, group_sizes, swept
 COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
 
 
-def dust(results: xr.Dataset) -> xr.DataArray:
+def rounding_floor(results: xr.Dataset) -> xr.DataArray:
     """By cell, the total regret below which there is only rounding."""
     profit = results.get("equilibrium_profit", xr.zeros_like(results["cell_key"], float))
     return 1e-6 * profit * int(results["round"][-1])
@@ -104,7 +104,7 @@ def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
     curves = results[metric].isel(round=ends).astype(float)
     added, t = np.diff(curves.sel(statistic="mean").values), rounds[ends].astype(float)
     added = added * np.sign(added[..., -1:])
-    is_dust = added.sum(-1) <= dust(results).values
+    is_dust = added.sum(-1) <= rounding_floor(results).values
     added[is_dust | ~(added > 0).all(-1)] = np.nan
 
     x = np.log(t[1:] * t[:-1]) / 2

@@ -20,7 +20,7 @@ from npg_jax.report.filenames import Plot
 Drawn: TypeAlias = list[tuple[Plot, dict[str, bytes]]]
 
 
-class Studio(NamedTuple):
+class FigureProcess(NamedTuple):
     """The pipes to the second process, which takes one order."""
 
     orders: IO[bytes]
@@ -39,7 +39,7 @@ class Studio(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened() -> Iterator[Studio | None]:
+def opened() -> Iterator[FigureProcess | None]:
     """Start the process, which imports its libraries while the sweep is traced."""
     try:
         process = subprocess.Popen(
@@ -56,7 +56,7 @@ def opened() -> Iterator[Studio | None]:
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            yield Studio(process.stdin, process.stdout)
+            yield FigureProcess(process.stdin, process.stdout)
         finally:
             process.kill()
 

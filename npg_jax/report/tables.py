@@ -16,7 +16,7 @@ import xarray as xr
 from npg_jax.config.markets import curve_keys, equilibrium
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
-from npg_jax.report.ranking import dust, learners, rank
+from npg_jax.report.ranking import learners, rank, rounding_floor
 from npg_jax.report.wording import (
     SYMBOLS,
     count,
@@ -64,7 +64,7 @@ _REGRET_NAMES = {
 def _finals(results: xr.Dataset, metric: str, index: pd.MultiIndex) -> list[str]:
     final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
     if metric in REGRETS:
-        final = final.where(~(abs(final).max("statistic") < dust(results)), 0)
+        final = final.where(~(abs(final).max("statistic") < rounding_floor(results)), 0)
     pairs = final.to_series().unstack("statistic").reorder_levels(index.names)
     pairs = pairs.loc[index, ["mean", "stderr"]]
     return ["" if math.isnan(mean) else with_error(mean, e) for mean, e in pairs.values.tolist()]
@@ -133,7 +133,7 @@ def overview(results: xr.Dataset) -> Table:
     """A row for each policy, over all the cells that it played."""
     regret = regrets_of(results)[0]
     ranked = _with_references(results, regret)
-    floor = dust(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
+    floor = rounding_floor(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
     ranked["mean"] = ranked["mean"].mask(abs(ranked["mean"]) < floor, 0)
     has_failed = bool(failed(results).any())
     if has_lost := "lost_share" in results:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from npg_jax.errors import listing
 from npg_jax.report import wording
-from npg_jax.report.ranking import dust, learners, rank
+from npg_jax.report.ranking import learners, rank, rounding_floor
 from npg_jax.store.results import config_of, regrets_of, swept
 
 
@@ -75,7 +75,7 @@ def sentences(results: xr.Dataset) -> str:
 def _contests(results: xr.Dataset, regret: str) -> list[_Contest]:
     ranked, size = rank(results, regret), results.sizes["policy"]
     cells, gaps = ranked.index.tolist(), ranked[["behind_best", "ci_low", "ci_high"]].to_numpy()
-    floors = dust(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
+    floors = rounding_floor(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
     contests = []
     for start, floor in zip(range(0, len(cells), size), floors.to_numpy()[::size], strict=True):
         leads = [_Lead(cells[i][-1], *gaps[i]) for i in range(start, start + size)]

@@ -1,4 +1,4 @@
-"""A batch of trials on the devices, advanced leg by leg.
+"""A batch of trials on the devices, advanced segment by segment.
 
 Finding the values around the quartiles, when the records are in the host's own memory.
 
@@ -23,11 +23,11 @@ from npg_jax.engine.game import Game
 from npg_jax.engine.kernel import kernel
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import Records, Shape, padded, quartile_ranks, selector
-from npg_jax.run.jobs import PACES, Layout, Leg
+from npg_jax.run.jobs import PACES, Layout, Segment
 
 
 class Summary(NamedTuple):
-    """Of a leg's records."""
+    """Of a segment's records."""
 
     moments: np.ndarray
     """With the axes (mean or squares, metric, stop, cell, part of the trials)."""
@@ -43,9 +43,9 @@ class Batch:
     def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
         devices = devices.at_most(layout.cells * layout.batch_rows)
         block_rows = layout.block_rows(len(devices))
-        self._devices, self._kernel = devices, kernel(devices, games.rules)
-        self._cells, self._names = len(games.seed[0]), games.rules.metric_names
-        self._columns = (*self._names, *games.rules.counters)
+        self._devices, self._kernel = devices, kernel(devices, games.structure)
+        self._cells, self._names = len(games.seed[0]), games.structure.metric_names
+        self._columns = (*self._names, *games.structure.counters)
         self._width = layout.width
         self.before = index * layout.batch_rows * layout.width
         """The number of trials in earlier batches."""
@@ -88,11 +88,11 @@ class Batch:
     def restore(self, snapshot: list[np.ndarray]) -> None:
         self._states = self._deal(jax.tree.unflatten(jax.tree.structure(self._states[0]), snapshot))
 
-    def advance(self, leg: Leg) -> None:
+    def advance(self, segment: Segment) -> None:
         for block, (games, counts) in enumerate(zip(self._games, self._counts, strict=True)):
             spare = self._records[block] if self._devices.kind == "cpu" else None
             self._states[block], self._records[block] = self._kernel.advance(
-                games, self._states[block], counts, np.int32(leg.played), leg.stops, spare
+                games, self._states[block], counts, np.int32(segment.played), segment.stops, spare
             )
         jax.block_until_ready(self._records)
 
@@ -113,7 +113,7 @@ class Batch:
         return Summary(np.moveaxis(moments, -1, 0).astype(float, "C"), self._row_counts, neighbours)
 
     def values(self, name: str, stop: int) -> np.ndarray:
-        """A column at a stop of the last leg, with the axes (cell, trial)."""
+        """A column at a stop of the last segment, with the axes (cell, trial)."""
         place = np.array([self._columns.index(name), stop], np.int32)
         (rows,) = self._joined([_entry(records.values, place) for records in self._records], axis=0)
         return rows.reshape(self._cells, -1)[:, : self.size]
@@ -131,7 +131,7 @@ _ALIGNMENT = 64  # XLA reads an array so aligned where it lies.
 
 
 class Ranker:
-    """Of one batch. It keeps its memory from leg to leg."""
+    """Of one batch. It keeps its memory from segment to segment."""
 
     def __init__(self, devices: Devices, metrics: int):
         self._devices, self._metrics = devices, metrics

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.run.jobs import Job
-from npg_jax.run.statistics import Tally
+from npg_jax.run.statistics import RunningStatistics
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
 from npg_jax.store.results import Chunk, Contents
 
@@ -21,7 +21,7 @@ _PLAY_PER_SAVE = 50  # So that saving takes about 2% of a run, however slow the 
 class Position(NamedTuple):
     batch: int
     played: int
-    tally: Tally
+    tally: RunningStatistics
     states: list[np.ndarray]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -32,7 +32,12 @@ class Position(NamedTuple):
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Position":
         batch, played = arrays["at"].tolist()
         states = [array for name, array in arrays.items() if name.startswith("state")]
-        return cls(batch, played, Tally(*(arrays[name] for name in Tally._fields)), states)
+        return cls(
+            batch,
+            played,
+            RunningStatistics(*(arrays[name] for name in RunningStatistics._fields)),
+            states,
+        )
 
 
 class Checkpoints:

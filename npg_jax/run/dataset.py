@@ -44,8 +44,8 @@ def variable_sizes(study: Study) -> dict[str, dict[str, int]]:
     """The dimensions of each variable within one cell."""
     config = study.config
     curve = {"statistic": len(_statistics(study)), "round": len(recorded_rounds(config.horizon))}
-    kinds = dict.fromkeys(cell.rules for cell in study.cells)
-    sizes = {name: curve for rules in kinds for name in rules.metric_names}
+    kinds = dict.fromkeys(cell.structure for cell in study.cells)
+    sizes = {name: curve for structure in kinds for name in structure.metric_names}
     regrets = [name for name in REGRETS if name in sizes]
     sizes["equilibrium_profit"] = {}
     shares = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
@@ -129,15 +129,15 @@ def _keys(scenario: Scenario) -> dict[str, Any]:
 
 def own_equilibria(study: Study) -> list[dict[str, Any]]:
     cells = {
-        (cell.scenario, cell.setting.scenario.demand, identity(cell.setting.scenario)): cell
+        (cell.scenario, cell.values.scenario.demand, identity(cell.values.scenario)): cell
         for cell in study.cells
-        if cell.demand_code or cell.setting.scenario.features
+        if cell.demand_code or cell.values.scenario.features
     }
     return [
         {
             "name": cell.scenario,
-            "market": _keys(cell.setting.scenario),
-            "solved": solve(*cell.rules.form.on_host([cell.setting.scenario])),
+            "market": _keys(cell.values.scenario),
+            "solved": solve(*cell.structure.market.on_host([cell.values.scenario])),
         }
         for cell in evenly_sampled(list(cells.values()))
     ]
@@ -184,8 +184,8 @@ def _spiral(cells: list[Cell], lost_shares: np.ndarray) -> str:
     """The cause that neither an opening nor patience mends, if a lost cell has it."""
     is_cause = any(
         share > LOST
-        and cell.setting.scenario.observe == "sales"
-        and cell.rules.policy.choice("censoring", cell.setting.options) == "ignore"
+        and cell.values.scenario.observe == "sales"
+        and cell.structure.policy.choice("censoring", cell.values.options) == "ignore"
         for cell, share in zip(cells, lost_shares, strict=True)
     )
     advice = " None of these mends `censoring: ignore`, which sinks with time: use `tobit`."

@@ -28,8 +28,8 @@ from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
 from npg_jax.run.checkpoints import Position, TimedCheckpoints
 from npg_jax.run.jobs import Capacity, Job, jobs
-from npg_jax.run.statistics import Tally
-from npg_jax.run.worker import Ledger, Worker
+from npg_jax.run.statistics import RunningStatistics
+from npg_jax.run.worker import JobQueue, Worker
 
 STOPPED = "another process has stopped. Run the same commands to resume."
 _GREETING = b"npg-jax link 1\n"
@@ -193,7 +193,7 @@ def greet(links: Sequence[Link], study: Study, devices: Devices) -> None:
 
 
 def lead(
-    links: Sequence[Link], ledger: Ledger, worker: Worker, missing: list[str], capacity: Capacity
+    links: Sequence[Link], ledger: JobQueue, worker: Worker, missing: list[str], capacity: Capacity
 ) -> None:
     """Play here, while a thread serves each of the other hosts."""
     failures: list[Exception] = []
@@ -225,7 +225,7 @@ def lead(
             raise failures[0]
 
 
-def _supervise(link: Link, job: Job, ledger: Ledger, worker: Worker) -> None:
+def _supervise(link: Link, job: Job, ledger: JobQueue, worker: Worker) -> None:
     position = worker.checkpoints.load_position(job)
     link.send("job", job.name, position.to_arrays() if position else {})
     while (message := link.receive()).kind != "tally":
@@ -233,7 +233,7 @@ def _supervise(link: Link, job: Job, ledger: Ledger, worker: Worker) -> None:
             worker.checkpoints.save_position(job, Position.from_arrays(message.arrays))
         else:
             worker.on_progress(job, message.value)
-    ledger.hand_in(job, Tally(**message.arrays))
+    ledger.hand_in(job, RunningStatistics(**message.arrays))
 
 
 class _SentCheckpoints(TimedCheckpoints):

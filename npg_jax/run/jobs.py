@@ -5,7 +5,7 @@ How trials are dealt out: into rows, rows into blocks, and blocks into batches.
 A block is one call of the engine, sized to stay in a CPU's cache or to fill a GPU. The blocks of a
 batch advance through the rounds together, so that their records can be ranked for quantiles.
 
-Which rounds are recorded, and the legs in which a batch gets through them.
+Which rounds are recorded, and the segments in which a batch gets through them.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ import numpy as np
 
 from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
-from npg_jax.engine.game import Rules
+from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.store.names import QUANTILE_TRIALS
 
@@ -107,9 +107,9 @@ def jobs(study: Study, missing: Iterable[str], capacity: Capacity) -> Iterator[J
 
     Layouts follow the whole study and not what is missing, so a resumed run rounds alike.
     """
-    by_rules: dict[Rules, dict[str, Cell]] = {}
+    by_rules: dict[GameStructure, dict[str, Cell]] = {}
     for key, cell in zip(study.keys, study.cells, strict=True):
-        by_rules.setdefault(cell.rules, {}).setdefault(key, cell)
+        by_rules.setdefault(cell.structure, {}).setdefault(key, cell)
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[capacity.kind]
     for cells in by_rules.values():
@@ -134,7 +134,7 @@ def _job(study: Study, cells: dict[str, Cell], layout: Layout, batches: range, k
     return Job(cells, layout, batches, trials, name)
 
 
-LONGEST_LEG = 2048
+LONGEST_SEGMENT = 2048
 """Rounds per call. It bounds the wait for a progress update, a checkpoint or Ctrl-C."""
 
 # Twenty round numbers a decade, nearly even on a log axis.
@@ -151,11 +151,11 @@ def recorded_rounds(horizon: int) -> np.ndarray:
     return np.array(sorted(t for t in rounds if t <= horizon))
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     played: int
     end: int
     stops: np.ndarray
-    """Always as long as the pace allows, padded with the leg's last round."""
+    """Always as long as the pace allows, padded with the segment's last round."""
     records: slice
     """The recorded rounds that its first stops are."""
 
@@ -167,21 +167,21 @@ class Pace(NamedTuple):
     """Legs end at multiples of this."""
 
     @property
-    def no_rounds(self) -> Leg:
-        return Leg(0, 0, np.zeros(self.stops, np.int32), slice(0, 0))
+    def no_rounds(self) -> Segment:
+        return Segment(0, 0, np.zeros(self.stops, np.int32), slice(0, 0))
 
 
 PACES = {"cpu": Pace(16, 1), "gpu": Pace(STRIDE, STRIDE)}
 
 
-def legs(rounds: np.ndarray, pace: Pace, played: int = 0) -> Iterator[Leg]:
+def segments(rounds: np.ndarray, pace: Pace, played: int = 0) -> Iterator[Segment]:
     while played < rounds[-1]:
-        first, limit = int(np.searchsorted(rounds, played, side="right")), played + LONGEST_LEG
+        first, limit = int(np.searchsorted(rounds, played, side="right")), played + LONGEST_SEGMENT
         if first + pace.stops < len(rounds):
             limit = min(limit, int(rounds[first + pace.stops] - 1) // pace.stride * pace.stride)
         records = slice(first, int(np.searchsorted(rounds, limit, side="right")))
         stops = rounds[records]
         end = int(stops[-1] + -stops[-1] % pace.stride) if len(stops) else limit
         stops = np.pad(stops, (0, pace.stops - len(stops)), constant_values=end)
-        yield Leg(played, end, stops.astype(np.int32), records)
+        yield Segment(played, end, stops.astype(np.int32), records)
         played = end

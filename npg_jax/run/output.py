@@ -77,13 +77,15 @@ class Store:
         study, run = self._study, self._unfinished or {}
         traces = Contents.from_text(run.get("contents"), has_trials=False).traces
         changed = {
-            rules
-            for rules, found in study.inspections.items()
-            if traces.get(study.trace_name(rules), found.has_callbacks or found.digest)
+            structure
+            for structure, found in study.inspections.items()
+            if traces.get(study.trace_name(structure), found.has_callbacks or found.digest)
             != found.digest
         }
         keys = {
-            key for key, cell in zip(study.keys, study.cells, strict=True) if cell.rules in changed
+            key
+            for key, cell in zip(study.keys, study.cells, strict=True)
+            if cell.structure in changed
         }
         replayed = {key for key, now in self._checkpoint_keys.items() if now == OUTDATED}
         self.checkpoints.discard(unfinished=keys | replayed, finished=replayed)

@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Rules, stack_games
+from npg_jax.engine.game import GameStructure, stack_games
 from npg_jax.engine.kernel import kernel
 from npg_jax.run.jobs import VECTOR
 from npg_jax.run.statistics import regrets_among
@@ -37,7 +37,7 @@ _Stored = dict[str, np.ndarray]
 def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> dict[str, str]:
     """Map to `OUTDATED` the key of each stored cell that the user's code no longer plays alike."""
     cells = dict(zip(study.keys, study.cells, strict=True))
-    doubted: dict[Rules, dict[str, _Stored]] = {}
+    doubted: dict[GameStructure, dict[str, _Stored]] = {}
     outdated = set()
     for chunk in chunks if study.inspections else ():
         traces = chunk.contents.traces.items()
@@ -45,20 +45,20 @@ def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> di
             r: (study.trace_name(r), x.digest) in traces for r, x in study.inspections.items()
         }
         for row, key in enumerate(chunk.keys):
-            if key not in cells or (rules := cells[key].rules) not in is_same:
+            if key not in cells or (structure := cells[key].structure) not in is_same:
                 continue
             has_callbacks, stored = (
-                study.inspections[rules].has_callbacks,
-                _stored(chunk, row, rules),
+                study.inspections[structure].has_callbacks,
+                _stored(chunk, row, structure),
             )
             shows_everything = stored and not chunk.contents.extra_metrics
-            if has_callbacks and not (is_same[rules] or shows_everything):
+            if has_callbacks and not (is_same[structure] or shows_everything):
                 outdated.add(key)
-            elif stored and (has_callbacks or not is_same[rules]):
-                doubted.setdefault(rules, {})[key] = stored
-    for rules, by_key in doubted.items():
+            elif stored and (has_callbacks or not is_same[structure]):
+                doubted.setdefault(structure, {})[key] = stored
+    for structure, by_key in doubted.items():
         sample = list(by_key)[:: -(-len(by_key) // _MOST_CELLS)]
-        is_strict = study.inspections[rules].has_callbacks
+        is_strict = study.inspections[structure].has_callbacks
         pairs = ((cells[key], by_key[key]) for key in sample)
         if not all(_replays(study, devices, *pair, is_strict) for pair in pairs):
             outdated |= by_key.keys()
@@ -92,12 +92,12 @@ def first_release_keys(
         for row, key in enumerate(chunk.keys)
         if (index := candidates.get(key)) is not None
         and study.contenders[(cell := study.cells[index]).policy].code
-        and _replays(study, devices, cell, _stored(chunk, row, cell.rules), is_strict=True)
+        and _replays(study, devices, cell, _stored(chunk, row, cell.structure), is_strict=True)
     }
 
 
-def _stored(chunk: Chunk, row: int, rules: Rules) -> _Stored:
-    names = regrets_among(rules.metric_names)
+def _stored(chunk: Chunk, row: int, structure: GameStructure) -> _Stored:
+    names = regrets_among(structure.metric_names)
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
     return {name: groups[row] for name, groups in found.items() if groups is not None}
 
@@ -130,11 +130,11 @@ def _final_values(
     study: Study, devices: Devices, cell: Cell, trials: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each metric of these trials in the last round, from the kernel that a sweep uses."""
-    config, engine = study.config, kernel(devices, cell.rules)
+    config, engine = study.config, kernel(devices, cell.structure)
     row = np.resize(trials, (1, len(trials) + -len(trials) % VECTOR)).astype(np.uint32)
     counts, stops = np.ones(1, np.int32), np.array([config.horizon], np.int32)
     with jax.enable_x64(config.precision == "float64"):
-        games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))
+        games = devices.deal(stack_games(cell.structure, [cell.values], config.seed))
         states = engine.init(games, devices.deal(row))
         _, records = engine.advance(games, states, counts, np.int32(0), stops, None)
     values = devices.fetch(records.values)[:, 0, 0, : len(trials)].astype(float)

@@ -16,7 +16,7 @@ from npg_jax.run.jobs import PACES, Capacity, Job, jobs
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
-_RECORD_COPIES = 3  # On the device for this leg and the last, and in order for ranking.
+_RECORD_COPIES = 3  # On the device for this segment and the last, and in order for ranking.
 _LARGE_TRIAL = 1e5  # Bytes, which the state and records of a built-in policy stay under.
 
 
@@ -63,7 +63,7 @@ def check_memory(study: Study, capacity: Capacity) -> None:
 def requirements(study: Study, capacity: Capacity) -> Requirements:
     """`memory` is the host's."""
     config, cells, results = study.config, len(set(study.keys)), result_bytes(study)
-    kernels = {job.first.rules: job for job in jobs(study, study.keys, capacity)}
+    kernels = {job.first.structure: job for job in jobs(study, study.keys, capacity)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
     records *= capacity.kind == "cpu"
     return Requirements(
@@ -81,8 +81,14 @@ def _batch_trials(job: Job) -> int:
 
 
 def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
-    rules, trials, precision = job.first.rules, _batch_trials(job), np.dtype(study.config.precision)
+    structure, trials, precision = (
+        job.first.structure,
+        _batch_trials(job),
+        np.dtype(study.config.precision),
+    )
     with jax.enable_x64(precision == np.float64):
-        state = jax.tree.leaves(jax.eval_shape(init_state, one_game(rules, job.first.setting), 0))
-    record = PACES["cpu"].stops * len(rules.metrics) * precision.itemsize
+        state = jax.tree.leaves(
+            jax.eval_shape(init_state, one_game(structure, job.first.values), 0)
+        )
+    record = PACES["cpu"].stops * len(structure.metrics) * precision.itemsize
     return trials * sum(leaf.size * leaf.dtype.itemsize for leaf in state), trials * record

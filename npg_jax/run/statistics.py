@@ -13,7 +13,7 @@ def regrets_among(metrics: Sequence[str]) -> list[str]:
     return [name for name in REGRETS if name in metrics]
 
 
-class Tally(NamedTuple):
+class RunningStatistics(NamedTuple):
     """Running statistics of a few cells. The first three have the axes (metric, round, cell)."""
 
     mean: np.ndarray
@@ -63,7 +63,9 @@ class Tally(NamedTuple):
             self.finals[regret, :, before : before + added] = values
 
     @classmethod
-    def joined(cls, tallies: Sequence["Tally"], counts: Sequence[int]) -> "Tally":
+    def joined(
+        cls, tallies: Sequence["RunningStatistics"], counts: Sequence[int]
+    ) -> "RunningStatistics":
         """Of consecutive ranges of trials of the same cells. The first has the quartiles."""
         first, *others = tallies
         if others:

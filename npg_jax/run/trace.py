@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.parts import Outlook
-from npg_jax.agents.players import Outlooks
+from npg_jax.agents.parts import BelievedDemand
+from npg_jax.agents.players import Beliefs
 from npg_jax.agents.regions import Ellipse
 from npg_jax.config import values
 from npg_jax.config.study import Cell, Study
@@ -46,7 +46,7 @@ def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
     return next(cell for cell in study.cells if [cell.scenario, cell.policy] == chosen)
 
 
-def _belief_columns(outlook: Outlook, prefix: str = "") -> dict[str, Real]:
+def _belief_columns(outlook: BelievedDemand, prefix: str = "") -> dict[str, Real]:
     curve, region = outlook
     ellipse = region[3:] if isinstance(region, Ellipse) else ()
     numbers = (*region[:3], curve.theta0, curve.theta1, curve.choke_price, *ellipse)
@@ -57,9 +57,9 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     """What only some markets have. Features and their effects are in the user's units."""
     market, learner = played.market, game.players.players.learners[0]
     columns: dict[str, Real] = {}
-    if not market.sight.sees_demand:
+    if not market.information.sees_demand:
         columns["sales"] = played.trade.sales
-    if not market.sight.knows_sigma:
+    if not market.information.knows_sigma:
         columns["sigma_hat"] = played.belief.sigma
     if (norm := getattr(played.confidence_set, "feature_norm", None)) is not None:
         columns["ball_height"] = norm
@@ -73,7 +73,7 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     return columns
 
 
-def _record(game: Game, state: State, outlooks: Outlooks, t: Array) -> dict[str, Real]:
+def _record(game: Game, state: State, outlooks: Beliefs, t: Array) -> dict[str, Real]:
     played = review(game, state, outlooks, t)
     columns = {name: getattr(played.trade, name) for name in _PLAY}
     columns |= _belief_columns(outlooks.follower) | _market_columns(game, state, played)
@@ -91,7 +91,7 @@ def trace(
     if not 0 <= trial < config.trials:
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
-    names = [source.name for source in cell.rules.form.sources]
+    names = [source.name for source in cell.structure.market.sources]
     features = [f"{prefix}_{name}" for prefix in ("feature", "effect") for name in names]
     order = [
         *_PLAY,
@@ -101,11 +101,11 @@ def trace(
         "ball_height",
         *features,
         "opening",
-        *cell.rules.metric_names,
+        *cell.structure.metric_names,
     ]
-    engine, precise = kernel(devices, cell.rules, _record), config.precision == "float64"
+    engine, precise = kernel(devices, cell.structure, _record), config.precision == "float64"
     with jax.enable_x64(precise):
-        games = devices.deal(stack_games(cell.rules, [cell.setting], config.seed))
+        games = devices.deal(stack_games(cell.structure, [cell.values], config.seed))
         states = engine.init(games, devices.deal(np.full((1, VECTOR), trial, np.uint32)))
     counts = np.ones(1, np.int32)
     for played in range(0, config.horizon, _ROUNDS_PER_CALL):

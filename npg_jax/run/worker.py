@@ -18,7 +18,7 @@ import numpy as np
 
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Game, Rules, stack_games
+from npg_jax.engine.game import Game, GameStructure, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
@@ -26,8 +26,8 @@ from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
 from npg_jax.run.dataset import Assembly
-from npg_jax.run.jobs import PACES, Job, Leg, legs, recorded_rounds
-from npg_jax.run.statistics import Tally, regrets_among
+from npg_jax.run.jobs import PACES, Job, Segment, recorded_rounds, segments
+from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
 from npg_jax.store.results import GROUPS, Chunk
 
@@ -42,33 +42,33 @@ class Worker:
     checkpoints: Checkpoints
     on_progress: OnProgress
 
-    def compile_together(self, jobs: Iterable[Job]) -> set[Rules]:
+    def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
         """Compiling takes one core, so compile the next kernels at once by playing no rounds.
 
         Returns the rules that are then ready.
         """
-        every = {job.first.rules: job for job in jobs}
+        every = {job.first.structure: job for job in jobs}
         firsts = dict(itertools.islice(every.items(), MOST_KERNELS // 2))
         if len(firsts) < 2:
             return set(firsts)
 
         def compile_kernel(job: Job) -> None:
             with self._precision():  # Each thread has its own setting.
-                batch = Batch(self.devices, games[job.first.rules], job.layout, 0, trials=1)
+                batch = Batch(self.devices, games[job.first.structure], job.layout, 0, trials=1)
                 batch.advance(PACES[self.devices.kind].no_rounds)
 
         with self._precision():
-            games = {r: stack_games(r, [job.first.setting], 0) for r, job in firsts.items()}
+            games = {r: stack_games(r, [job.first.values], 0) for r, job in firsts.items()}
         in_parallel(compile_kernel, firsts.values())
         return set(firsts)
 
     def _precision(self) -> AbstractContextManager[None]:
         return jax.enable_x64(self.study.config.precision == "float64")
 
-    def play(self, job: Job) -> Tally:
+    def play(self, job: Job) -> RunningStatistics:
         with self._precision():
-            settings = [cell.setting for cell in job.cells.values()]
-            games = stack_games(job.first.rules, settings, self.study.config.seed)
+            settings = [cell.values for cell in job.cells.values()]
+            games = stack_games(job.first.structure, settings, self.study.config.seed)
             start = self.checkpoints.load_position(job)
             start = start or Position(job.batches.start, 0, self._empty_tally(job, games), [])
             for index in range(start.batch, job.batches.stop):
@@ -83,11 +83,11 @@ class Worker:
         self.on_progress(job, job.size * self.study.config.horizon)
         return start.tally
 
-    def _empty_tally(self, job: Job, games: Game) -> Tally:
-        config, names = self.study.config, job.first.rules.metric_names
+    def _empty_tally(self, job: Job, games: Game) -> RunningStatistics:
+        config, names = self.study.config, job.first.structure.metric_names
         shape = (len(names), len(recorded_rounds(config.horizon)), len(job.cells))
         per_cell = (len(regrets_among(names)), len(job.cells))
-        return Tally(
+        return RunningStatistics(
             mean=np.zeros(shape),
             squares=np.zeros(shape),
             quartiles=np.zeros((3 if config.ranked_trials else 0, *shape), config.precision),
@@ -104,63 +104,70 @@ class Worker:
 
     def _play_batch(self, job: Job, batch: Batch, start: Position) -> None:
         horizon, earlier = self.study.config.horizon, batch.before - job.trials.start
-        for leg in legs(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
-            self.on_progress(job, len(job.cells) * (earlier * horizon + batch.size * leg.played))
+        for segment in segments(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
+            self.on_progress(
+                job, len(job.cells) * (earlier * horizon + batch.size * segment.played)
+            )
             if (start.tally.failures != "").all():
                 return
             if self.checkpoints.is_due():
-                position = start._replace(played=leg.played, states=batch.snapshot())
+                position = start._replace(played=segment.played, states=batch.snapshot())
                 self.checkpoints.save_position(job, position)
-            batch.advance(leg)
-            if leg.records.stop > leg.records.start:
+            batch.advance(segment)
+            if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                    self._record(job, batch, leg, start.tally)
+                    self._record(job, batch, segment, start.tally)
 
-    def _record(self, job: Job, batch: Batch, leg: Leg, tally: Tally) -> None:
-        config, names = self.study.config, job.first.rules.metric_names
-        stops, earlier = leg.records.stop - leg.records.start, batch.before - job.trials.start
+    def _record(self, job: Job, batch: Batch, segment: Segment, tally: RunningStatistics) -> None:
+        config, names = self.study.config, job.first.structure.metric_names
+        stops, earlier = (
+            segment.records.stop - segment.records.start,
+            batch.before - job.trials.start,
+        )
         ranked = 0 if batch.before else config.ranked_trials
         values = ranked * len(self.study.cells) * tally.mean[..., 0].size
         summary = batch.summary(stops, ranked, is_large=values > WORTH_COMPILING)
-        self._note_failures(job, leg, summary.moments, tally)
-        tally.add_moments(leg.records, earlier, summary.counts, summary.moments)
+        self._note_failures(job, segment, summary.moments, tally)
+        tally.add_moments(segment.records, earlier, summary.counts, summary.moments)
         if summary.neighbours is not None:
-            tally.add_quartiles(leg.records, ranked, summary.neighbours)
-        if leg.end >= config.horizon:
+            tally.add_quartiles(segment.records, ranked, summary.neighbours)
+        if segment.end >= config.horizon:
             for index, name in enumerate(regrets_among(names)):
                 tally.add_finals(index, batch.before, earlier, batch.values(name, stops - 1))
-            if job.first.rules.counters:
+            if job.first.structure.counters:
                 tally.above_choke[:] += batch.values(ABOVE_CHOKE, stops - 1).sum(1) / config.horizon
         if "leader_regret" in names:
-            self._count_lost(batch, leg, tally)
+            self._count_lost(batch, segment, tally)
 
-    def _note_failures(self, job: Job, leg: Leg, moments: np.ndarray, tally: Tally) -> None:
+    def _note_failures(
+        self, job: Job, segment: Segment, moments: np.ndarray, tally: RunningStatistics
+    ) -> None:
         is_bad, cells = ~np.isfinite(moments).all(axis=-1), list(job.cells.values())
         for index in np.flatnonzero(is_bad.any(axis=(0, 1, 2)) & (tally.failures == "")):
             stop = is_bad[..., index].any(axis=(0, 1)).argmax()
             means, squares = is_bad[:, :, stop, index]
-            names = np.array(job.first.rules.metric_names)[means if means.any() else squares]
-            when, overflowed = f"by round {leg.stops[stop]}", not means.any()
+            names = np.array(job.first.structure.metric_names)[means if means.any() else squares]
+            when, overflowed = f"by round {segment.stops[stop]}", not means.any()
             tally.failures[index] = cause_of_failure(
                 self.study, cells[index], names.tolist(), when, overflowed
             )
 
-    def _count_lost(self, batch: Batch, leg: Leg, tally: Tally) -> None:
+    def _count_lost(self, batch: Batch, segment: Segment, tally: RunningStatistics) -> None:
         """A trial is lost if its last tenth costs the leader over a quarter of G* a round."""
         rounds = recorded_rounds(self.study.config.horizon)
         mark = np.searchsorted(rounds, 0.9 * rounds[-1], "right") - 1
         marks = tally.marks[:, : batch.size]
-        if leg.records.start <= mark < leg.records.stop:
-            marks[:] = batch.values("leader_regret", int(mark - leg.records.start))
-        if leg.records.stop == len(rounds):
-            added = batch.values("leader_regret", len(rounds) - 1 - leg.records.start) - marks
+        if segment.records.start <= mark < segment.records.stop:
+            marks[:] = batch.values("leader_regret", int(mark - segment.records.start))
+        if segment.records.stop == len(rounds):
+            added = batch.values("leader_regret", len(rounds) - 1 - segment.records.start) - marks
             late_rounds = rounds[-1] - (rounds[mark] if mark >= 0 else 0)
             tally.lost[:] += (added > late_rounds * tally.equilibrium_profit[:, None] / 4).sum(
                 axis=1
             )
 
 
-class Ledger:
+class JobQueue:
     """Any thread may take a job, and hand in its tally."""
 
     def __init__(
@@ -168,13 +175,13 @@ class Ledger:
     ):
         self._study, self._assembly, self._checkpoints = study, assembly, checkpoints
         self._waiting, self._lock = deque(jobs), threading.Lock()
-        self._parts: dict[tuple[str, ...], list[tuple[Job, Tally]]] = {}
+        self._parts: dict[tuple[str, ...], list[tuple[Job, RunningStatistics]]] = {}
 
     def take(self) -> Job | None:
         with self._lock:
             return self._waiting.popleft() if self._waiting else None
 
-    def hand_in(self, job: Job, tally: Tally) -> None:
+    def hand_in(self, job: Job, tally: RunningStatistics) -> None:
         """Cells are finished once every range of their trials is in."""
         with self._lock:
             keys, trials = tuple(job.cells), self._study.config.trials
@@ -185,17 +192,17 @@ class Ledger:
             in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
             parts, tallies = zip(*in_order, strict=True)
             with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                whole = Tally.joined(tallies, [len(part.trials) for part in parts])
-                variables = whole.variables(job.first.rules.metric_names, trials)
+                whole = RunningStatistics.joined(tallies, [len(part.trials) for part in parts])
+                variables = whole.variables(job.first.structure.metric_names, trials)
             chunk = Chunk(list(keys), variables, self._study.contents)
             self._checkpoints.save_chunk(parts, chunk)
             self._assembly.add(chunk)
 
     def work_through(self, worker: Worker, first: Job | None = None) -> None:
         """Play jobs here until none is left to take."""
-        job, ready = first or self.take(), set[Rules]()
+        job, ready = first or self.take(), set[GameStructure]()
         while job:
-            if job.first.rules not in ready:
+            if job.first.structure not in ready:
                 ready = worker.compile_together([job, *self._waiting.copy()])
             self.hand_in(job, worker.play(job))
             job = self.take()
@@ -209,7 +216,7 @@ def cause_of_failure(
     study: Study, cell: Cell, metrics: Sequence[str], when: str, overflowed: bool
 ) -> str:
     """`metrics` were the first not to be finite, or if they `overflowed`, their spread."""
-    policy, precision = cell.rules.policy, study.config.precision
+    policy, precision = cell.structure.policy, study.config.precision
     own = [role for role in ROLES if getattr(policy, role).is_own]
     is_metric, place = set(metrics) <= study.extra_metrics.keys(), f"{when} of {cell.scenario!r}"
     culprit = f"Metric {metrics[0]!r}" if is_metric else f"Policy {cell.policy!r}"

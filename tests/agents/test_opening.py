@@ -45,7 +45,7 @@ def test_a_blind_start_is_warned_of_and_openings_can_be_swept():
     study = plan(
         load(keys | {"scenarios": scenarios({"a": MARKET})}, ["grid.opening=[quick, none]"])
     )
-    assert [cell.setting.options["opening"] for cell in study.cells] == ["quick", "none"] * 2
+    assert [cell.values.options["opening"] for cell in study.cells] == ["quick", "none"] * 2
     assert "no history, ucb will start above the choke price" in study.warnings[0]
 
 

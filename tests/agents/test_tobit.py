@@ -21,8 +21,8 @@ IGNORING = {"name": "lnpg", "censoring": "ignore", "label": "ignore"}
 
 @pytest.mark.slow
 def test_sales_cost_little_more_than_demand_unless_censoring_is_ignored():
-    def regrets(policies, **sight):
-        return censoring.regrets(UNTUNED, policies, 512, **sight)
+    def regrets(policies, **information):
+        return censoring.regrets(UNTUNED, policies, 512, **information)
 
     both = ["lnpg", "greedy"]
     seen, sales = regrets(both), regrets(both, observe="sales")

@@ -15,7 +15,7 @@ import npg_jax
 from npg_jax.store.names import METRICS
 from tests.helpers import ROOT, SMALL
 
-# `npg`, saving its position at every leg, so that a short run has a middle to be killed in.
+# `npg`, saving its position at every segment, so that a short run has a middle to be killed in.
 EAGER = """\
 import os, resource, signal
 from npg_jax import cli

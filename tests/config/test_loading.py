@@ -118,9 +118,9 @@ def test_set_reaches_any_key(study):
     changes = ["trials=5", "scenarios.café.sigma=0", "scenarios.1.kappa=2", "policies.LNPG.ridge=1"]
     changed = study(CLEAN, *changes, "grid.arms={from: 2, to: 200, points: 3, scale: log}")
     assert changed.config.trials == 5
-    scenario, options = changed.cells[0].setting
+    scenario, options = changed.cells[0].values
     assert (scenario.sigma, options["ridge"]) == (0, 1)
-    assert changed.cells[-1].setting.scenario.kappa == 2
+    assert changed.cells[-1].values.scenario.kappa == 2
     assert changed.axes == {"arms": [2, 20, 200]}
     assert (len(changed.cells), len(set(changed.keys))) == (12, 8)  # LNPG has no arms.
 

@@ -87,7 +87,7 @@ def test_every_kind_of_impure_leader_is_refused(kind):
 @pytest.mark.parametrize("kind", PURE)
 def test_a_pure_leader_is_played(kind):
     game = npg_jax.make_game(leader(PURE[kind]), **MARKET)
-    assert game.rules.policy.leader.is_own
+    assert game.structure.policy.leader.is_own
 
 
 @pytest.mark.parametrize(

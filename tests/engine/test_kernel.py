@@ -54,7 +54,7 @@ def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
 def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
     game = npg_jax.make_game(policy, **PAPER["fig5"] | keys)
     games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
-    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"), game.rules)
+    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"), game.structure)
     states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))
     exported = jax.export.export(engine.advance, platforms=["cuda"])
     text = exported(games, states, counts, jnp.int32(0), jnp.arange(32), None).mlir_module()
@@ -64,13 +64,13 @@ def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
 
 def test_only_so_many_kernels_are_kept():
     """Some two hundred would use up the memory maps that Linux allows, and end the process."""
-    found, rules = devices.Devices.find("cpu"), npg_jax.make_game(**PAPER["fig5"]).rules
-    engine = kernel.kernel(found, rules._replace(static=(("arms", -1),)))
+    found, structure = devices.Devices.find("cpu"), npg_jax.make_game(**PAPER["fig5"]).structure
+    engine = kernel.kernel(found, structure._replace(static=(("arms", -1),)))
     oldest = weakref.ref(engine.advance)
     del engine
     for arms in range(kernel.MOST_KERNELS):
         assert oldest() is not None
-        kernel.kernel(found, rules._replace(static=(("arms", arms),)))
+        kernel.kernel(found, structure._replace(static=(("arms", arms),)))
     gc.collect()
     assert oldest() is None
 

@@ -84,18 +84,18 @@ def test_oful_against_brute_force(market):
         error = theta - [true.theta0, true.theta1]
         assert rounds["coverage"][t - 1] == (error @ gram @ error <= radius**2)
 
-        def rosiest(price, theta=theta, gram=gram, radius=radius):
+        def most_optimistic(price, theta=theta, gram=gram, radius=radius):
             x = np.stack([np.ones_like(price), -price], -1)
             return x @ theta + radius * np.sqrt(((x @ np.linalg.inv(gram)) * x).sum(-1))
 
         offers = np.append(np.arange(0.01, plain.choke, max(0.01, round(plain.choke / 300, 2))), a)
         ceilings = np.maximum(0.8 * plain.choke, plain.riskless_price(offers))
         prices = np.linspace(offers, ceilings, 801).T
-        profits = (prices - offers[:, None]) * rosiest(prices)
+        profits = (prices - offers[:, None]) * most_optimistic(prices)
         answers = prices[np.arange(len(offers)), profits.argmax(1)]
-        orders = rosiest(answers) + sigma * reference.ndtri(1 - offers / answers)
-        assert (p - a) * rosiest(p) >= (1 - 2e-3) * profits[-1].max()
-        assert b == pytest.approx(rosiest(p) + sigma * reference.ndtri(1 - a / p), rel=1e-6)
+        orders = most_optimistic(answers) + sigma * reference.ndtri(1 - offers / answers)
+        assert (p - a) * most_optimistic(p) >= (1 - 2e-3) * profits[-1].max()
+        assert b == pytest.approx(most_optimistic(p) + sigma * reference.ndtri(1 - a / p), rel=1e-6)
         shortfalls.append(1 - a * b / (offers * orders).max())
     assert np.median(shortfalls) < 2e-3
     assert max(shortfalls) < 0.03

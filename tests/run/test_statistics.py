@@ -8,7 +8,7 @@ from scipy import stats
 import npg_jax
 from npg_jax.report.ranking import rank
 from npg_jax.run import worker
-from npg_jax.run.jobs import LONGEST_LEG, PACES, Capacity, lay_out, legs, recorded_rounds
+from npg_jax.run.jobs import LONGEST_SEGMENT, PACES, Capacity, lay_out, recorded_rounds, segments
 from npg_jax.store.names import METRICS, QUANTILE_TRIALS, REGRETS
 from tests.helpers import PAPER, scenarios
 
@@ -99,10 +99,10 @@ def test_legs_reach_every_recorded_round_once(horizon, pace):
     assert min(horizon, 100) <= len(rounds) <= 450
     assert (rounds[0], rounds[-1]) == (1, horizon)
     reached = []
-    for leg in legs(rounds, pace):
-        assert leg.end % pace.stride == 0 <= leg.end - leg.stops[-1] < pace.stride
-        assert 0 < leg.end - leg.played <= LONGEST_LEG
-        reached += leg.stops[: leg.records.stop - leg.records.start].tolist()
+    for segment in segments(rounds, pace):
+        assert segment.end % pace.stride == 0 <= segment.end - segment.stops[-1] < pace.stride
+        assert 0 < segment.end - segment.played <= LONGEST_SEGMENT
+        reached += segment.stops[: segment.records.stop - segment.records.start].tolist()
     assert reached == rounds.tolist()
 
 

@@ -9,9 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.errors import InputError
-from npg_jax.report import exports
-from npg_jax.report import exports as spreadsheets
-from npg_jax.report import ranking as growth
+from npg_jax.report import exports, ranking
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import load_matplotlib, published
 from npg_jax.report.selections import checked_metric, is_entire, whole
@@ -24,7 +22,7 @@ if TYPE_CHECKING:
 def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
     """The policies of each scenario by one of the regrets, with the columns of `ranking.csv`."""
     results = whole(results)
-    return spreadsheets.ranked(results, [checked_metric(results, metric, is_regret=True)])
+    return exports.ranked(results, [checked_metric(results, metric, is_regret=True)])
 
 
 def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "markdown") -> str:
@@ -44,7 +42,7 @@ def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret")
     """
     dataset, is_single = whole(results), isinstance(results, xr.DataArray)
     metric = checked_metric(dataset, None if is_single and metric == "leader_regret" else metric)
-    found = growth.exponents(dataset, metric)
+    found = ranking.exponents(dataset, metric)
     if (flat := found["exponent"].isna()).any():
         names = ", ".join(found.loc[flat, "policy"].unique())
         warnings.warn(

@@ -12,7 +12,7 @@ from npg_jax.config import imports, values
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Cell
-from npg_jax.engine import kernel as rehearsal
+from npg_jax.engine import kernel
 from npg_jax.engine.game import stack_games
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
@@ -77,7 +77,7 @@ def _config(part: Any, scenario: dict[str, Any]) -> dict[str, Any]:
 
 def _check_play(cells: list[Cell], precision: str) -> None:
     games = stack_games(cells[0].structure, [cell.values for cell in cells], seed=0)
-    played = jax.device_get(rehearsal.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
+    played = jax.device_get(kernel.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
     is_finite = np.array([np.isfinite(values).all(axis=1) for values in played.values()])
     if not is_finite.all():
         t, market, _ = np.argwhere(~is_finite.T)[0]

@@ -62,11 +62,10 @@ def sweep(
 
         from npg_jax.api.sweeps import Target
         from npg_jax.cli import runner
-        from npg_jax.cli import runner as hosts
         from npg_jax.report.filenames import file_stem
         from npg_jax.run.hosts import assist
 
-        cluster = hosts.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
+        cluster = runner.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
         for warning in study.warnings:
             console.warn(warning)
         if dry_run:
@@ -78,7 +77,7 @@ def sweep(
             overwrite=overwrite,
             with_figures=not no_plots,
         )
-        with hosts.joined(cluster) as links:
+        with runner.joined(cluster) as links:
             if cluster and cluster.process_id > 0:
                 assist(links[0], study, devices, cluster.process_id, cluster.size)
             else:

@@ -12,7 +12,7 @@ from jax import Array
 from npg_jax.config import purity
 from npg_jax.config.fingerprints import fingerprint
 from npg_jax.config.own_parts import checking_purity
-from npg_jax.engine import kernel as rehearsal
+from npg_jax.engine import kernel
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, play_round
@@ -61,7 +61,7 @@ def _short_trials(game: Game, subject: str) -> str:
     """A digest of every metric in every round of a few trials."""
     try:
         with jax.core.eval_context():
-            return fingerprint(jax.device_get(rehearsal.one_by_one(game, _TRIALS, _ROUNDS)))
+            return fingerprint(jax.device_get(kernel.one_by_one(game, _TRIALS, _ROUNDS)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"{subject} has a callback that failed. {cause}") from None

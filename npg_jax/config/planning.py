@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from npg_jax.agents.policies import Policy
-from npg_jax.config import advice, imports, policies, scenarios
-from npg_jax.config import own_parts as plugins
-from npg_jax.config import schema as grid
+from npg_jax.config import advice, imports, own_parts, policies, scenarios, schema
 from npg_jax.config.documents import Document
 from npg_jax.config.own_parts import Plugin
 from npg_jax.config.policies import ResolvedPolicy
@@ -36,13 +34,13 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
         for index, entry in enumerate(config.policies)
     ]
     _check_names(document, config, contenders)
-    kinds, demands = scenarios.Kinds(folder), grid.grid_demands(document, config.grid)
+    kinds, demands = scenarios.Kinds(folder), schema.grid_demands(document, config.grid)
     venues = [
         scenarios.resolve(document, config, index, kinds, demands)
         for index in range(len(config.scenarios))
     ]
     sweepable = _sweepable(venues, contenders)
-    axes = grid.grid_axes(document, config.grid, sweepable)
+    axes = schema.grid_axes(document, config.grid, sweepable)
     extra = load_extra_metrics(document, config, folder, axes)
     wanted = wanted_metrics(document, config, extra)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
@@ -175,7 +173,7 @@ def load_extra_metrics(
                 raise ValueError("the results already use this name. Choose another.")
             if not re.fullmatch(r"\w[^/]*", name):
                 raise ValueError("a metric's name starts with a letter or digit, and has no `/`.")
-            extra[name] = plugins.load_metric(reference, folder, name)
+            extra[name] = own_parts.load_metric(reference, folder, name)
     return extra
 
 

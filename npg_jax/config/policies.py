@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from npg_jax.agents.policies import POLICIES, Policy
-from npg_jax.config import own_parts as plugins
-from npg_jax.config import values
+from npg_jax.config import own_parts, values
 from npg_jax.config.documents import Document, KeyPath
 from npg_jax.config.schema import PolicyEntry
 from npg_jax.errors import quote, suggest
@@ -63,7 +62,7 @@ def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path)
 
     for role in roles:
         with document.blame(*path, role):
-            plugin = plugins.load_part(role, given.pop(role), folder, label)
+            plugin = own_parts.load_part(role, given.pop(role), folder, label)
         part: dict[str, Any] = {role: plugin.part}
         policy, code = replace(policy, **part), (code or "") + plugin.digest
         references[role] = plugin.reference

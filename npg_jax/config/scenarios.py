@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from npg_jax.config import own_parts as plugins
-from npg_jax.config import values
+from npg_jax.config import own_parts, values
 from npg_jax.config.documents import Document, KeyPath
 from npg_jax.config.markets import Fault, check_market, curve_keys
 from npg_jax.config.schema import Config
@@ -164,7 +163,7 @@ class Kinds:
     def load(self, given: Any) -> Kind:
         key = given if isinstance(given, str) else f"object {id(given)}"
         if key not in self._loaded:
-            self._loaded[key] = Kind(*plugins.load_demand(given, self.folder))
+            self._loaded[key] = Kind(*own_parts.load_demand(given, self.folder))
         return self._loaded[key]
 
 

@@ -12,9 +12,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from npg_jax.config import documents as overrides
-from npg_jax.config import documents as sources
-from npg_jax.config import values
+from npg_jax.config import documents, values
 from npg_jax.config.documents import Document
 from npg_jax.errors import suggest
 from npg_jax.market.options import Option
@@ -212,14 +210,14 @@ class Loaded(NamedTuple):
 
 
 def load(
-    source: sources.Source, assignments: Sequence[str] = (), keys: Mapping[str, Any] | None = None
+    source: documents.Source, assignments: Sequence[str] = (), keys: Mapping[str, Any] | None = None
 ) -> Loaded:
     """Read a config, changed by `KEY=VALUE` texts and by Python values."""
-    document, folder = sources.read_config(source)
+    document, folder = documents.read_config(source)
     for assignment in assignments:
-        overrides.set_key_from_text(document, assignment)
+        documents.set_key_from_text(document, assignment)
     for key, value in (keys or {}).items():
-        overrides.set_key(document, key, sources.copied(value), "argument")
+        documents.set_key(document, key, documents.copied(value), "argument")
     config = validate(document)
     for index, entry in enumerate(config.scenarios):
         given = entry.model_extra or {}

@@ -10,7 +10,7 @@ import jax
 
 from npg_jax.agents.oful import JOINT_OPTIMIST
 from npg_jax.agents.piyavskii import PIYAVSKII
-from npg_jax.config import scenarios as features
+from npg_jax.config import scenarios
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game
 from npg_jax.config.own_parts import Plugin
@@ -98,7 +98,7 @@ class Study:
         if revision := _revision(cell):
             later["revision"] = revision
         if scenario.features:
-            later["features"] = features.described_features(scenario.features)
+            later["features"] = scenarios.described_features(scenario.features)
         if cell.demand_code:
             later["demand"] = [cell.demand_code, cell.scenario]
         options = without_defaults(options, contender.policy.options)

@@ -29,6 +29,8 @@ class Option:
     optional: bool = False
     """Whether configs and users' code may be older than it. It then stays out of a cell's key
     while it has its default, and gives way to a user's option of the same name."""
+    meaning: str = field(default="", compare=False)
+    """One or two full sentences for the reference of config keys."""
 
 
 def option(default: float | str | None = None, **limits: Any) -> Any:

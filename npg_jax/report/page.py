@@ -16,9 +16,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from ruamel.yaml import YAML
 
-from npg_jax.report import figures, style, tables, verdict, wording
-from npg_jax.report import ranking as growth
-from npg_jax.report import tables as equilibria
+from npg_jax.report import figures, ranking, style, tables, verdict, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.report.ranking import learners, rounding_floor
 from npg_jax.report.wording import count
@@ -69,7 +67,7 @@ def render(results: xr.Dataset, lead: Lead, images: list[tuple[Plot, bytes]]) ->
             extra_metrics=tables.extra_metrics(results, _MOST_ROWS),
             figures=[(plot, _embedded(png)) for plot, png in images],
             undrawn=len(config["scenarios"]) - len(drawn),
-            equilibria=equilibria.equilibria(results),
+            equilibria=tables.equilibria(results),
             config=_yaml(config),
             own_code=own_code(config),
             command=results.attrs.get("command"),
@@ -170,9 +168,9 @@ def _log_log(results: xr.Dataset, regrets: list[str], title: str) -> bytes:
     grid = figure.subplots(1, len(regrets), squeeze=False, gridspec_kw=margins | {"wspace": 0.27})
     for axes, regret in zip(grid[0], regrets, strict=True):
         means = results[regret].sel(statistic="mean").values.reshape(-1, len(rounds))
-        is_long = rounds[-1] >= growth.SHORTEST
+        is_long = rounds[-1] >= ranking.SHORTEST
         alphas = (
-            growth.exponents(results, regret)["exponent"] if is_long else [math.nan] * len(means)
+            ranking.exponents(results, regret)["exponent"] if is_long else [math.nan] * len(means)
         )
         lines, labels = [], []
         for index, name in enumerate(policies):

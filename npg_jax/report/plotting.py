@@ -21,7 +21,6 @@ from matplotlib.text import Text
 
 from npg_jax.errors import InputError
 from npg_jax.report import style, wording
-from npg_jax.report import style as fonts
 from npg_jax.store.results import swept
 
 _MOST_LINES, _MOST_PANELS = 16, 24
@@ -89,7 +88,7 @@ def draw(results: xr.Dataset, metric: str, log: bool, ax: Any) -> Figure:
         if len(panels) not in (1, len(names)):
             raise InputError(f"Give one axes, or one for each of the {len(names)} scenarios.")
         plain: dict[str, Any] = {"parse_math": False}
-        if len(families := fonts.families_for(texts)) > 1:
+        if len(families := style.families_for(texts)) > 1:
             plain["fontfamily"] = families
         for index, axes in enumerate(panels):
             shown = values if len(panels) == 1 else values.isel(scenario=[index])

@@ -9,8 +9,7 @@ import sys
 
 import xarray as xr
 
-from npg_jax.report import exports as spreadsheets
-from npg_jax.report import filenames
+from npg_jax.report import exports, filenames
 from npg_jax.report.studio import FigureProcess
 
 
@@ -19,8 +18,8 @@ def published(
 ) -> dict[str, bytes]:
     """The content of each file, by name."""
     files = {
-        filenames.SUMMARY: spreadsheets.summary_csv(results),
-        filenames.RANKING: spreadsheets.ranking_csv(results),
+        filenames.SUMMARY: exports.summary_csv(results),
+        filenames.RANKING: exports.ranking_csv(results),
     }
     if not with_figures:
         return files

@@ -10,8 +10,7 @@ from playwright.sync_api import sync_playwright
 
 import npg_jax
 from npg_jax.errors import Caution
-from npg_jax.report import filenames
-from npg_jax.report import style as fonts
+from npg_jax.report import filenames, style
 from tests.helpers import PAPER, ROOT, scenarios
 
 
@@ -50,11 +49,11 @@ def test_a_backend_that_is_not_installed_does_no_harm(tmp_path):
 
 def test_fonts_fall_back_or_warn(monkeypatch):
     bundled = fonts.font_manager.findfont("STIXGeneral")
-    monkeypatch.setattr(fonts.font_manager, "findSystemFonts", lambda: [bundled])
-    assert fonts.families_for("café\nθ") == ["DejaVu Sans"]
-    assert fonts.families_for("𝒜") == ["DejaVu Sans", "STIXGeneral"]
+    monkeypatch.setattr(style.font_manager, "findSystemFonts", lambda: [bundled])
+    assert style.families_for("café\nθ") == ["DejaVu Sans"]
+    assert style.families_for("𝒜") == ["DejaVu Sans", "STIXGeneral"]
     with pytest.warns(Caution, match="No installed font has 京北"):
-        fonts.families_for("北京")
+        style.families_for("北京")
 
 
 def test_file_names_keep_their_marks():

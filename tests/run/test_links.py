@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from npg_jax.errors import InputError, RunError
-from npg_jax.run import hosts as links
+from npg_jax.run import hosts
 from tests.helpers import write_small
 
 
@@ -15,16 +15,16 @@ from tests.helpers import write_small
 def cluster():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        return links.Cluster("127.0.0.1", probe.getsockname()[1], 2, 0, None, patience=5)
+        return hosts.Cluster("127.0.0.1", probe.getsockname()[1], 2, 0, None, patience=5)
 
 
 def test_a_stranger_is_dropped_and_arrays_arrive_whole(cluster):
-    with links.listen(cluster) as server, ThreadPoolExecutor() as pool:
+    with hosts.listen(cluster) as server, ThreadPoolExecutor() as pool:
         assert server.getsockname()[0] == "127.0.0.1"
-        accepted = pool.submit(links.accept, cluster, server)
+        accepted = pool.submit(hosts.accept, cluster, server)
         with socket.create_connection(cluster[:2]) as stranger:
             stranger.sendall(b"GET / HTTP/1.1\r\n\r\n")
-        other, (first,) = links.connect(cluster), accepted.result()
+        other, (first,) = hosts.connect(cluster), accepted.result()
     other.send("tally", [1, "é"], {"mean": np.array([1 / 3])})
     kind, value, arrays = first.receive()
     assert (kind, value, arrays["mean"].item()) == ("tally", [1, "é"], 1 / 3)

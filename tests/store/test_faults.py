@@ -18,7 +18,6 @@ import pytest
 import npg_jax
 from npg_jax.errors import InputError, RunError
 from npg_jax.store import files, results
-from npg_jax.store import files as locks
 from npg_jax.store.folder import Folder
 from tests.helpers import ROOT, write_small
 

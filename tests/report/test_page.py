@@ -48,7 +48,7 @@ def test_a_backend_that_is_not_installed_does_no_harm(tmp_path):
 
 
 def test_fonts_fall_back_or_warn(monkeypatch):
-    bundled = fonts.font_manager.findfont("STIXGeneral")
+    bundled = style.font_manager.findfont("STIXGeneral")
     monkeypatch.setattr(style.font_manager, "findSystemFonts", lambda: [bundled])
     assert style.families_for("café\nθ") == ["DejaVu Sans"]
     assert style.families_for("𝒜") == ["DejaVu Sans", "STIXGeneral"]

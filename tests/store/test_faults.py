@@ -115,7 +115,7 @@ def test_a_file_system_without_locks(sweep, monkeypatch, code):
 def test_a_macos_share_has_no_locks(monkeypatch):
     monkeypatch.setattr(errno, "ENOTSUP", 45)  # On Linux it has the same number as EOPNOTSUPP.
     monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(45, "not supported")))
-    assert runpy.run_path(locks.__file__)["try_shared_lock"](None) is False
+    assert runpy.run_path(files.__file__)["try_shared_lock"](None) is False
 
 
 @pytest.mark.parametrize("fault", ["h5py", "h5netcdf", "a failing call"])

@@ -112,7 +112,7 @@ def _restored(
     study: Study, keys: dict[str, Any], options: dict[str, Any], effects: dict[int, Any]
 ) -> GameValues:
     """The one cell's setting, with the traced numbers back in their places."""
-    (contender,), scenario = study.contenders.values(), study.cells[0].values.scenario
+    (contender,), scenario = study.policies.values(), study.cells[0].values.scenario
     features = tuple(
         replace(feature, effect=effects.get(index, feature.effect))
         for index, feature in enumerate(scenario.features)

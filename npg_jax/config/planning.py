@@ -71,8 +71,8 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
             cells += [cell(venue, contender, *pair) for pair in zip(places, swept, strict=True)]
     study = Study(
         config=config,
-        venues={venue.name: venue for venue in venues},
-        contenders={contender.label: contender for contender in contenders},
+        scenarios={venue.name: venue for venue in venues},
+        policies={contender.label: contender for contender in contenders},
         extra_metrics=extra,
         axes=axes,
         cells=cells,
@@ -87,7 +87,7 @@ def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
 
 def _shared_options(study: Study) -> Iterator[str]:
     """Warn where one value goes to a user's option, and also to another of the same name."""
-    for contender in study.contenders.values():
+    for contender in study.policies.values():
         declared = contender.policy.options_by_owner
         own = [role for role in ROLES if getattr(contender.policy, role).is_own]
         for name in [*contender.given, *study.axes]:
@@ -109,11 +109,13 @@ def _owners(study: Study, name: str) -> dict[str, str]:
     """For each policy and scenario that declares this option, the kind of part that does."""
     owners = {
         contender.label: "own part" if getattr(contender.policy, role).is_own else "built-in part"
-        for contender in study.contenders.values()
+        for contender in study.policies.values()
         for role in ROLES
         if name in getattr(contender.policy, role).declared_options
     }
-    return owners | {v.name: "demand" for v in study.venues.values() if name in dict(v.curve_keys)}
+    return owners | {
+        v.name: "demand" for v in study.scenarios.values() if name in dict(v.curve_keys)
+    }
 
 
 def _sweepable(

@@ -10,12 +10,11 @@ import jax
 
 from npg_jax.agents.oful import JOINT_OPTIMIST
 from npg_jax.agents.piyavskii import PIYAVSKII
-from npg_jax.config import scenarios
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game
 from npg_jax.config.own_parts import Plugin
 from npg_jax.config.policies import ResolvedPolicy
-from npg_jax.config.scenarios import ResolvedScenario
+from npg_jax.config.scenarios import ResolvedScenario, described_features
 from npg_jax.config.schema import Config
 from npg_jax.engine.game import GameStructure, GameValues, one_game
 from npg_jax.engine.machine import processor
@@ -50,8 +49,8 @@ def _revision(cell: Cell) -> int:
 @dataclass(frozen=True)
 class Study:
     config: Config
-    venues: dict[str, ResolvedScenario]
-    contenders: dict[str, ResolvedPolicy]
+    scenarios: dict[str, ResolvedScenario]
+    policies: dict[str, ResolvedPolicy]
     extra_metrics: dict[str, Plugin[Metric]]
     axes: dict[str, list[Any]]
     cells: list[Cell]
@@ -60,14 +59,14 @@ class Study:
 
     @property
     def coordinates(self) -> dict[str, list[Any]]:
-        return {"scenario": list(self.venues), "policy": list(self.contenders), **self.axes}
+        return {"scenario": list(self.scenarios), "policy": list(self.policies), **self.axes}
 
     @property
     def resolved(self) -> dict[str, Any]:
         """The config with its defaults and ranges spelt out. It loads to the same study."""
         spelt_out = {
-            "policies": [contender.resolved(self.axes) for contender in self.contenders.values()],
-            "scenarios": [venue.resolved for venue in self.venues.values()],
+            "policies": [contender.resolved(self.axes) for contender in self.policies.values()],
+            "scenarios": [venue.resolved for venue in self.scenarios.values()],
             "grid": self.axes,
             "extra_metrics": {name: p.reference for name, p in self.extra_metrics.items()},
         }
@@ -87,7 +86,7 @@ class Study:
 
     def _described(self, cell: Cell) -> list[Any]:
         """A digest may not tell two of a user's parts apart, so their names count too."""
-        contender, (scenario, options) = self.contenders[cell.policy], cell.values
+        contender, (scenario, options) = self.policies[cell.policy], cell.values
         code = [contender.base, contender.code, contender.code and contender.label]
         released = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
         later = {
@@ -98,7 +97,7 @@ class Study:
         if revision := _revision(cell):
             later["revision"] = revision
         if scenario.features:
-            later["features"] = scenarios.described_features(scenario.features)
+            later["features"] = described_features(scenario.features)
         if cell.demand_code:
             later["demand"] = [cell.demand_code, cell.scenario]
         options = without_defaults(options, contender.policy.options)
@@ -128,7 +127,7 @@ class Study:
         return {
             structure: cell
             for structure, cell in firsts.items()
-            if self.contenders[cell.policy].code or cell.demand_code or self.extra_metrics
+            if self.policies[cell.policy].code or cell.demand_code or self.extra_metrics
         }
 
     @cached_property
@@ -142,7 +141,7 @@ class Study:
 
     def owners(self, cell: Cell) -> str:
         """The user's code in a cell, as the subject of a sentence."""
-        names = [f"policy {cell.policy!r}"] * bool(self.contenders[cell.policy].code)
+        names = [f"policy {cell.policy!r}"] * bool(self.policies[cell.policy].code)
         names += [f"the demand of {cell.scenario!r}"] * bool(cell.demand_code)
         subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
         return subject[:1].upper() + subject[1:]
@@ -154,7 +153,7 @@ class Study:
         """
         cell, metrics = self.own_kernels[structure], [x.digest for x in self.extra_metrics.values()]
         contender, has_callbacks = (
-            self.contenders[cell.policy],
+            self.policies[cell.policy],
             self.inspections[structure].has_callbacks,
         )
         software = [jax.__version__, package_digest(), processor(), self.config.precision]

@@ -91,7 +91,7 @@ def first_release_keys(
         for chunk in chunks
         for row, key in enumerate(chunk.keys)
         if (index := candidates.get(key)) is not None
-        and study.contenders[(cell := study.cells[index]).policy].code
+        and study.policies[(cell := study.cells[index]).policy].code
         and _replays(study, devices, cell, _stored(chunk, row, cell.structure), is_strict=True)
     }
 

@@ -22,7 +22,7 @@ from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
-from npg_jax.report import filenames, studio
+from npg_jax.report import figure_process, filenames
 from npg_jax.report.publish import published
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
@@ -141,7 +141,9 @@ class Sweep:
                 not target.is_explicit,
                 warn,
             ) as store,
-            studio.opened() if self._wants_studio(target) else nullcontext() as second_process,
+            figure_process.start()
+            if self._wants_figure_process(target)
+            else nullcontext() as second_process,
         ):
             results = store.finished()
             store.fill(assembly)
@@ -151,11 +153,11 @@ class Sweep:
             if results is None:
                 store.save(results := assembly.dataset(device=self._place, **provenance))
             store.checkpoints.clear()
-            for name, content in publish(results, studio=second_process).items():
+            for name, content in publish(results, second_process=second_process).items():
                 store.folder.write(name, content)
         return results, store.folder.path
 
-    def _wants_studio(self, target: Target) -> bool:
+    def _wants_figure_process(self, target: Target) -> bool:
         """Once Matplotlib is loaded here, a new process would cost more time than it saves."""
         is_fresh = "matplotlib" not in sys.modules
         return target.with_figures and is_fresh and can_spare_a_process(self.study)

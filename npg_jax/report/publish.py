@@ -10,11 +10,11 @@ import sys
 import xarray as xr
 
 from npg_jax.report import exports, filenames
-from npg_jax.report.studio import FigureProcess
+from npg_jax.report.figure_process import FigureProcess
 
 
 def published(
-    results: xr.Dataset, with_figures: bool, studio: FigureProcess | None = None
+    results: xr.Dataset, with_figures: bool, second_process: FigureProcess | None = None
 ) -> dict[str, bytes]:
     """The content of each file, by name."""
     files = {
@@ -23,13 +23,14 @@ def published(
     }
     if not with_figures:
         return files
-    if studio:
-        studio.order(results)
+    if second_process:
+        second_process.send_results(results)
     load_matplotlib()
     from npg_jax.report import figures, page
 
     lead, images = page.Lead.draw(results), []
-    for plot, rendered in (studio and studio.collect()) or figures.render_all(results):
+    received = second_process and second_process.receive_figures()
+    for plot, rendered in received or figures.render_all(results):
         files |= {f"{plot.stem}.{suffix}": content for suffix, content in rendered.items()}
         images.append((plot, rendered["png"]))
     return files | {filenames.PAGE: page.render(results, lead, images)}

@@ -9,13 +9,14 @@ import pytest
 
 import npg_jax
 from npg_jax.errors import Caution
-from npg_jax.report import figures, studio
+from npg_jax.report import figure_process, figures
 from npg_jax.report.publish import published
 from tests.helpers import ROOT, SMALL
 
 # Runs `npg sweep` in a process that cannot draw the figures itself.
 CANNOT_DRAW = """\
-from npg_jax import cli, machine
+from npg_jax import cli
+from npg_jax.engine import machine
 from npg_jax.report import publish
 
 def load_matplotlib():
@@ -26,8 +27,8 @@ machine.cores, publish.load_matplotlib = lambda: 2, load_matplotlib
 cli.main()
 """
 WAITS = """\
-from npg_jax.report import studio
-with studio.opened():
+from npg_jax.report import figure_process
+with figure_process.start():
     print(flush=True)
     input()
 """
@@ -44,7 +45,7 @@ def drawn_here(results):
 
 
 def test_it_draws_the_same_bytes(results, drawn_here):
-    with studio.opened() as second, mock.patch.object(figures, "render_all") as draw_here:
+    with figure_process.start() as second, mock.patch.object(figures, "render_all") as draw_here:
         assert published(results, True, second) == drawn_here
     draw_here.assert_not_called()
 
@@ -55,7 +56,7 @@ def test_figures_are_drawn_here_if_it_fails(results, drawn_here, monkeypatch, tm
         monkeypatch.setenv("PYTHONHOME", str(tmp_path))
     else:
         monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
-    with studio.opened() as second:
+    with figure_process.start() as second:
         assert published(results, True, second) == drawn_here
 
 
@@ -63,9 +64,9 @@ def test_figures_are_drawn_here_if_it_fails(results, drawn_here, monkeypatch, tm
 def test_its_warnings_are_not_lost(results):
     rare = "\U00013000\U00016a40\U0001e900\U0002a6d6"
     renamed = results.assign_coords(policy=[rare + x for x in results["policy"].values])
-    with studio.opened() as second:
-        second.order(renamed)
-        assert second.collect() is None
+    with figure_process.start() as second:
+        second.send_results(renamed)
+        assert second.receive_figures() is None
     with pytest.warns(Caution, match="No installed font"):
         list(figures.render_all(renamed))
 

@@ -1,4 +1,4 @@
-"""`python -m experiments.censoring`: what seeing only sales costs the leader."""
+"""`python -m experiments.censoring` measures the leader's extra regret when only sales are seen."""
 
 from typing import Annotated, Any
 

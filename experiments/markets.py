@@ -1,4 +1,4 @@
-"""`python -m experiments.markets`: cvp against LNPG, in the paper's markets and in random ones."""
+"""`python -m experiments.markets` compares cvp with LNPG in the paper's markets and random ones."""
 
 from typing import Annotated, Any
 
@@ -7,6 +7,7 @@ import typer
 import xarray as xr
 
 import npg_jax
+from experiments.common.scenarios import random_markets
 from npg_jax import cli
 from npg_jax.cli import console
 
@@ -20,16 +21,6 @@ _TARGETS = {
 }
 _COSTLY = 0.05
 """A trial is costly if it costs the leader this share of her equilibrium profit in all."""
-
-
-def random_markets(count: int, seed: int) -> list[dict[str, Any]]:
-    """Log-uniform in the choke price, θ0/σ, θ0 and κ/θ1. The last spans the paper's values."""
-    low, high = np.log([[0.5, 3, 10, 0.01], [50, 100, 1000, 0.43]])
-    draws = np.exp(np.random.default_rng(seed).uniform(low, high, (count, 4))).tolist()
-    return [
-        {"name": str(i), "theta0": d, "theta1": d / h, "sigma": d / s, "kappa": k * d / h}
-        for i, (h, s, d, k) in enumerate(draws)
-    ]
 
 
 def ratios(results: xr.Dataset) -> np.ndarray:

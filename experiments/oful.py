@@ -1,4 +1,4 @@
-"""`python -m experiments.oful`: OFUL in the paper's markets and in random ones."""
+"""`python -m experiments.oful` measures OFUL's coverage and loss in many markets."""
 
 from typing import Annotated, Any
 
@@ -6,8 +6,8 @@ import typer
 import xarray as xr
 
 import npg_jax
-from experiments.markets import random_markets
-from experiments.rates import per_round
+from experiments.common.rates import per_round
+from experiments.common.scenarios import random_markets
 from npg_jax import cli
 from npg_jax.cli import console
 

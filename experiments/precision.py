@@ -1,4 +1,4 @@
-"""`python -m experiments.precision`: float32 against float64 over a long horizon."""
+"""`python -m experiments.precision` compares float32 with float64 over a long horizon."""
 
 from typing import Annotated, Any
 

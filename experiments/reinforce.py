@@ -1,4 +1,4 @@
-"""`python -m experiments.reinforce`: a small network learns the leader's seat by REINFORCE."""
+"""`python -m experiments.reinforce` trains a small network to play the leader, by REINFORCE."""
 
 from functools import partial
 from typing import Annotated, Any

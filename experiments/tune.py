@@ -1,4 +1,4 @@
-"""`python -m experiments.tune`: tuning LNPG's κ by gradient descent, checked against a grid."""
+"""`python -m experiments.tune` tunes LNPG's κ by gradient descent, and checks it against a grid."""
 
 from functools import partial
 from typing import Annotated, Any

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import npg_jax
-from experiments.rates import per_round
+from experiments.common.rates import per_round
 from npg_jax.engine.devices import known_options
 
 QUICK_COMPILER = {  # Code that is four times slower, in a third of the time.

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import a100, gpu
+from experiments.gpu import a100
+from experiments.gpu.launches import as_on_a_gpu
 from tests.helpers import OTHERS, PAPER, ROOT, scenarios
 
 HAS_PLUGIN = importlib.util.find_spec("jax_cuda12_plugin") is not None
@@ -51,21 +52,21 @@ def test_it_agrees_with_the_cpus_own(policy):
         "precision": "float64",
         "save_trials": True,
     }
-    found, _ = gpu.as_on_a_gpu(keys, cores=2)
+    found, _ = as_on_a_gpu(keys, cores=2)
     xr.testing.assert_allclose(found, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow
 def test_only_results_reach_the_host():
     keys = {"trials": 20_000, "horizon": 1000, "policies": ["lnpg"], "scenarios": MARKETS[:1]}
-    found, fetches = gpu.as_on_a_gpu(keys)
+    found, fetches = as_on_a_gpu(keys)
     assert 3 * 20_000 * 4 < sum(fetches) < 1e6
     on_gpu, on_cpu = (x["leader_regret"].isel(round=-1) for x in (found, npg_jax.simulate(keys)))
     xr.testing.assert_allclose(on_gpu, on_cpu, rtol=2e-2)
 
 
 def test_launches_are_counted_through_nested_loops():
-    assert a100.Program(THUNKS, TEXT).work(turns=3) == (2 + 3 * (1 + 8 * 2) + 4, 4)
+    assert a100.CompiledProgram(THUNKS, TEXT).work(turns=3) == (2 + 3 * (1 + 8 * 2) + 4, 4)
 
 
 @pytest.mark.slow

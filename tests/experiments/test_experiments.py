@@ -1,13 +1,18 @@
 import importlib
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import benchmark, claims, oful, reinforce, statements, timing, tune
-from tests.helpers import SMALL_BLOCKS
+from experiments import oful, reinforce, tune
+from experiments.benchmark import parts, timing
+from experiments.claims import statements
+from experiments.claims.__main__ import claims
+from tests.helpers import ROOT, SMALL_BLOCKS
 
 
 @pytest.mark.slow
@@ -22,11 +27,11 @@ from tests.helpers import SMALL_BLOCKS
     ],
 )
 def test_baselines_play_the_engines_game(module, policy, trials):
-    regrets = importlib.import_module(f"experiments.baselines.{module}").play(trials, 150)
+    regrets = importlib.import_module(f"experiments.benchmark.baselines.{module}").play(trials, 150)
     found = timing.Timing(0, 0, 0, [(r.mean(), r.std() / trials**0.5) for r in regrets])
     keys = {"trials": 1024, "horizon": 150, "policies": [policy]} | SMALL_BLOCKS
-    assert benchmark.agree(timing.engine(keys, 1), found)
-    assert not benchmark.agree(timing.engine(keys | {"horizon": 30}, 1), found)
+    assert parts.agree(timing.engine(keys, 1), found)
+    assert not parts.agree(timing.engine(keys | {"horizon": 30}, 1), found)
 
 
 @pytest.mark.parametrize(("exponent", "holds"), [(0.5, True), (0.8, False)])
@@ -35,13 +40,13 @@ def test_growth_is_seen_through_a_one_off_cost(exponent, holds):
     regret = 1e4 + rounds**exponent * np.ones((3, 1, 1, 1))
     coordinates = {"run": range(3), "scenario": ["a"], "statistic": ["mean"], "round": rounds}
     curves = xr.Dataset({"leader_regret": xr.DataArray(regret, coordinates)})
-    (found,) = statements.leader_growth(statements.Evidence(curves, None, []))
+    (found,) = statements.leader_growth(statements.Measurements(curves, None, []))
     assert (found.value, found.holds) == (pytest.approx(exponent), holds)
 
 
 @pytest.mark.slow
 def test_the_claims_run_and_tell_true_from_false(tmp_path, capsys):
-    claims.claims(trials=64, horizon=10_000, out=tmp_path)
+    claims(trials=64, horizon=10_000, out=tmp_path)
     sections = capsys.readouterr().out.split("\n\nTheorem ")
     assert (tmp_path / "claims.png").is_file()
     assert "fails" not in sections[0]
@@ -82,3 +87,25 @@ def test_reinforce_beats_ucb_where_it_was_trained(capsys):
 def test_the_public_names():
     assert all(callable(getattr(npg_jax, name)) for name in npg_jax.__all__)
     assert not hasattr(npg_jax, "anything_else")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sweep",
+        "benchmark",
+        "gpu",
+        "claims",
+        "markets",
+        "oful",
+        "censoring",
+        "precision",
+        "tune",
+        "reinforce",
+    ],
+)
+def test_each_documented_command_starts(name):
+    command = [sys.executable, "-m", f"experiments.{name}", "--help"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
+    assert "Usage:" in done.stdout

@@ -3,8 +3,8 @@
 import numpy as np
 from mabwiser.mab import MAB, LearningPolicy
 
-from experiments.baselines import market, with_numpy
-from experiments.baselines.arrays import Array, Trials
+from experiments.benchmark.baselines import market, with_numpy
+from experiments.benchmark.baselines.arrays import Array, Trials
 
 _PRICES = np.linspace(0, market.PRICE_MAX, 50)
 

@@ -1,20 +1,17 @@
-"""`python -m experiments.benchmark`: the engine beside other implementations, and how it scales."""
+"""Five parts of the benchmark. Each is a function that times something and prints a table."""
 
 import importlib.util
 import math
 import tempfile
-from functools import partial
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
-from experiments import targets, timing
-from experiments.timing import Timing, apart
-from npg_jax import cli
-from npg_jax.cli import arguments, console
-from npg_jax.engine import machine
-from npg_jax.errors import InputError, RunError, size, suggest
+from experiments.benchmark import timing
+from experiments.benchmark.timing import Timing, in_new_process
+from experiments.common.scenarios import WIDER, with_features
+from npg_jax.cli import console
+from npg_jax.errors import RunError, size
 from npg_jax.report.wording import number
 
 _HORIZON = 1000
@@ -40,8 +37,9 @@ def _table(title: str, header: list[str], rows: list[list[str]], note: str = "")
 
 
 def baselines(device: str, repeats: int) -> None:
+    """Time the engine and each baseline, and check that their regrets agree."""
     engines = {
-        policy: apart(timing.engine, {"policies": [policy], "device": device}, repeats)
+        policy: in_new_process(timing.engine, {"policies": [policy], "device": device}, repeats)
         for policy in ("lnpg", "ucb")
     }
     runs = [(f"engine, {policy}", policy, 20_000, run) for policy, run in engines.items()]
@@ -50,7 +48,12 @@ def baselines(device: str, repeats: int) -> None:
             console.warn(f"{label} is left out. Install it with `pip install '.[bench]'`.")
             continue
         runs.append(
-            (label, policy, trials, apart(timing.baseline, module, trials, _HORIZON, repeats))
+            (
+                label,
+                policy,
+                trials,
+                in_new_process(timing.baseline, module, trials, _HORIZON, repeats),
+            )
         )
     rows = [
         [
@@ -72,6 +75,8 @@ def baselines(device: str, repeats: int) -> None:
 
 
 def scaling(device: str, repeats: int) -> None:
+    """Print how time grows with trials, rounds, grid points and arms."""
+
     def ucb(arms: int) -> dict[str, Any]:
         return {"policies": [{"name": "ucb", "arms": arms}]}
 
@@ -85,15 +90,17 @@ def scaling(device: str, repeats: int) -> None:
     for name, points in series.items():
         before = None
         for value, keys in points:
-            seconds = apart(timing.engine, keys | {"device": device}, repeats).seconds
+            seconds = in_new_process(timing.engine, keys | {"device": device}, repeats).seconds
             growth = f"{seconds / before:.2f}" if before else ""
             rows.append([name, f"{value:,}", f"{seconds:.2f}", growth])
             before = seconds
     note = "Otherwise 20,000 trials of 1,000 rounds."
     _table("How time grows", ["", "value", "seconds", "× the row above"], rows, note)
 
-    alone = apart(timing.engine, {"trials": 1, "horizon": 10**6, "device": device}, 1).seconds
-    numpy = apart(timing.baseline, "with_numpy", 1, 20_000, 1).seconds * 50
+    alone = in_new_process(
+        timing.engine, {"trials": 1, "horizon": 10**6, "device": device}, 1
+    ).seconds
+    numpy = in_new_process(timing.baseline, "with_numpy", 1, 20_000, 1).seconds * 50
     print(
         f"One trial of 1,000,000 rounds takes {alone:.1f} s. NumPy takes {numpy / alone:.0f} times "
         "as long a round (timed over 20,000).\n"
@@ -106,6 +113,8 @@ def _first_and_second(device: str) -> list[float]:
 
 
 def command(device: str, repeats: int) -> None:
+    """Print the wall time of whole `npg sweep` commands."""
+
     def best(*configs: dict[str, Any]) -> np.ndarray:
         """The configs take turns, so that a machine's slow spell does not fall on one alone."""
         with tempfile.TemporaryDirectory() as cache:
@@ -140,6 +149,7 @@ def _range(start: float, stop: float, points: int) -> dict[str, float]:
 
 
 def memory(device: str, repeats: int) -> None:
+    """Print the peak memory of `npg sweep` as trials and rounds grow."""
     rows = []
     with tempfile.TemporaryDirectory() as cache:
         timing.sweep(cache, device)  # So that no row includes the compiler.
@@ -151,10 +161,11 @@ def memory(device: str, repeats: int) -> None:
 
 
 def markets(device: str, repeats: int) -> None:
+    """Print the time of a trial-round of LNPG with costs, lost sales or features."""
     limits = {"plain": "", "costs": "2", "sales": "3", "2_features": "3", "8_features": "10"}
-    kinds = {"plain": {}, "costs": timing.WIDER["costs"], "sales": timing.WIDER["sales"]}
-    kinds |= {f"{count}_features": timing.with_features(count) for count in (1, 2, 4, 8, 16)}
-    seconds = apart(timing.further_rounds, list(kinds.values()), device, repeats)
+    kinds = {"plain": {}, "costs": WIDER["costs"], "sales": WIDER["sales"]}
+    kinds |= {f"{count}_features": with_features(count) for count in (1, 2, 4, 8, 16)}
+    seconds = in_new_process(timing.further_rounds, list(kinds.values()), device, repeats)
     rows = [
         [
             name.replace("_", " "),
@@ -166,35 +177,3 @@ def markets(device: str, repeats: int) -> None:
     ]
     note = "With costs, σ is unknown too."
     _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
-
-
-_PARTS = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
-_NAMES = ["targets", *_PARTS]
-
-
-def benchmark(
-    parts: Annotated[
-        list[str] | None, typer.Argument(metavar="PART", help=f"Any of {', '.join(_NAMES)}.")
-    ] = None,
-    repeats: Annotated[int, typer.Option(min=1, help="Each time is the best of this many.")] = 3,
-    device: arguments.Device = "auto",
-    yardstick: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COMMAND",
-            help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
-        ),
-    ] = None,
-) -> None:
-    """Time the engine. Run it on an idle machine, and compare figures from one run only."""
-    for part in parts or ():
-        if part not in _NAMES:
-            raise InputError(f"There is no part {part!r}. {suggest(part, _NAMES)}")
-    found = apart(timing.describe, device)
-    print(f"{machine.processor().get('model name', 'CPU')}; running on {found}\n")
-    for part in parts or _NAMES:
-        _PARTS.get(part, partial(targets.show, yardstick=yardstick))(device, repeats)
-
-
-if __name__ == "__main__":
-    cli.run(benchmark)

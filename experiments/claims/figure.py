@@ -1,10 +1,10 @@
-"""The measured curves behind the claims, on log axes, with the slopes that the paper promises."""
+"""The figure of the claims: measured curves on log axes, beside the paper's promised slopes."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from experiments.statements import Evidence
+from experiments.claims.statements import Measurements
 from npg_jax.report import style
 
 
@@ -15,11 +15,11 @@ def _per_round(total: xr.DataArray) -> xr.DataArray:
     return sparse.diff("round") / sparse["round"].diff("round")
 
 
-def render(evidence: Evidence) -> dict[str, bytes]:
-    constant, curve = evidence.constant, evidence.curve
+def render(measured: Measurements) -> dict[str, bytes]:
+    constant, curve = measured.constant, measured.curve
     choke_error = curve("choke_error", "q75") / constant(lambda solved: solved["choke_price"])
     best = constant(lambda solved: solved["riskless"]["leader_profit"])
-    t = np.geomspace(100, evidence.decades[-1])
+    t = np.geomspace(100, measured.decades[-1])
     decay = np.sqrt(np.log(t) / t)
     panels = (  # Title, label, curves, and the reference with its name.
         ("Lemma 3.1", "Coverage", curve("coverage"), 0.95 + 0 * t, "0.95"),
@@ -45,7 +45,7 @@ def render(evidence: Evidence) -> dict[str, bytes]:
             decay / 10,
             "√(ln t / t)",
         ),
-        ("Theorem 6", "Distance from a* / a*", evidence.distance, decay, "√(ln t / t)"),
+        ("Theorem 6", "Distance from a* / a*", measured.distance, decay, "√(ln t / t)"),
     )
     with style.house_style():
         figure = Figure(figsize=(style.WIDTH, 5.2))
@@ -57,5 +57,5 @@ def render(evidence: Evidence) -> dict[str, bytes]:
             axes.plot(t, reference, color=style.INK, linewidth=0.7)
             axes.set(title=f"{title}: {name}", xlabel="Round", ylabel=label)
             style.logarithmic(axes, "xy")
-        style.legend(figure, axes.lines, [*evidence.lnpg["scenario"].values, "promised"])
+        style.legend(figure, axes.lines, [*measured.lnpg["scenario"].values, "promised"])
         return style.render(figure)

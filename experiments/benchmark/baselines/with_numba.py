@@ -8,7 +8,7 @@ import math
 import numba
 import numpy as np
 
-from experiments.baselines.market import (
+from experiments.benchmark.baselines.market import (
     BEST_PROFIT,
     KAPPA,
     PRICE_MAX,

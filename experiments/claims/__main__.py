@@ -1,4 +1,4 @@
-"""`python -m experiments.claims`: the paper's theorems, measured in its own markets."""
+"""`python -m experiments.claims` runs the sweeps, and prints whether each theorem holds."""
 
 import math
 from pathlib import Path
@@ -18,9 +18,10 @@ _MISTAKEN = _EXACT | {"label": "mistaken", "leader_assumes": "riskless"}
 
 
 def gather(trials: int, horizon: int) -> Any:
+    """Run the sweeps that the claims are tested on, and return their `Measurements`."""
     import xarray as xr
 
-    from experiments.statements import Evidence
+    from experiments.claims.statements import Measurements
     from npg_jax.store.results import config_of
 
     def paper(**keys: Any) -> xr.Dataset:
@@ -37,7 +38,7 @@ def gather(trials: int, horizon: int) -> Any:
         for rounds in (horizon // 10, horizon)
     )
     slopes = (end["final_leader_regret"] - start["final_leader_regret"]) / (0.9 * horizon)
-    return Evidence(
+    return Measurements(
         lnpg=xr.concat([run.squeeze("policy", drop=True) for run in runs], "run"),
         penalty=slopes.sel(policy="mistaken") - slopes.sel(policy="knowing"),
         equilibria=[
@@ -64,12 +65,12 @@ def claims(
     if horizon not in [10**power for power in range(4, 9)]:
         raise InputError(f"--horizon must be a power of ten, from 10000, not {horizon}.")
 
-    from experiments import claims_figure
-    from experiments.statements import STATEMENTS
+    from experiments.claims import figure
+    from experiments.claims.statements import STATEMENTS
     from npg_jax.store.folder import write_files
 
     write_files(out, {}, console.warn)  # A bad folder is refused now, not minutes from now.
-    evidence = gather(trials, horizon)
+    measured = gather(trials, horizon)
     for statement in STATEMENTS:
         rows = [
             [
@@ -78,13 +79,13 @@ def claims(
                 _rule(found.low, found.high),
                 "holds" if found.holds else "fails",
             ]
-            for found in statement.test(evidence)
+            for found in statement.test(measured)
         ]
         title = f"\n{statement.name}: {statement.claim}.\nMeasured: {statement.measure}."
         console.print_table(title, "", ["", "measured", "rule", "verdict"], rows, labels=1)
     write_files(
         out,
-        {f"claims.{kind}": file for kind, file in claims_figure.render(evidence).items()},
+        {f"claims.{kind}": file for kind, file in figure.render(measured).items()},
         console.warn,
     )
     console.note(f"Wrote {out / 'claims.png'}")

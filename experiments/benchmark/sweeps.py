@@ -1,11 +1,11 @@
-"""The benchmark's part that holds whole sweeps to their targets."""
+"""The part of the benchmark called `targets`, which times whole sweeps."""
 
 import tempfile
 from typing import Any
 
 import numpy as np
 
-from experiments import timing
+from experiments.benchmark import timing
 from npg_jax.cli import console
 
 _CELLS = (2, 26)
@@ -13,17 +13,18 @@ _LEAN: dict[str, Any] = {"metrics": ["leader_regret"], "quantile_trials": 0}
 _CELL, _PAPER = 20_000 * 1000, 8 * 20_000 * 1000  # Trial-rounds.
 
 
-def _turn(cache: str, device: str) -> list[float]:
-    """Everything once, so that a machine's slow spell does not fall on one figure alone."""
+def _time_each_once(cache: str, device: str) -> list[float]:
+    """Time each sweep once, so that a machine's slow spell does not fall on one alone."""
     return [
         *(timing.sweep(cache, device, grid=timing.kappas(n)).seconds for n in _CELLS),
         *(timing.sweep(cache, device, grid=timing.kappas(n), **_LEAN).seconds for n in _CELLS),
-        *timing.apart(timing.cells_from_python, {"device": device}, _CELLS),
+        *timing.in_new_process(timing.cells_from_python, {"device": device}, _CELLS),
         timing.command(cache, "paper", "--device", device).seconds,
     ]
 
 
 def show(device: str, repeats: int, yardstick: str | None) -> None:
+    """Print the time of a trial-round in whole sweeps."""
     turns, yardsticks = [], []
     with tempfile.TemporaryDirectory() as cache:
         for keys in ({}, _LEAN):
@@ -31,7 +32,7 @@ def show(device: str, repeats: int, yardstick: str | None) -> None:
         timing.command(cache, "paper", "--device", device, "--no-plots")
         for _ in range(repeats):
             yardsticks += [timing.yardstick(yardstick)] if yardstick else []
-            turns.append(_turn(cache, device))
+            turns.append(_time_each_once(cache, device))
     *pairs, paper = np.min(turns, axis=0) * 1e9
     full, lean, python = np.diff(np.reshape(pairs, (-1, 2)))[:, 0] / np.diff(_CELLS) / _CELL
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from experiments.baselines.arrays import Array, Library
+from experiments.benchmark.baselines.arrays import Array, Library
 
 NUMPY = Library(np, scipy.special)
 

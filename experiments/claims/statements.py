@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from experiments.rates import per_round
+from experiments.common.rates import per_round
 from npg_jax.market import newsvendor
 from npg_jax.market.families import LINEAR
 
@@ -19,6 +19,8 @@ SLACK = 0.05
 
 
 class Finding(NamedTuple):
+    """One measured value, with the limits within which a statement holds."""
+
     case: str
     value: float
     margin: float
@@ -31,7 +33,9 @@ class Finding(NamedTuple):
         return self.value + self.margin >= self.low and self.value - self.margin <= self.high
 
 
-class Evidence(NamedTuple):
+class Measurements(NamedTuple):
+    """The simulated results and the equilibria that the statements are tested on."""
+
     lnpg: xr.Dataset
     """LNPG in the paper's markets, with a dimension `run` of independent repeats."""
     penalty: xr.DataArray
@@ -92,11 +96,11 @@ def _count_markets(is_faulty: Callable[[np.ndarray, np.ndarray], Any]) -> list[F
     return findings
 
 
-def monotone(evidence: Evidence) -> list[Finding]:
+def monotone(measured: Measurements) -> list[Finding]:
     return _count_markets(lambda _, orders: ((np.diff(orders) >= 0) & (orders[:, 1:] > 0)).any(1))
 
 
-def one_peak(evidence: Evidence) -> list[Finding]:
+def one_peak(measured: Measurements) -> list[Finding]:
     def has_other_peaks(prices: np.ndarray, orders: np.ndarray) -> np.ndarray:
         rises = np.diff(prices * orders, prepend=0) > 0
         return (rises[:, :-1] & ~rises[:, 1:]).sum(1) != 1
@@ -104,47 +108,49 @@ def one_peak(evidence: Evidence) -> list[Finding]:
     return _count_markets(has_other_peaks)
 
 
-def coverage(evidence: Evidence) -> list[Finding]:
-    return _findings(evidence.curve("coverage").isel(round=-1), low=0.95)
+def coverage(measured: Measurements) -> list[Finding]:
+    return _findings(measured.curve("coverage").isel(round=-1), low=0.95)
 
 
-def choke_decay(evidence: Evidence) -> list[Finding]:
-    rounds = evidence.decades[1:]
+def choke_decay(measured: Measurements) -> list[Finding]:
+    rounds = measured.decades[1:]
     (promised,) = np.diff(np.log10(np.sqrt(np.log(rounds) / rounds)))
-    measured = _decay(evidence.curve("choke_error", "q75"), evidence.decades)
-    return _findings(measured, high=promised + SLACK)
+    exponent = _decay(measured.curve("choke_error", "q75"), measured.decades)
+    return _findings(exponent, high=promised + SLACK)
 
 
-def choke_sum(evidence: Evidence) -> list[Finding]:
-    total = evidence.curve("choke_error", "q75").cumulative_integrate("round")
-    return _growth_findings(total, evidence.decades)
+def choke_sum(measured: Measurements) -> list[Finding]:
+    total = measured.curve("choke_error", "q75").cumulative_integrate("round")
+    return _growth_findings(total, measured.decades)
 
 
-def follower_slope(evidence: Evidence) -> list[Finding]:
-    _, start, end = evidence.decades
-    regret = evidence.curve("follower_regret")
+def follower_slope(measured: Measurements) -> list[Finding]:
+    _, start, end = measured.decades
+    regret = measured.curve("follower_regret")
     slope = per_round(regret, start, end)
-    return _findings(slope / evidence.constant(lambda solved: solved["epsilon_B"]), high=1)
+    return _findings(slope / measured.constant(lambda solved: solved["epsilon_B"]), high=1)
 
 
-def leader_growth(evidence: Evidence) -> list[Finding]:
-    return _growth_findings(evidence.curve("leader_regret"), evidence.decades)
+def leader_growth(measured: Measurements) -> list[Finding]:
+    return _growth_findings(measured.curve("leader_regret"), measured.decades)
 
 
-def penalty(evidence: Evidence) -> list[Finding]:
-    promised = evidence.constant(lambda solved: solved["epsilon_hat"])
-    return _findings(evidence.penalty / promised, low=0.9, high=1.1)
+def penalty(measured: Measurements) -> list[Finding]:
+    promised = measured.constant(lambda solved: solved["epsilon_hat"])
+    return _findings(measured.penalty / promised, low=0.9, high=1.1)
 
 
-def convergence(evidence: Evidence) -> list[Finding]:
-    return _findings(_decay(evidence.distance, evidence.decades), high=-0.1)
+def convergence(measured: Measurements) -> list[Finding]:
+    return _findings(_decay(measured.distance, measured.decades), high=-0.1)
 
 
 class Statement(NamedTuple):
+    """A claim of the paper, what is measured to test it, and the function that measures it."""
+
     name: str
     claim: str
     measure: str
-    test: Callable[[Evidence], list[Finding]]
+    test: Callable[[Measurements], list[Finding]]
 
 
 STATEMENTS = (

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.baselines import market
-from experiments.baselines.market import KAPPA, PRICE_MAX, RIDGE, SIGMA, THETA0, THETA1
+from experiments.benchmark.baselines import market
+from experiments.benchmark.baselines.market import KAPPA, PRICE_MAX, RIDGE, SIGMA, THETA0, THETA1
 
 Array = Any
 

@@ -1,4 +1,4 @@
-"""Timing the engine, a baseline or the command, each in a process of its own."""
+"""Functions that time the engine, a baseline or the `npg` command for the benchmark."""
 
 import importlib
 import json
@@ -17,22 +17,11 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import npg_jax
+from experiments.common.scenarios import SCENARIO
 from npg_jax.errors import InputError, RunError
 from npg_jax.store.names import REGRETS
 
 T = TypeVar("T")
-SCENARIO = {"name": "fig8a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
-
-
-def with_features(count: int) -> dict[str, Any]:
-    return {"features": [{"name": f"x{i}", "kind": "normal", "effect": 2} for i in range(count)]}
-
-
-WIDER: dict[str, dict[str, Any]] = {
-    "costs": {"cost": 3, "salvage": 1, "sigma_known": False},
-    "sales": {"observe": "sales"},
-    **{f"{count}_features": with_features(count) for count in (2, 8)},
-}
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -40,10 +29,10 @@ class Timing(NamedTuple):
     seconds: float
     """The best of the runs after the first."""
     compile_seconds: float
-    """What the first run took beyond that."""
+    """How much longer the first run took than the best."""
     peak_bytes: int
     regrets: list[tuple[float, float]]
-    """The mean and standard error of each."""
+    """The mean and standard error of each final regret."""
 
 
 class Usage(NamedTuple):
@@ -51,8 +40,8 @@ class Usage(NamedTuple):
     peak_bytes: int
 
 
-def apart(function: Callable[..., T], *arguments: Any) -> T:
-    """Call it in a new process, so that it compiles afresh and has its own peak memory."""
+def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function in a new process, where it compiles afresh and has its own peak memory."""
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as pool:
         return pool.submit(function, *arguments).result()
@@ -69,7 +58,7 @@ def _timed(run: Callable[[], T], repeats: int) -> tuple[T, float, float, int]:
 
 
 def engine(keys: dict[str, Any], repeats: int) -> Timing:
-    """`simulate`, with every metric and statistic."""
+    """Time `npg_jax.simulate` with every metric and statistic."""
     config: dict[str, Any] = {
         "trials": 20_000,
         "horizon": 1000,
@@ -112,13 +101,13 @@ def sweep(cache: str, device: str, **keys: Any) -> Usage:
 
 
 def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
-    play = importlib.import_module(f"experiments.baselines.{module}").play
+    play = importlib.import_module(f"experiments.benchmark.baselines.{module}").play
     regrets, seconds, compiling, peak = _timed(partial(play, trials, horizon), repeats)
     return Timing(seconds, compiling, peak, [(r.mean(), r.std() / trials**0.5) for r in regrets])
 
 
 def command(cache: str, *arguments: str) -> Usage:
-    """A whole `npg sweep`, with this compilation cache."""
+    """Time a whole `npg sweep` that keeps its compiled code in the folder `cache`."""
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
         words = [sys.executable, "-m", "npg_jax", "sweep", *arguments, "--out", out]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}

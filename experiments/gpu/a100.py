@@ -36,6 +36,7 @@ _LIMITS = {  # NVIDIA's figures for the 40 GB card.
 
 
 def mesh() -> Mesh:
+    """Return a mesh of one A100, which can be compiled for but cannot run anything."""
     limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
     card = f'gpu_device_info {{{limits}}} platform_name: "CUDA"'
     card += " dnn_version_info {major: 9 minor: 10}"
@@ -47,24 +48,30 @@ def mesh() -> Mesh:
     return Mesh(np.array(found.devices), ("rows",))
 
 
-class Work(NamedTuple):
+class LaunchCounts(NamedTuple):
+    """How often a program launches something on the card, and how often the host waits."""
+
     launches: float = 0
     """Kernels and copies."""
     syncs: float = 0
     """Times that the host reads a condition back."""
 
-    def plus(self, other: "Work", times: float = 1) -> "Work":
-        return Work(self.launches + times * other.launches, self.syncs + times * other.syncs)
+    def plus(self, other: "LaunchCounts", times: float = 1) -> "LaunchCounts":
+        return LaunchCounts(
+            self.launches + times * other.launches, self.syncs + times * other.syncs
+        )
 
 
-class Program(NamedTuple):
+class CompiledProgram(NamedTuple):
+    """The compiler's output for one function."""
+
     thunks: str
     """XLA's list of what it launches."""
     text: str
 
     @classmethod
-    def compile(cls, function: Any, card: Mesh, arguments: Any, **static: Any) -> "Program":
-        """A jitted function, for arguments shaped and sharded like these."""
+    def compile(cls, function: Any, card: Mesh, arguments: Any, **static: Any) -> "CompiledProgram":
+        """Compile a jitted function for arguments shaped and sharded like these."""
 
         def on_card(array: Any) -> jax.ShapeDtypeStruct:
             spec = getattr(getattr(array, "sharding", None), "spec", jax.P())
@@ -78,26 +85,26 @@ class Program(NamedTuple):
             (thunks,) = Path(dump).glob("*.thunk_sequence.txt")
             return cls(thunks.read_text(), compiled.as_text())
 
-    def work(self, turns: float = 0) -> Work:
-        """Of one call, in which a loop whose length is not fixed goes round `turns` times."""
+    def work(self, turns: float = 0) -> LaunchCounts:
+        """Count one call's launches, if each loop of unknown length goes round `turns` times."""
         entry = re.findall(r"(?m)^ENTRY (\S+)", self.text)[0]
         return self._work(self.thunks, entry, turns)
 
-    def _work(self, listing: str, computation: str, turns: float) -> Work:
+    def _work(self, listing: str, computation: str, turns: float) -> LaunchCounts:
         """The listing's loops are in the order of the computation's, which has their lengths."""
         text = re.findall(rf"(?ms)^(?:ENTRY )?{re.escape(computation)} .*?^}}", self.text)[0]
-        loops, total = iter(re.findall(r" while\(.*", text)), Work()
+        loops, total = iter(re.findall(r" while\(.*", text)), LaunchCounts()
         indent = re.findall(r"(?m)^( *)\d+: ", listing)[0]
         for thunk in re.split(rf"(?m)^{indent}\d+: ", listing)[1:]:
             if not thunk.startswith("kWhile"):
                 launches = len(re.findall(r"(?m)^(?: *\d+: )?k[A-Z]", thunk))
-                total = total.plus(Work(launches, syncs=thunk.startswith("kConditional")))
+                total = total.plus(LaunchCounts(launches, syncs=thunk.startswith("kConditional")))
                 continue
             loop, (condition, body) = next(loops), thunk.split("body:\n", 1)
             each = self._work(body, re.findall(r"body=([^\s,]+)", loop)[0], turns)
             if length := re.findall(r'"known_trip_count":\{"n":"(\d+)"', loop):
                 total = total.plus(each, int(length[0]))
             else:
-                check = Work(len(re.findall(r"\d+: k", condition)), syncs=1)
+                check = LaunchCounts(len(re.findall(r"\d+: k", condition)), syncs=1)
                 total = total.plus(each, turns).plus(check, turns + 1)
         return total

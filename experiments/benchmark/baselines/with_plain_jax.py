@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from experiments.baselines import market
-from experiments.baselines.arrays import Array, Library, Trials
+from experiments.benchmark.baselines import market
+from experiments.benchmark.baselines.arrays import Array, Library, Trials
 
 JAX = Library(jnp, jax.scipy.special)
 

@@ -1,0 +1,45 @@
+"""`python -m experiments.benchmark` runs the chosen parts of the benchmark, or all of them."""
+
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from experiments.benchmark import sweeps, timing
+from experiments.benchmark.parts import baselines, command, markets, memory, scaling
+from experiments.benchmark.timing import in_new_process
+from npg_jax import cli
+from npg_jax.cli import arguments
+from npg_jax.engine import machine
+from npg_jax.errors import InputError, suggest
+
+_PARTS = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
+_NAMES = ["targets", *_PARTS]
+
+
+def benchmark(
+    parts: Annotated[
+        list[str] | None, typer.Argument(metavar="PART", help=f"Any of {', '.join(_NAMES)}.")
+    ] = None,
+    repeats: Annotated[int, typer.Option(min=1, help="Each time is the best of this many.")] = 3,
+    device: arguments.Device = "auto",
+    yardstick: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COMMAND",
+            help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
+        ),
+    ] = None,
+) -> None:
+    """Time the engine. Run it on an idle machine, and compare figures from one run only."""
+    for part in parts or ():
+        if part not in _NAMES:
+            raise InputError(f"There is no part {part!r}. {suggest(part, _NAMES)}")
+    found = in_new_process(timing.describe, device)
+    print(f"{machine.processor().get('model name', 'CPU')}; running on {found}\n")
+    for part in parts or _NAMES:
+        _PARTS.get(part, partial(sweeps.show, yardstick=yardstick))(device, repeats)
+
+
+if __name__ == "__main__":
+    cli.run(benchmark)

@@ -1,0 +1,1 @@
+"""The markets and the measures that several experiments use."""

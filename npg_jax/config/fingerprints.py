@@ -1,4 +1,8 @@
-"""Knowing when a user's code has changed, whichever versions of its libraries are installed."""
+"""Digests that tell when a user's code has changed, whichever versions of libraries are installed.
+
+The digest of a user's part goes into the key of each cell that plays it. So a change to what this
+module feeds into a digest would stop every result stored with such a part from being reused.
+"""
 
 import contextlib
 import functools
@@ -12,7 +16,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,62 +24,67 @@ import psutil
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.USER_SITE)
-_DEEPEST, _DEEPEST_SETS = 100, 3
+_MAX_DEPTH = 100
+_MAX_NESTED_SETS = 3
 
 
-def fingerprint(*things: Any) -> str:
-    """A digest of the source of the user's functions, and of the values that they can reach.
+def fingerprint(*things: object) -> str:
+    """Return a digest of the source of the user's functions, and of the values that they can reach.
 
     A library's function counts by its name alone.
     """
-    return _Walk().digest(things)
+    return _ObjectHasher().digest(things)
 
 
 @functools.cache
 def package_digest() -> str:
+    """Return a digest of this package's own source files."""
     return fingerprint([path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))])
 
 
-def reachable(*things: Any) -> list[Any]:
-    """Every object, other than numbers and text, that the fingerprint of these things visits."""
-    walk = _Walk()
-    walk.digest(things)
-    return list(walk.seen.values())
+def reachable(*things: object) -> list[object]:
+    """List the objects, other than numbers and text, that these things' fingerprint visits."""
+    hasher = _ObjectHasher()
+    hasher.digest(things)
+    return list(hasher.seen.values())
 
 
-class _Walk:
-    """A visit to everything that some objects can reach, in a fixed order."""
+class _ObjectHasher:
+    """Visits everything that some objects can reach, in a fixed order, and hashes what it finds."""
 
     def __init__(self, open_sets: tuple[int, ...] = ()) -> None:
-        self.seen: dict[int, Any] = {}  # It holds each object, so that no id is used twice.
+        self.seen: dict[int, object] = {}  # It holds each object, so that no id is used twice.
         self._open_sets = open_sets
 
-    def digest(self, thing: Any, depth: int = 0) -> str:
+    def digest(self, thing: object, depth: int = 0) -> str:
+        """Return the digest of an object. What this hasher has already seen is skipped."""
         digest = hashlib.sha256()
         for piece in self._pieces(thing, depth):
             content = piece.encode(errors="replace") if isinstance(piece, str) else piece
             digest.update(hashlib.sha256(content).digest())
         return digest.hexdigest()
 
-    def _pieces(self, thing: Any, depth: int) -> Iterator[str | bytes]:
+    def _pieces(self, thing: object, depth: int) -> Iterator[str | bytes]:
         if isinstance(thing, bytes):
             yield thing
         elif thing is None or isinstance(thing, str | numbers.Number):
             yield ascii(thing)
-        elif id(thing) not in self.seen and id(thing) not in self._open_sets and depth < _DEEPEST:
+        elif id(thing) not in self.seen and id(thing) not in self._open_sets and depth < _MAX_DEPTH:
             self.seen[id(thing)] = thing
             if not isinstance(thing, set | frozenset):
                 for part in _parts(thing):
                     yield from self._pieces(part, depth + 1)
                 return
-            # A set has no order, so each member has a walk of its own. A member may lead back to
-            # the set, and sets of such members multiply the walks, so few sets may be nested.
+            # A set has no order, so each member is hashed alone. A member may lead back to the
+            # set, and sets of such members multiply the work, so few sets may be nested.
             nested = (*self._open_sets, id(thing))
-            members = thing if len(nested) <= _DEEPEST_SETS else ()
-            yield from map(ascii, sorted(_Walk(nested).digest((x,), depth) for x in members))
+            members = thing if len(nested) <= _MAX_NESTED_SETS else ()
+            digests = (_ObjectHasher(nested).digest((member,), depth) for member in members)
+            yield from map(ascii, sorted(digests))
 
 
-def _parts(thing: Any) -> list[Any]:
+def _parts(thing: Any) -> list[object]:
+    """List the objects that stand for this one in a digest."""
     if isinstance(thing, Mapping):
         return list(thing.items())
     if isinstance(thing, tuple | list):
@@ -99,11 +108,11 @@ def _parts(thing: Any) -> list[Any]:
     return [getattr(thing, "__name__", None)]
 
 
-def _public(kind: type) -> dict[str, Any]:
+def _public(kind: type) -> dict[str, object]:
     return {k: v for k, v in vars(kind).items() if k == "__call__" or not k.startswith("__")}
 
 
-def _array_parts(thing: Any) -> list[Any]:
+def _array_parts(thing: object) -> list[object]:
     try:
         array = np.asarray(thing)
     except Exception:  # A key of `jax.random`, or another library's array that refuses NumPy.
@@ -111,7 +120,8 @@ def _array_parts(thing: Any) -> list[Any]:
     return [array.tolist()] if array.dtype == object else [str(array.dtype), array.tobytes()]
 
 
-def _function_parts(function: FunctionType) -> list[Any]:
+def _function_parts(function: FunctionType) -> list[object]:
+    """List a function's source and defaults, and the outer values that its code names."""
     names = [name for code in _nested(function.__code__) for name in code.co_names]
     reached = [function.__globals__[name] for name in names if name in function.__globals__]
     reached += [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
@@ -122,15 +132,15 @@ def _function_parts(function: FunctionType) -> list[Any]:
     return [_text(function.__code__), function.__defaults__, function.__kwdefaults__, *reached]
 
 
-def _is_filled(cell: Any) -> bool:
+def _is_filled(cell: CellType) -> bool:
     try:
         return cell.cell_contents is not cell
     except ValueError:
         return False
 
 
-def _text(code: CodeType) -> Any:
-    """The source, or the bytecode if the code was typed at a prompt or its file has changed."""
+def _text(code: CodeType) -> str | list[object]:
+    """Return the source, or the bytecode if it was typed at a prompt or its file has changed."""
     constants = [_text(c) if isinstance(c, CodeType) else c for c in code.co_consts]
     with contextlib.suppress(OSError):
         if not is_edited(code):
@@ -139,7 +149,7 @@ def _text(code: CodeType) -> Any:
 
 
 def is_edited(code: CodeType) -> bool:
-    """Whether the code's file was saved while this process ran, and no longer gives this code."""
+    """Tell whether the code's file was saved while this process ran, and now gives other code."""
     path = Path(code.co_filename)
     try:
         if path.stat().st_mtime < psutil.Process().create_time() - 2:  # Clocks are this coarse.
@@ -153,15 +163,15 @@ def is_edited(code: CodeType) -> bool:
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
-    """The code, and that of every function and class that is defined inside it."""
+    """Yield the code, and that of every function and class that is defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _nested(constant)
 
 
-def is_users(thing: Any) -> bool:
-    """Whether a function, class or module is the user's, and not Python's or a library's."""
+def is_users(thing: object) -> bool:
+    """Tell whether a function, class or module is the user's, and not Python's or a library's."""
     if isinstance(thing, FunctionType):
         file = thing.__code__.co_filename
         return not file.startswith("<frozen") and not _is_in_library(file)
@@ -175,7 +185,7 @@ def is_users(thing: Any) -> bool:
 
 @functools.cache
 def _is_in_library(file: str) -> bool:
-    """Whether the file belongs to Python or to an installed package, wherever that is installed."""
+    """Tell whether the file belongs to Python or to a package, wherever that is installed."""
     path = Path(file).resolve()
     if {"site-packages", "dist-packages"} & {*path.parts}:
         return True
@@ -191,7 +201,7 @@ def _is_in_library(file: str) -> bool:
 
 @functools.cache
 def _installed_in(folder: Path) -> set[str]:
-    """The top-level files and folders that an installer has put here, as `pip --target` does."""
+    """Name the files and folders that an installer, such as `pip --target`, put in a folder."""
     installed = importlib.metadata.distributions(path=[str(folder)])
     records = "\n".join(package.read_text("RECORD") or "" for package in installed)
     return set(re.findall(r"(?m)^[^/,\n]+", records))

@@ -1,4 +1,9 @@
-"""Finding what `file.py:name` or `package.module:name` names. Problems are `ValueError`s."""
+"""Finding the user's object that `file.py:name` or `package.module:name` names in a config.
+
+Python imports a module only once, so in a notebook an edited file would go unnoticed. This module
+remembers the text of the user's modules, and imports again the ones that have changed. A problem is
+a `ValueError`, to which the caller adds the key.
+"""
 
 import ast
 import contextlib
@@ -9,7 +14,7 @@ import sys
 import traceback
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import TypeGuard
 
 from npg_jax.config.fingerprints import is_edited, is_users, reachable
 from npg_jax.engine.machine import refuse_fork
@@ -21,35 +26,37 @@ _IMPORTED_FROM: dict[str, Path] = {}
 """The folder of the file that was being loaded when each module was first imported."""
 
 
-def find(reference: str, folder: Path = Path()) -> tuple[Any, bytes]:
-    """The object, and the text of the file that defines it."""
-    place, _, attribute = reference.rpartition(":")
-    if not place or not attribute:
+def find(reference: str, folder: Path = Path()) -> tuple[object, bytes]:
+    """Return the object that a reference names, and the text of the file that defines it."""
+    origin, _, attribute = reference.rpartition(":")
+    if not origin or not attribute:
         raise ValueError(f"write file.py:name or package.module:name, not {reference!r}.")
-    beside = folder / (place if place.endswith(".py") else f"{place.replace('.', '/')}.py")
-    if place.endswith(".py") and not beside.is_file():
-        raise ValueError(f"there is no file {beside}. The path starts at the config's folder.")
+    local_file = folder / (origin if origin.endswith(".py") else origin.replace(".", "/") + ".py")
+    if origin.endswith(".py") and not local_file.is_file():
+        raise ValueError(f"there is no file {local_file}. The path starts at the config's folder.")
     refuse_fork()  # The file may use JAX as it is run.
-    _forget_outdated(beside if beside.is_file() else place, beside.parent.resolve())
+    home = local_file.parent.resolve()
+    _forget_outdated(local_file if local_file.is_file() else origin, home)
     known = set(sys.modules)
-    search = [str(path.resolve()) for path in (beside.parent, folder, Path())]
+    search = [str(path.resolve()) for path in (home, folder, Path())]
     sys.path.extend(search)
     # Bytecode is trusted by size and whole seconds, so a quick edit could be missed.
     writes_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        module = _run_file(beside) if beside.is_file() else importlib.import_module(place)
+        module = _run_file(local_file) if local_file.is_file() else importlib.import_module(origin)
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if place in f.filename]
-        where = f"{place}, line {lines[-1]}" if lines else place
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if origin in frame.filename]
+        where = f"{origin}, line {lines[-1]}" if lines else origin
         raise ValueError(f"{where} failed to load: {type(error).__name__}: {error}") from None
     finally:
         sys.dont_write_bytecode = writes_bytecode
         del sys.path[-len(search) :]
-        _IMPORTED_FROM.update(dict.fromkeys(sys.modules.keys() - known, beside.parent.resolve()))
+        _IMPORTED_FROM.update(dict.fromkeys(sys.modules.keys() - known, home))
         note_sources()
     if not hasattr(module, attribute):
         public = [name for name in vars(module) if not name.startswith("_")]
-        raise ValueError(f"{place} defines no {attribute!r}. {suggest(attribute, public)}")
+        raise ValueError(f"{origin} defines no {attribute!r}. {suggest(attribute, public)}")
     file = getattr(module, "__file__", None)
     return getattr(module, attribute), Path(file).read_bytes() if file else b""
 
@@ -71,11 +78,11 @@ def note_sources() -> None:
             _SOURCES[name] = module.__spec__, _text(module)
 
 
-def outdated_files(functions: list[Any]) -> list[str]:
-    """The files behind a user's functions that were edited after Python had imported them."""
-    reached = [x for x in reachable(functions) if isinstance(x, FunctionType) and is_users(x)]
+def outdated_files(functions: list[object]) -> list[str]:
+    """List the files behind a user's functions that were edited after Python had imported them."""
+    reached = [x for x in reachable(functions) if _is_function(x)]
     homes = {str(function.__globals__.get("__name__")) for function in reached}
-    modules = _closure(homes & sys.modules.keys())
+    modules = _import_graph(homes & sys.modules.keys())
     files = {str(sys.modules[name].__file__) for name in modules if _has_changed(name)}
     return sorted(files | {x.__code__.co_filename for x in reached if is_edited(x.__code__)})
 
@@ -88,7 +95,7 @@ def _forget_outdated(start: Path | str, folder: Path) -> None:
     program may have set.
     """
     importlib.invalidate_caches()
-    needs = _closure(_imports(start.read_bytes(), "") if isinstance(start, Path) else {start})
+    needs = _import_graph(_imports(start.read_bytes(), "") if isinstance(start, Path) else {start})
     outdated = {
         name
         for name in needs
@@ -99,7 +106,8 @@ def _forget_outdated(start: Path | str, folder: Path) -> None:
     while more := {name for name in needs.keys() - outdated if needs[name] & outdated}:
         outdated |= more
     for name in outdated - {"__main__"}:
-        module, (package, _, attribute) = sys.modules.pop(name), name.rpartition(".")
+        module = sys.modules.pop(name)
+        package, _, attribute = name.rpartition(".")
         if package in sys.modules:  # `from package import module` would find the old one there.
             vars(sys.modules[package]).pop(attribute, None)
         with contextlib.suppress(OSError):
@@ -107,7 +115,7 @@ def _forget_outdated(start: Path | str, folder: Path) -> None:
     linecache.checkcache()
 
 
-def _is_function(value: object) -> bool:
+def _is_function(value: object) -> TypeGuard[FunctionType]:
     return isinstance(value, FunctionType) and is_users(value)
 
 
@@ -116,7 +124,7 @@ def _is_in(folder: Path, name: str) -> bool:
     return top.is_dir() or top.with_suffix(".py").is_file()
 
 
-def _is_users_file(module: object) -> bool:
+def _is_users_file(module: object) -> TypeGuard[ModuleType]:
     file = vars(module).get("__file__") if type(module) is ModuleType else None
     return isinstance(file, str) and file.endswith(".py") and is_users(module)
 
@@ -128,25 +136,26 @@ def _text(module: ModuleType) -> bytes:
 
 
 def _has_changed(name: str) -> bool:
-    module, (spec, text) = sys.modules[name], _SOURCES.get(name, (None, b""))
+    """Tell whether a loaded module's file differs from the text that `note_sources` saw."""
+    module = sys.modules[name]
+    spec, text = _SOURCES.get(name, (None, b""))
     return spec is not None and spec is module.__spec__ and text != _text(module)
 
 
-def _closure(names: set[str]) -> dict[str, set[str]]:
-    """The user's loaded modules among these or imported by them, each with what it imports."""
+def _import_graph(names: set[str]) -> dict[str, set[str]]:
+    """Map each of the user's loaded modules that these names lead to, to what it imports."""
     needs: dict[str, set[str]] = {}
     waiting = list(names)
     while waiting:
         name = waiting.pop()
         if name not in needs and _is_users_file(module := sys.modules.get(name)):
-            assert module is not None
             needs[name] = _imports(_text(module), module.__package__ or "")
             waiting += needs[name]
     return needs
 
 
 def _imports(source: bytes, package: str) -> set[str]:
-    """The names of the modules that a source may import, with the packages above them."""
+    """Name the modules that a source may import, with the packages above them."""
     names = set()
     with contextlib.suppress(SyntaxError, ValueError, ImportError):
         for node in ast.walk(ast.parse(source)):

@@ -15,7 +15,7 @@ import pytest
 
 import npg_jax
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.schema import Config
+from npg_jax.config.schema import CONFIG_KEYS
 from npg_jax.market.scenario import KEYS
 from npg_jax.store.names import METRICS, REGRETS
 from tests.expected import ROUND_1000
@@ -107,7 +107,7 @@ def test_links_lead_somewhere(page):
 def test_every_key_metric_policy_and_option_is_documented():
     options = [option for policy in POLICIES.values() for option in policy.options]
     for page, names in {
-        "config": [*Config.model_fields, *KEYS],
+        "config": [*CONFIG_KEYS, *KEYS],
         "model": METRICS,
         "policies": [*POLICIES, *options],
         "python": npg_jax.__all__,

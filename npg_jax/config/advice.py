@@ -1,26 +1,30 @@
-"""Warnings about settings that are allowed, and will disappoint."""
+"""Warnings about a study that is allowed, but will probably not show what its author wants.
+
+`planning.plan` adds these to the study as its last step, before any cell is played.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
 
 import numpy as np
 
 from npg_jax.agents.beliefs import OPTIMISTIC
-from npg_jax.config.schema import Config
-from npg_jax.config.study import Cell
+from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.families import EXPONENTIAL
 from npg_jax.market.truth import identity
+from npg_jax.store.names import ROLES
 
-_RADIUS = math.sqrt(math.log(100) / 100)  # Per unit of κ, in round 100.
-# The first is about where the retailer's price passes the choke price.
-_HARMFUL_OPTIMISM, _SUGGESTED_OPTIMISM = 0.45, 0.05
+_RADIUS = math.sqrt(math.log(100) / 100)
+"""The radius of LNPG's confidence ball in round 100, for each unit of κ."""
+_HARMFUL_OPTIMISM = 0.45
+"""At about this much optimism, the retailer's price passes the true choke price."""
+_SUGGESTED_OPTIMISM = 0.05
 _FEWEST_PRICES = 10
 
 
-class _Line:
-    """A cell's market as the line from demand at zero to the choke price."""
+class _DemandLine:
+    """A cell's market, approximated by the line from demand at price zero to the choke price."""
 
     def __init__(self, cell: Cell):
         scenario = cell.values.scenario
@@ -33,7 +37,7 @@ class _Line:
         self._scale = math.sqrt(1 + len(scenario.features))
 
     def optimism(self, kappa: float) -> float:
-        """How far the ball lifts the choke price in round 100, as a share of the headroom."""
+        """Return how far the ball lifts the choke price in round 100, as a share of headroom."""
         share = kappa * _RADIUS / self.slope
         if share >= 1:
             return math.inf
@@ -45,53 +49,62 @@ class _Line:
 
     @property
     def suggested_kappa(self) -> float:
+        """The κ that gives the suggested optimism, which is nearly proportional to a small κ."""
         tiny = 1e-6 * self.slope * min(self.headroom, 1)
         return tiny * _SUGGESTED_OPTIMISM / self.optimism(tiny)
 
 
-def warnings(config: Config, cells: list[Cell]) -> Iterator[str]:
-    def where(is_affected: Callable[[Cell], bool], dimension: str = "scenario") -> str:
-        return listing(getattr(cell, dimension) for cell in cells if is_affected(cell))
-
-    markets = {(cell.structure.market, identity(cell.values.scenario)): cell for cell in cells}
-    line_of = cache(lambda key: _Line(markets[key]))
-
-    def line(cell: Cell) -> _Line:
-        return line_of((cell.structure.market, identity(cell.values.scenario)))
-
-    if bold := [cell for cell in cells if line(cell).optimism(_kappa(cell)) > _HARMFUL_OPTIMISM]:
-        first, optimism = bold[0], line(bold[0]).optimism(_kappa(bold[0]))
-        effect = "without bound" if optimism > 9 else f"by {optimism:.0%}"
-        yield (
-            f"kappa is too large for the units of {listing(cell.scenario for cell in bold)}. In "
-            f"{first.scenario} it still lifts the believed choke price {effect} in round 100, so "
-            f"the retailer prices far too high. Try kappa: {line(first).suggested_kappa:.1g}."
-        )
-    if names := where(lambda cell: _ridge_bends(cell, line(cell))):
-        yield (
-            f"Prices are so small in {names} that the default ridge flattens the estimated line. "
-            "Quote them in smaller units, or give the policies `ridge: 1e-12`."
-        )
-    if names := where(lambda cell: _grid_is_coarse(cell, line(cell))):
-        yield (
-            f"The price grid has under {_FEWEST_PRICES} points that sell in {names}, which will "
-            "be most of the leader's regret. Raise grid_points."
-        )
-    if names := where(_starts_blind, "policy"):
+def warnings(study: Study) -> Iterator[str]:
+    """Yield every warning about a study. This inspects the user's code, and so may refuse it."""
+    cells = study.cells
+    yield from _about_units(cells)
+    if names := listing(cell.policy for cell in cells if _starts_without_data(cell)):
         yield (
             f"With no opening and no history, {names} will start above the choke price, and may "
             "never learn. Add `history: 10`, or an opening."
         )
-    if all(cell.values.scenario.observe == "demand" for cell in cells) and (
-        names := where(lambda cell: cell.values.options["censoring"] == "ignore", "policy")
-    ):
+    names = listing(cell.policy for cell in cells if cell.values.options["censoring"] == "ignore")
+    if names and all(cell.values.scenario.observe == "demand" for cell in cells):
         yield f"`censoring` does nothing in {names}, because no scenario has `observe: sales`."
-    if config.trials == 1:
+    if study.config.trials == 1:
         yield "One trial gives no standard error. It is stored as 0."
+    yield from dict.fromkeys(text for x in study.inspections.values() for text in x.warnings)
+    yield from _about_shared_options(study)
+
+
+def _about_units(cells: list[Cell]) -> Iterator[str]:
+    """Warn where κ, the ridge or the price grid does not suit the units of a market."""
+    lines = {}  # Many cells share a market, whose line is worked out once.
+    pairs = []
+    for cell in cells:
+        market = cell.structure.market, identity(cell.values.scenario)
+        if market not in lines:
+            lines[market] = _DemandLine(cell)
+        pairs.append((cell, lines[market]))
+
+    if bold := [(c, line) for c, line in pairs if line.optimism(_kappa(c)) > _HARMFUL_OPTIMISM]:
+        first, line = bold[0]
+        optimism = line.optimism(_kappa(first))
+        effect = "without bound" if optimism > 9 else f"by {optimism:.0%}"
+        yield (
+            f"kappa is too large for the units of {listing(cell.scenario for cell, _ in bold)}. In "
+            f"{first.scenario} it still lifts the believed choke price {effect} in round 100, so "
+            f"the retailer prices far too high. Try kappa: {line.suggested_kappa:.1g}."
+        )
+    if names := listing(cell.scenario for cell, line in pairs if _ridge_is_too_large(cell, line)):
+        yield (
+            f"Prices are so small in {names} that the default ridge flattens the estimated line. "
+            "Quote them in smaller units, or give the policies `ridge: 1e-12`."
+        )
+    if names := listing(cell.scenario for cell, line in pairs if _grid_is_coarse(cell, line)):
+        yield (
+            f"The price grid has under {_FEWEST_PRICES} points that sell in {names}, which will "
+            "be most of the leader's regret. Raise grid_points."
+        )
 
 
 def _kappa(cell: Cell) -> float:
-    """The larger of the two players', or 0 if their belief does not use it."""
+    """Return the larger of the two players' κ, or 0 if their belief does not use κ."""
     scenario, options = cell.values
     if cell.structure.policy.belief is not OPTIMISTIC:
         return 0.0
@@ -99,20 +112,47 @@ def _kappa(cell: Cell) -> float:
     return max(options["leader_kappa"], options["follower_kappa"]) if is_unequal else scenario.kappa
 
 
-def _ridge_bends(cell: Cell, line: _Line) -> bool:
+def _ridge_is_too_large(cell: Cell, line: _DemandLine) -> bool:
     policy, ridge = cell.structure.policy, cell.values.options["ridge"]
     is_exposed = not (policy.is_oracle or policy.is_unit_free)
     return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.headroom**2
 
 
-def _grid_is_coarse(cell: Cell, line: _Line) -> bool:
+def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
     step = cell.values.scenario.grid_step or 0.0
     return cell.structure.policy.uses_price_grid and line.headroom < _FEWEST_PRICES * step
 
 
-def _starts_blind(cell: Cell) -> bool:
+def _starts_without_data(cell: Cell) -> bool:
+    """Tell whether a built-in retailer must set a price before his estimate is determined."""
     policy, options = cell.structure.policy, cell.values.options
     is_exposed = not (policy.is_oracle or policy.belief.is_own or policy.follower.is_own)
     history = options.get("follower_history", options["history"])
     too_few = history < 2 + len(cell.values.scenario.features)
     return is_exposed and options["opening"] == "none" and too_few
+
+
+def _about_shared_options(study: Study) -> Iterator[str]:
+    """Warn where one value goes to a user's option, and also to another of the same name."""
+    for entry in study.policies.values():
+        declared = entry.policy.options_by_owner
+        own = [role for role in ROLES if getattr(entry.policy, role).is_own]
+        for name in [*entry.given, *study.axes]:
+            if len(roles := [role for role in own if name in declared[role]]) > 1:
+                yield (
+                    f"The {' and the '.join(roles)} of {entry.label} each have an option "
+                    f"{name!r}, and its value goes to both. Rename one to set them apart."
+                )
+    for name in study.axes:
+        owners = {
+            entry.label: "own part" if getattr(entry.policy, role).is_own else "built-in part"
+            for entry in study.policies.values()
+            for role in ROLES
+            if name in getattr(entry.policy, role).declared_options
+        }
+        owners |= {x.name: "demand" for x in study.scenarios.values() if name in dict(x.curve_keys)}
+        if len(set(owners.values())) > 1:
+            yield (
+                f"grid.{name} sweeps an option of that name in each of {listing(owners)}, though "
+                "they may mean different things. Rename yours to sweep them apart."
+            )

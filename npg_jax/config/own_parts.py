@@ -27,7 +27,7 @@ from npg_jax.agents.parts import Belief, Follower, Leader, Part
 from npg_jax.agents.policies import Policy
 from npg_jax.config import imports, purity
 from npg_jax.config.fingerprints import fingerprint
-from npg_jax.config.schema import PolicyEntry
+from npg_jax.config.schema import POLICY_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import Caution, InputError, listing
@@ -46,26 +46,26 @@ _NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
     *_OF_RESULTS,
     *ROLES,
-    *PolicyEntry.model_fields,
+    *POLICY_ENTRY_KEYS,
     *(key for key, option in KEYS.items() if not option.optional),
     *(field.name for field in fields(Params) if field.name in Policy().options),
 }
 
 
-class Plugin(NamedTuple, Generic[T]):
+class LoadedCode(NamedTuple, Generic[T]):
     part: T
     digest: str
     reference: str
     """As a stored config has it."""
 
 
-def load_part(role: str, reference: Any, folder: Path, label: str) -> Plugin[Part[Any, Any]]:
+def load_part(role: str, reference: Any, folder: Path, label: str) -> LoadedCode[Part[Any, Any]]:
     part, digest, shown = _load(_KINDS[role], reference, folder, ("init", "step"))
     part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
-    return Plugin(guarded_part(part, label), digest, shown)
+    return LoadedCode(guarded_part(part, label), digest, shown)
 
 
-def load_demand(reference: Any, folder: Path) -> Plugin[Demand]:
+def load_demand(reference: Any, folder: Path) -> LoadedCode[Demand]:
     demand, digest, shown = _load(Demand, reference, folder, ("mean",))
     demand = replace(demand, options=_options(demand.options, _NOT_FOR_CURVES))
     guarded = guarded_demand(demand)
@@ -75,7 +75,7 @@ def load_demand(reference: Any, folder: Path) -> Plugin[Demand]:
     refuse_fork()
     with checking_purity():
         jax.eval_shape(lambda price: guarded.mean(_like(price, params), price), 1.0)
-    return Plugin(guarded, digest, shown)
+    return LoadedCode(guarded, digest, shown)
 
 
 def _like(traced: jax.Array, params: CurveParams) -> CurveParams:
@@ -85,14 +85,16 @@ def _like(traced: jax.Array, params: CurveParams) -> CurveParams:
     )
 
 
-def load_metric(reference: Any, folder: Path, name: str) -> Plugin[Metric]:
+def load_metric(reference: Any, folder: Path, name: str) -> LoadedCode[Metric]:
     metric, digest, shown = _load(Metric, reference, folder, ("function",))
     if not isinstance(metric.cumulative, bool):
         raise ValueError(f"cumulative must be True or False, not {metric.cumulative!r}.")
-    return Plugin(guarded_metric(metric, name), digest, shown)
+    return LoadedCode(guarded_metric(metric, name), digest, shown)
 
 
-def _load(kind: type[Any], reference: Any, folder: Path, functions: tuple[str, ...]) -> Plugin[Any]:
+def _load(
+    kind: type[Any], reference: Any, folder: Path, functions: tuple[str, ...]
+) -> LoadedCode[Any]:
     """What `file.py:name`, `module:name` or an object gives. Its bare functions will do too."""
     is_text = isinstance(reference, str)
     found, source = imports.find(reference, folder) if is_text else (reference, b"")
@@ -110,7 +112,7 @@ def _load(kind: type[Any], reference: Any, folder: Path, functions: tuple[str, .
             stacklevel=2,
         )
     digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)])
-    return Plugin(found, digest, reference if is_text else FROM_PYTHON)
+    return LoadedCode(found, digest, reference if is_text else FROM_PYTHON)
 
 
 def _options(defaults: Any, reserved: Collection[str]) -> dict[str, Option]:

@@ -1,131 +1,152 @@
-"""From a loaded config to a study. This is where users' code is first run.
+"""From a loaded config to a study, with one cell for each scenario, policy and point of the grid.
 
-What a study records of each cell: the keys `metrics` and `extra_metrics`.
+This is the second step from a config to cells, after `schema.load`, and the first that runs the
+user's code. It also settles which metrics each cell records.
 """
 
 import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from npg_jax.agents.policies import Policy
 from npg_jax.config import advice, imports, own_parts, policies, scenarios, schema
-from npg_jax.config.documents import Document
-from npg_jax.config.own_parts import Plugin
+from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
-from npg_jax.config.scenarios import Place, ResolvedScenario
-from npg_jax.config.schema import Config, Loaded
+from npg_jax.config.scenarios import ResolvedScenario, ScenarioAtPoint
+from npg_jax.config.schema import Config, LoadedConfig
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.game import GameStructure, GameValues
 from npg_jax.engine.metrics import BUILT_IN, Metric
-from npg_jax.errors import listing, suggest
+from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
 from npg_jax.market.truth import MarketStructure
-from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL, ROLES
+from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL
+
+# A user's metric is stored beside these, so it cannot take one of their names.
+_NOT_FOR_METRICS = {
+    *BUILT_IN,
+    *DIMENSIONS,
+    *PER_CELL,
+    *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
+    *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
+    *("demand", "opening", "metric", "sigma_hat"),  # Columns of a trace or of a table.
+    *("keys", "contents", "names", "file", "allow_pickle"),  # Names in a checkpoint's file.
+}
 
 
-def plan(loaded: Loaded, checks_markets: bool = True) -> Study:
-    """Resolve every entry, and check every cell."""
-    document, config, folder = loaded
-    contenders = [
-        policies.resolve(document, ("policies", index), entry, folder)
-        for index, entry in enumerate(config.policies)
-    ]
-    _check_names(document, config, contenders)
-    kinds, demands = scenarios.Kinds(folder), schema.grid_demands(document, config.grid)
-    venues = [
-        scenarios.resolve(document, config, index, kinds, demands)
-        for index in range(len(config.scenarios))
-    ]
-    sweepable = _sweepable(venues, contenders)
-    axes = schema.grid_axes(document, config.grid, sweepable)
-    extra = load_extra_metrics(document, config, folder, axes)
-    wanted = wanted_metrics(document, config, extra)
-    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+def plan(loaded: LoadedConfig, checks_markets: bool = True) -> Study:
+    """Resolve every entry of a config, and expand the entries into checked cells.
 
-    def meant_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, Any]]:
-        names = {name for name, option in options if name in axes and option in sweepable[name]}
-        return [{name: point[name] for name in names} for point in points]
+    Args:
+        loaded: What `schema.load` returned.
+        checks_markets: False if the markets' numbers only stand in for traced values. The markets
+            are then not checked, and the user's code is not inspected.
 
-    def cell(
-        venue: ResolvedScenario, contender: ResolvedPolicy, place: Place, point: dict[str, Any]
-    ) -> Cell:
-        policy, options = contender.policy, contender.options(vars(place.scenario), point)
-        structure = GameStructure.of(
-            policy, options, place.form, metrics_of_cell(policy, place.form, wanted)
-        )
-        if not structure.metrics:
-            problem = f"none is left to record for {contender.label} in {venue.name}. Add one."
-            raise document.error(("metrics",), problem)
-        return Cell(
-            venue.name, contender.label, structure, GameValues(place.scenario, options), place.code
-        )
-
-    cells: list[Cell] = []
-    for venue in venues:
-        places = venue.places(document, config, meant_for(venue.sweepable), checks_markets)
-        for contender in contenders:
-            swept = meant_for(contender.policy.options.items())
-            cells += [cell(venue, contender, *pair) for pair in zip(places, swept, strict=True)]
-    study = Study(
-        config=config,
-        scenarios={venue.name: venue for venue in venues},
-        policies={contender.label: contender for contender in contenders},
-        extra_metrics=extra,
-        axes=axes,
-        cells=cells,
-        warnings=[*document.warnings, *(advice.warnings(config, cells) if checks_markets else ())],
-    )
+    Raises:
+        InputError: For the first bad key, market or piece of the user's code.
+    """
+    with loaded.document.locating_faults():
+        study = _expand(loaded, checks_markets)
     if checks_markets:
-        found = (warning for x in study.inspections.values() for warning in x.warnings)
-        study.warnings.extend([*dict.fromkeys(found), *_shared_options(study)])
+        study.warnings.extend(advice.warnings(study))
     imports.note_sources()
     return study
 
 
-def _shared_options(study: Study) -> Iterator[str]:
-    """Warn where one value goes to a user's option, and also to another of the same name."""
-    for contender in study.policies.values():
-        declared = contender.policy.options_by_owner
-        own = [role for role in ROLES if getattr(contender.policy, role).is_own]
-        for name in [*contender.given, *study.axes]:
-            if len(roles := [role for role in own if name in declared[role]]) > 1:
-                yield (
-                    f"The {' and the '.join(roles)} of {contender.label} each have an option "
-                    f"{name!r}, and its value goes to both. Rename one to set them apart."
-                )
-    for name in study.axes:
-        owners = _owners(study, name)
-        if len(set(owners.values())) > 1:
-            yield (
-                f"grid.{name} sweeps an option of that name in each of {listing(owners)}, though "
-                "they may mean different things. Rename yours to sweep them apart."
-            )
+def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
+    document, config, folder = loaded
+    all_policies = []
+    for index, entry in enumerate(config.policies):
+        with blame("policies", index):
+            all_policies.append(policies.resolve(entry, folder))
+    _check_names(config, [policy.label for policy in all_policies])
+    loader = scenarios.DemandLoader(folder)
+    swept_demands = schema.grid_demands(config.grid)
+    all_scenarios = [
+        scenarios.resolve(loaded, index, loader, swept_demands)
+        for index in range(len(config.scenarios))
+    ]
+    sweepable = _sweepable(all_scenarios, all_policies)
+    axes = {name: schema.grid_axis(name, given, sweepable) for name, given in config.grid.items()}
+    extra_metrics = _load_extra_metrics(config, folder, axes)
+    metrics = _wanted_metrics(config, extra_metrics)
+    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+    def points_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, ConfigValue]]:
+        """Return every point of the grid, with only the values that are meant for these options."""
+        names = {name for name, option in options if name in axes and option in sweepable[name]}
+        return [{name: point[name] for name in names} for point in points]
+
+    cells = []
+    for scenario in all_scenarios:
+        markets = scenario.at_points(config, points_for(scenario.sweepable), checks_markets)
+        for policy in all_policies:
+            policy_points = points_for(policy.policy.options.items())
+            for market, swept in zip(markets, policy_points, strict=True):
+                cells.append(_cell(scenario.name, market, policy, swept, metrics))
+    return Study(
+        config=config,
+        scenarios={scenario.name: scenario for scenario in all_scenarios},
+        policies={policy.label: policy for policy in all_policies},
+        extra_metrics=extra_metrics,
+        axes=axes,
+        cells=cells,
+        warnings=list(document.warnings),
+    )
 
 
-def _owners(study: Study, name: str) -> dict[str, str]:
-    """For each policy and scenario that declares this option, the kind of part that does."""
-    owners = {
-        contender.label: "own part" if getattr(contender.policy, role).is_own else "built-in part"
-        for contender in study.policies.values()
-        for role in ROLES
-        if name in getattr(contender.policy, role).declared_options
-    }
-    return owners | {
-        v.name: "demand" for v in study.scenarios.values() if name in dict(v.curve_keys)
-    }
+def _cell(
+    scenario_name: str,
+    market: ScenarioAtPoint,
+    entry: ResolvedPolicy,
+    swept: Mapping[str, object],
+    metrics: Mapping[str, Metric],
+) -> Cell:
+    """Make the cell in which a policy, with the `swept` values of its options, plays a market."""
+    options = entry.options(vars(market.scenario), swept)
+    recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
+    if not recorded:
+        problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
+        raise Fault(("metrics",), problem)
+    structure = GameStructure.of(entry.policy, options, market.structure, recorded)
+    values = GameValues(market.scenario, options)
+    return Cell(scenario_name, entry.label, structure, values, market.demand_code)
+
+
+def _check_names(config: Config, labels: Sequence[str]) -> None:
+    """Refuse a repeated label or scenario name, and a figure of scenarios that do not exist."""
+    _distinct("policies", labels, "Give each its own `label`.")
+    known = _distinct("scenarios", [entry.name for entry in config.scenarios], "Rename one.")
+    for figure, names in config.figures.items():
+        if len(names) > 12:
+            raise Fault(("figures", figure), "has over 12 scenarios. Split it.")
+        for name in names:
+            if name not in known:
+                problem = f"there is no scenario {name!r}. {suggest(name, sorted(known))}"
+                raise Fault(("figures", figure), f"{problem} Or use --set figures={{}}.")
+
+
+def _distinct(key: str, names: Sequence[str], remedy: str) -> set[str]:
+    """Return the names of the entries under `key` as a set, or refuse the first repeated one."""
+    seen: set[str] = set()
+    for index, name in enumerate(names):
+        if name in seen:
+            raise Fault((key, index, "name"), f"{name!r} is used twice. {remedy}")
+        seen.add(name)
+    return seen
 
 
 def _sweepable(
-    venues: Sequence[ResolvedScenario], contenders: Sequence[ResolvedPolicy]
+    all_scenarios: Sequence[ResolvedScenario], all_policies: Sequence[ResolvedPolicy]
 ) -> dict[str, list[Option]]:
-    """The options that each name in a grid stands for. Optional ones give way to a user's."""
+    """List the options that each name in a grid stands for. Optional ones give way to a user's."""
     by_name: dict[str, list[Option]] = {}
     for name, option in itertools.chain(
-        *(venue.sweepable for venue in venues),
-        *(contender.policy.options.items() for contender in contenders),
+        *(scenario.sweepable for scenario in all_scenarios),
+        *(entry.policy.options.items() for entry in all_policies),
     ):
         by_name.setdefault(name, []).append(option)
     return {
@@ -134,44 +155,13 @@ def _sweepable(
     }
 
 
-def _check_names(document: Document, config: Config, contenders: list[ResolvedPolicy]) -> None:
-    def distinct(key: str, names: Iterable[str], mend: str) -> set[str]:
-        seen: set[str] = set()
-        for index, name in enumerate(names):
-            if name in seen:
-                raise document.error((key, index, "name"), f"{name!r} is used twice. {mend}")
-            seen.add(name)
-        return seen
-
-    distinct("policies", (c.label for c in contenders), "Give each its own `label`.")
-    scenarios = distinct("scenarios", (s.name for s in config.scenarios), "Rename one.")
-    for figure, names in config.figures.items():
-        if len(names) > 12:
-            raise document.error(("figures", figure), "has over 12 scenarios. Split it.")
-        for name in names:
-            if name not in scenarios:
-                problem = f"there is no scenario {name!r}. {suggest(name, sorted(scenarios))}"
-                raise document.error(("figures", figure), f"{problem} Or use --set figures={{}}.")
-
-
-_TAKEN = {
-    *BUILT_IN,
-    *DIMENSIONS,
-    *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
-    *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
-    *PER_CELL,
-    *("demand", "opening", "metric", "sigma_hat"),
-    *("keys", "contents", "names", "file", "allow_pickle"),  # Of a checkpoint.
-}
-
-
-def load_extra_metrics(
-    document: Document, config: Config, folder: Path, swept: Collection[str]
-) -> dict[str, Plugin[Metric]]:
+def _load_extra_metrics(
+    config: Config, folder: Path, swept: Collection[str]
+) -> dict[str, LoadedCode[Metric]]:
     extra = {}
     for name, reference in config.extra_metrics.items():
-        with document.blame("extra_metrics", name):
-            if name in _TAKEN or name in swept:
+        with blame("extra_metrics", name):
+            if name in _NOT_FOR_METRICS or name in swept:
                 raise ValueError("the results already use this name. Choose another.")
             if not re.fullmatch(r"\w[^/]*", name):
                 raise ValueError("a metric's name starts with a letter or digit, and has no `/`.")
@@ -179,25 +169,22 @@ def load_extra_metrics(
     return extra
 
 
-def wanted_metrics(
-    document: Document, config: Config, extra: Mapping[str, Plugin[Metric]]
-) -> dict[str, Metric]:
-    """Those that the key `metrics` names, or all. The user's own are always among them."""
-    for index, name in enumerate(config.metrics or ()):
+def _wanted_metrics(config: Config, extra: Mapping[str, LoadedCode[Metric]]) -> dict[str, Metric]:
+    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own."""
+    names = BUILT_IN if config.metrics is None else config.metrics
+    for index, name in enumerate(names):
         if name not in BUILT_IN and name not in extra:
             problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
-            raise document.error(("metrics", index), problem)
-    names = BUILT_IN if config.metrics is None else config.metrics
+            raise Fault(("metrics", index), problem)
     built_in = {name: metric for name, metric in BUILT_IN.items() if name in names}
-    return built_in | {name: plugin.part for name, plugin in extra.items()}
+    return built_in | {name: loaded.part for name, loaded in extra.items()}
 
 
-def metrics_of_cell(
-    policy: Policy, form: MarketStructure, metrics: Mapping[str, Metric]
+def _meaningful_metrics(
+    policy: Policy, market: MarketStructure, metrics: Mapping[str, Metric]
 ) -> dict[str, Metric]:
-    """Those that have a meaning for this policy and kind of market."""
-    lacking = [
-        *(() if policy.unequal else INTERVAL),
-        *(OF_TRUE_THETA if isinstance(form.demand, Demand) else ()),
-    ]
+    """Leave out the metrics that have no meaning for this policy or this kind of market."""
+    lacking = [] if policy.unequal else list(INTERVAL)
+    if isinstance(market.demand, Demand):
+        lacking += OF_TRUE_THETA
     return {name: metric for name, metric in metrics.items() if name not in lacking}

@@ -1,98 +1,112 @@
-"""The `policies` key: from each entry to a policy and the values of its options."""
+"""The `policies` key: from each entry to a policy and the values of its options.
+
+`planning.plan` calls `resolve` for each entry, which puts any parts of the user's own in the place
+of the built-in ones, and checks the entry's options against what the parts declare.
+"""
 
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from npg_jax.agents.policies import POLICIES, Policy
 from npg_jax.config import own_parts, values
-from npg_jax.config.documents import Document, KeyPath
-from npg_jax.config.schema import PolicyEntry
+from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import without_defaults
 from npg_jax.store.names import ROLES
 
 
 class ResolvedPolicy(NamedTuple):
-    """A policy as a config enters it."""
+    """An entry of `policies`, with its parts loaded and its options checked."""
 
     label: str
     base: str
-    """The built-in policy that it is, or whose parts it replaces."""
+    """The name of the built-in policy that the entry plays, or whose parts it replaces."""
     policy: Policy
-    given: dict[str, Any]
+    given: dict[str, ConfigValue]
     """The options that the entry sets."""
     code: str | None
-    """A digest of the user's code, if any part is the user's."""
+    """A digest of the user's code, or None if every part is built in."""
     references: dict[str, str]
-    """The entry's name, label and own parts."""
+    """The entry's name, label and own parts, as a stored config has them."""
 
-    def options(self, outer: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
-        """The value of every option. Those that inherit may do so from `outer`."""
+    @property
+    def _defaults(self) -> dict[str, ConfigValue]:
+        """The default of each option that does not inherit its value from another."""
+        return {name: x.default for name, x in self.policy.options.items() if not x.inherits}
+
+    def options(
+        self, outer: Mapping[str, object], swept: Mapping[str, object]
+    ) -> dict[str, ConfigValue]:
+        """Return the value of every option of the policy in one cell.
+
+        Args:
+            outer: The scenario's keys, from which an option such as `leader_kappa` inherits.
+            swept: The cell's point of the grid, whose values replace the entry's.
+        """
         known = self.policy.options
-        values = {name: option.default for name, option in known.items() if not option.inherits}
-        values |= self.given | {name: swept[name] for name in swept if name in known}
+        chosen = self._defaults | self.given | {k: x for k, x in swept.items() if k in known}
         for name, option in known.items():
-            if option.inherits and name not in values:
-                values[name] = {**outer, **values}.get(option.inherits, option.default)
-        return values
+            if option.inherits and name not in chosen:
+                chosen[name] = {**outer, **chosen}.get(option.inherits, option.default)
+        return chosen
 
-    def resolved(self, grid: Mapping[str, Any]) -> dict[str, Any]:
-        """The entry, as a config would spell it out."""
-        known = self.policy.options
-        values = {name: option.default for name, option in known.items() if not option.inherits}
+    def resolved(self, grid: Mapping[str, object]) -> dict[str, ConfigValue]:
+        """Return the entry as a stored config with this grid has it, with defaults spelt out."""
+        defaults = self._defaults
         if self.policy.unequal and not self.given.get("history") and "history" not in grid:
-            values |= {"leader_history": 0, "follower_history": 0}
-        return self.references | without_defaults(values | self.given, known)
+            defaults |= {"leader_history": 0, "follower_history": 0}
+        return self.references | without_defaults(defaults | self.given, self.policy.options)
 
 
-def resolve(document: Document, path: KeyPath, entry: PolicyEntry, folder: Path) -> ResolvedPolicy:
-    given = dict(entry.model_extra or {})
+def resolve(entry: ConfigEntry, folder: Path) -> ResolvedPolicy:
+    """Load the parts of one entry of `policies` from the config's folder, and check its options."""
+    given = dict(entry.keys)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    is_built_in = entry.name.casefold() in POLICIES
-    if not is_built_in and not roles:
-        problem = f"unknown policy {quote(entry.name)}. {suggest(entry.name, POLICIES)}"
-        raise document.error(path, problem)
-    name = entry.name.casefold() if is_built_in else entry.name
-    label, base = entry.label or name, name if is_built_in else "lnpg"
-    policy, code, references = POLICIES[base], None, {"name": name, "label": label}
-
+    if entry.name.casefold() in POLICIES:
+        name = base = entry.name.casefold()
+    elif roles:
+        name, base = entry.name, "lnpg"
+    else:
+        raise ValueError(f"unknown policy {quote(entry.name)}. {suggest(entry.name, POLICIES)}")
+    label = entry.label or name
+    references = {"name": name, "label": label}
+    policy = POLICIES[base]
+    code = ""
     for role in roles:
-        with document.blame(*path, role):
-            plugin = own_parts.load_part(role, given.pop(role), folder, label)
-        part: dict[str, Any] = {role: plugin.part}
-        policy, code = replace(policy, **part), (code or "") + plugin.digest
-        references[role] = plugin.reference
+        with blame(role):
+            loaded = own_parts.load_part(role, given.pop(role), folder, label)
+        part: dict[str, ConfigValue] = {role: loaded.part}
+        policy = replace(policy, **part)
+        code += loaded.digest
+        references[role] = loaded.reference
 
-    _refuse_clashes(document, path, policy, roles)
-    known = policy.options
+    _refuse_clashes(policy, roles)
     for key, value in given.items():
-        with document.blame(*path, key):
-            if key not in known:
-                raise ValueError(
-                    f"is no option of {name}. {suggest(key, [*known, *ROLES, 'label'])}"
-                )
-            given[key] = values.check(known[key], value)
-    return ResolvedPolicy(label, base, policy, given, code, references)
+        with blame(key):
+            if key not in policy.options:
+                hint = suggest(key, [*policy.options, *ROLES, "label"])
+                raise ValueError(f"is no option of {name}. {hint}")
+            given[key] = values.check(policy.options[key], value)
+    return ResolvedPolicy(label, base, policy, given, code or None, references)
 
 
-def _refuse_clashes(document: Document, path: KeyPath, policy: Policy, own: list[str]) -> None:
-    """A policy has one value for each name, so a user's option must not take another part's.
+def _refuse_clashes(policy: Policy, own_roles: list[str]) -> None:
+    """Refuse a user's option that has the name of another part's, as a name has only one value.
 
-    Two of the user's own parts may share an option if they give it the same default. An option
-    that is younger than some users' code gives way to theirs.
+    Two of the user's own parts may share an option if they give it the same default. A built-in
+    option that is marked `optional` gives way to the user's.
     """
     declared = policy.options_by_owner
-    for role, other in itertools.product(own, declared):
+    for role, other in itertools.product(own_roles, declared):
+        is_own = other in own_roles
         for name, option in declared[role].items():
-            theirs = declared[other].get(name)
-            if not theirs or theirs.optional or (other in own and theirs == option):
+            clashing = declared[other].get(name)
+            if not clashing or clashing.optional or (is_own and clashing == option):
                 continue
-            owner = (
-                f"your {other}, with another default" if other in own else f"the policy's {other}"
-            )
-            problem = f"its option {name!r} is also an option of {owner}. Rename it."
-            raise document.error((*path, role), problem)
+            owner = f"your {other}, with another default" if is_own else f"the policy's {other}"
+            raise Fault((role,), f"its option {name!r} is also an option of {owner}. Rename it.")

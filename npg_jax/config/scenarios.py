@@ -1,20 +1,22 @@
-"""The `scenarios` key: from each entry to the market at every point of the grid.
+"""The `scenarios` key: from each entry to its market at every point of the grid.
 
-A scenario's key `features`.
+`planning.plan` calls `resolve` for each entry, which loads its demand curve and its features and
+checks the keys that depend on them. The keys of a feature are declared here.
 """
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from npg_jax.config import own_parts, values
-from npg_jax.config.documents import Document, KeyPath
-from npg_jax.config.markets import Fault, check_market, curve_keys
-from npg_jax.config.schema import Config
+from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.markets import check_market, curve_keys
+from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
+from npg_jax.config.values import ConfigKey
 from npg_jax.errors import quote, suggest
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
@@ -24,246 +26,239 @@ from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
 from npg_jax.tables import columns, numbers
 
-EFFECT = Option(low=-1e12, high=1e12)
-_TEXT = Option()
-_KINDS = {
-    "normal": {"mean": Option(0.0, low=-1e12, high=1e12), "sd": Option(1.0, low=0, high=1e12)},
-    "bernoulli": {"share": Option(low=0, high=1)},
-    "sine": {"period": Option(low=1, high=1e9)},
-    "table": {"file": _TEXT, "column": _TEXT},
+KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
+    "normal": {
+        "mean": Option(0.0, low=-1e12, high=1e12, meaning="The feature's mean."),
+        "sd": Option(1.0, low=0, high=1e12, meaning="The feature's standard deviation."),
+    },
+    "bernoulli": {"share": Option(low=0, high=1, meaning="The chance of a 1 rather than a 0.")},
+    "sine": {
+        "period": Option(low=1, high=1e9, meaning="In round t the feature is sin(2πt/period).")
+    },
+    "table": {
+        "file": ConfigKey(
+            read=lambda file: str(file) if file else values.name(file),
+            takes="a path from the config's folder",
+            meaning=f"A table of up to {MOST_ROWS:,} rows. Each round draws one row, which all "
+            "the features from this file share.",
+        ),
+        "column": values.name_key("The column that holds the feature."),
+    },
+}
+FEATURE_KEYS = {
+    "name": values.name_key("The feature's name. A grid sweeps it as `features.NAME.effect`."),
+    "kind": Option(choices=tuple(KEYS_BY_FEATURE_KIND), meaning="How the feature is drawn."),
+    "effect": Option(low=-1e12, high=1e12, meaning="What a unit of the feature adds to `theta0`."),
 }
 
 
-def grid_key(name: str) -> str:
-    return f"features.{name}.effect"
-
-
-def checked_features(document: Document, path: KeyPath, given: Any) -> list[dict[str, Any]]:
-    """The entries, with their defaults spelt out."""
-    if not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
-        example = "[{name: heat, kind: normal, effect: 2}]"
-        raise document.error(path, f"must be a list of mappings, as in {example}.")
-    if len(given) > MOST_FEATURES:
-        problem = (
-            f"has {len(given)} entries, past the limit of {MOST_FEATURES}. Merge or drop some."
-        )
-        raise document.error(path, problem)
-    entries = [_entry(document, (*path, index), entry) for index, entry in enumerate(given)]
-    for index, entry in enumerate(entries):
-        if entry["name"] in [earlier["name"] for earlier in entries[:index]]:
-            raise document.error((*path, index, "name"), "is used twice. Rename one.")
-    return entries
-
-
-def _entry(document: Document, path: KeyPath, given: Mapping[str, Any]) -> dict[str, Any]:
-    def value(key: str, option: Option) -> Any:
-        with document.blame(*path, key):
-            found = given.get(key, option.default)
-            if key not in given and found is None:
-                raise ValueError("is missing. Add it.")
-            if key == "file" and found:
-                return str(found)
-            return values.name(found) if option is _TEXT else values.check(option, found)
-
-    kinds = Option(choices=tuple(_KINDS))
-    known = {"name": _TEXT, "kind": kinds, "effect": EFFECT}
-    known |= _KINDS[value("kind", kinds)]
-    for key in given.keys() - known.keys():
-        raise document.error((*path, key), f"is no key of this kind. {suggest(str(key), known)}")
-    entry = {key: value(key, option) for key, option in known.items()}
-    if "/" in entry["name"]:
-        raise document.error((*path, "name"), "cannot hold a `/`. Rename it.")
-    return entry
-
-
-def load_features(
-    document: Document, path: KeyPath, entries: list[dict[str, Any]], folder: Path
-) -> tuple[Feature, ...]:
-    by_file: dict[Path, list[int]] = {}
-    for index, entry in enumerate(entries):
-        if "file" in entry:
-            by_file.setdefault((folder / entry["file"]).resolve(), []).append(index)
-    plain = ({key: x for key, x in e.items() if key not in _KINDS["table"]} for e in entries)
-    features = [Feature(**keys) for keys in plain]
-    for first, *others in by_file.values():
-        file = folder / entries[first]["file"]
-        names = [entries[i]["column"] for i in (first, *others)]
-        with document.blame(*path, first, "file"):
-            read = _read(document, file, names)
-        for index, name in zip((first, *others), names, strict=True):
-            digest = hashlib.sha256(read[name].tobytes()).hexdigest()
-            features[index] = replace(features[index], column=Column(digest, first, read[name]))
-    return tuple(features)
-
-
-def _read(document: Document, file: Path, names: list[str]) -> dict[str, np.ndarray]:
-    """The rows that have a value in every column."""
-    names = list(dict.fromkeys(names))
-    table = columns.read(file, names)
-    numbers.drop_units(table, names)
-    read = numbers.parse(table, names)
-    is_whole = ~np.isnan(read).any(axis=0)
-    if not 0 < is_whole.sum() <= MOST_ROWS or abs(read[:, is_whole]).max() > 1e12:
-        raise ValueError(
-            f"{file} needs from 1 to {MOST_ROWS:,} rows with a number under 1e+12 in "
-            f"{', '.join(map(quote, names))}, and has {is_whole.sum():,} rows."
-        )
-    document.warnings += [doubt.partition(" If that")[0] for doubt in table.warnings]
-    left_out = sum(len(rows) for reason, rows in table.skipped.items() if reason != "blank")
-    if left_out := left_out + int((~is_whole).sum()):
-        warning = (
-            f"{left_out:,} of the rows of {file} lack a feature or hold no data, and are left out."
-        )
-        document.warnings += [warning] * (warning not in document.warnings)
-    return dict(zip(names, np.ascontiguousarray(read[:, is_whole]), strict=True))
-
-
-def described_features(features: tuple[Feature, ...]) -> list[list[Any]]:
-    """All that results depend on. A table counts by its contents, not by its place."""
-    return [
-        [
-            f.kind,
-            f.effect,
-            f.mean,
-            f.sd,
-            f.share,
-            f.period,
-            f.column and [f.column.digest, f.column.table],
-        ]
-        for f in features
-    ]
-
-
-_SHARED = KEYS.keys() & Config.model_fields.keys()  # The top of a config has their defaults.
-
-
-class Kind(NamedTuple):
-    """A value of the key `demand`."""
+class LoadedDemand(NamedTuple):
+    """The demand curve that a value of the key `demand` stands for."""
 
     demand: Family | Demand
     digest: str | None
-    """Of the user's code, if it is the user's."""
+    """A digest of the curve's code, or None if the curve is built in."""
     reference: str
+    """The value of the key, as a stored config has it."""
 
 
-class Place(NamedTuple):
-    """A scenario at one point of the grid."""
-
-    scenario: Scenario
-    form: MarketStructure
-    code: str | None
-
-
-class Kinds:
-    """Each `demand` is loaded once, so that the scenarios which share it share a kernel."""
+class DemandLoader:
+    """Loads each demand curve once, so that the scenarios which share it share compiled code."""
 
     def __init__(self, folder: Path):
-        self.folder, self._loaded = folder, {n: Kind(d, None, n) for n, d in DEMANDS.items()}
+        self._folder = folder
+        self._loaded = {name: LoadedDemand(demand, None, name) for name, demand in DEMANDS.items()}
 
-    def load(self, given: Any) -> Kind:
+    def load(self, given: object) -> LoadedDemand:
+        """Return the curve for a built-in name, a `file.py:name` or a user's object."""
         key = given if isinstance(given, str) else f"object {id(given)}"
         if key not in self._loaded:
-            self._loaded[key] = Kind(*own_parts.load_demand(given, self.folder))
+            self._loaded[key] = LoadedDemand(*own_parts.load_demand(given, self._folder))
         return self._loaded[key]
+
+
+class ScenarioAtPoint(NamedTuple):
+    """A scenario at one point of the grid, with a value for every key."""
+
+    scenario: Scenario
+    structure: MarketStructure
+    demand_code: str | None
+    """A digest of the demand curve's code, or None if the curve is built in."""
 
 
 @dataclass(frozen=True)
 class ResolvedScenario:
-    """A scenario as a config enters it."""
+    """An entry of `scenarios`, with its keys checked and its demand and features loaded."""
 
     name: str
     index: int
-    kinds: dict[str, Kind]
-    """Its one demand, or those of the grid, by reference."""
-    given: dict[str, Any]
+    """The entry's position in the config's list."""
+    demands: dict[str, LoadedDemand]
+    """The entry's one demand curve, or each one that the grid sweeps, by reference."""
+    given: dict[str, ConfigValue]
     """The keys that the entry sets."""
     features: tuple[Feature, ...]
 
     @property
     def sweepable(self) -> list[tuple[str, Option]]:
-        effects = [(grid_key(feature.name), EFFECT) for feature in self.features]
+        """The name and declaration of each key of this scenario that a grid can sweep."""
+        effects = [(_effect_key(feature), FEATURE_KEYS["effect"]) for feature in self.features]
         return [*KEYS.items(), *self.curve_keys, *effects]
 
     @property
     def curve_keys(self) -> list[tuple[str, Option]]:
-        return [pair for kind in self.kinds.values() for pair in curve_keys(kind.demand).items()]
+        """The name and declaration of each key that the scenario's demand curves add."""
+        return [pair for x in self.demands.values() for pair in curve_keys(x.demand).items()]
 
     @property
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, ConfigValue]:
+        """The entry as a stored config has it, with its curve's defaults spelt out."""
         defaults = {key: o.default for key, o in self.curve_keys if o.default is not None}
         unset = {key: default for key, default in defaults.items() if key not in self.given}
         return {"name": self.name, **without_defaults(self.given, KEYS), **unset}
 
-    def places(
-        self, document: Document, config: Config, points: Sequence[Mapping[str, Any]], checks: bool
-    ) -> list[Place]:
-        """Each is checked once, however often the grid's other dimensions repeat it."""
+    def at_points(
+        self, config: Config, points: Sequence[Mapping[str, ConfigValue]], checks_markets: bool
+    ) -> list[ScenarioAtPoint]:
+        """Return the scenario at each point of the grid. A repeated point is checked only once."""
         distinct = {tuple(point.values()): point for point in points}
-        checked = {
-            key: self._at(document, config, point, checks) for key, point in distinct.items()
-        }
+        checked = {}
+        for key, point in distinct.items():
+            try:
+                checked[key] = found = self._at_point(config, point)
+                if checks_markets:
+                    check_market(found.structure, found.scenario)
+            except Fault as fault:
+                parent = ("grid",) if fault.key in point else ("scenarios", self.index)
+                raise Fault((*parent, *fault.path), fault.problem) from None
         return [checked[tuple(point.values())] for point in points]
 
-    def _at(
-        self, document: Document, config: Config, point: Mapping[str, Any], checks: bool
-    ) -> Place:
-        given = self.given | dict(point)
-        kind = self.kinds[given["demand"]]
+    def _at_point(self, config: Config, point: Mapping[str, ConfigValue]) -> ScenarioAtPoint:
+        from_top_level = {key: getattr(config, key) for key in KEYS if key in CONFIG_KEYS}
+        given = {**from_top_level, **self.given, **point}
+        demand, digest, _ = self.demands[given["demand"]]
 
-        def value(key: str, option: Option) -> Any:
-            found = given.get(key, getattr(config, key) if key in _SHARED else option.default)
-            if found is None:
-                raise Fault(key, "is missing. Add it.")
-            return found
+        def with_defaults(declared: Mapping[str, Option]) -> dict[str, ConfigValue]:
+            for key, option in declared.items():
+                if key not in given and option.default is None:
+                    raise Fault((key,), values.MISSING)
+            return {key: given.get(key, option.default) for key, option in declared.items()}
 
-        swept = tuple(
-            replace(feature, effect=point.get(grid_key(feature.name), feature.effect))
+        features = tuple(
+            replace(feature, effect=point.get(_effect_key(feature), feature.effect))
             for feature in self.features
         )
-        try:
-            options = {key: value(key, option) for key, option in curve_keys(kind.demand).items()}
-            scenario = Scenario(
-                **{key: value(key, KEYS[key]) for key in KEYS},
-                curve_options=options,
-                features=swept,
-            )
-            form = MarketStructure.of(kind.demand, scenario)
-            if checks:
-                check_market(form, scenario)
-        except Fault as fault:
-            place = ("grid",) if fault.key in point else ("scenarios", self.index)
-            raise document.error((*place, fault.key), fault.problem) from None
-        return Place(scenario, form, kind.digest)
+        curve_options = with_defaults(curve_keys(demand))
+        scenario = Scenario(**with_defaults(KEYS), curve_options=curve_options, features=features)
+        return ScenarioAtPoint(scenario, MarketStructure.of(demand, scenario), digest)
 
 
 def resolve(
-    document: Document, config: Config, index: int, kinds: Kinds, swept: Sequence[str]
+    loaded: LoadedConfig, index: int, loader: DemandLoader, swept_demands: Sequence[str]
 ) -> ResolvedScenario:
-    """`swept` holds the grid's values of `demand`, if it has any."""
-    entry = config.scenarios[index]
-    typed = entry.model_extra or {}
-    with document.blame("scenarios", index, "demand"):
-        own = kinds.load(typed.get("demand", KEYS["demand"].default))
-    with document.blame("grid", "demand"):
-        played = [kinds.load(reference) for reference in swept] or [own]
-    known = {key: o for kind in [own, *played] for key, o in curve_keys(kind.demand).items()}
-    given = {"demand": own.reference} | {k: typed[k] for k in KEYS if k in typed and k != "demand"}
-    for key in [key for key in typed if key not in (*KEYS, "features")]:
-        with document.blame("scenarios", index, key):
-            if key not in known:
-                raise ValueError(_unknown(key, known))
-            given[key] = values.check(known[key], typed[key])
-    path = ("scenarios", index, "features")
-    if entries := checked_features(document, path, typed.get("features", [])):
-        given["features"] = entries
-    loaded = load_features(document, path, entries, kinds.folder)
-    return ResolvedScenario(
-        entry.name, index, {kind.reference: kind for kind in played}, given, loaded
-    )
+    """Load the demand and the features of one entry of `scenarios`, and check their keys.
+
+    Args:
+        loaded: The config, whose document collects any warnings about tables of features.
+        index: The entry's position in `scenarios`.
+        loader: The loader that all the config's scenarios share.
+        swept_demands: The grid's values of `demand`, if it has any.
+    """
+    entry = loaded.config.scenarios[index]
+    with blame("scenarios", index, "demand"):
+        own = loader.load(entry.keys.get("demand", KEYS["demand"].default))
+    with blame("grid", "demand"):
+        played = [loader.load(reference) for reference in swept_demands] or [own]
+    given: dict[str, ConfigValue] = {"demand": own.reference}
+    given |= {key: entry.keys[key] for key in KEYS if key in entry.keys and key != "demand"}
+    known = {key: o for x in [own, *played] for key, o in curve_keys(x.demand).items()}
+    for key, value in entry.keys.items():
+        if key not in (*KEYS, "features"):
+            with blame("scenarios", index, key):
+                if key not in known:
+                    raise ValueError(_unknown_key_problem(key, known))
+                given[key] = values.check(known[key], value)
+    with blame("scenarios", index, "features"):
+        if entries := _checked_features(entry.keys.get("features", [])):
+            given["features"] = entries
+        features = _load_features(entries, loaded.folder, loaded.document.warnings)
+    return ResolvedScenario(entry.name, index, {x.reference: x for x in played}, given, features)
 
 
-def _unknown(key: str, known: Mapping[str, Option]) -> str:
+def _unknown_key_problem(key: str, known: Mapping[str, Option]) -> str:
     for name, demand in DEMANDS.items():
         if key in curve_keys(demand):
             return f"is a key of `demand: {name}`. Add that, or remove it."
-    return f"unknown key. {suggest(key, ['name', 'features', *KEYS, *known])}"
+    return f"unknown key. {suggest(key, [*SCENARIO_ENTRY_KEYS, 'features', *KEYS, *known])}"
+
+
+def _effect_key(feature: Feature) -> str:
+    """Return the key under which a grid sweeps the feature's effect."""
+    return f"features.{feature.name}.effect"
+
+
+def _checked_features(given: object) -> list[dict[str, ConfigValue]]:
+    """Check the value of the key `features`, and spell out the defaults of its entries."""
+    if not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
+        example = "[{name: heat, kind: normal, effect: 2}]"
+        raise ValueError(f"must be a list of mappings, as in {example}.")
+    if len(given) > MOST_FEATURES:
+        raise ValueError(
+            f"has {len(given)} entries, past the limit of {MOST_FEATURES}. Merge or drop some."
+        )
+    entries = []
+    for index, entry in enumerate(given):
+        with blame(index):
+            kind = values.check_key(entry, "kind", FEATURE_KEYS["kind"])
+            declared = FEATURE_KEYS | KEYS_BY_FEATURE_KIND[kind]
+            entries.append(values.check_mapping(entry, declared, "is no key of this kind."))
+            if "/" in entries[-1]["name"]:
+                raise Fault(("name",), "cannot hold a `/`. Rename it.")
+    names = [entry["name"] for entry in entries]
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            raise Fault((index, "name"), "is used twice. Rename one.")
+    return entries
+
+
+def _load_features(
+    entries: list[dict[str, ConfigValue]], folder: Path, warnings: list[str]
+) -> tuple[Feature, ...]:
+    """Make a feature of each checked entry, reading each table that they name only once."""
+    features = []
+    indices_by_file: dict[Path, list[int]] = {}
+    for index, entry in enumerate(entries):
+        keys = {key: x for key, x in entry.items() if key not in KEYS_BY_FEATURE_KIND["table"]}
+        features.append(Feature(**keys))
+        if "file" in entry:
+            indices_by_file.setdefault((folder / entry["file"]).resolve(), []).append(index)
+    for indices in indices_by_file.values():
+        first = indices[0]
+        names = [entries[index]["column"] for index in indices]
+        with blame(first, "file"):
+            table = _read_columns(folder / entries[first]["file"], names, warnings)
+        for index, name in zip(indices, names, strict=True):
+            digest = hashlib.sha256(table[name].tobytes()).hexdigest()
+            features[index] = replace(features[index], column=Column(digest, first, table[name]))
+    return tuple(features)
+
+
+def _read_columns(file: Path, names: list[str], warnings: list[str]) -> dict[str, np.ndarray]:
+    """Read the named columns, keeping the rows that have a value in all, and add to `warnings`."""
+    names = list(dict.fromkeys(names))
+    table = columns.read(file, names)
+    numbers.drop_units(table, names)
+    read = numbers.parse(table, names)
+    is_complete = ~np.isnan(read).any(axis=0)
+    if not 0 < is_complete.sum() <= MOST_ROWS or abs(read[:, is_complete]).max() > 1e12:
+        raise ValueError(
+            f"{file} needs from 1 to {MOST_ROWS:,} rows with a number under 1e+12 in "
+            f"{', '.join(map(quote, names))}, and has {is_complete.sum():,} rows."
+        )
+    warnings += [doubt.partition(" If that")[0] for doubt in table.warnings]
+    left_out = sum(len(rows) for reason, rows in table.skipped.items() if reason != "blank")
+    left_out += int((~is_complete).sum())
+    note = f"{left_out:,} of the rows of {file} lack a feature or hold no data, and are left out."
+    if left_out and note not in warnings:
+        warnings.append(note)
+    return dict(zip(names, np.ascontiguousarray(read[:, is_complete]), strict=True))

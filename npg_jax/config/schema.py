@@ -1,83 +1,220 @@
-"""The keys of a config, their defaults and their limits.
+"""The keys of a config, each declared once, and `load`, which reads a config and checks them.
 
-The `grid` key: parameters to vary, as a product.
-
-From a source to a config whose keys and sizes are checked. Imports no JAX.
+This is the first step from a config to cells, and `planning.plan` is the second. Loading runs none
+of the user's code and imports neither NumPy nor JAX, so most mistakes are reported at once. The
+module also expands the `grid` key into the values of each swept parameter.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
-
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from typing import Any, NamedTuple, TypeVar
 
 from npg_jax.config import documents, values
-from npg_jax.config.documents import Document
+from npg_jax.config.documents import ConfigValue, Document, Fault, blame
+from npg_jax.config.values import ConfigKey
 from npg_jax.errors import suggest
-from npg_jax.market.options import Option
+from npg_jax.market.options import Option, declared, option
 from npg_jax.market.scenario import KEYS
 from npg_jax.store.names import PER_CELL, QUANTILE_TRIALS, REGRETS, TABLE_COLUMNS
 
+T = TypeVar("T")
+
 MAX_CELLS = 100_000
-HORIZON = Option(low=1, high=10**8, whole=True)
+HORIZON = Option(low=1, high=10**8, whole=True, meaning="The number of rounds in a trial.")
+
+SCENARIO_ENTRY_KEYS = {"name": values.name_key("The scenario's name in results and figures.")}
+POLICY_ENTRY_KEYS = {
+    "name": values.name_key(
+        "A built-in policy, in either case. An entry that brings a part of your own may have any "
+        "other name, and then takes its remaining parts from `lnpg`."
+    ),
+    "label": replace(
+        values.name_key("The policy's name in results. Two entries of one policy need labels."),
+        read=lambda label: None if label is None else values.name(label),
+        when_absent="its `name`",
+    ),
+}
+RANGE_KEYS = {
+    "from": Option(meaning="The first value."),
+    "to": Option(meaning="The last value."),
+    "points": Option(low=2, high=MAX_CELLS, whole=True, meaning="The number of values."),
+    "scale": Option(
+        "linear",
+        choices=("linear", "log"),
+        meaning="Whether neighbouring values have equal differences or equal ratios.",
+    ),
+}
+# A swept parameter becomes a dimension of the results, so it cannot share a name with these.
+_NAMES_IN_RESULTS = {
+    *PER_CELL,
+    *TABLE_COLUMNS,
+    *(f"{prefix}_{regret}" for prefix in ("final", "grouped") for regret in REGRETS),
+}
 
 
-def _checked(option: Option) -> BeforeValidator:
-    return BeforeValidator(partial(values.check, option))
+class ConfigEntry(NamedTuple):
+    """One item of the list `scenarios` or `policies`."""
+
+    keys: dict[str, ConfigValue]
+    """The item's other keys. Which are allowed depends on its demand or on its policy's parts."""
+    name: str
+    label: str | None = None
 
 
-def _whole(low: int, high: int) -> BeforeValidator:
-    return _checked(Option(low=low, high=high, whole=True))
+def _list(given: object, read: Callable[[object], T], may_be_empty: bool = False) -> list[T]:
+    """Check a list, or any other iterable from Python, by applying `read` to each item."""
+    if not isinstance(given, Iterable) or isinstance(given, str | bytes | bytearray | Mapping):
+        raise ValueError("must be a list: [a, b], or lines that start with `- `.")
+    items = []
+    for index, item in enumerate(given):
+        with blame(index):
+            items.append(read(item))
+    if not items and not may_be_empty:
+        raise ValueError("is empty. Give at least one entry.")
+    return items
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+def _listed(given: object) -> object:
+    """Let one word stand for a list of that word."""
+    return [given] if isinstance(given, str) else given
 
 
-Name = Annotated[str, BeforeValidator(values.name)]
+def _mapping(given: object) -> dict[str, ConfigValue]:
+    if not isinstance(given, Mapping):
+        raise ValueError("must be a mapping: {key: value}, or lines of `key: value`.")
+    return dict(given)
 
 
-class ScenarioEntry(BaseModel):
-    """Any other key is one of `KEYS`, or an option of its `demand`."""
-
-    model_config = ConfigDict(extra="allow")
-
-    name: Name
+def _require_text_keys(given: Mapping[str, object], problem: str) -> None:
+    for key in given:
+        if not isinstance(key, str):
+            raise Fault((key,), problem)
 
 
-class PolicyEntry(BaseModel):
-    """Any other key is one of the policy's parts or options."""
-
-    model_config = ConfigDict(extra="allow")
-
-    name: Name
-    label: Name | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_bare_name(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else value
+def _entry(given: object, own_keys: Mapping[str, Option]) -> ConfigEntry:
+    """Check the keys that name an entry, and keep the others for `planning.plan` to check."""
+    others = _mapping(given)
+    names = values.check_mapping({k: others.pop(k) for k in own_keys if k in others}, own_keys)
+    _require_text_keys(others, "Keys should be strings.")
+    return ConfigEntry(others, **names)
 
 
-class Config(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+def _scenarios(given: object) -> list[ConfigEntry]:
+    return _list(given, lambda entry: _entry(entry, SCENARIO_ENTRY_KEYS))
 
-    seed: Annotated[int, _whole(0, 2**64 - 1)] = 0
-    trials: Annotated[int, _whole(1, 4 * 10**9)]
-    horizon: Annotated[int, _checked(HORIZON)]
-    price_max: Annotated[Any, _checked(KEYS["price_max"])] = KEYS["price_max"].default
-    grid_points: Annotated[Any, _checked(KEYS["grid_points"])] = KEYS["grid_points"].default
-    precision: Annotated[str, _checked(Option(choices=("float32", "float64")))] = "float32"
-    save_trials: Annotated[bool, BeforeValidator(values.flag)] = False
-    metrics: Annotated[list[Name] | None, BeforeValidator(_listed)] = None
-    quantile_trials: Annotated[int | None, _whole(0, 10**6)] = None
-    block_size: Annotated[int | None, _whole(1, 2**24)] = None
-    policies: Annotated[list[PolicyEntry], Field(min_length=1), BeforeValidator(_listed)]
-    scenarios: Annotated[list[ScenarioEntry], Field(min_length=1)]
-    grid: dict[str, Any] = {}
-    extra_metrics: dict[Name, Any] = {}
-    figures: dict[Name, Annotated[list[Name], Field(min_length=1), BeforeValidator(_listed)]] = {}
+
+def _policies(given: object) -> list[ConfigEntry]:
+    def policy(entry: object) -> ConfigEntry:
+        return _entry({"name": entry} if isinstance(entry, str) else entry, POLICY_ENTRY_KEYS)
+
+    return _list(_listed(given), policy)
+
+
+def _metrics(given: object) -> list[str] | None:
+    return None if given is None else _list(_listed(given), values.name, may_be_empty=True)
+
+
+def _grid(given: object) -> dict[str, ConfigValue]:
+    grid = _mapping(given)
+    _require_text_keys(grid, "Input should be a valid string.")
+    return grid
+
+
+def _by_name(given: object, read: Callable[[object], T]) -> dict[str, T]:
+    """Check a mapping whose keys are the user's names, by applying `read` to each value."""
+    checked = {}
+    for key, value in _mapping(given).items():
+        with blame(key):
+            name = values.name(key)
+            checked[name] = read(value)
+    return checked
+
+
+def _figures(given: object) -> dict[str, list[str]]:
+    return _by_name(given, lambda scenarios: _list(_listed(scenarios), values.name))
+
+
+def _key(empty: Callable[[], object] = lambda: None, **declaration: Any) -> Any:
+    """Declare a field to be a `ConfigKey`. `empty` makes its value if it is left out."""
+    return field(default_factory=empty, metadata={"option": ConfigKey(**declaration)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """The top-level keys of a config, checked. A stored config lists them in this order."""
+
+    seed: int = option(
+        0, low=0, high=2**64 - 1, whole=True, meaning="The seed of every random number."
+    )
+    trials: int = option(
+        low=1, high=4 * 10**9, whole=True, meaning="The number of independent plays of each cell."
+    )
+    horizon: int = field(metadata={"option": HORIZON})
+    price_max: float = field(metadata={"option": KEYS["price_max"]})
+    grid_points: int | str = field(metadata={"option": KEYS["grid_points"]})
+    precision: str = option(
+        "float32",
+        choices=("float32", "float64"),
+        meaning="The floating-point type of play. `float64` needs no JAX flag.",
+    )
+    save_trials: bool = _key(
+        default=False,
+        is_flag=True,
+        read=values.flag,
+        meaning="Whether to keep each trial's final regrets, and draw their distribution.",
+    )
+    metrics: Sequence[str] | None = _key(
+        read=_metrics,
+        takes="a list of names",
+        when_absent="all",
+        meaning="The built-in metrics to record. The others are not computed.",
+    )
+    quantile_trials: int | None = _key(
+        low=0,
+        high=10**6,
+        whole=True,
+        when_absent=f"{QUANTILE_TRIALS:,}",
+        meaning="Quartiles come from this many first trials. With 0 there are no quartiles.",
+    )
+    block_size: int | None = _key(
+        low=1,
+        high=2**24,
+        whole=True,
+        when_absent="chosen for the device",
+        meaning="The number of trials that a device plays at once. Lower it if the device "
+        "runs out of memory.",
+    )
+    policies: Sequence[ConfigEntry] = _key(
+        read=_policies,
+        takes="a list of names or mappings",
+        meaning="The policies to compare. Each one plays every scenario.",
+    )
+    scenarios: Sequence[ConfigEntry] = _key(
+        read=_scenarios, takes="a list of mappings", meaning="The markets to play in."
+    )
+    grid: Mapping[str, ConfigValue] = _key(
+        read=_grid,
+        takes="a mapping from keys to lists or ranges",
+        when_absent="none",
+        meaning="Scenario keys and policy options to sweep. Every combination is played.",
+        empty=dict,
+    )
+    extra_metrics: Mapping[str, object] = _key(
+        read=lambda given: _by_name(given, lambda reference: reference),
+        takes="a mapping from names to `file.py:name`",
+        when_absent="none",
+        meaning="Metrics of your own, which are recorded beside the built-in ones.",
+        empty=dict,
+    )
+    figures: Mapping[str, list[str]] = _key(
+        read=_figures,
+        takes="a mapping from file names to lists of scenarios",
+        when_absent="none",
+        meaning="Figures that show up to 12 scenarios as their rows. The first 50 other "
+        "scenarios get a figure each.",
+        empty=dict,
+    )
 
     @property
     def ranked_trials(self) -> int:
@@ -86,146 +223,124 @@ class Config(BaseModel):
         return min(self.trials, wanted)
 
 
-def validate(document: Document) -> Config:
-    """The config, or an error about its first fault. A misspelt key comes before a missing one."""
-    try:
-        return Config.model_validate(document.data)
-    except ValidationError as failure:
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    path = tuple(part for part in error["loc"] if part != "[key]")
-    match error["type"]:
-        case "extra_forbidden":
-            problem = f"unknown key. {suggest(str(path[-1]), Config.model_fields)}"
-        case "value_error":
-            problem = str(error["ctx"]["error"])
-        case "missing":
-            problem = "is missing. Add it."
-        case "too_short":
-            problem = "is empty. Give at least one entry."
-        case "list_type":
-            problem = "must be a list: [a, b], or lines that start with `- `."
-        case "dict_type" | "model_type":
-            problem = "must be a mapping: {key: value}, or lines of `key: value`."
-        case _:
-            problem = f"{error['msg']}."
-    raise document.error(path, problem)
+CONFIG_KEYS = declared(Config)
 
 
-_OF_RESULTS = {
-    *PER_CELL,
-    *TABLE_COLUMNS,
-    *(f"{prefix}_{regret}" for prefix in ("final", "grouped") for regret in REGRETS),
-}
-_RANGE = {
-    "from": Option(),
-    "to": Option(),
-    "points": Option(low=2, high=MAX_CELLS, whole=True),
-    "scale": Option(choices=("linear", "log")),
-}
+class LoadedConfig(NamedTuple):
+    """A checked config, with what `planning.plan` needs to know about where it came from."""
 
-
-def grid_size(document: Document, grid: Mapping[str, Any]) -> int:
-    """The number of points in the product, found without making any."""
-    points = 1
-    for name, given in grid.items():
-        with document.blame("grid", name):
-            points *= _range(given)[2] if isinstance(given, dict) else len(_as_list(given))
-    return points
-
-
-def grid_axes(
-    document: Document, grid: Mapping[str, Any], known: Mapping[str, Sequence[Option]]
-) -> dict[str, list[Any]]:
-    """The values of each swept parameter. `known` has every option that a name stands for."""
-    expanded = {}
-    for name, given in grid.items():
-        with document.blame("grid", name):
-            if name not in known:
-                raise ValueError(f"is no parameter of a scenario or policy. {suggest(name, known)}")
-            if name in _OF_RESULTS:
-                raise ValueError("cannot be swept, because the results use this name. Rename it.")
-            is_range = isinstance(given, dict)
-            points = _spaced(given, known[name][0].whole) if is_range else _as_list(given)
-            for option in known[name]:
-                expanded[name] = [values.check(option, point) for point in points]
-            if len({isinstance(point, str) for point in expanded[name]}) > 1:
-                raise ValueError("cannot mix words with numbers. Give each a scenario.")
-            if not 0 < len(points) == len(set(map(repr, expanded[name]))):
-                raise ValueError("needs at least one value, and each only once.")
-    return expanded
-
-
-def grid_demands(document: Document, grid: Mapping[str, Any]) -> list[str]:
-    """The swept values of `demand`. They are read first, because they bring keys of their own."""
-    if "demand" not in grid:
-        return []
-    swept = grid_axes(document, {"demand": grid["demand"]}, {"demand": [KEYS["demand"]]})["demand"]
-    if not all(isinstance(demand, str) for demand in swept):
-        problem = "takes names, or file.py:name. Give each Demand object a scenario of its own."
-        raise document.error(("grid", "demand"), problem)
-    return swept
-
-
-def _as_list(given: Any) -> list[Any]:
-    return given if isinstance(given, list) else [given]
-
-
-def _range(given: dict[str, Any]) -> list[Any]:
-    if (given | {"scale": None}).keys() != _RANGE.keys():
-        raise ValueError(
-            f"has the keys {', '.join(map(str, given))[:60]}. Write a list, or a range as "
-            "{from: 0.1, to: 10, points: 5, scale: log}. The scale is linear by default."
-        )
-    checked = []
-    for key, option in _RANGE.items():
-        try:
-            checked.append(values.check(option, given.get(key, "linear")))
-        except ValueError as error:
-            raise ValueError(f"`{key}` {error}") from None
-    return checked
-
-
-def _spaced(given: dict[str, Any], whole: bool) -> list[Any]:
-    start, stop, points, scale = _range(given)
-    if scale == "log" and min(start, stop) <= 0:
-        raise ValueError("a log range needs positive ends.")
-    shares = [index / (points - 1) for index in range(points)]
-    spaced = [
-        start * (stop / start) ** x if scale == "log" else start * (1 - x) + stop * x
-        for x in shares
-    ]
-    if whole:
-        return list(dict.fromkeys(map(round, spaced)))
-    noise = 1e-14 * abs(stop - start) * (scale == "linear")
-    return [
-        float(f"{x:.12g}") if abs(x) > noise else 0.0 for x in spaced
-    ]  # So that `.sel(kappa=0.3)` finds 0.3.
-
-
-class Loaded(NamedTuple):
     document: Document
     config: Config
     folder: Path
-    """Where the config's own paths start."""
+    """The folder at which the config's own paths start."""
 
 
 def load(
-    source: documents.Source, assignments: Sequence[str] = (), keys: Mapping[str, Any] | None = None
-) -> Loaded:
-    """Read a config, changed by `KEY=VALUE` texts and by Python values."""
+    source: documents.Source,
+    assignments: Sequence[str] = (),
+    keys: Mapping[str, object] | None = None,
+) -> LoadedConfig:
+    """Read a config, apply the changes to it, and check its keys and its size.
+
+    Args:
+        source: A YAML file, the name of a bundled preset, or a mapping.
+        assignments: Changes as `KEY=VALUE` texts, as `--set` gives them.
+        keys: Changes as Python values, by dotted key.
+
+    Raises:
+        InputError: For the first bad key, with the place where it was written.
+    """
     document, folder = documents.read_config(source)
     for assignment in assignments:
         documents.set_key_from_text(document, assignment)
     for key, value in (keys or {}).items():
         documents.set_key(document, key, documents.copied(value), "argument")
-    config = validate(document)
+    with document.locating_faults():
+        return LoadedConfig(document, _checked_config(document.data), folder)
+
+
+def _checked_config(given: Mapping[str, object]) -> Config:
+    with_text_keys = {key: value for key, value in given.items() if isinstance(key, str)}
+    config = Config(**values.check_mapping(with_text_keys, CONFIG_KEYS))
+    _require_text_keys(given, "Keys should be strings.")
     for index, entry in enumerate(config.scenarios):
-        given = entry.model_extra or {}
-        for key in filter(KEYS.__contains__, given):
-            with document.blame("scenarios", index, key):
-                given[key] = values.check(KEYS[key], given[key])
-    cells = len(config.scenarios) * len(config.policies) * grid_size(document, config.grid)
+        for key, value in entry.keys.items():
+            if key in KEYS:
+                with blame("scenarios", index, key):
+                    entry.keys[key] = values.check(KEYS[key], value)
+    cells = len(config.scenarios) * len(config.policies)
+    for name, axis in config.grid.items():  # They are counted before any point is made.
+        with blame("grid", name):
+            cells *= _range(axis)["points"] if isinstance(axis, dict) else len(_as_list(axis))
     if cells > MAX_CELLS:
         problem = f"the sweep has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer."
-        raise document.error(("grid" if config.grid else "scenarios",), problem)
-    return Loaded(document, config, folder)
+        raise Fault(("grid" if config.grid else "scenarios",), problem)
+    return config
+
+
+def grid_axis(name: str, given: object, known: Mapping[str, Sequence[Option]]) -> list[ConfigValue]:
+    """Return the checked values of one swept parameter.
+
+    Args:
+        name: The parameter's key under `grid`.
+        given: A list, a single value, or a range with the `RANGE_KEYS`.
+        known: For each name that can be swept, every option of that name.
+    """
+    with blame("grid", name):
+        if name not in known:
+            raise ValueError(f"is no parameter of a scenario or policy. {suggest(name, known)}")
+        if name in _NAMES_IN_RESULTS:
+            raise ValueError("cannot be swept, because the results use this name. Rename it.")
+        is_range = isinstance(given, dict)
+        points = _range_points(given, known[name][0].whole) if is_range else _as_list(given)
+        for declaration in known[name]:
+            axis = [values.check(declaration, point) for point in points]
+        if len({isinstance(point, str) for point in axis}) > 1:
+            raise ValueError("cannot mix words with numbers. Give each a scenario.")
+        if not 0 < len(axis) == len(set(map(repr, axis))):
+            raise ValueError("needs at least one value, and each only once.")
+        return axis
+
+
+def grid_demands(grid: Mapping[str, object]) -> list[str]:
+    """Return the swept values of `demand`, which are needed first because they bring more keys."""
+    if "demand" not in grid:
+        return []
+    swept = grid_axis("demand", grid["demand"], {"demand": [KEYS["demand"]]})
+    if not all(isinstance(demand, str) for demand in swept):
+        problem = "takes names, or file.py:name. Give each Demand object a scenario of its own."
+        raise Fault(("grid", "demand"), problem)
+    return swept
+
+
+def _as_list(given: object) -> list[object]:
+    return given if isinstance(given, list) else [given]
+
+
+def _range(given: ConfigValue) -> dict[str, ConfigValue]:
+    """Check the keys of a range. Its faults are reported at the parameter that it sweeps."""
+    if {*given, "scale"} != RANGE_KEYS.keys():
+        raise ValueError(
+            f"has the keys {', '.join(map(str, given))[:60]}. Write a list, or a range as "
+            "{from: 0.1, to: 10, points: 5, scale: log}. The scale is linear by default."
+        )
+    try:
+        return values.check_mapping(given, RANGE_KEYS)
+    except Fault as fault:
+        raise ValueError(f"`{fault.key}` {fault.problem}") from None
+
+
+def _range_points(given: object, whole: bool) -> list[float]:
+    start, stop, points, scale = _range(given).values()
+    shares = [index / (points - 1) for index in range(points)]
+    if scale == "linear":
+        spaced = [start * (1 - share) + stop * share for share in shares]
+    elif min(start, stop) > 0:
+        spaced = [start * (stop / start) ** share for share in shares]
+    else:
+        raise ValueError("a log range needs positive ends.")
+    if whole:
+        return list(dict.fromkeys(map(round, spaced)))
+    # Rounding errors are removed, so that `.sel(kappa=0.3)` finds 0.3 in the results.
+    noise = 1e-14 * abs(stop - start) if scale == "linear" else 0.0
+    return [float(f"{x:.12g}") if abs(x) > noise else 0.0 for x in spaced]

@@ -1,24 +1,30 @@
-"""A checked config, expanded into cells: one per scenario, policy and point of the grid."""
+"""A study: a checked config, expanded into one cell for each scenario, policy and grid point.
+
+`planning.plan` makes a study, and `npg_jax.run` plays its cells. This module also gives each cell
+the key under which its results are stored. A change to what goes into a key makes every stored
+result look like another config's, so `tests/released` holds the keys of earlier releases.
+"""
 
 import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 
 from npg_jax.agents.oful import JOINT_OPTIMIST
 from npg_jax.agents.piyavskii import PIYAVSKII
+from npg_jax.config.documents import ConfigValue
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game
-from npg_jax.config.own_parts import Plugin
+from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
-from npg_jax.config.scenarios import ResolvedScenario, described_features
-from npg_jax.config.schema import Config
+from npg_jax.config.scenarios import ResolvedScenario
+from npg_jax.config.schema import CONFIG_KEYS, Config
 from npg_jax.engine.game import GameStructure, GameValues, one_game
 from npg_jax.engine.machine import processor
 from npg_jax.engine.metrics import Metric
+from npg_jax.market.features import Feature
 from npg_jax.market.options import without_defaults
 from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
 from npg_jax.store.names import QUANTILE_TRIALS
@@ -30,109 +36,99 @@ NUMERICS = 1
 
 @dataclass(frozen=True)
 class Cell:
+    """One scenario, played by one policy, at one point of the grid."""
+
     scenario: str
     policy: str
     structure: GameStructure
+    """What decides the cell's compiled code. Cells with equal structures share a kernel."""
     values: GameValues
     demand_code: str | None
-    """A digest of the market's curve, if that is the user's."""
-
-
-def _revision(cell: Cell) -> int:
-    """Above 0 where an earlier release had a wrong result, which must not be reused."""
-    policy, scenario = cell.structure.policy, cell.values.scenario
-    had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
-    was_unbounded = policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential"
-    return int(had_units or was_unbounded or policy.leader is PIYAVSKII)
+    """A digest of the demand curve's code, or None if the curve is built in."""
 
 
 @dataclass(frozen=True)
 class Study:
+    """Everything that a sweep will play and record."""
+
     config: Config
     scenarios: dict[str, ResolvedScenario]
     policies: dict[str, ResolvedPolicy]
-    extra_metrics: dict[str, Plugin[Metric]]
-    axes: dict[str, list[Any]]
+    extra_metrics: dict[str, LoadedCode[Metric]]
+    axes: dict[str, list[ConfigValue]]
+    """The values of each parameter that the grid sweeps."""
     cells: list[Cell]
-    """In the order of `coordinates`, last dimension fastest."""
+    """The cells in the order of `coordinates`, with the last dimension changing fastest."""
     warnings: list[str]
 
     @property
-    def coordinates(self) -> dict[str, list[Any]]:
+    def coordinates(self) -> dict[str, list[ConfigValue]]:
+        """The labels along each dimension of the cells: scenario, policy, and the grid's axes."""
         return {"scenario": list(self.scenarios), "policy": list(self.policies), **self.axes}
 
     @property
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, ConfigValue]:
         """The config with its defaults and ranges spelt out. It loads to the same study."""
-        spelt_out = {
-            "policies": [contender.resolved(self.axes) for contender in self.policies.values()],
-            "scenarios": [venue.resolved for venue in self.scenarios.values()],
+        spelt_out = {key: getattr(self.config, key) for key in CONFIG_KEYS} | {
+            "policies": [policy.resolved(self.axes) for policy in self.policies.values()],
+            "scenarios": [scenario.resolved for scenario in self.scenarios.values()],
             "grid": self.axes,
-            "extra_metrics": {name: p.reference for name, p in self.extra_metrics.items()},
+            "extra_metrics": {name: x.reference for name, x in self.extra_metrics.items()},
         }
-        both = self.config.model_dump(exclude_none=True, exclude=set(spelt_out)) | spelt_out
-        return {key: both[key] for key in Config.model_fields if both.get(key, {}) != {}}
+        return {key: value for key, value in spelt_out.items() if value not in (None, {})}
 
     @cached_property
     def keys(self) -> list[str]:
-        """For each cell, a digest of everything that its numbers depend on.
-
-        A built-in cell's key stays as it was released, so later keys count only if they are used.
-        """
+        """For each cell, a digest of everything that its numbers depend on."""
         config = self.config
         shared = [NUMERICS, config.seed, config.trials, config.horizon, config.precision]
         described = (json.dumps([shared, *self._described(c)], sort_keys=True) for c in self.cells)
         return [hashlib.sha256(text.encode()).hexdigest()[:24] for text in described]
 
-    def _described(self, cell: Cell) -> list[Any]:
-        """A digest may not tell two of a user's parts apart, so their names count too."""
-        contender, (scenario, options) = self.policies[cell.policy], cell.values
-        code = [contender.base, contender.code, contender.code and contender.label]
-        released = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
-        later = {
-            key: x
-            for key, x in without_defaults(scenario.keys, KEYS).items()
-            if key not in released
-        }
+    def _described(self, cell: Cell) -> list[object]:
+        """List what the numbers of this cell depend on, beyond what all cells share.
+
+        A built-in cell's key stays as it was first released, so an optional key counts only if it
+        is used. A digest may not tell two of a user's parts apart, so their names count too.
+        """
+        entry = self.policies[cell.policy]
+        scenario, options = cell.values
+        code = [entry.base, entry.code, entry.label if entry.code else None]
+        always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
+        used = without_defaults(scenario.keys, KEYS)
+        if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
         if revision := _revision(cell):
-            later["revision"] = revision
+            if_used["revision"] = revision
         if scenario.features:
-            later["features"] = described_features(scenario.features)
+            if_used["features"] = [_described_feature(feature) for feature in scenario.features]
         if cell.demand_code:
-            later["demand"] = [cell.demand_code, cell.scenario]
-        options = without_defaults(options, contender.policy.options)
-        return [code, released | options, *([later] if later else [])]
+            if_used["demand"] = [cell.demand_code, cell.scenario]
+        numbers = always | without_defaults(options, entry.policy.options)
+        return [code, numbers, if_used] if if_used else [code, numbers]
 
     @cached_property
     def contents(self) -> Contents:
-        """What is recorded of each cell."""
+        """What is recorded of each cell, which decides whether stored results are enough."""
         config = self.config
         is_usual = config.ranked_trials == min(config.trials, QUANTILE_TRIALS)
+        built_in = sorted({*(config.metrics or ())} - {*self.extra_metrics})
         return Contents(
             has_trials=config.save_trials,
-            metrics=None
-            if config.metrics is None
-            else sorted({*config.metrics} - {*self.extra_metrics}),
+            metrics=None if config.metrics is None else built_in,
             quantile_trials=None if is_usual else config.ranked_trials,
-            extra_metrics={name: plugin.digest for name, plugin in self.extra_metrics.items()},
-            traces={
-                self.trace_name(structure): x.digest for structure, x in self.inspections.items()
-            },
+            extra_metrics={name: loaded.digest for name, loaded in self.extra_metrics.items()},
+            traces={self.trace_name(key): found.digest for key, found in self.inspections.items()},
         )
 
     @cached_property
     def own_kernels(self) -> dict[GameStructure, Cell]:
         """The first cell of each kernel that holds any of the user's code."""
         firsts = {cell.structure: cell for cell in reversed(self.cells)}
-        return {
-            structure: cell
-            for structure, cell in firsts.items()
-            if self.policies[cell.policy].code or cell.demand_code or self.extra_metrics
-        }
+        return {structure: cell for structure, cell in firsts.items() if self.owners(cell)}
 
     @cached_property
     def inspections(self) -> dict[GameStructure, Inspection]:
-        """What tracing showed of each of those kernels. Working it out refuses faulty code."""
+        """What tracing showed of each of `own_kernels`. Working this out refuses faulty code."""
         with jax.enable_x64(self.config.precision == "float64"):
             return {
                 structure: inspect_game(one_game(structure, cell.values), self.owners(cell))
@@ -140,28 +136,40 @@ class Study:
             }
 
     def owners(self, cell: Cell) -> str:
-        """The user's code in a cell, as the subject of a sentence."""
-        names = [f"policy {cell.policy!r}"] * bool(self.policies[cell.policy].code)
-        names += [f"the demand of {cell.scenario!r}"] * bool(cell.demand_code)
+        """Name the user's code in a cell, as the subject of a sentence, or return "" if none."""
+        names = [f"policy {cell.policy!r}"] if self.policies[cell.policy].code else []
+        if cell.demand_code:
+            names.append(f"the demand of {cell.scenario!r}")
         subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
         return subject[:1].upper() + subject[1:]
 
     def trace_name(self, structure: GameStructure) -> str:
-        """A digest of all else that a kernel's inspection depends on.
+        """Return a digest of the software and the sources behind a kernel's inspection.
 
         Two inspections can be compared only if they are stored under the same name.
         """
-        cell, metrics = self.own_kernels[structure], [x.digest for x in self.extra_metrics.values()]
-        contender, has_callbacks = (
-            self.policies[cell.policy],
-            self.inspections[structure].has_callbacks,
-        )
+        cell = self.own_kernels[structure]
+        entry = self.policies[cell.policy]
+        metrics = [loaded.digest for loaded in self.extra_metrics.values()]
         software = [jax.__version__, package_digest(), processor(), self.config.precision]
-        code = [contender.code, cell.demand_code, metrics, cell.policy, contender.base]
-        form = [
-            cell.values.scenario.demand,
-            structure.static,
-            repr(structure.market[1:]),
-            structure.metric_names,
-        ]
-        return fingerprint(software, code, form, has_callbacks and self._described(cell))[:24]
+        code = [entry.code, cell.demand_code, metrics, cell.policy, entry.base]
+        market = repr(structure.market[1:])
+        compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
+        # Code with callbacks is inspected by playing it, which the cell's numbers affect too.
+        numbers = self.inspections[structure].has_callbacks and self._described(cell)
+        return fingerprint(software, code, compiled, numbers)[:24]
+
+
+def _revision(cell: Cell) -> int:
+    """Return 1 if an earlier release gave this cell a wrong result, which must not be reused."""
+    policy, scenario = cell.structure.policy, cell.values.scenario
+    had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
+    was_unbounded = policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential"
+    return int(had_units or was_unbounded or policy.leader is PIYAVSKII)
+
+
+def _described_feature(feature: Feature) -> list[object]:
+    """List what results depend on in a feature. A table counts by its contents, not its path."""
+    column = feature.column and [feature.column.digest, feature.column.table]
+    numbers = [feature.effect, feature.mean, feature.sd, feature.share, feature.period]
+    return [feature.kind, *numbers, column]

@@ -114,6 +114,52 @@ def test_refusals_name_the_key_and_line(study, old, new, message):
         study(CLEAN.replace(old, new))
 
 
+SMALLEST = {
+    "trials": 2,
+    "horizon": 3,
+    "policies": "lnpg",
+    "scenarios": [{"name": "a", "theta0": 73, "theta1": 7, "sigma": 3, "kappa": 1}],
+}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"horizon": 0, "sede": 1}, "sede: unknown key. Did you mean 'seed'?"),
+        ({1: 2}, "[1]: Keys should be strings."),
+        ({"save_trials": None}, "save_trials: must be true or false, not None."),
+        ({"block_size": None}, "block_size: has no value."),
+        ({"policies": []}, "policies: is empty."),
+        ({"policies": {"name": "lnpg"}}, "policies: must be a list"),
+        ({"policies": ["lnpg", 3]}, "policies[1]: must be a mapping"),
+        ({"policies": [{"label": "a"}]}, "policies[0].name: is missing."),
+        ({"policies": [{"name": "ucb", 1: 2}]}, "policies[0][1]: Keys should be strings."),
+        ({"scenarios": "a"}, "scenarios: must be a list"),
+        ({"scenarios": ["a"]}, "scenarios[0]: must be a mapping"),
+        ({"metrics": ["order", None]}, "metrics[1]: must be a line of 1 to 100 characters"),
+        ({"extra_metrics": None}, "extra_metrics: must be a mapping"),
+        ({"figures": {"f": []}}, "figures.f: is empty."),
+        ({"grid": {1: [2]}}, "grid[1]: Input should be a valid string."),
+        ({"grid": {"kappa": {"from": 1, "to": 2}}}, "grid.kappa: has the keys from, to."),
+        ({"grid": {"kappa": {"from": 1, "to": 2, "points": 1}}}, "grid.kappa: `points` must be"),
+    ],
+)
+def test_a_value_of_the_wrong_shape_is_refused_at_its_key(keys, message):
+    with pytest.raises(InputError) as refusal:
+        load(SMALLEST | keys)
+    assert str(refusal.value).startswith(f"config: {message}")
+
+
+def test_a_word_or_any_iterable_will_do_for_a_list():
+    keys = {"policies": iter(["lnpg"]), "metrics": "order", "figures": {"f": "a"}}
+    resolved = plan(load(SMALLEST | keys)).resolved
+    assert (resolved["metrics"], resolved["figures"]) == (["order"], {"f": ["a"]})
+    assert list(resolved) == [
+        *("seed", "trials", "horizon", "price_max", "grid_points", "precision", "save_trials"),
+        *("metrics", "policies", "scenarios", "figures"),
+    ]
+
+
 def test_set_reaches_any_key(study):
     changes = ["trials=5", "scenarios.café.sigma=0", "scenarios.1.kappa=2", "policies.LNPG.ridge=1"]
     changed = study(CLEAN, *changes, "grid.arms={from: 2, to: 200, points: 3, scale: log}")

@@ -1,24 +1,45 @@
-"""Trying a round that holds a user's code, before any sweep plays it.
+"""Tracing a round that holds a user's code, before any sweep plays it.
 
-This refuses code that is faulty or not pure. It also gives a digest of what the code does, which
-shows a change that no source shows, such as a change to a file that a step reads.
+JAX runs a function's Python code only while it traces, and not in every round. A number drawn from
+NumPy's generator is therefore frozen into the compiled round, and so is a Python counter. This
+module refuses such impure code by tracing it twice. It also gives a digest of what the code does,
+which shows a change that no source shows, such as a change to a file that a step reads.
 """
 
-from typing import NamedTuple
+import contextlib
+import hashlib
+import os
+import pickle
+import random
+import re
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
-from npg_jax.config import purity
-from npg_jax.config.fingerprints import fingerprint
-from npg_jax.config.own_parts import checking_purity
+from npg_jax.config.fingerprints import fingerprint, reachable
 from npg_jax.engine import kernel
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, play_round
 from npg_jax.errors import InputError
 
-_TRIALS, _ROUNDS = 4, 64  # What is played of code that calls back into Python.
+retracing = jax.make_user_context(None)
+"""Under a new value of this, JAX traces a jitted function again and ignores its earlier trace."""
+
+_EXAMINED: ContextVar[dict[object, str | None] | None] = ContextVar("examined", default=None)
+"""Inside `checking_purity`, the warning, if any, about each function that has been examined."""
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_RUNS_ONCE = "Its Python code runs only while JAX traces it, and not in every round."
+_REMEDY = (
+    "Take random numbers from `view.random` (`evidence.random` in a belief, `offer.random` in a "
+    "follower), and keep whatever changes in the state that step returns."
+)
+_TRIALS, _ROUNDS = 4, 64  # This much is played of code that calls back into Python.
 
 
 class Inspection(NamedTuple):
@@ -30,6 +51,17 @@ class Inspection(NamedTuple):
     warnings: list[str]
 
 
+class _TracedProgram(NamedTuple):
+    """A summary of the program that JAX traced from some code."""
+
+    digest: str
+    """A digest of the operations and the constants. It differs between releases of JAX."""
+    has_callbacks: bool
+    """Whether the program gets values from Python while it runs, as by `jax.pure_callback`."""
+    outer_tracers: list[int]
+    """The ids of the values of an enclosing `jit`, `grad` or `vmap` that the code read."""
+
+
 def inspect_game(game: Game, subject: str) -> Inspection:
     """Trace a round of the game, and raise an `InputError` for any fault in the user's code.
 
@@ -39,7 +71,7 @@ def inspect_game(game: Game, subject: str) -> Inspection:
     """
     refuse_fork()
     with checking_purity() as warnings:
-        program = purity.traced(_first_round, game, 0, 1)
+        program = _trace(_first_round, game, 0, 1)
     digest = program.digest
     is_playable = not (program.outer_tracers or any(map(is_traced, jax.tree.leaves(game))))
     if program.has_callbacks and is_playable:
@@ -47,7 +79,7 @@ def inspect_game(game: Game, subject: str) -> Inspection:
         if played != _short_trials(game, subject):
             raise InputError(
                 f"{subject} is not pure: a callback gave other numbers when the same trials were "
-                f"played again. {purity.MEND}"
+                f"played again. {_REMEDY}"
             )
         digest = fingerprint(digest, played)
     return Inspection(digest[:24], program.has_callbacks, warnings)
@@ -58,10 +90,116 @@ def _first_round(game: Game, trial: Array, t: Array) -> tuple[State, dict[str, A
 
 
 def _short_trials(game: Game, subject: str) -> str:
-    """A digest of every metric in every round of a few trials."""
+    """Play a few trials, and return a digest of every metric in every round."""
     try:
         with jax.core.eval_context():
             return fingerprint(jax.device_get(kernel.one_by_one(game, _TRIALS, _ROUNDS)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"{subject} has a callback that failed. {cause}") from None
+
+
+@contextlib.contextmanager
+def checking_purity() -> Iterator[list[str]]:
+    """Refuse any user's function that is traced inside this block and is not pure.
+
+    Yields:
+        A list that, once the block has ended, holds the warnings about the functions that passed.
+    """
+    examined: dict[object, str | None] = {}
+    found: list[str] = []
+    token = _EXAMINED.set(examined)
+    try:
+        yield found
+    finally:
+        _EXAMINED.reset(token)
+    found += filter(None, examined.values())
+
+
+def examine_once(key: object, subject: str, function: object, call: Callable[[], object]) -> None:
+    """Inside `checking_purity`, refuse a user's function if it is not pure. Otherwise do nothing.
+
+    Args:
+        key: What identifies this use of the function, so that it is examined only once.
+        subject: How a message names the function.
+        function: The user's function.
+        call: Calls the function with its arguments.
+    """
+    examined = _EXAMINED.get()
+    if examined is not None and key not in examined:
+        examined[key] = _examine(subject, function, call)
+
+
+def _examine(subject: str, function: object, call: Callable[[], object]) -> str | None:
+    """Trace `call` twice, refuse `function` if the traces differ, and return any warning.
+
+    Only changes made by the second trace count. So a function may fill a cache, import a module or
+    seed a generator, because doing that again changes nothing.
+    """
+    from unittest import mock
+
+    def impure(reason: str) -> InputError:
+        return InputError(f"{subject} is not pure: {reason}. {_RUNS_ONCE} {_REMEDY}")
+
+    with retracing(object()):
+        first = _trace(call)
+    generators, reached_values = _generator_states(function), fingerprint(function)
+    try:
+        # A generator that is made without a seed gets one through this name.
+        with (
+            mock.patch.object(random, "_urandom", wraps=os.urandom, create=True) as entropy,
+            retracing(object()),
+        ):
+            second = _trace(call)
+    except Exception:  # The function has kept a traced value from the first time.
+        raise impure("it failed when it was traced a second time") from None
+    if entropy.called or _generator_states(function) != generators:
+        raise impure("it draws random numbers from NumPy or Python")
+    if second != first:
+        raise impure("it gave other code when it was traced a second time")
+    if fingerprint(function) == reached_values:
+        return None
+    return (
+        f"{subject} changes a Python value outside its state. {_RUNS_ONCE} "
+        "If play depends on that value, keep it in the state."
+    )
+
+
+def _generator_states(function: object) -> list[bytes]:
+    """Return the states of the two global generators, and of any that the function can reach."""
+    found = [x for x in reachable(function) if isinstance(x, _GENERATORS)]
+    own = [x for x in found if not isinstance(x, random.SystemRandom)]  # That one has no state.
+    return [pickle.dumps(x) for x in (np.random.get_state(), random.getstate(), *own)]  # noqa: NPY002
+
+
+def _trace(function: Callable[..., object], *arguments: object) -> _TracedProgram:
+    """Trace the function afresh, and summarise the program."""
+
+    def arrays(*arguments: object) -> list[object]:
+        leaves = jax.tree.leaves(function(*arguments))
+        return [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.number | float | int)]
+
+    jaxpr = jax.make_jaxpr(arrays)(*arguments)
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(jaxpr)).encode())
+    has_callbacks = False
+    tracers = []
+    for item in _equations_and_constants(jaxpr):
+        if isinstance(item, jax.core.Tracer):
+            tracers.append(id(item))
+        elif hasattr(item, "primitive"):
+            has_callbacks |= "callback" in item.primitive.name and bool(item.outvars)
+        else:  # The text of a program leaves out the values of its arrays.
+            digest.update(fingerprint(item).encode())
+    return _TracedProgram(digest.hexdigest(), has_callbacks, tracers)
+
+
+def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations and constant arrays of a program, and of the programs nested in it."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield equation
+        yield from (x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val))
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns"):
+                    yield from _equations_and_constants(inner)

@@ -1,21 +1,19 @@
-"""Checks around a user's code. They run while tracing, and cost next to nothing in play.
+"""Loading a user's own leader, belief, follower, demand curve or metric, and wrapping it in checks.
 
-Users' own parts, checked and guarded. Problems are `ValueError`s.
-
-Calling a JAX function of single numbers on the host's float64 arrays.
+This happens while a config is planned into cells. A fault that shows on loading is a `ValueError`,
+to which the caller adds the key. The wrappers turn later mistakes into messages that name the part.
+They run while JAX traces the round, and cost next to nothing in play.
 """
 
-import contextlib
 import keyword
 import numbers
 import traceback
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +23,9 @@ from jax import Array
 from npg_jax.agents.params import OwnParams, Params
 from npg_jax.agents.parts import Belief, Follower, Leader, Part
 from npg_jax.agents.policies import Policy
-from npg_jax.config import imports, purity
+from npg_jax.config import imports, inspection
 from npg_jax.config.fingerprints import fingerprint
-from npg_jax.config.schema import POLICY_ENTRY_KEYS
+from npg_jax.config.schema import POLICY_ENTRY_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import Caution, InputError, listing
@@ -39,65 +37,89 @@ from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLE
 
 T = TypeVar("T")
 
-_KINDS: dict[str, type[Part[Any, Any]]] = {"leader": Leader, "belief": Belief, "follower": Follower}
-# An option can become a dimension of the results, and a column of their tables.
-_OF_RESULTS = {*METRICS, *INTERVAL, *STATISTICS, *DIMENSIONS, "metric", "rank", "name"}
-_NOT_FOR_CURVES = {*_OF_RESULTS, *KEYS, "features"}
+UserValue: TypeAlias = Any
+"""Whatever a user's code gives or returns, before it has been checked."""
+AnyPart: TypeAlias = Part[Any, Any]
+"""A leader, a belief or a follower."""
+
+_PART_TYPES: dict[str, type[AnyPart]] = {"leader": Leader, "belief": Belief, "follower": Follower}
+# A user's option is written among the keys of its entry, and can become a dimension of the results.
+_NAMES_IN_RESULTS = {*METRICS, *INTERVAL, *STATISTICS, *DIMENSIONS}
+_NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
-    *_OF_RESULTS,
-    *ROLES,
+    *_NAMES_IN_RESULTS,
     *POLICY_ENTRY_KEYS,
+    *ROLES,
     *(key for key, option in KEYS.items() if not option.optional),
     *(field.name for field in fields(Params) if field.name in Policy().options),
 }
+_PRICE = "the price"  # It is passed among a curve's options, and no option can have this name.
+_SHORT, _LONG = 1024, 32_768  # A curve is compiled for the host at only these two lengths.
 
 
 class LoadedCode(NamedTuple, Generic[T]):
+    """A user's part, demand curve or metric, with what identifies it."""
+
     part: T
     digest: str
+    """The fingerprint of the code, which goes into the key of each cell that uses it."""
     reference: str
-    """As a stored config has it."""
+    """How a stored config names the code."""
 
 
-def load_part(role: str, reference: Any, folder: Path, label: str) -> LoadedCode[Part[Any, Any]]:
-    part, digest, shown = _load(_KINDS[role], reference, folder, ("init", "step"))
+def load_part(role: str, reference: object, folder: Path, label: str) -> LoadedCode[AnyPart]:
+    """Load a user's leader, belief or follower.
+
+    Args:
+        role: `leader`, `belief` or `follower`.
+        reference: `file.py:name`, `module:name`, or the object itself.
+        folder: The folder at which the path of a file starts.
+        label: The policy's label, for messages.
+    """
+    part, digest, shown = _load(_PART_TYPES[role], reference, folder, ("init", "step"))
     part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
-    return LoadedCode(guarded_part(part, label), digest, shown)
+    return LoadedCode(_guarded_part(part, label), digest, shown)
 
 
-def load_demand(reference: Any, folder: Path) -> LoadedCode[Demand]:
+def load_demand(reference: object, folder: Path) -> LoadedCode[Demand]:
+    """Load a user's demand curve, and refuse it if it is faulty or not pure."""
     demand, digest, shown = _load(Demand, reference, folder, ("mean",))
-    demand = replace(demand, options=_options(demand.options, _NOT_FOR_CURVES))
-    guarded = guarded_demand(demand)
-    # A curve is solved before any round is traced, and `equilibrium` traces no round at all.
+    demand = _guarded_demand(replace(demand, options=_options(demand.options, _NOT_FOR_CURVES)))
     defaults = {name: option.default for name, option in demand.options.items()}
-    params = extended(CurveParams, {"theta0": 1.0, "theta1": 1.0, **defaults})
+    keys = {"theta0": 1.0, "theta1": 1.0, **defaults}
+
+    def mean(price: Array) -> Real:  # Every float is made a traced value, as it is in the round.
+        traced = {key: x + 0 * price if type(x) is float else x for key, x in keys.items()}
+        return demand.mean(extended(CurveParams, traced), price)
+
+    # A curve is solved before any round is traced, and `equilibrium` traces no round at all.
     refuse_fork()
-    with checking_purity():
-        jax.eval_shape(lambda price: guarded.mean(_like(price, params), price), 1.0)
-    return LoadedCode(guarded, digest, shown)
+    with inspection.checking_purity():
+        jax.eval_shape(mean, 1.0)
+    return LoadedCode(demand, digest, shown)
 
 
-def _like(traced: jax.Array, params: CurveParams) -> CurveParams:
-    """The parameters with every float traced, as they are in the round."""
-    return replace(
-        params, **{k: x + 0 * traced for k, x in vars(params).items() if type(x) is float}
-    )
-
-
-def load_metric(reference: Any, folder: Path, name: str) -> LoadedCode[Metric]:
+def load_metric(reference: object, folder: Path, name: str) -> LoadedCode[Metric]:
+    """Load a user's metric, which the results and messages will call `name`."""
     metric, digest, shown = _load(Metric, reference, folder, ("function",))
     if not isinstance(metric.cumulative, bool):
         raise ValueError(f"cumulative must be True or False, not {metric.cumulative!r}.")
-    return LoadedCode(guarded_metric(metric, name), digest, shown)
+    guard = _Guard(f"Metric {name!r}: its function")
+
+    def function(round: Round) -> Array:
+        return guard.number(guard.call(metric.function, round), "the value")
+
+    return LoadedCode(replace(metric, function=function), digest, shown)
 
 
 def _load(
-    kind: type[Any], reference: Any, folder: Path, functions: tuple[str, ...]
-) -> LoadedCode[Any]:
-    """What `file.py:name`, `module:name` or an object gives. Its bare functions will do too."""
-    is_text = isinstance(reference, str)
-    found, source = imports.find(reference, folder) if is_text else (reference, b"")
+    kind: type[Any], reference: object, folder: Path, functions: tuple[str, ...]
+) -> LoadedCode[UserValue]:
+    """Find an object of the class `kind`, or make one if only its `functions` are given."""
+    if isinstance(reference, str):
+        found, source = imports.find(reference, folder)
+    else:
+        found, source = reference, b""
     given = found if isinstance(found, tuple | list) else [found]
     if len(given) == len(functions) and all(map(callable, given)):
         found = kind(*given)
@@ -112,10 +134,11 @@ def _load(
             stacklevel=2,
         )
     digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)])
-    return LoadedCode(found, digest, reference if is_text else FROM_PYTHON)
+    return LoadedCode(found, digest, reference if isinstance(reference, str) else FROM_PYTHON)
 
 
-def _options(defaults: Any, reserved: Collection[str]) -> dict[str, Option]:
+def _options(defaults: object, reserved: Collection[str]) -> dict[str, Option]:
+    """Turn a user's names and defaults into declarations."""
     if not isinstance(defaults, Mapping):
         raise ValueError("its options must be a dict of names and defaults.")
     for name in defaults:
@@ -125,8 +148,8 @@ def _options(defaults: Any, reserved: Collection[str]) -> dict[str, Option]:
     return {name: _option(name, default) for name, default in defaults.items()}
 
 
-def _option(name: str, default: Any) -> Option:
-    """A float is traced. An int is static, so that it can be the length of an array."""
+def _option(name: str, default: object) -> Option:
+    """Declare one option. A float is traced, and an int is static so that it can size an array."""
     if isinstance(default, bool) or not isinstance(default, numbers.Real):
         raise ValueError(f"the default of option {name!r} must be a number, not {default!r}.")
     if isinstance(default, numbers.Integral):
@@ -134,84 +157,59 @@ def _option(name: str, default: Any) -> Option:
     return Option(float(default))
 
 
-P = TypeVar("P", bound=Part[Any, Any])
-_PRICE = "the price"  # No option can have this name.
-_EXAMINED: ContextVar[dict["_Guard", str] | None] = ContextVar("examined", default=None)
-
-
-@contextlib.contextmanager
-def checking_purity() -> Iterator[list[str]]:
-    """Refuse any user's function that is traced inside this and is not pure.
-
-    The list that it gives holds, at the end, the warnings about the functions that passed.
-    """
-    examined: dict[_Guard, str] = {}
-    found: list[str] = []
-    token = _EXAMINED.set(examined)
-    try:
-        yield found
-    finally:
-        _EXAMINED.reset(token)
-    found += filter(None, examined.values())
-
-
-def guarded_part(part: P, label: str) -> P:
-    """The same leader, belief or follower, whose mistakes become errors that name the policy."""
+def _guarded_part(part: AnyPart, label: str) -> AnyPart:
+    """Wrap a leader, belief or follower, so that its mistakes become errors naming the policy."""
     owner = f"Policy {label!r}: the {type(part).__name__.lower()}'s"
-    start, guard = _Guard(f"{owner} init"), _Guard(f"{owner} step")
+    init_guard = _Guard(f"{owner} init")
+    guard = _Guard(f"{owner} step")
 
-    def init(params: OwnParams) -> Any:
-        return start.arrays(start.call(part.init, params.as_shown()))
+    def init(params: OwnParams) -> object:
+        return init_guard.arrays(init_guard.call(part.init, params.as_shown()))
 
-    def step(params: OwnParams, state: Any, seen: Any) -> tuple[Any, Any]:
+    def step(params: OwnParams, state: object, seen: object) -> tuple[object, object]:
         returned = guard.call(part.step, params.as_shown(), state, seen)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise guard.error(f"must return {_wanted(part)}.")
+            raise guard.error(f"must return {_step_returns(part)}.")
         new_state = guard.arrays(returned[0])
-        if _described(new_state) != _described(state):
+        if _state_types(new_state) != _state_types(state):
             raise guard.error(
-                f"changed the state from {_described(state)} to {_described(new_state)}. "
+                f"changed the state from {_state_types(state)} to {_state_types(new_state)}. "
                 "Its structure, shapes and types must stay as init made them: 0.0 is not 0."
             )
-        return new_state, _legal(guard, part, params, returned[1])
+        return new_state, _checked_action(guard, part, params, returned[1])
 
     return replace(part, init=init, step=step)
 
 
-def _action_names(part: Part[Any, Any]) -> tuple[str, ...]:
+def _action_names(part: AnyPart) -> tuple[str, ...]:
     if isinstance(part, Leader):
         return ("price",)
     return ("retail_price", "order") if isinstance(part, Follower) else ("theta0", "theta1")
 
 
-def _wanted(part: Part[Any, Any]) -> str:
+def _step_returns(part: AnyPart) -> str:
+    """Describe what the part's `step` must return, for a message."""
     names = ", ".join(_action_names(part))
     return f"(state, {names})" if isinstance(part, Leader) else f"(state, ({names}))"
 
 
-def _legal(guard: "_Guard", part: Part[Any, Any], params: Params, action: Any) -> Any:
+def _checked_action(
+    guard: "_Guard", part: AnyPart, params: Params, action: UserValue
+) -> Array | tuple[Array, Array]:
+    """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
         return jnp.clip(guard.number(action, "price"), params.unit_costs.cost, params.price_max)
     is_sequence = isinstance(action, tuple | list) or getattr(action, "ndim", 0) == 1
     if not is_sequence or len(action) != 2:
-        raise guard.error(f"must return {_wanted(part)}.")
+        raise guard.error(f"must return {_step_returns(part)}.")
     first, second = map(guard.number, action, _action_names(part))
     if isinstance(part, Follower):
         return jnp.clip(first, 0.0, params.price_max), jnp.maximum(second, 0.0)
     return first, second
 
 
-def guarded_metric(metric: Metric, name: str) -> Metric:
-    guard = _Guard(f"Metric {name!r}: its function")
-
-    def function(round: Round) -> Array:
-        return guard.number(guard.call(metric.function, round), "the value")
-
-    return replace(metric, function=function)
-
-
-def guarded_demand(demand: Demand) -> Demand:
-    """The same curve, which then also takes the host's arrays, however it was written."""
+def _guarded_demand(demand: Demand) -> Demand:
+    """Wrap a demand curve of single numbers, so that it also takes NumPy's arrays on the host."""
     guard = _Guard("The demand's mean")
 
     def at_one_price(**values: Real) -> Array:
@@ -219,7 +217,7 @@ def guarded_demand(demand: Demand) -> Demand:
         mean = guard.call(demand.mean, extended(CurveParams, values), price)
         return guard.number(mean, "the mean", keeps_infinity=True)
 
-    on_host = elementwise(at_one_price)
+    on_host = _elementwise(at_one_price)
 
     def mean(params: CurveParams, price: Real) -> Real:
         values = {**vars(params), _PRICE: price}
@@ -230,35 +228,27 @@ def guarded_demand(demand: Demand) -> Demand:
 
 @dataclass(frozen=True, eq=False)
 class _Guard:
+    """The checks around one of a user's functions."""
+
     subject: str
-    """The function, as a message begins."""
+    """How a message names the function."""
 
     def error(self, problem: str) -> InputError:
+        """Return an error whose message names the function and goes on with `problem`."""
         return InputError(f"{self.subject} {problem}")
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., object], *arguments: object) -> object:
         """Call the function, which is first examined if its purity is being checked."""
-        examined = _EXAMINED.get()
-        if examined is not None and self not in examined:
-            examined[self] = self._examine(function, arguments)
-        with purity.retracing(self):  # A jitted helper may read values that have changed since.
-            return self._call(function, *arguments)
 
-    def _examine(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
-        def call() -> Any:  # A step may change the dicts and lists of the state that it is given.
+        def on_copies() -> object:  # A step may change the dicts and lists of its state.
             return self._call(function, *jax.tree.map(lambda leaf: leaf, arguments))
 
-        impurity, changes_python_values = purity.examine(function, call)
-        once = "Its Python code runs only while JAX traces it, and not in every round."
-        if impurity:
-            raise self.error(f"is not pure: {impurity}. {once} {purity.MEND}")
-        changes = f"{self.subject} changes a Python value outside its state. {once}"
-        return (
-            f"{changes} If play depends on that value, keep it in the state."
-            * changes_python_values
-        )
+        inspection.examine_once(self, self.subject, function, on_copies)
+        with inspection.retracing(self):  # A jitted helper may read values that have changed.
+            return self._call(function, *arguments)
 
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, function: Callable[..., object], *arguments: object) -> object:
+        """Call the function, and turn any exception into an error that gives the user's line."""
         try:
             return function(*arguments)
         except Exception as error:
@@ -270,19 +260,20 @@ class _Guard:
                 message += " Values are traced: use jax.numpy, and jnp.where in place of `if`."
             raise self.error(f"failed{where}. {message}") from error
 
-    def arrays(self, state: Any) -> Any:
-        """The state with every leaf a strongly typed array, as a loop's carry must be."""
+    def arrays(self, state: object) -> object:
+        """Return the state with every leaf a strongly typed array, as a loop's carry must be."""
 
-        def array(leaf: Any) -> Array:
+        def array(leaf: UserValue) -> Array:
             if not _is_real(leaf):
                 held = getattr(leaf, "dtype", type(leaf).__name__)
-                mend = "Use numbers and arrays, in tuples or dicts."
-                raise self.error(f"returned a state that holds a {held}. {mend}")
+                remedy = "Use numbers and arrays, in tuples or dicts."
+                raise self.error(f"returned a state that holds a {held}. {remedy}")
             return jnp.asarray(leaf, jnp.result_type(leaf))
 
         return jax.tree.map(array, state)
 
-    def number(self, value: Any, what: str, keeps_infinity: bool = False) -> Array:
+    def number(self, value: UserValue, what: str, keeps_infinity: bool = False) -> Array:
+        """Return the value as a scalar float array, or refuse it under the name `what`."""
         if not _is_real(value) or jnp.shape(value) != ():
             found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
             raise self.error(f"must return one number as {what}, not {found}.")
@@ -291,22 +282,24 @@ class _Guard:
         return number if keeps_infinity else jnp.where(jnp.isfinite(number), number, jnp.nan)
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     if hasattr(value, "dtype"):
         return any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
     return isinstance(value, int | float)
 
 
-def _described(state: Any) -> str:
+def _state_types(state: object) -> str:
+    """Describe the structure, shapes and types of a state."""
     shown = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape) or ''}", state)
     return f"{shown}".replace("'", "")
 
 
-_SHORT, _LONG = 1024, 32_768  # The only lengths that are compiled.
+def _elementwise(function: Callable[..., Real]) -> Callable[[Mapping[str, Real]], np.ndarray]:
+    """Make a JAX function of single numbers work on float64 NumPy arrays that broadcast.
 
-
-def elementwise(function: Callable[..., Real]) -> Callable[[Mapping[str, Real]], np.ndarray]:
-    """`function(**values)`, over values that broadcast. A Python int is passed as it is."""
+    The result takes the function's keyword arguments as one mapping. It passes a Python int as it
+    is, and works through the arrays in pieces of a fixed length, so that little is compiled.
+    """
 
     @partial(jax.jit, static_argnums=0)
     def mapped(static: tuple[tuple[str, int], ...], columns: dict[str, np.ndarray]) -> Real:
@@ -320,10 +313,10 @@ def elementwise(function: Callable[..., Real]) -> Callable[[Mapping[str, Real]],
         length = _SHORT if result.size <= 4 * _SHORT else _LONG
         with jax.enable_x64(True), jax.core.eval_context():
             for start in range(0, result.size, length):
-                part = result.reshape(-1)[start : start + length]
+                piece = result.reshape(-1)[start : start + length]
                 rows = np.minimum(np.arange(start, start + length), result.size - 1)
                 columns = {name: column[rows].astype(float) for name, column in flat.items()}
-                part[:] = np.asarray(mapped(static, columns))[: len(part)]
+                piece[:] = np.asarray(mapped(static, columns))[: len(piece)]
         return result
 
     return call

@@ -84,7 +84,9 @@ def test_one_value_for_two_options_is_warned_of(keys, message):
         npg_jax.dry_run(KEYS | keys)
 
 
-@pytest.mark.parametrize("name", ["lost_share", "cell_key", "ci_low", "grouped_leader_regret"])
+@pytest.mark.parametrize(
+    "name", ["lost_share", "cell_key", "ci_low", "metric", "rank", "grouped_leader_regret"]
+)
 def test_an_option_with_a_name_of_the_results_cannot_be_swept(name):
     policies = [{"name": "a", "leader": leader(**{name: 1.0})}]
     with pytest.raises(InputError, match=f"grid.{name}: cannot be swept"):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from npg_jax.tables import numbers
 from npg_jax.tables.columns import Columns
-from npg_jax.tables.headers import label
+from npg_jax.tables.grids import label
 
 _NUMBER = re.compile(r"(-?\d+)(?:[.,](\d*))?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
@@ -32,7 +32,7 @@ def spelt_alike(cells: Iterable[Any]) -> list[str]:
 
 def declared(table: Columns, name: str) -> list[Any] | None:
     """Return the column's categories in order, if the table itself says that it has some."""
-    return table.header.reading.categories.get(table.header.column(name, table.place))
+    return table.header.grid.categories.get(table.header.column(name, table.place))
 
 
 def parse(table: Columns, name: str) -> pd.Categorical:
@@ -54,7 +54,7 @@ def _sorted(texts: set[str], table: Columns) -> list[str]:
     """Return the labels with numbers first, in rising order, and then names."""
     is_grouped = all(_THOUSANDS.fullmatch(text) for text in texts if re.search("[.,]", text))
     # A point is a decimal mark where commas separate the cells, and in tables that are not text.
-    marks = "[,]" if table.header.reading.delimiter in (",", None) else "[.,]"
+    marks = "[,]" if table.header.grid.delimiter in (",", None) else "[.,]"
 
     def key(text: str) -> tuple[bool, Decimal, str]:
         plain = (re.sub(marks, "", text) if is_grouped else text).replace(",", ".")

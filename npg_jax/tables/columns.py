@@ -12,8 +12,8 @@ from npg_jax.errors import InputError
 from npg_jax.tables import files, frames, headers, row_names
 from npg_jax.tables.delimited import SPACES
 from npg_jax.tables.files import Hints
-from npg_jax.tables.headers import Header, label
-from npg_jax.tables.reading import MAX_CELLS, Formula
+from npg_jax.tables.grids import MAX_CELLS, Formula, label
+from npg_jax.tables.headers import Header
 from npg_jax.tables.text import folded
 
 _LONGEST_GAP = 1000  # More blank rows are the way to a stray cell, and no part of the table.
@@ -56,7 +56,7 @@ def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:
     else:
         raise InputError(f"A table is a path or a DataFrame, not a {type(source).__name__}.")
     header = headers.find(name, candidates, wanted)
-    place = f"{name}, sheet {header.reading.sheet!r}" if header.reading.sheet else name
+    place = f"{name}, sheet {header.grid.sheet!r}" if header.grid.sheet else name
     indices = [header.column(column, place) for column in wanted]
     if len(set(indices[:2])) < len(indices[:2]):
         raise InputError("The price, the quantity and the rest must be different columns.")
@@ -65,7 +65,7 @@ def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:
     for number, row in _with_data(table, _best_rows(header, place)):
         table.row_numbers.append(number)
         table.rows.append(row)
-    if header.reading.delimiter:
+    if header.grid.delimiter:
         _align(table, indices[:2], indices)
     return table
 
@@ -76,7 +76,7 @@ def _best_rows(header: Header, place: str) -> list[Sequence[Any]]:
     A stray quote, such as a ditto mark, can join two rows into one that looks whole.
     """
     found, failure = [], None
-    for rows in (header.reading.rows, *header.reading.others):
+    for rows in (header.grid.rows, *header.grid.other_quotings):
         try:
             found.append(list(_limited(itertools.islice(rows(), header.number, None), place)))
         except InputError as error:
@@ -122,7 +122,7 @@ def _with_data(table: Columns, rows: list[Sequence[Any]]) -> Iterator[tuple[int,
                 order = None if again == names else places
             elif len(filled) == 1 < len(known) and re.search(r"[^\W\d]{3}", first):
                 reason = "a note"
-        if table.header.reading.sheet and _is_uncomputed_total(row):
+        if table.header.grid.sheet and _is_uncomputed_total(row):
             reason = "a total"
         if reason:
             table.skipped.setdefault(reason, []).append(number)
@@ -143,10 +143,10 @@ def _is_uncomputed_total(row: Sequence[Any]) -> bool:
 def _align(table: Columns, numeric: Sequence[int], wanted: Sequence[int]) -> None:
     """Rows may be wider than the header by R's row names, or by empty cells that all have."""
     header, first_of_width = table.header, dict[int, int]()
-    width, delimiter = len(header.names), header.reading.delimiter
+    width, delimiter = len(header.names), header.grid.delimiter
     for number, row in zip(table.row_numbers, table.rows, strict=True):
         first_of_width.setdefault(len(row), number)
-    is_even, is_quoted = len(first_of_width) == 1, header.reading.quotes_row_numbers
+    is_even, is_quoted = len(first_of_width) == 1, header.grid.quotes_row_numbers
     overflows = any(cell.strip() for row in table.rows for cell in row[width:])
     is_one_wider = max(first_of_width, default=0) == width + 1
     if is_one_wider and (is_even or (is_quoted and delimiter != SPACES)):
@@ -186,7 +186,7 @@ def _has_row_names(table: Columns, by_values: bool | None) -> bool:
     remark after a trailing delimiter. Another is a decimal comma between commas, which leaves no
     decimal point in the table.
     """
-    reading, has_gaps = table.header.reading, not all(row[-1].strip() for row in table.rows)
+    reading, has_gaps = table.header.grid, not all(row[-1].strip() for row in table.rows)
     if len(set(table.cells(0))) < len(table.rows) or (has_gaps and by_values is False):
         return False
     has_points = any("." in cell for row in table.rows for cell in row)

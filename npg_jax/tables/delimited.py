@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from npg_jax.errors import InputError
-from npg_jax.tables.reading import MAX_BYTES, Reading
+from npg_jax.tables.grids import MAX_BYTES, Grid
 from npg_jax.tables.text import decode, folded, tidied
 
 SPACES = " "
@@ -52,14 +52,16 @@ def _is_western(text: str) -> bool:
     return not re.search(r"[^\x00-\x7f].?[^\x00-\x7f].?[^\x00-\x7f]", text[:_SAMPLE])
 
 
-def readings(text: str, path: Path) -> list[Reading]:
+def readings(text: str, path: Path) -> list[Grid]:
     rules: list[dict[str, Any]] = [{"escapechar": "\\"}] * ('\\"' in text)
     rules += [{"quoting": csv.QUOTE_NONE}] * ('"' in text)
     found = []
     for mark in _DELIMITERS:
         rows = partial(_rows, text, path, delimiter=mark)
-        found.append(Reading(rows, mark, others=tuple(partial(rows, **rule) for rule in rules)))
-    found.append(Reading(partial(_spaced_rows, text), SPACES))
+        found.append(
+            Grid(rows, mark, other_quotings=tuple(partial(rows, **rule) for rule in rules))
+        )
+    found.append(Grid(partial(_spaced_rows, text), SPACES))
     return [
         reading._replace(quotes_row_numbers=_quotes_row_numbers(text, mark))
         for reading, mark in zip(found, _DELIMITERS + SPACES, strict=True)

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 
 from npg_jax.errors import InputError, listing, size
 from npg_jax.tables import delimited, frames, markup, workbooks
-from npg_jax.tables.reading import MAX_BYTES, Reading
+from npg_jax.tables.grids import MAX_BYTES, Grid
 from npg_jax.tables.text import read_bytes
 
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
@@ -31,7 +31,7 @@ class Hints(NamedTuple):
     encoding: str | None = None
 
 
-def readings(path: Path, wanted: Sequence[str], hints: Hints) -> list[Reading]:
+def readings(path: Path, wanted: Sequence[str], hints: Hints) -> list[Grid]:
     content = _unpacked(read_bytes(path, MAX_BYTES), path)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return workbooks.sheets(content, path, hints.sheet)

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from npg_jax.errors import InputError, size
-from npg_jax.tables.reading import MAX_CELLS, MAX_UNPACKED_BYTES, Reading
+from npg_jax.tables.grids import MAX_CELLS, MAX_UNPACKED_BYTES, Grid
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def reading(frame: "pd.DataFrame") -> Reading:
+def reading(frame: "pd.DataFrame") -> Grid:
     """A named index counts as columns."""
     import pandas as pd
 
@@ -29,7 +29,7 @@ def reading(frame: "pd.DataFrame") -> Reading:
         for index, kind in enumerate(frame.dtypes)
         if isinstance(kind, pd.CategoricalDtype)
     }
-    return Reading(rows, categories=categories)
+    return Grid(rows, categories=categories)
 
 
 def _with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -37,7 +37,7 @@ def _with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
     return frame.reset_index() if is_named else frame
 
 
-def parquet(content: bytes, path: Path) -> Reading:
+def parquet(content: bytes, path: Path) -> Grid:
     import pyarrow
     import pyarrow.parquet
 
@@ -60,7 +60,7 @@ def parquet(content: bytes, path: Path) -> Reading:
         ) from None
 
 
-def stata(content: bytes, path: Path) -> Reading:
+def stata(content: bytes, path: Path) -> Grid:
     import pandas as pd
 
     try:

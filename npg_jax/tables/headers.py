@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from npg_jax.errors import InputError
-from npg_jax.tables.reading import Formula, Reading
+from npg_jax.tables.grids import Grid, label
 from npg_jax.tables.text import folded
 
 _HEADER_WITHIN = 100
 
 
 class Header(NamedTuple):
-    reading: Reading
+    grid: Grid
     number: int
     names: list[str]
     support: int
@@ -39,14 +39,7 @@ class Header(NamedTuple):
         return matches[0]
 
 
-def label(cell: Any) -> str:
-    """A cell as a name."""
-    if isinstance(cell, Formula):
-        return label("" if cell.stored is None else cell.stored)
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
-
-
-def find(source: str, candidates: list[Reading], wanted: Sequence[str]) -> Header:
+def find(source: str, candidates: list[Grid], wanted: Sequence[str]) -> Header:
     """The row that has most of the names and, among those, looks most like a table's top."""
     names, headers = {folded(name) for name in wanted}, []
     for reading in candidates:
@@ -66,7 +59,7 @@ def find(source: str, candidates: list[Reading], wanted: Sequence[str]) -> Heade
         return len(names & set(map(folded, header.names)))
 
     complete = [header for header in headers if found(header) == len(names)]
-    complete = [header for header in complete if not header.reading.is_hidden] or complete
-    if len(sheets := sorted({h.reading.sheet for h in complete if h.reading.sheet})) > 1:
+    complete = [header for header in complete if not header.grid.is_hidden] or complete
+    if len(sheets := sorted({h.grid.sheet for h in complete if h.grid.sheet})) > 1:
         raise InputError(f"{source} has these columns in {', '.join(sheets)}. Choose with --sheet.")
     return complete[0] if complete else max(headers, key=lambda h: (found(h), h.support))

@@ -2,16 +2,16 @@
 
 from html.parser import HTMLParser
 
-from npg_jax.tables.reading import Reading
+from npg_jax.tables.grids import Grid
 
 _WIDEST_SPAN = 1000
 
 
-def tables(text: str) -> list[Reading]:
+def tables(text: str) -> list[Grid]:
     parser = _Tables()
     parser.feed(text)
     parser.close()
-    return [Reading(rows.__iter__) for rows in parser.tables]
+    return [Grid(rows.__iter__) for rows in parser.tables]
 
 
 class _Tables(HTMLParser):

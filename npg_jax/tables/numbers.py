@@ -13,8 +13,7 @@ import numpy as np
 
 from npg_jax.errors import InputError, quote
 from npg_jax.tables.columns import Columns
-from npg_jax.tables.headers import label
-from npg_jax.tables.reading import Formula
+from npg_jax.tables.grids import Formula, label
 
 MARKS = {"point": ".", "comma": ","}
 _BLANKS = {
@@ -184,7 +183,7 @@ def parse(
     marks = [MARKS[decimal]] if decimal else list(MARKS.values())
     parsed = [Column(table.cells(n), partial(table.where, n), marks, is_lenient) for n in names]
     proved = {mark for column in parsed if len(column.marks) == 1 for mark in column.marks}
-    values = [column.values(proved, table.header.reading.delimiter == ",") for column in parsed]
+    values = [column.values(proved, table.header.grid.delimiter == ",") for column in parsed]
     table.warnings += filter(None, (column.doubt for column in parsed))
     return np.array(values)
 

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, iterparse
 
+from npg_jax.tables.grids import WIDEST, Formula, Grid
 from npg_jax.tables.merges import Merge, unmerged
-from npg_jax.tables.reading import WIDEST, Formula, Reading
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
@@ -28,7 +28,7 @@ class _Run(NamedTuple):
     repeats: int
 
 
-def sheets(archive: zipfile.ZipFile) -> list[Reading]:
+def sheets(archive: zipfile.ZipFile) -> list[Grid]:
     found, hidden_styles = [], set()
     runs, merges, height = list[_Run](), list[Merge](), 0
     for _, element in iterparse(archive.open("content.xml")):
@@ -44,7 +44,7 @@ def sheets(archive: zipfile.ZipFile) -> list[Reading]:
         elif element.tag == f"{_TABLE}table":
             name, style = element.get(f"{_TABLE}name"), element.get(f"{_TABLE}style-name")
             rows = partial(_rows, runs, merges)
-            found.append(Reading(rows, sheet=name, is_hidden=style in hidden_styles))
+            found.append(Grid(rows, sheet=name, is_hidden=style in hidden_styles))
             runs, merges, height = [], [], 0
     return found
 

@@ -45,7 +45,7 @@ def are_present(
         return True
 
     first, second = cells[:2]
-    is_label, is_quoted = _LABEL_NAME.search(header.names[0]), header.reading.quotes_row_numbers
+    is_label, is_quoted = _LABEL_NAME.search(header.names[0]), header.grid.quotes_row_numbers
     if is_quoted:
         is_price_second = is_label and _mostly(_FRACTION, second)
         return True if not is_label or (_counts_rows(first) and not is_price_second) else None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from npg_jax.tables.headers import label
+from npg_jax.tables.grids import label
 
 _WORD = re.compile(
     r"(?i)total|\bsum|summe|gesamt|somm[ae]|totaal|razem|итог|всего|合計|合计|小計|小计|总计|總計|합계|소계"

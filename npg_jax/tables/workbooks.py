@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from npg_jax.errors import InputError, size, suggest
+from npg_jax.tables.grids import MAX_UNPACKED_BYTES, Grid, Rows
 from npg_jax.tables.merges import Merge, unmerged
-from npg_jax.tables.reading import MAX_UNPACKED_BYTES, Reading, Rows
 
 
-def sheets(content: bytes, path: Path, wanted: str | None) -> list[Reading]:
+def sheets(content: bytes, path: Path, wanted: str | None) -> list[Grid]:
     def guarded(rows: Rows) -> Iterator[Sequence[Any]]:
         with _refusing_damage(path):
             yield from rows()
@@ -39,7 +39,7 @@ def _refusing_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is not a workbook that can be read. {mend}") from None
 
 
-def _by_format(content: bytes, path: Path) -> list[Reading]:
+def _by_format(content: bytes, path: Path) -> list[Grid]:
     """Each library is imported only for its own format."""
     if not content.startswith(b"PK"):
         from npg_jax.tables import xls
@@ -68,7 +68,7 @@ def _by_format(content: bytes, path: Path) -> list[Reading]:
     return _with_calamine(content)
 
 
-def _with_calamine(content: bytes) -> list[Reading]:
+def _with_calamine(content: bytes) -> list[Grid]:
     """Read an xlsb file, or one that the other libraries refuse. Each sheet is read whole."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -81,7 +81,7 @@ def _with_calamine(content: bytes) -> list[Reading]:
         return unmerged(sheet.to_python(skip_empty_area=False), merges)
 
     return [
-        Reading(
+        Grid(
             partial(rows, about.name),
             sheet=about.name,
             is_hidden=about.visible != SheetVisibleEnum.Visible,

@@ -7,16 +7,16 @@ from typing import Any
 
 import xlrd
 
+from npg_jax.tables.grids import Grid
 from npg_jax.tables.merges import Merge, unmerged
-from npg_jax.tables.reading import Reading
 
 
-def sheets(content: bytes) -> list[Reading]:
+def sheets(content: bytes) -> list[Grid]:
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
     )
     return [
-        Reading(partial(_rows, sheet), sheet=sheet.name, is_hidden=bool(sheet.visibility))
+        Grid(partial(_rows, sheet), sheet=sheet.name, is_hidden=bool(sheet.visibility))
         for sheet in book.sheets()
     ]
 

@@ -13,13 +13,13 @@ import openpyxl
 from openpyxl.utils.cell import range_boundaries
 
 from npg_jax.tables.archives import rewritten
+from npg_jax.tables.grids import WIDEST, Formula, Grid
 from npg_jax.tables.merges import Merge, unmerged
-from npg_jax.tables.reading import WIDEST, Formula, Reading
 
 _STRICT = re.compile(rb"""(?<=["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
 
 
-def sheets(content: bytes, archive: zipfile.ZipFile) -> list[Reading]:
+def sheets(content: bytes, archive: zipfile.ZipFile) -> list[Grid]:
     """Read an ordinary workbook, or a Strict Open XML one."""
     indexes = (
         name for name in archive.namelist() if re.search(r"workbook[^/]*\.(xml|rels)$", name)
@@ -31,7 +31,7 @@ def sheets(content: bytes, archive: zipfile.ZipFile) -> list[Reading]:
     load = partial(openpyxl.load_workbook, read_only=True)
     values, texts = (load(io.BytesIO(content), data_only=only) for only in (True, False))
     return [
-        Reading(
+        Grid(
             partial(_rows, archive, sheet, texts[sheet.title]),
             sheet=sheet.title,
             is_hidden=sheet.sheet_state != "visible",

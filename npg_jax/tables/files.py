@@ -34,7 +34,7 @@ class Hints(NamedTuple):
 def readings(path: Path, wanted: Sequence[str], hints: Hints) -> list[Grid]:
     content = _unpacked(read_bytes(path, MAX_BYTES), path)
     if content.startswith((_ZIP, _OLD_EXCEL)):
-        return workbooks.sheets(content, path, hints.sheet)
+        return workbooks.read(content, path, hints.sheet)
     if hints.sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
     if content.startswith(b"PAR1"):

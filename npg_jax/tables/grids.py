@@ -51,6 +51,3 @@ def label(cell: CellValue) -> str:
     if isinstance(cell, Formula):
         return label("" if cell.stored is None else cell.stored)
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
-
-
-WIDEST = 1024

@@ -1,31 +1,76 @@
-"""The sheets of a workbook, of any format."""
+"""The sheets of a workbook as grids. `files` sends every workbook here.
+
+Calamine opens all four formats, but it loses what a fit must know: it reads an error such as
+`#DIV/0!` as a blank or a zero, so a broken row would be skipped or fitted without a word. Each
+other reader opens one format only, and its docstring says what else calamine gets wrong there.
+`tests/tables/test_workbooks.py` shows each fault, so a test will fail when calamine mends one.
+
+    xlsx    openpyxl
+    xls     xlrd
+    ods     the standard library's XML parser
+    xlsb    calamine, after the errors have been rewritten as text
+
+Each library is imported only when its format is met.
+"""
 
 import contextlib
 import io
+import itertools
+import re
+import struct
 import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
+from xml.etree.ElementTree import Element, iterparse
+from zipfile import ZIP_DEFLATED, ZipFile
 
 from npg_jax.errors import InputError, size, suggest
-from npg_jax.tables.grids import MAX_UNPACKED_BYTES, Grid, Rows
-from npg_jax.tables.merges import Merge, unmerged
+from npg_jax.tables.grids import MAX_UNPACKED_BYTES, Cells, CellValue, Formula, Grid, RowReader
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+_MAX_COLUMNS = 1024  # Cells further to the right are taken to be strays.
+_MAX_ROWS = 2**24  # The height of LibreOffice's largest sheets.
+
+_STRICT_NAMESPACE = re.compile(rb"""(?<=["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
+
+_OFFICE, _STYLE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
+    for name in ("office", "style", "table", "text")
+)
+_LIBRE_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
+
+_XLSB_ERRORS = (b"\x03", b"\x0b")  # The record types BrtCellError and BrtFmlaError.
+_XLSB_TEXT = 6  # The record type BrtCellSt.
+_XLSB_TYPE_AND_LENGTH = re.compile(rb"([\x80-\xff]?[\x00-\x7f])([\x80-\xff]{0,3}[\x00-\x7f])")
 
 
-def sheets(content: bytes, path: Path, wanted: str | None) -> list[Grid]:
-    def guarded(rows: Rows) -> Iterator[Sequence[Any]]:
+class _Merge(NamedTuple):
+    """Cells that are merged down a column, counted from 0 and with both ends included."""
+
+    top: int
+    column: int
+    bottom: int
+
+
+def read(content: bytes, path: Path, sheet: str | None) -> list[Grid]:
+    """Return a grid for each sheet of a workbook, or only for the sheet that is named."""
+
+    def guarded(rows: RowReader) -> Iterator[Cells]:
         with _refusing_damage(path):
             yield from rows()
 
     with _refusing_damage(path), warnings.catch_warnings(action="ignore"):
-        found = _by_format(content, path)
-    names = [str(reading.sheet) for reading in found]
-    if wanted is not None and wanted not in names:
-        raise InputError(f"{path} has no sheet {wanted!r}. {suggest(wanted, names)}")
-    chosen = (reading for reading in found if wanted in (None, reading.sheet))
-    return [reading._replace(rows=partial(guarded, reading.rows)) for reading in chosen]
+        grids = _read_any_format(content, path)
+    names = [str(grid.sheet) for grid in grids]
+    if sheet is not None and sheet not in names:
+        raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, names)}")
+    chosen = (grid for grid in grids if sheet in (None, grid.sheet))
+    return [grid._replace(rows=partial(guarded, grid.rows)) for grid in chosen]
 
 
 @contextlib.contextmanager
@@ -35,57 +80,269 @@ def _refusing_damage(path: Path) -> Iterator[None]:
     except (InputError, KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException:  # A damaged workbook raises nearly anything, and calamine panics.
-        mend = "Save it as xlsx or CSV."
-        raise InputError(f"{path} is not a workbook that can be read. {mend}") from None
+        advice = "Save it as xlsx or CSV."
+        raise InputError(f"{path} is not a workbook that can be read. {advice}") from None
 
 
-def _by_format(content: bytes, path: Path) -> list[Grid]:
-    """Each library is imported only for its own format."""
+def _read_any_format(content: bytes, path: Path) -> list[Grid]:
     if not content.startswith(b"PK"):
-        from npg_jax.tables import xls
-
-        with contextlib.suppress(Exception):  # Calamine forgives more.
-            return xls.sheets(content)
-        return _with_calamine(content)
-    archive = zipfile.ZipFile(io.BytesIO(content))
+        with contextlib.suppress(Exception):  # Calamine opens some damaged files that xlrd cannot.
+            return _read_xls(content)
+        return _read_with_calamine(content)
+    archive = ZipFile(io.BytesIO(content))
+    members = archive.namelist()
     if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
         limit = size(MAX_UNPACKED_BYTES)
         raise InputError(f"{path} unpacks to over {limit}. Save the columns as CSV.")
-    if any(name.casefold().endswith("workbook.bin") for name in archive.namelist()):
-        from npg_jax.tables import xlsb
-
-        return _with_calamine(xlsb.with_errors_as_text(archive))
-    if "content.xml" in archive.namelist():
-        from npg_jax.tables import ods
-
-        return ods.sheets(archive)
-    from npg_jax.tables import xlsx
-
-    if "xl/workbook.xml" in archive.namelist():
-        return xlsx.sheets(content, archive)
-    with contextlib.suppress(Exception):  # Calamine accepts more ways of naming the members.
-        return xlsx.sheets(content, archive)
-    return _with_calamine(content)
+    if any(name.casefold().endswith("workbook.bin") for name in members):
+        return _read_with_calamine(_rewritten(archive, _xlsb_errors_as_text))
+    if "content.xml" in members:
+        return _read_ods(archive)
+    if "xl/workbook.xml" in members:
+        return _read_xlsx(content, archive)
+    with contextlib.suppress(Exception):  # Calamine ignores the case of the members' names.
+        return _read_xlsx(content, archive)
+    return _read_with_calamine(content)
 
 
-def _with_calamine(content: bytes) -> list[Grid]:
-    """Read an xlsb file, or one that the other libraries refuse. Each sheet is read whole."""
+def _unmerged(rows: Iterable[Cells], merges: Iterable[_Merge]) -> Iterator[Cells]:
+    """Repeat the value of each merged cell in all of its rows, except those that are blank."""
+    starting_at = defaultdict(list)
+    for merge in merges:
+        starting_at[merge.top].append(merge)
+    values: dict[_Merge, CellValue] = {}
+    for index, row in enumerate(rows):
+        values = {merge: value for merge, value in values.items() if merge.bottom >= index}
+        values |= {m: row[m.column] for m in starting_at.get(index, ()) if m.column < len(row)}
+        if values and any(cell != "" for cell in row):
+            row = list(row)
+            for merge, value in values.items():
+                row += [""] * (merge.column + 1 - len(row))
+                row[merge.column] = value
+        yield row
+
+
+def _rewritten(archive: ZipFile, change: Callable[[str, bytes], bytes]) -> bytes:
+    """Return a copy of the archive in which each member is `change(name, content)`.
+
+    Some Windows programs put backslashes in the members' names. The copy has slashes.
+    """
+    file = io.BytesIO()
+    with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1) as copy:
+        for name in archive.namelist():
+            copy.writestr(name.replace("\\", "/"), change(name, archive.read(name)))
+    return file.getvalue()
+
+
+def _read_xlsx(content: bytes, archive: ZipFile) -> list[Grid]:
+    """Read an xlsx workbook row by row, with openpyxl.
+
+    Calamine reads both an error and a formula with no stored result as a blank. It also fails on
+    a whole sheet if one duration is too long for Python, and it fills the gap up to a stray cell.
+    """
+    from openpyxl.reader.excel import ExcelReader
+
+    members = archive.namelist()
+    indexes = (name for name in members if re.search(r"workbook[^/]*\.(xml|rels)$", name))
+    is_strict = any(_STRICT_NAMESPACE.search(archive.read(name)) for name in indexes)
+    if is_strict or any("\\" in name for name in members):
+        # Strict Open XML has the same cells under other XML namespaces, which openpyxl ignores.
+        ordinary = rb"http://schemas.openxmlformats.org/\1/2006/"
+        content = _rewritten(archive, lambda _, part: _STRICT_NAMESPACE.sub(ordinary, part))
+    # One reader of openpyxl gives either the formulas or their results, and not both.
+    results = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+    formulas = ExcelReader(io.BytesIO(content), read_only=True)
+    results.read()
+    formulas.read()
+    member_of = {sheet.name: link.target for sheet, link in results.parser.find_sheets()}
+
+    def rows(name: str) -> Iterator[Cells]:
+        # In read-only mode only the sheet's XML shows which cells are merged.
+        xml = results.archive.read(member_of[name])
+        cells = _xlsx_cells(results.wb[name])
+        if re.search(rb"<(\w+:)?f[ >]", xml):
+            cells = map(_with_formulas, cells, _xlsx_cells(formulas.wb[name]))
+        return _unmerged(cells, _xlsx_merges(xml))
+
+    return [
+        Grid(partial(rows, each.title), sheet=each.title, is_hidden=each.sheet_state != "visible")
+        for each in results.wb.worksheets
+    ]
+
+
+def _xlsx_cells(sheet: "Worksheet") -> Iterator[Cells]:
+    sheet.reset_dimensions()
+    rows = (row[:_MAX_COLUMNS] for row in sheet.iter_rows(values_only=True))
+    while True:
+        # Openpyxl warns of dates that overflow. The filter must not stay on during a `yield`.
+        with warnings.catch_warnings(action="ignore"):
+            batch = list(itertools.islice(rows, 100))
+        if not batch:
+            return
+        yield from (["" if cell is None else cell for cell in row] for row in batch)
+
+
+def _xlsx_merges(xml: bytes) -> Iterator[_Merge]:
+    from openpyxl.utils.cell import range_boundaries
+
+    for merged in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml):
+        left, top, _, bottom = range_boundaries(merged.decode())
+        yield _Merge(top - 1, left - 1, bottom - 1)
+
+
+def _with_formulas(results: Cells, written: Cells) -> Cells:
+    """Return a row's results, with a `Formula` in each cell that was written as one."""
+    texts = (getattr(cell, "text", cell) for cell in written)
+    row = []
+    for result, text in zip(results, texts, strict=False):
+        is_formula = isinstance(text, str) and text.startswith("=") and text != result
+        stored = None if result == "" else result
+        row.append(Formula(text, stored) if is_formula else result)
+    return row
+
+
+def _read_xls(content: bytes) -> list[Grid]:
+    """Read a workbook of Excel 97 to 2003 with xlrd, because calamine reads an error as a blank."""
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
+
+    def value(cell: xlrd.sheet.Cell) -> CellValue:
+        # Errors, flags and dates are all stored as numbers, and must not pass for them.
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#ERROR")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with contextlib.suppress(OverflowError, ValueError):
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return "#VALUE!"
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def rows(sheet: xlrd.sheet.Sheet) -> Iterator[Cells]:
+        merges = [_Merge(top, left, end - 1) for top, end, left, _ in sheet.merged_cells]
+        return _unmerged((list(map(value, row)) for row in sheet.get_rows()), merges)
+
+    return [
+        Grid(partial(rows, sheet), sheet=sheet.name, is_hidden=bool(sheet.visibility))
+        for sheet in book.sheets()
+    ]
+
+
+def _read_ods(archive: ZipFile) -> list[Grid]:
+    """Read an OpenDocument spreadsheet from its XML, keeping repeated rows as one.
+
+    Calamine reads an error as a zero, misses merged cells, and refuses a whole workbook in which
+    one sheet has a stray cell far from the rest.
+    """
+    grids, hidden_styles = [], set()
+    runs: list[tuple[Cells, int]] = []  # Each row, with the number of times that it is repeated.
+    merges: list[_Merge] = []
+    height = 0
+    for _, element in iterparse(archive.open("content.xml")):
+        if element.tag == f"{_STYLE}style":
+            if any(part.get(f"{_TABLE}display") == "false" for part in element):
+                hidden_styles.add(element.get(f"{_STYLE}name"))
+        elif element.tag == f"{_TABLE}table-row":
+            cells, spans = _ods_row(element)
+            merges += [_Merge(height, column, height + span - 1) for column, span in spans.items()]
+            repeats = min(_ods_count(element, "rows-repeated"), _MAX_ROWS - height)
+            runs.append((cells, repeats))
+            height += repeats
+            element.clear()
+        elif element.tag == f"{_TABLE}table":
+            is_hidden = element.get(f"{_TABLE}style-name") in hidden_styles
+            rows = partial(_ods_rows, runs, merges)
+            grids.append(Grid(rows, sheet=element.get(f"{_TABLE}name"), is_hidden=is_hidden))
+            runs, merges, height = [], [], 0
+    return grids
+
+
+def _ods_rows(runs: list[tuple[Cells, int]], merges: list[_Merge]) -> Iterator[Cells]:
+    """Expand the repeated rows, up to the last row that has a value."""
+    end = max((index for index, (cells, _) in enumerate(runs, 1) if cells), default=0)
+    return _unmerged((cells for cells, repeats in runs[:end] for _ in range(repeats)), merges)
+
+
+def _ods_row(row: Element) -> tuple[Cells, dict[int, int]]:
+    """Return a row's cells up to the last value, and the height of each merged one by column."""
+    cells: list[CellValue] = []
+    spans = {}
+    column = 0
+    for cell in row:
+        repeats = min(_ods_count(cell, "columns-repeated"), _MAX_COLUMNS - column)
+        if repeats and (value := _ods_value(cell)) != "":
+            cells += [""] * (column - len(cells)) + [value] * repeats
+            if (span := _ods_count(cell, "rows-spanned")) > 1:
+                spans[column] = span
+        column += repeats
+    return cells, spans
+
+
+def _ods_count(element: Element, what: str) -> int:
+    return int(element.get(f"{_TABLE}number-{what}", 1))
+
+
+def _ods_value(cell: Element) -> CellValue:
+    text = " ".join(map(_ods_text, cell.findall(f"{_TEXT}p")))
+    if cell.get(_LIBRE_TYPE) == "error":
+        return text or "#ERROR"
+    kind = cell.get(f"{_OFFICE}value-type")
+    value: CellValue = cell.get(f"{_OFFICE}{kind}-value") or text
+    if kind in ("float", "currency", "percentage"):
+        value = float(cell.get(f"{_OFFICE}value") or "nan")
+    elif kind == "boolean":
+        value = cell.get(f"{_OFFICE}boolean-value") == "true"
+    if (formula := cell.get(f"{_TABLE}formula")) is None:
+        return value
+    return Formula(formula, value if kind or text else None)
+
+
+def _ods_text(element: Element) -> str:
+    start = " " if element.tag in (f"{_TEXT}s", f"{_TEXT}tab") else element.text or ""
+    return start + "".join(_ods_text(child) + (child.tail or "") for child in element)
+
+
+def _read_with_calamine(content: bytes) -> list[Grid]:
+    """Read an xlsb file, which no other reader here opens, or a file that the others refuse."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
 
-    def rows(name: str) -> Iterator[Sequence[Any]]:
+    def rows(name: str) -> Iterator[Cells]:
         sheet = book.get_sheet_by_name(name)
-        ranges = getattr(sheet, "merged_cell_ranges", None) or ()
-        merges = [Merge(top, left, bottom) for (top, left), (bottom, _) in ranges]
-        return unmerged(sheet.to_python(skip_empty_area=False), merges)
+        ranges = getattr(sheet, "merged_cell_ranges", None) or ()  # Early releases lack this.
+        merges = [_Merge(top, left, bottom) for (top, left), (bottom, _) in ranges]
+        return _unmerged(sheet.to_python(skip_empty_area=False), merges)
 
+    visible = SheetVisibleEnum.Visible
     return [
-        Grid(
-            partial(rows, about.name),
-            sheet=about.name,
-            is_hidden=about.visible != SheetVisibleEnum.Visible,
-        )
-        for about in book.sheets_metadata
-        if about.typ == SheetTypeEnum.WorkSheet
+        Grid(partial(rows, sheet.name), sheet=sheet.name, is_hidden=sheet.visible != visible)
+        for sheet in book.sheets_metadata
+        if sheet.typ == SheetTypeEnum.WorkSheet
     ]
+
+
+def _xlsb_errors_as_text(name: str, content: bytes) -> bytes:
+    """Replace each error in a member of an xlsb file by its text, which calamine does not blank.
+
+    A sheet is a series of records, each with a type, a length and a body. Microsoft's
+    specification [MS-XLSB] defines them.
+    """
+    from xlrd import error_text_from_code
+
+    if not re.search(r"(?i)worksheets[/\\][^/\\]+\.bin$", name):
+        return content
+    pieces = []
+    copied = end = 0
+    while head := _XLSB_TYPE_AND_LENGTH.match(content, end):
+        body = head.end()
+        end = body + sum((byte & 0x7F) << 7 * index for index, byte in enumerate(head[2]))
+        if head[1] in _XLSB_ERRORS:
+            # A cell's body starts with 8 bytes for its column and style. The error's code follows.
+            text = error_text_from_code.get(content[body + 8], "#ERROR")
+            cell = struct.pack("<8sI", content[body : body + 8], len(text))
+            cell += text.encode("utf-16-le")
+            pieces += [content[copied : head.start()], bytes([_XLSB_TEXT, len(cell)]), cell]
+            copied = end
+    return b"".join([*pieces, content[copied:]])

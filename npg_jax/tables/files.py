@@ -44,7 +44,7 @@ def readings(path: Path, wanted: Sequence[str], hints: Hints) -> list[Grid]:
     text = delimited.decoded(content, path, wanted, hints.encoding)
     if re.match(r"\s*<", text) and re.search(r"(?i)<table\b", text):
         return markup.tables(text)
-    return delimited.readings(text, path)
+    return delimited.read(text, path)
 
 
 def _unpacked(content: bytes, path: Path) -> bytes:

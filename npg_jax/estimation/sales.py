@@ -12,7 +12,6 @@ import pandas as pd
 from npg_jax.errors import InputError, suggest
 from npg_jax.tables import categories, columns, numbers, totals
 from npg_jax.tables.columns import Columns
-from npg_jax.tables.files import Hints
 from npg_jax.tables.text import folded
 
 _LARGEST = 1e15
@@ -77,7 +76,7 @@ def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
         raise InputError(f"--decimal must be point or comma, not {layout.decimal!r}.")
     names = [layout.price, layout.quantity, *filter(None, [layout.stock])]
     further = list(dict.fromkeys([*layout.controls, *layout.categories, *layout.instruments]))
-    table = columns.read(source, [*names, *further], Hints(layout.sheet, layout.encoding))
+    table = columns.read(source, [*names, *further], layout.sheet, layout.encoding)
     controls, instruments = _roles(table, layout, names)
     numbers.drop_units(table, names)
     price, quantity = numbers.parse(

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from npg_jax.errors import InputError
-from npg_jax.tables import files, frames, headers, row_names
+from npg_jax.tables import files, headers, row_names
 from npg_jax.tables.delimited import SPACES
-from npg_jax.tables.files import Hints
 from npg_jax.tables.grids import MAX_CELLS, Formula, label
 from npg_jax.tables.headers import Header
 from npg_jax.tables.text import folded
@@ -47,12 +46,14 @@ class Columns:
             self.rows = list(itertools.compress(self.rows, kept))
 
 
-def read(source: Any, wanted: Sequence[str], hints: Hints = Hints()) -> Columns:  # noqa: B008
+def read(
+    source: Any, wanted: Sequence[str], sheet: str | None = None, encoding: str | None = None
+) -> Columns:
     """Read a path or a DataFrame. The first two wanted columns must hold numbers."""
     if isinstance(source, str | os.PathLike):
-        name, candidates = str(source), files.readings(Path(source), wanted, hints)
+        name, candidates = str(source), files.read(Path(source), wanted, sheet, encoding)
     elif hasattr(source, "itertuples"):
-        name, candidates = "The table", [frames.reading(source)]
+        name, candidates = "The table", [files.from_frame(source)]
     else:
         raise InputError(f"A table is a path or a DataFrame, not a {type(source).__name__}.")
     header = headers.find(name, candidates, wanted)

@@ -130,7 +130,7 @@ def _roles(table: Columns, layout: Layout, names: list[str]) -> tuple[list[str],
 
 def _variable(table: Columns, name: str, layout: Layout) -> Variable:
     is_named = name in layout.categories or categories.declared(table, name) is not None
-    if is_named or numbers.holds_names(table, name):
+    if is_named or _holds_names(table, name):
         return categories.parse(table, name)
     return numbers.parse(table, [name], layout.decimal)[0]
 
@@ -138,7 +138,7 @@ def _variable(table: Columns, name: str, layout: Layout) -> Variable:
 def _keep(table: Columns, name: str, wanted: Any) -> None:
     *found, text = categories.spelt_alike([*table.cells(name), wanted])
     distinct = list(dict.fromkeys(found))
-    alike = {x for x in distinct if folded(x) == folded(text) or numbers.is_same_number(x, text)}
+    alike = {x for x in distinct if folded(x) == folded(text) or _is_same_number(x, text)}
     if not alike:
         raise InputError(f"--where: no row has {name} = {text!r}. {suggest(text, distinct[:2000])}")
     alike = {text} if text in alike else alike
@@ -177,3 +177,17 @@ def _check(
             index = int((is_bad & kept).argmax())
             where = table.where(names[column], index)
             raise InputError(f"{where}: {values[column, index]:g} {problem}")
+
+
+def _holds_names(table: Columns, name: str) -> bool:
+    """Return whether a column holds names, which it does unless most of its values are numbers."""
+    distinct = list(filter(None, dict.fromkeys(numbers.as_text(table, name))))
+    readable = numbers.are_numbers(distinct)
+    return 2 * readable.sum() < len(distinct) or (len(distinct) <= 4 and not readable.all())
+
+
+def _is_same_number(one: str, other: str) -> bool:
+    try:
+        return float(one) == float(other)
+    except ValueError:
+        return False

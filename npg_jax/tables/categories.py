@@ -43,7 +43,7 @@ def parse(table: Columns, name: str) -> pd.Categorical:
     """
     cells, given = table.cells(name), declared(table, name) or []
     if not given:
-        cells = numbers.names(table, name)
+        cells = numbers.as_text(table, name)
     texts = spelt_alike([*given, *cells])
     order = dict.fromkeys(texts[: len(given)] or _sorted(set(texts), table))
     order.pop("", None)

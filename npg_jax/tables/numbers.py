@@ -1,57 +1,50 @@
-"""Numbers as spreadsheets write them. A column, never one cell, decides what its marks mean."""
+"""The cells of a table's columns as numbers, written in any of the ways that spreadsheets use.
 
-import contextlib
+This is the step after `columns.read`. A whole column, never one cell, decides whether a point or
+a comma is the decimal mark.
+"""
+
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npg_jax.errors import InputError, quote
-from npg_jax.tables.columns import Columns
-from npg_jax.tables.grids import Formula, label
+from npg_jax.tables.grids import Cells, CellValue, Formula, label
+
+if TYPE_CHECKING:
+    from npg_jax.tables.columns import Columns
 
 MARKS = {"point": ".", "comma": ","}
-_BLANKS = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "n.a.",
-        "nan",
-        "<na>",
-        "nat",
-        "null",
-        "(null)",
-        "\\n",
-        "none",
-        "nil",
-    ),
-    *("-", "--", "–", "—", ".", "..", ":", "missing", "na_real_", "na_integer_"),
-}
+"""The decimal marks, by the names that `--decimal` takes."""
+
+_MISSING = {"", "-", "--", "–", "—", ".", "..", ":", "missing", "none", "nil", "n/a", "n.a."}
+_MISSING |= {"na", "#n/a", "nan", "<na>", "nat", "null", "(null)", "\\n", "na_real_", "na_integer_"}
+_NINES = [10.0**digits - 1 for digits in range(2, 10)] + [999.9, 9999.9, 99.99, 999.99, 9999.99]
+_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!?)|Err:\d{3}")
 _CURRENCY = (
     r"(?:[A-Z]{0,3}[$£¥¢֏؋৳฿៛￥\u20a0-\u20c0]|[A-Z]{3}|R[sp]\.?|RM|R|S/\.?|Ft|TL|K[čs]h?|[,.]-|"
     r"(?i:kr|zł|s?fr|lei|din|лв|руб|р|грн|euros?|eur|usd|dollars?|pounds?|pesos?|rupees?|yen|yuan)\.?|"
     r"円|元|원|บาท|đ)"
 )
-_DRESSED = re.compile(rf"([-+(]?)\s*({_CURRENCY}?)\s*(-?)([\d.,].*?)\s*({_CURRENCY}?)(\)?)")
+_AMOUNT = re.compile(rf"([-+(]?)\s*({_CURRENCY}?)\s*(-?)([\d.,].*?)\s*({_CURRENCY}?)(\)?)")
 _ACCOUNTANTS_ZERO = re.compile(rf"\s*(?:{_CURRENCY}\s*[-–]\s*|[-–]\s+{_CURRENCY}?\s*)")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
-_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!?)|Err:\d{3}")
-_NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _PLAIN = re.compile(r"-?[\d.,]*\d")
 _TO_ASCII = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
-_GAPS = "\\s'’_"
+# What may stand between groups of digits, under each decimal mark.
+_SEPARATORS = {".": re.compile(r"[\s'’_,]"), ",": re.compile(r"[\s'’_.]")}
 
 
 def _grammar(mark: str) -> re.Pattern[str]:
-    gap = f"[{_GAPS}{',' if mark == '.' else '.'}]"
-    grouped = rf"[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"  # Or in lakhs.
+    """Return the pattern of a number with this decimal mark, grouped in thousands or in lakhs."""
+    gap = _SEPARATORS[mark].pattern
+    grouped = rf"[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"
     fraction = rf"[{mark}]\d"
     return re.compile(rf"-?(?:(?:{grouped}|\d+)(?:{fraction}*)?|{fraction}+)(?:[eE][-+]?\d+)?")
 
@@ -59,163 +52,188 @@ def _grammar(mark: str) -> re.Pattern[str]:
 _GRAMMARS = {mark: _grammar(mark) for mark in MARKS.values()}
 
 
-class Column:
-    """A column's cells, and the decimal marks under which all of them are numbers."""
+def parse(
+    table: "Columns", names: Sequence[str], decimal: str | None = None, is_lenient: bool = False
+) -> np.ndarray:
+    """Read columns as numbers. One column can show which decimal mark another has.
+
+    Args:
+        table: The table. Doubts about a decimal mark are added to its warnings.
+        names: The columns to read.
+        decimal: "point" or "comma", or None to tell the mark from the cells.
+        is_lenient: Whether a cell that cannot be read counts as missing, with no error or warning.
+
+    Returns:
+        An array of shape (len(names), rows), with NaN for missing values.
+    """
+    marks = [MARKS[decimal]] if decimal else list(MARKS.values())
+    read = [NumberColumn(table.cells(n), partial(table.where, n), marks, is_lenient) for n in names]
+    proved = {mark for column in read if len(column.marks) == 1 for mark in column.marks}
+    values = [column.values(proved, table.header.grid.delimiter == ",") for column in read]
+    if not is_lenient:
+        table.warnings += [column.warning for column in read if column.warning]
+    return np.array(values)
+
+
+def drop_units(table: "Columns", names: Sequence[str]) -> None:
+    """Drop the first row if it gives these columns' units, that is, has words and no number."""
+    top = replace(table, rows=table.rows[:1], row_numbers=table.row_numbers[:1])
+    cells = [cell for name in names for cell in top.cells(name)]
+    has_words = any(label(cell).casefold() not in _MISSING for cell in cells)
+    is_computed = any(isinstance(cell, Formula) for cell in cells)
+    if has_words and not is_computed and np.isnan(parse(top, names, is_lenient=True)).all():
+        table.drop("units", (index == 0 for index in range(len(table.rows))))
+
+
+def are_numbers(cells: Cells) -> np.ndarray:
+    """Return whether each cell can be read as a number."""
+    column = NumberColumn(cells, str, MARKS.values(), is_lenient=True)
+    return ~np.isnan(column.values({"."}, is_comma_separated=True))
+
+
+def as_text(table: "Columns", name: str) -> list[str]:
+    """Return a column's cells as text, with missing values empty. An error cell is refused."""
+    cells = _with_results(table.cells(name), partial(table.where, name), is_lenient=False)
+    texts = [label(cell) for cell in cells]
+    if error := next(filter(_ERROR.fullmatch, dict.fromkeys(texts)), None):
+        where = table.where(name, texts.index(error))
+        raise InputError(f"{where}: {error!r} is a spreadsheet's error. Mend or clear the cell.")
+    missing = _MISSING - {"none"}  # "None" is a common category, as of a promotion.
+    return ["" if text.casefold() in missing else text for text in texts]
+
+
+class NumberColumn:
+    """A column's cells, and the decimal marks under which all of them are numbers.
+
+    Args:
+        cells: The column's cells.
+        where: Gives the file, row and column of the cell at an index, for messages.
+        marks: The decimal marks that the column may have.
+        is_lenient: Whether a cell that cannot be read counts as missing.
+
+    Attributes:
+        marks: The decimal marks that suit every cell.
+        warning: A doubt about the mark that `values` chose, or None.
+    """
 
     def __init__(
-        self,
-        cells: Sequence[Any],
-        where: Callable[[int], str],
-        marks: Iterable[str],
-        is_lenient: bool = False,
+        self, cells: Cells, where: Callable[[int], str], marks: Iterable[str], is_lenient: bool
     ):
-        """A lenient column takes what it cannot read for blank."""
-        self._where, self._is_lenient = where, is_lenient
-        self._currency = ""
         self.marks = set(marks)
-        self.doubt: str | None = None
-        """A warning about how it was read."""
-        self._texts: dict[str, str] = {}
-        """Each distinct cell of text that is not blank, without its sign's dress or currency."""
-        self._cells = _computed(cells, where, is_lenient)
-        for cell in dict.fromkeys(c for c in self._cells if isinstance(c, str)):
-            with contextlib.suppress(*[InputError] * is_lenient):
-                self._learn(cell)
+        self.warning: str | None = None
+        self._where = where
+        self._is_lenient = is_lenient
+        self._cells = _with_results(cells, where, is_lenient)
+        self._currency = ""
+        self._digits: dict[str, str] = {}  # Each distinct cell of text, without its currency.
+        for cell in dict.fromkeys(cell for cell in self._cells if isinstance(cell, str)):
+            try:
+                self._add(cell)
+            except InputError:
+                if not is_lenient:
+                    raise
 
-    def _learn(self, cell: str) -> None:
-        if len(cell) > 100:
-            raise self._error(cell, "is not a number. Mend or clear the cell.")
-        if _ACCOUNTANTS_ZERO.fullmatch(cell) and cell[1:] != " ":
-            self._texts[cell] = "0"
-        elif cell.strip().casefold() not in _BLANKS:
-            text = cell if _PLAIN.fullmatch(cell) else self._undress(cell)
-            self._narrow(cell, text)
-            self._texts[cell] = text
+    def values(self, proved: set[str], is_comma_separated: bool) -> np.ndarray:
+        """Return the numbers, with NaN for missing values.
 
-    def _error(self, cell: Any, problem: str) -> InputError:
-        index = 0 if self._is_lenient else self._cells.index(cell)  # Searching each time is slow.
-        return InputError(f"{self._where(index)}: {quote(str(cell))} {problem}")
-
-    def _undress(self, cell: str) -> str:
-        parts = _DRESSED.fullmatch(cell.strip().lstrip("'").translate(_TO_ASCII))
-        if not parts or (parts[1] == "(") != (parts[6] == ")") or (parts[1] and parts[3]):
-            return cell
-        currency = parts[2] or parts[5]
-        if currency and self._currency not in ("", currency):
-            raise self._error(cell, f"is not in {self._currency}, as rows above are. Convert it.")
-        self._currency = currency or self._currency
-        return ("-" if parts[1] in ("-", "(") else parts[3]) + parts[4]
-
-    def _narrow(self, cell: str, text: str) -> None:
-        possible = {mark for mark in self.marks if _GRAMMARS[mark].fullmatch(text)}
-        if not possible and any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
-            used = "point" if "." in self.marks else "comma"
-            raise self._error(cell, f"does not suit the decimal {used} in use. Write all alike.")
-        if not possible:
-            raise self._error(cell, "is not a number. Mend or clear the cell.")
-        self.marks = possible
-
-    def values(self, hint: set[str], is_comma_separated: bool) -> np.ndarray:
-        """The numbers, with NaN for blanks. `hint` has the marks that other columns have proved."""
-        marks = self.marks if len(self.marks) == 1 or len(hint) != 1 else hint
-        marked = {cell: text for cell, text in self._texts.items() if re.search("[.,]", text)}
+        Args:
+            proved: The decimal marks that columns of the same table are known to have.
+            is_comma_separated: Whether commas separate the table's cells.
+        """
+        marks = self.marks if len(self.marks) == 1 or len(proved) != 1 else proved
         mark = "." if "." in marks else ","
+        marked = {cell: text for cell, text in self._digits.items() if re.search("[.,]", text)}
         if len(self.marks) > 1 and marked:
             cell, text = next(iter(marked.items()))
-            both = " or ".join(f"{_value(text, each):g}" for each in MARKS.values())
-            # Where commas part the cells, an unquoted point is mostly a decimal one.
-            is_settled = len(marks) == 1 or (is_comma_separated and not hint and "," not in text)
+            # Where commas separate the cells, an unquoted point is mostly a decimal one.
+            is_settled = len(marks) == 1 or (is_comma_separated and not proved and "," not in text)
             if not is_settled and not self._is_lenient:
+                both = " or ".join(f"{_value(text, each):g}" for each in MARKS.values())
                 raise self._error(cell, f"could be {both}. Give --decimal point or comma.")
             if mark in text and all(map(_THOUSANDS.fullmatch, marked.values())):
                 # Beside 980 and 875, the cell 1.200 is no small number.
-                bare = [abs(_value(x, mark)) for c, x in self._texts.items() if c not in marked]
+                bare = [abs(_value(x, mark)) for c, x in self._digits.items() if c not in marked]
                 if bare and 100 <= np.median(bare) <= max(bare) < 1000:
                     mark = "," if mark == "." else "."
-                mend = "If that is wrong, give --decimal point or comma."
-                self.doubt = str(self._error(cell, f"is read as {_value(text, mark):g}. {mend}"))
-        read = {cell: _value(text, mark) for cell, text in self._texts.items()}
+                advice = "If that is wrong, give --decimal point or comma."
+                doubt = f"is read as {_value(text, mark):g}. {advice}"
+                self.warning = str(self._error(cell, doubt))
+        read = {cell: _value(text, mark) for cell, text in self._digits.items()}
         numbers = [read.get(c, np.nan) if isinstance(c, str) else c for c in self._cells]
         return _without_sentinels(np.array(numbers, float))
 
+    def _add(self, cell: str) -> None:
+        """Note the digits of a cell of text, and rule out the marks that do not suit them."""
+        if len(cell) > 100:
+            raise self._error(cell, "is not a number. Mend or clear the cell.")
+        if _ACCOUNTANTS_ZERO.fullmatch(cell) and cell[1:] != " ":
+            self._digits[cell] = "0"
+        elif cell.strip().casefold() not in _MISSING:
+            text = cell if _PLAIN.fullmatch(cell) else self._without_currency(cell)
+            possible = {mark for mark in self.marks if _GRAMMARS[mark].fullmatch(text)}
+            if not possible and any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
+                used = "point" if "." in self.marks else "comma"
+                problem = f"does not suit the decimal {used} in use. Write all alike."
+                raise self._error(cell, problem)
+            if not possible:
+                raise self._error(cell, "is not a number. Mend or clear the cell.")
+            self.marks = possible
+            self._digits[cell] = text
 
-def _computed(cells: Sequence[Any], where: Callable[[int], str], is_lenient: bool) -> Sequence[Any]:
-    """Programs that write workbooks leave a formula's result out, or store 0 for it."""
+    def _without_currency(self, cell: str) -> str:
+        """Return an amount such as `($1,200)` as `-1,200`, and any other text as it is."""
+        parts = _AMOUNT.fullmatch(cell.strip().lstrip("'").translate(_TO_ASCII))
+        if not parts:
+            return cell
+        opening, prefix, minus, digits, suffix, closing = parts.groups()
+        if (opening == "(") != (closing == ")") or (opening and minus):
+            return cell
+        currency = prefix or suffix
+        if currency and self._currency not in ("", currency):
+            raise self._error(cell, f"is not in {self._currency}, as rows above are. Convert it.")
+        self._currency = currency or self._currency
+        return ("-" if opening in ("-", "(") else minus) + digits
+
+    def _error(self, cell: str, problem: str) -> InputError:
+        # A lenient column shows no message, and a search for each of its bad cells would be slow.
+        index = 0 if self._is_lenient else self._cells.index(cell)
+        return InputError(f"{self._where(index)}: {quote(cell)} {problem}")
+
+
+def _value(text: str, mark: str) -> float:
+    return float(_SEPARATORS[mark].sub("", text).replace(",", "."))
+
+
+def _with_results(cells: Cells, where: Callable[[int], str], is_lenient: bool) -> Cells:
+    """Return the cells as numbers and text, with each formula replaced by its stored result.
+
+    Programs that write workbooks leave the results out, or store 0 for all of them. Such a column
+    is refused, unless its only formula stores a 0, which may be true.
+    """
     formulas = [cell for cell in cells if isinstance(cell, Formula)]
     is_stale = bool(formulas) and not any(formula.stored for formula in formulas)
-    if is_stale and not is_lenient and len(formulas) + (formulas[0].stored is None) > 1:
-        index = cells.index(formulas[0])
+    if is_stale and not is_lenient and (len(formulas) > 1 or formulas[0].stored is None):
         raise InputError(
-            f"{where(index)}: this formula has no stored value, or only a 0. Open the "
-            "workbook in a spreadsheet program, and save it again."
+            f"{where(cells.index(formulas[0]))}: this formula has no stored value, or only a 0. "
+            "Open the workbook in a spreadsheet program, and save it again."
         )
-    stored = (c.stored if isinstance(c, Formula) else c for c in cells)
-    return [c if _is_number(c) else "" if c is None else str(c) for c in stored]
+    stored = (cell.stored if isinstance(cell, Formula) else cell for cell in cells)
+    return [_number_or_text(cell) for cell in stored]
 
 
-def _is_number(cell: Any) -> bool:
-    return type(cell) in (float, int) or (
-        isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
-    )
+def _number_or_text(cell: CellValue) -> CellValue:
+    if type(cell) in (float, int, str):  # The usual types are much quicker to test for.
+        return cell
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        return cell
+    return "" if cell is None else str(cell)
 
 
 def _without_sentinels(values: np.ndarray) -> np.ndarray:
-    """−999 and the like mean missing, unless the column has other values of their sign and size."""
-    is_nines = np.isin(abs(values), [*_NINES, 999.9, 9999.9, 99.99, 999.99, 9999.99])
+    """Turn −999 and the like into NaN, unless the column has others of their sign and size."""
+    is_nines = np.isin(abs(values), _NINES)
     others = values[~is_nines & np.isfinite(values)]
     if others.size:
         is_far = (values < 5 * min(others.min(), 0)) | (values > max(20 * others.max(), 998))
         values[is_nines & is_far] = np.nan
     return values
-
-
-_WITHOUT = {mark: re.compile(f"[{_GAPS}{other}]") for mark, other in (".,", ",.")}
-
-
-def _value(text: str, mark: str) -> float:
-    return float(_WITHOUT[mark].sub("", text).replace(",", "."))
-
-
-def parse(
-    table: Columns, names: Sequence[str], decimal: str | None = None, is_lenient: bool = False
-) -> np.ndarray:
-    """These columns as rows of numbers. One column can show another's decimal mark."""
-    marks = [MARKS[decimal]] if decimal else list(MARKS.values())
-    parsed = [Column(table.cells(n), partial(table.where, n), marks, is_lenient) for n in names]
-    proved = {mark for column in parsed if len(column.marks) == 1 for mark in column.marks}
-    values = [column.values(proved, table.header.grid.delimiter == ",") for column in parsed]
-    table.warnings += filter(None, (column.doubt for column in parsed))
-    return np.array(values)
-
-
-def names(table: Columns, name: str) -> list[str]:
-    """Return a column's cells as text, with missing values empty. An error cell is refused."""
-    cells = _computed(table.cells(name), partial(table.where, name), is_lenient=False)
-    texts, blanks = [label(cell) for cell in cells], _BLANKS - {"none"}
-    if error := next(filter(_ERROR.fullmatch, dict.fromkeys(texts)), None):
-        where = table.where(name, texts.index(error))
-        raise InputError(f"{where}: {error!r} is a spreadsheet's error. Mend or clear the cell.")
-    return ["" if text.casefold() in blanks else text for text in texts]
-
-
-def holds_names(table: Columns, name: str) -> bool:
-    """Return whether a column holds names, which it does unless most of its values are numbers."""
-    distinct = list(filter(None, dict.fromkeys(names(table, name))))
-    readable = ~np.isnan(Column(distinct, str, ".,", is_lenient=True).values({"."}, True))
-    return 2 * readable.sum() < len(distinct) or (len(distinct) <= 4 and not readable.all())
-
-
-def is_same_number(one: str, other: str) -> bool:
-    try:
-        return float(one) == float(other)
-    except ValueError:
-        return False
-
-
-def drop_units(table: Columns, names: Sequence[str]) -> None:
-    """A first row with words and no number in these columns gives their units."""
-    top = replace(table, rows=table.rows[:1], row_numbers=table.row_numbers[:1], warnings=[])
-    has_words = any(label(cell).casefold() not in _BLANKS for n in names for cell in top.cells(n))
-    is_computed = any(isinstance(cell, Formula) for name in names for cell in top.cells(name))
-    if has_words and not is_computed and np.isnan(parse(top, names, is_lenient=True)).all():
-        table.drop("units", (not index for index in range(len(table.rows))))

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from npg_jax.tables.headers import Header
+from npg_jax.tables.numbers import are_numbers
 
 _LABEL_NAME = re.compile(
     r"(?i)(?:^|[\W_])(?:id|no|nr|n|t|row|obs|index|sku|product|item|store|shop|name|date|day|week|"
@@ -61,9 +62,7 @@ def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
 
 def _has_numbers(cells: Sequence[str]) -> bool:
     """Return whether any of the first cells is a number."""
-    from npg_jax.tables.numbers import Column  # That module imports this one, through `columns`.
-
-    return not np.isnan(Column(cells[:_SAMPLE], str, ".,", True).values({"."}, True)).all()
+    return bool(are_numbers(cells[:_SAMPLE]).any())
 
 
 def _counts_rows(cells: Sequence[str]) -> bool:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from npg_jax import InputError
 from npg_jax.estimation import sales
-from npg_jax.tables.numbers import Column
+from npg_jax.tables.numbers import NumberColumn
 
 CLEAN = "note,price,sold\né,1.5,1200\n,2.25,980\nx,3,15\n"
 VALUES = [[1.5, 2.25, 3], [1200, 980, 15]]
@@ -130,7 +130,7 @@ def test_a_column_is_read_rightly_or_refused(integers, decimals, marks):
     values = [integer / 10**decimals for integer in integers]
     style = str.maketrans(",.", marks)
     cells = [f"{value:,.{decimals}f}".translate(style).replace("\0", "") for value in values]
-    assert Column(cells, str, marks[1]).values(set(), False).tolist() == values
+    assert NumberColumn(cells, str, marks[1], False).values(set(), False).tolist() == values
     # With no mark given, only a column that reads both ways, as 1,234 does, may be refused.
     marked = [cell for cell in cells if re.search("[.,]", cell)]
     if (
@@ -139,6 +139,6 @@ def test_a_column_is_read_rightly_or_refused(integers, decimals, marks):
         and len({cell[-4] for cell in marked}) == 1
     ):
         with pytest.raises(InputError, match=r"could be .* or .*--decimal"):
-            Column(cells, str, ".,").values(set(), False)
+            NumberColumn(cells, str, ".,", False).values(set(), False)
     else:
-        assert Column(cells, str, ".,").values(set(), False).tolist() == values
+        assert NumberColumn(cells, str, ".,", False).values(set(), False).tolist() == values

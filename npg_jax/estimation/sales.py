@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -116,7 +115,7 @@ def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
 
 def _roles(table: Columns, layout: Layout, names: list[str]) -> tuple[list[str], list[str]]:
     """Return the controls, which include the categories, and the instruments, each column once."""
-    place = partial(table.header.column, place=table.place)
+    place = table.position
     controls = {place(name): name for name in (*layout.controls, *layout.categories)}
     instruments = {place(name): name for name in layout.instruments}
     taken = [*map(place, names), *controls, *instruments]
@@ -146,9 +145,9 @@ def _keep(table: Columns, name: str, wanted: Any) -> None:
 
 
 def _labels(table: Columns, used: list[str], by: str | None) -> dict[str, np.ndarray]:
-    taken = {table.header.column(name, table.place) for name in used}
+    taken = {table.position(name) for name in used}
     labels = {by: np.array(categories.spelt_alike(table.cells(by)), object)} if by else {}
-    taken |= {table.header.column(by, table.place)} if by else set()
+    taken |= {table.position(by)} if by else set()
     for index, name in enumerate(table.header.names[:100]):
         if index not in taken and name:
             cells = table.cells(index)

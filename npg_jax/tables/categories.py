@@ -32,7 +32,7 @@ def spelt_alike(cells: Iterable[Any]) -> list[str]:
 
 def declared(table: Columns, name: str) -> list[Any] | None:
     """Return the column's categories in order, if the table itself says that it has some."""
-    return table.header.grid.categories.get(table.header.column(name, table.place))
+    return table.header.grid.categories.get(table.position(name))
 
 
 def parse(table: Columns, name: str) -> pd.Categorical:

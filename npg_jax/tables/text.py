@@ -1,4 +1,8 @@
-"""Reading text files that people type, in any common encoding."""
+"""Reading text files that people type, in any common encoding.
+
+Both configs and tables are read with these functions. This module imports no heavy library, so
+that a bad config is reported quickly.
+"""
 
 import codecs
 import re
@@ -7,7 +11,7 @@ from pathlib import Path
 
 from npg_jax.errors import InputError, size
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,7 +20,7 @@ _MARKS = {
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The file, if it is no longer than `limit`."""
+    """Return a file's bytes, and refuse a file that has more than `limit` of them."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -28,11 +32,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, source: str) -> tuple[str, bool]:
-    """The text, with every line ending as `\\n`, and whether its encoding is a guess.
+    """Return the text, with Unix line endings, and whether its encoding is a guess.
 
-    UTF-8, UTF-16 and UTF-32 show themselves. Anything else is taken for Windows-1252.
+    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is taken for Windows-1252. `source`
+    names the file in messages.
     """
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    encoding = next(marked, "utf-8")
     start = content[:200]
     if encoding == "utf-8" and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -46,9 +52,10 @@ def decode(content: bytes, source: str) -> tuple[str, bool]:
 
 
 def tidied(text: str) -> str:
+    """Return the text with Unix line endings, and no byte order mark or end-of-file mark."""
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def folded(name: str) -> str:
-    """A name without its case, spaces and underscores."""
+    """Return a name in lower case and without spaces or underscores, for comparing names."""
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())

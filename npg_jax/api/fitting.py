@@ -11,7 +11,7 @@ from npg_jax.errors import InputError, suggest
 from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
 from npg_jax.estimation.regression import FORMS, Fit
-from npg_jax.estimation.sales import MOST_GROUPS, Layout, Sales
+from npg_jax.estimation.sales import MOST_GROUPS, Sales, TableOptions
 from npg_jax.report.filenames import file_stem
 from npg_jax.report.publish import load_matplotlib
 from npg_jax.store.files import replacing
@@ -57,9 +57,9 @@ def fit(
     """
     controls, instruments = _names("control", control), _names("instrument", instrument)
     about = (log_price, log_quantity, decimal, sheet, encoding, controls, instruments)
-    layout = Layout(price, quantity, stock, *about, where=where or {}, by=by)
-    layout = layout._replace(categories=_names("categories", categories))
-    analysis = analyse(table, layout, demand, bool(robust), _plain(cost), _plain(salvage))
+    options = TableOptions(price, quantity, stock, *about, where=where or {}, by=by)
+    options = options._replace(categories=_names("categories", categories))
+    analysis = analyse(table, options, demand, bool(robust), _plain(cost), _plain(salvage))
     for warning in analysis.warnings:
         warnings.warn(warning, stacklevel=2)
     if out is not None:
@@ -118,7 +118,7 @@ class Market(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    layout: Layout
+    options: TableOptions
     sales: Sales
     markets: dict[str, Market]
     """By group, or under the table's name."""
@@ -128,9 +128,9 @@ class Analysis(NamedTuple):
     @property
     def described(self) -> dict[str, Any]:
         groups = {name: market.described for name, market in self.markets.items()}
-        if not self.layout.by:
+        if not self.options.by:
             return next(iter(groups.values()))
-        return {"by": self.layout.by, "groups": groups, "warnings": self.warnings}
+        return {"by": self.options.by, "groups": groups, "warnings": self.warnings}
 
     def draw(self, out: Path, warn: Callable[[str], None]) -> list[Path]:
         """Plot each market's data with its fit. Returns the files."""
@@ -140,8 +140,8 @@ class Analysis(NamedTuple):
         files: dict[str, bytes] = {}
         for index, (name, market) in enumerate(list(self.markets.items())[:_MOST_DRAWN], 1):
             price = market.equilibria["riskless"]["retail_price"] if market.equilibria else None
-            stem = f"fit-{index}-{file_stem(name)}" if self.layout.by else "fit"
-            drawn = sales_plot.render(market.sales, market.fit, self.layout, name, price)
+            stem = f"fit-{index}-{file_stem(name)}" if self.options.by else "fit"
+            drawn = sales_plot.render(market.sales, market.fit, self.options, name, price)
             files |= {f"{stem}.{suffix}": content for suffix, content in drawn.items()}
         write_files(out, files, warn)
         return [out / name for name in files]
@@ -164,41 +164,41 @@ class Analysis(NamedTuple):
 
 
 def analyse(
-    table: Any, layout: Layout, demand: str, robust: bool, cost: float, salvage: float
+    table: Any, options: TableOptions, demand: str, robust: bool, cost: float, salvage: float
 ) -> Analysis:
     if (demand := demand.casefold()) not in FORMS:
         raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, FORMS)}")
-    if layout.stock and layout.instruments:
+    if options.stock and options.instruments:
         raise InputError(
             "--instrument cannot be used with --stock: two-stage least squares does not allow for "
             "rows that sold out. Leave one out."
         )
-    read = sales.read(table, layout, needs_positive=demand != "linear")
+    read = sales.read(table, options, needs_positive=demand != "linear")
     costs: dict[str, Any] = {"cost": cost, "salvage": salvage}
     markets, found = {}, list(read.warnings)
-    for name, rows in _groups(table, layout, read).items():
-        prefix = f"{name}: " * bool(layout.by)
-        if layout.by or layout.where:
+    for name, rows in _groups(table, options, read).items():
+        prefix = f"{name}: " * bool(options.by)
+        if options.by or options.where:
             rows = rows.without_lone_categories()
         try:
             markets[name] = _market(rows, demand, robust, costs)
             found += [prefix + warning for warning in markets[name].warnings]
         except InputError as error:
-            if not layout.by:
+            if not options.by:
                 raise
             found.append(f"{name} is left out. {error}")
     if not markets:
         raise InputError(
             f"No group can be fitted. {found[-1] if found else 'The table has no rows.'}"
         )
-    return Analysis(layout, read, markets, costs, found)
+    return Analysis(options, read, markets, costs, found)
 
 
-def _groups(table: Any, layout: Layout, read: Sales) -> dict[str, Sales]:
-    if not layout.by:
+def _groups(table: Any, options: TableOptions, read: Sales) -> dict[str, Sales]:
+    if not options.by:
         stem = Path(table).stem if isinstance(table, str | os.PathLike) else "fitted"
-        return {" ".join(map(str, layout.where.values())) or stem: read}
-    names = read.labels[layout.by]
+        return {" ".join(map(str, options.where.values())) or stem: read}
+    names = read.labels[options.by]
     if len(distinct := list(dict.fromkeys(names))) > MOST_GROUPS:
         raise InputError(
             f"--by: there are {len(distinct):,} groups, past the limit of {MOST_GROUPS}."

@@ -16,7 +16,7 @@ def show_notes(analysis: Analysis) -> None:
 
 def show(analysis: Analysis) -> None:
     for index, (name, market) in enumerate(analysis.markets.items()):
-        _show("\n" * bool(index) + f"{name}: " * bool(analysis.layout.by), market)
+        _show("\n" * bool(index) + f"{name}: " * bool(analysis.options.by), market)
 
 
 def _show(prefix: str, market: Market) -> None:

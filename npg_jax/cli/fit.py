@@ -90,7 +90,7 @@ def fit(
     """
     from npg_jax.api.fitting import analyse
     from npg_jax.cli import estimates
-    from npg_jax.estimation.sales import Layout
+    from npg_jax.estimation.sales import TableOptions
     from npg_jax.report.filenames import file_stem
 
     conditions = [text.partition("=") for text in where or ()]
@@ -98,8 +98,10 @@ def fit(
     if len(filters) < len(conditions):
         raise InputError("--where takes COLUMN=VALUE, and each column once.")
     about = (log_price, log_quantity, decimal, sheet, encoding, control or (), instrument or ())
-    layout = Layout(price, quantity, stock, *about, where=filters, by=by, categories=category or ())
-    analysis = analyse(file, layout, demand, robust, cost, salvage)
+    options = TableOptions(
+        price, quantity, stock, *about, where=filters, by=by, categories=category or ()
+    )
+    analysis = analyse(file, options, demand, robust, cost, salvage)
     estimates.show_notes(analysis)
     if as_json:
         print(json.dumps(analysis.described, indent=2))

@@ -21,7 +21,7 @@ Variable: TypeAlias = np.ndarray | pd.Categorical
 """The values of a control or an instrument, which are numbers or categories."""
 
 
-class Layout(NamedTuple):
+class TableOptions(NamedTuple):
     """What the user says about the table."""
 
     price: str
@@ -69,35 +69,35 @@ class Sales(NamedTuple):
         return self._replace(controls=controls)
 
 
-def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
+def read(source: Any, options: TableOptions, needs_positive: bool = False) -> Sales:
     """`needs_positive` is for a fit to the logarithm of the quantity."""
-    if layout.decimal not in (None, *numbers.MARKS):
-        raise InputError(f"--decimal must be point or comma, not {layout.decimal!r}.")
-    names = [layout.price, layout.quantity, *filter(None, [layout.stock])]
-    further = list(dict.fromkeys([*layout.controls, *layout.categories, *layout.instruments]))
-    table = columns.read(source, [*names, *further], layout.sheet, layout.encoding)
-    controls, instruments = _roles(table, layout, names)
+    if options.decimal not in (None, *numbers.MARKS):
+        raise InputError(f"--decimal must be point or comma, not {options.decimal!r}.")
+    names = [options.price, options.quantity, *filter(None, [options.stock])]
+    further = list(dict.fromkeys([*options.controls, *options.categories, *options.instruments]))
+    table = columns.read(source, [*names, *further], options.sheet, options.encoding)
+    controls, instruments = _roles(table, options, names)
     numbers.drop_units(table, names)
     price, quantity = numbers.parse(
-        replace(table, warnings=[]), names, layout.decimal, is_lenient=True
+        replace(table, warnings=[]), names, options.decimal, is_lenient=True
     )[:2]
-    if not layout.log_quantity:
+    if not options.log_quantity:
         table.drop("a total", totals.find(table.rows, quantity, price))
-    for name, wanted in layout.where.items():
+    for name, wanted in options.where.items():
         _keep(table, name, wanted)
 
-    values = numbers.parse(table, names, layout.decimal)
+    values = numbers.parse(table, names, options.decimal)
     with np.errstate(over="ignore"):
-        values[0] = np.exp(values[0]) if layout.log_price else values[0]
-        values[1:] = np.exp(values[1:]) if layout.log_quantity else values[1:]
-    others = {name: _variable(table, name, layout) for name in [*controls, *instruments]}
-    labels = _labels(table, [*names, *further], layout.by)
-    stock = values[2] if layout.stock else np.full(values.shape[1], np.inf)
+        values[0] = np.exp(values[0]) if options.log_price else values[0]
+        values[1:] = np.exp(values[1:]) if options.log_quantity else values[1:]
+    others = {name: _variable(table, name, options) for name in [*controls, *instruments]}
+    labels = _labels(table, [*names, *further], options.by)
+    stock = values[2] if options.stock else np.full(values.shape[1], np.inf)
     reasons = {f"no {name}": np.isnan(column) for name, column in zip(names, values, strict=True)}
     reasons |= {f"no {name}": pd.isna(column) for name, column in others.items()}
-    if layout.by:
-        reason = f"no {layout.by}"
-        reasons[reason] = reasons.get(reason, False) | (labels[layout.by] == "")
+    if options.by:
+        reason = f"no {options.by}"
+        reasons[reason] = reasons.get(reason, False) | (labels[options.by] == "")
     reasons["closed, with no price and no sales"] = (values[0] == 0) & (values[1] == 0)
     reasons["nothing in stock"] = (stock == 0) & (values[1] == 0)
     skipped, kept = dict(table.skipped), np.ones(values.shape[1], bool)
@@ -113,11 +113,11 @@ def read(source: Any, layout: Layout, needs_positive: bool = False) -> Sales:
     ).only(kept)
 
 
-def _roles(table: Columns, layout: Layout, names: list[str]) -> tuple[list[str], list[str]]:
+def _roles(table: Columns, options: TableOptions, names: list[str]) -> tuple[list[str], list[str]]:
     """Return the controls, which include the categories, and the instruments, each column once."""
     place = table.position
-    controls = {place(name): name for name in (*layout.controls, *layout.categories)}
-    instruments = {place(name): name for name in layout.instruments}
+    controls = {place(name): name for name in (*options.controls, *options.categories)}
+    instruments = {place(name): name for name in options.instruments}
     taken = [*map(place, names), *controls, *instruments]
     if twice := [table.header.names[index] for index in taken if taken.count(index) > 1]:
         raise InputError(
@@ -127,11 +127,11 @@ def _roles(table: Columns, layout: Layout, names: list[str]) -> tuple[list[str],
     return list(controls.values()), list(instruments.values())
 
 
-def _variable(table: Columns, name: str, layout: Layout) -> Variable:
-    is_named = name in layout.categories or categories.declared(table, name) is not None
+def _variable(table: Columns, name: str, options: TableOptions) -> Variable:
+    is_named = name in options.categories or categories.declared(table, name) is not None
     if is_named or _holds_names(table, name):
         return categories.parse(table, name)
-    return numbers.parse(table, [name], layout.decimal)[0]
+    return numbers.parse(table, [name], options.decimal)[0]
 
 
 def _keep(table: Columns, name: str, wanted: Any) -> None:

@@ -4,20 +4,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from npg_jax.estimation.regression import Fit
-from npg_jax.estimation.sales import Layout, Sales
+from npg_jax.estimation.sales import Sales, TableOptions
 from npg_jax.report import style, wording
 
 _MOST_POINTS = 5000
 
 
 def render(
-    sales: Sales, fit: Fit, layout: Layout, name: str, equilibrium_price: float | None
+    sales: Sales, fit: Fit, options: TableOptions, name: str, equilibrium_price: float | None
 ) -> dict[str, bytes]:
     shown = np.random.default_rng(0).permutation(len(sales.price))[:_MOST_POINTS]
     sample = f" ({len(shown):,} of {len(sales.price):,})" if len(shown) < len(sales.price) else ""
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
     prices = np.linspace(min(ends), max(ends), 200)
-    with style.house_style(name + layout.price + layout.quantity):
+    with style.house_style(name + options.price + options.quantity):
         figure = Figure(figsize=(style.WIDTH, 4.2))
         axes = figure.subplots()
         for rows, label, look in (
@@ -44,8 +44,8 @@ def render(
         axes.yaxis.set_major_formatter(lambda value, _: wording.setting(value))
         axes.set(
             title=wording.market({"name": name, **fit.market}, {}),
-            xlabel=_label(layout.price, layout.log_price),
-            ylabel=_label(layout.quantity, layout.log_quantity),
+            xlabel=_label(options.price, options.log_price),
+            ylabel=_label(options.quantity, options.log_quantity),
         )
         style.legend(figure, *axes.get_legend_handles_labels())
         return style.render(figure)

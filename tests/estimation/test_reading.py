@@ -17,9 +17,9 @@ GERMAN = "note;price;sold\né;1,50 €;1.200\n;2,25 €;980\nx;3,00 €;15\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def from_content(content, **layout):
+    def from_content(content, **options):
         (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return sales.read(tmp_path / "t", sales.Layout("price", "sold", **layout))
+        return sales.read(tmp_path / "t", sales.TableOptions("price", "sold", **options))
 
     return from_content
 

@@ -64,9 +64,9 @@ def with_overflowing_duration(book, sheet):
 
 @pytest.fixture
 def read(tmp_path):
-    def from_content(content, names=("price", "sold"), **layout):
+    def from_content(content, names=("price", "sold"), **options):
         (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return sales.read(tmp_path / "t", sales.Layout(*names, **layout))
+        return sales.read(tmp_path / "t", sales.TableOptions(*names, **options))
 
     return from_content
 

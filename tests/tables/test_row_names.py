@@ -24,7 +24,7 @@ FRAME = pd.DataFrame({"price": PRICES, "sold": SOLD}, index=range(1, 9)).assign(
 def read(tmp_path):
     def pairs(content):
         (tmp_path / "t").write_text(content)
-        found = sales.read(tmp_path / "t", sales.Layout("price", "sold"))
+        found = sales.read(tmp_path / "t", sales.TableOptions("price", "sold"))
         return found.price.tolist(), found.quantity.tolist()
 
     return pairs

@@ -116,13 +116,13 @@ def xlsb(fault, code):
 
 @pytest.mark.parametrize("fault", ["error", "formula"])
 def test_errors_in_xlsb_are_treated_as_in_xlsx(tmp_path, fault):
-    path, layout = tmp_path / "t", sales.Layout("price", "sold")
+    path, options = tmp_path / "t", sales.TableOptions("price", "sold")
     for code, text in ((0x00, "#NULL!"), (0x07, "#DIV/0!"), (0x17, "#REF!"), (0x2B, "#ERROR")):
         path.write_bytes(xlsb(fault, code))
         with pytest.raises(InputError, match=f"row 4, column 'price': '{text}' is not a number"):
-            sales.read(path, layout)
+            sales.read(path, options)
     path.write_bytes(xlsb(fault, 0x2A))  # This is #N/A, which marks a missing value.
-    found = sales.read(path, layout)
+    found = sales.read(path, options)
     assert (found.quantity.tolist(), found.skipped) == ([910, 820, 860], {"no price": [4]})
 
 
@@ -130,7 +130,7 @@ def test_errors_in_xlsb_are_treated_as_in_xlsx(tmp_path, fault):
 def read(request, tmp_path):
     def with_fault(fault):
         (tmp_path / "t").write_bytes(request.param(fault))
-        return sales.read(tmp_path / "t", sales.Layout("price", "sold"))
+        return sales.read(tmp_path / "t", sales.TableOptions("price", "sold"))
 
     return with_fault
 

@@ -1,28 +1,36 @@
-"""Observations of price and sales, read from a user's table."""
+"""Observations of price and sales, read from a user's table.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+This is the first step of a fit. `read` gives the columns from `tables` their meanings, and skips
+or refuses the rows that cannot be fitted. `regression` takes the result.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from npg_jax.errors import InputError, suggest
-from npg_jax.tables import categories, columns, numbers, totals
-from npg_jax.tables.columns import Columns
+from npg_jax.tables import columns, numbers, totals
+from npg_jax.tables.columns import Columns, TableSource
+from npg_jax.tables.grids import CellValue, label
 from npg_jax.tables.text import folded
 
-_LARGEST = 1e15
 MOST_GROUPS = 200
-_NONE: Mapping[str, Any] = MappingProxyType({})
+"""The most groups that `--by` may make, and the most categories in a column."""
+_LARGEST_VALUE = 1e15
+_NUMBER = re.compile(r"(-?\d+)(?:[.,](\d*))?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
 
 Variable: TypeAlias = np.ndarray | pd.Categorical
 """The values of a control or an instrument, which are numbers or categories."""
 
 
 class TableOptions(NamedTuple):
-    """What the user says about the table."""
+    """Which columns and rows of a table to use, and how to read them. See `npg_jax.fit`."""
 
     price: str
     quantity: str
@@ -34,26 +42,29 @@ class TableOptions(NamedTuple):
     encoding: str | None = None
     controls: Sequence[str] = ()
     instruments: Sequence[str] = ()
-    where: Mapping[str, Any] = _NONE
+    where: Mapping[str, object] = MappingProxyType({})
     by: str | None = None
     categories: Sequence[str] = ()
     """The controls that get one effect for each value, even if the values are numbers."""
 
 
 class Sales(NamedTuple):
+    """The rows of a table that can be fitted. Each array has one value for each row."""
+
     price: np.ndarray
     quantity: np.ndarray
     sold_out: np.ndarray
-    """Where demand was at least the quantity, and not known to equal it."""
+    """Whether the stock ran out, so that demand is only known to be at least the quantity."""
     skipped: dict[str, list[int]]
-    """Row numbers, by reason."""
-    controls: Mapping[str, Variable] = _NONE
-    instruments: Mapping[str, Variable] = _NONE
-    labels: Mapping[str, np.ndarray] = _NONE
+    """The numbers of the table's other rows, by the reason that they were skipped."""
+    controls: Mapping[str, Variable] = MappingProxyType({})
+    instruments: Mapping[str, Variable] = MappingProxyType({})
+    labels: Mapping[str, np.ndarray] = MappingProxyType({})
     """The other columns that have few values, any of which may tell markets apart."""
     warnings: Sequence[str] = ()
 
     def only(self, rows: np.ndarray) -> "Sales":
+        """Return the sales in the rows that a mask or an array of indices selects."""
         arrays = {name: getattr(self, name)[rows] for name in ("price", "quantity", "sold_out")}
         for name in ("controls", "instruments", "labels"):
             arrays[name] = {key: values[rows] for key, values in getattr(self, name).items()}
@@ -69,56 +80,77 @@ class Sales(NamedTuple):
         return self._replace(controls=controls)
 
 
-def read(source: Any, options: TableOptions, needs_positive: bool = False) -> Sales:
-    """`needs_positive` is for a fit to the logarithm of the quantity."""
+def read(source: TableSource, options: TableOptions, needs_positive: bool = False) -> Sales:
+    """Read the sales in a table.
+
+    Args:
+        source: A path or a DataFrame.
+        options: Which columns and rows to use.
+        needs_positive: Whether to refuse a quantity that has no logarithm.
+
+    Returns:
+        The rows that have every value, with prices and quantities in their natural units.
+    """
     if options.decimal not in (None, *numbers.MARKS):
         raise InputError(f"--decimal must be point or comma, not {options.decimal!r}.")
     names = [options.price, options.quantity, *filter(None, [options.stock])]
-    further = list(dict.fromkeys([*options.controls, *options.categories, *options.instruments]))
-    table = columns.read(source, [*names, *further], options.sheet, options.encoding)
-    controls, instruments = _roles(table, options, names)
+    used = [*names, *dict.fromkeys([*options.controls, *options.categories, *options.instruments])]
+    table = columns.read(source, used, options.sheet, options.encoding)
+    control_names, instrument_names = _controls_and_instruments(table, options, names)
     numbers.drop_units(table, names)
-    price, quantity = numbers.parse(
-        replace(table, warnings=[]), names, options.decimal, is_lenient=True
-    )[:2]
     if not options.log_quantity:
+        price, quantity, *_ = numbers.parse(table, names, options.decimal, is_lenient=True)
         table.drop("a total", totals.find(table.rows, quantity, price))
     for name, wanted in options.where.items():
-        _keep(table, name, wanted)
+        _keep_rows(table, name, wanted)
 
     values = numbers.parse(table, names, options.decimal)
     with np.errstate(over="ignore"):
         values[0] = np.exp(values[0]) if options.log_price else values[0]
         values[1:] = np.exp(values[1:]) if options.log_quantity else values[1:]
-    others = {name: _variable(table, name, options) for name in [*controls, *instruments]}
-    labels = _labels(table, [*names, *further], options.by)
-    stock = values[2] if options.stock else np.full(values.shape[1], np.inf)
-    reasons = {f"no {name}": np.isnan(column) for name, column in zip(names, values, strict=True)}
-    reasons |= {f"no {name}": pd.isna(column) for name, column in others.items()}
-    if options.by:
-        reason = f"no {options.by}"
-        reasons[reason] = reasons.get(reason, False) | (labels[options.by] == "")
-    reasons["closed, with no price and no sales"] = (values[0] == 0) & (values[1] == 0)
-    reasons["nothing in stock"] = (stock == 0) & (values[1] == 0)
-    skipped, kept = dict(table.skipped), np.ones(values.shape[1], bool)
+    price, quantity = values[:2]
+    stock = values[2] if options.stock else np.inf
+    controls = {name: _variable(table, name, options) for name in control_names}
+    instruments = {name: _variable(table, name, options) for name in instrument_names}
+    labels = _labels(table, used, options.by)
+
+    needed = dict(zip(names, values, strict=True)) | controls | instruments
+    reasons = {f"no {name}": pd.isna(column) for name, column in needed.items()}
+    if by := options.by:
+        reasons[f"no {by}"] = reasons.get(f"no {by}", False) | (labels[by] == "")
+    reasons["closed, with no price and no sales"] = (price == 0) & (quantity == 0)
+    reasons["nothing in stock"] = (stock == 0) & (quantity == 0)
+    kept = np.ones(len(price), bool)
     for reason, applies in reasons.items():
         if (applies & kept).any():
-            skipped[reason] = np.array(table.row_numbers)[applies & kept].tolist()
+            table.skipped[reason] = np.array(table.row_numbers)[applies & kept].tolist()
         kept &= ~applies
-    _check(table, names, values, stock, kept, needs_positive)
-    shifters, movers = ({name: others[name] for name in role} for role in (controls, instruments))
-    sold_out = values[1] >= stock
-    return Sales(
-        values[0], values[1], sold_out, skipped, shifters, movers, labels, table.warnings
-    ).only(kept)
+
+    too_large = "is too large. Check the value, and any --log flag."
+    for column, is_bad, problem in [
+        *(
+            (column, abs(values[column]) > _LARGEST_VALUE, too_large)
+            for column in range(len(names))
+        ),
+        (0, price < 0, "is a negative price. If the column holds logs, add --log-price."),
+        (1, quantity > stock, "is more than the stock, which must be that before the sales."),
+        (1, (quantity <= 0) & needs_positive, "has no logarithm. Use --demand linear."),
+    ]:
+        if (is_bad & kept).any():
+            row = int((is_bad & kept).argmax())
+            where = table.where(names[column], row)
+            raise InputError(f"{where}: {values[column, row]:g} {problem}")
+    sales = Sales(price, quantity, quantity >= stock, table.skipped, warnings=table.warnings)
+    return sales._replace(controls=controls, instruments=instruments, labels=labels).only(kept)
 
 
-def _roles(table: Columns, options: TableOptions, names: list[str]) -> tuple[list[str], list[str]]:
+def _controls_and_instruments(
+    table: Columns, options: TableOptions, names: list[str]
+) -> tuple[list[str], list[str]]:
     """Return the controls, which include the categories, and the instruments, each column once."""
-    place = table.position
-    controls = {place(name): name for name in (*options.controls, *options.categories)}
-    instruments = {place(name): name for name in options.instruments}
-    taken = [*map(place, names), *controls, *instruments]
+    controls = {table.position(name): name for name in (*options.controls, *options.categories)}
+    instruments = {table.position(name): name for name in options.instruments}
+    taken = [*map(table.position, names), *controls, *instruments]
     if twice := [table.header.names[index] for index in taken if taken.count(index) > 1]:
         raise InputError(
             f"The column {twice[0]!r} is named twice. The price, the quantity, the stock, the "
@@ -127,15 +159,9 @@ def _roles(table: Columns, options: TableOptions, names: list[str]) -> tuple[lis
     return list(controls.values()), list(instruments.values())
 
 
-def _variable(table: Columns, name: str, options: TableOptions) -> Variable:
-    is_named = name in options.categories or categories.declared(table, name) is not None
-    if is_named or _holds_names(table, name):
-        return categories.parse(table, name)
-    return numbers.parse(table, [name], options.decimal)[0]
-
-
-def _keep(table: Columns, name: str, wanted: Any) -> None:
-    *found, text = categories.spelt_alike([*table.cells(name), wanted])
+def _keep_rows(table: Columns, name: str, wanted: object) -> None:
+    """Drop the rows with another value in this column. An exact match is preferred."""
+    *found, text = _spelt_alike([*table.cells(name), wanted])
     distinct = list(dict.fromkeys(found))
     alike = {x for x in distinct if folded(x) == folded(text) or _is_same_number(x, text)}
     if not alike:
@@ -144,10 +170,17 @@ def _keep(table: Columns, name: str, wanted: Any) -> None:
     table.drop(f"{name} is not {text}", (value not in alike for value in found))
 
 
+def _is_same_number(one: str, other: str) -> bool:
+    try:
+        return float(one) == float(other)
+    except ValueError:
+        return False
+
+
 def _labels(table: Columns, used: list[str], by: str | None) -> dict[str, np.ndarray]:
-    taken = {table.position(name) for name in used}
-    labels = {by: np.array(categories.spelt_alike(table.cells(by)), object)} if by else {}
-    taken |= {table.position(by)} if by else set()
+    """Return the column `by`, and each unused column that has few values, as text."""
+    labels = {by: np.array(_spelt_alike(table.cells(by)), object)} if by else {}
+    taken = {table.position(name) for name in (*used, *labels)}
     for index, name in enumerate(table.header.names[:100]):
         if index not in taken and name:
             cells = table.cells(index)
@@ -156,37 +189,57 @@ def _labels(table: Columns, used: list[str], by: str | None) -> dict[str, np.nda
     return labels
 
 
-def _check(
-    table: Columns,
-    names: list[str],
-    values: np.ndarray,
-    stock: np.ndarray,
-    kept: np.ndarray,
-    needs_positive: bool,
-) -> None:
-    too_large = "is too large. Check the value, and any --log flag."
-    faults = [
-        *((column, abs(values[column]) > _LARGEST, too_large) for column in range(len(values))),
-        (0, values[0] < 0, "is a negative price. If the column holds logs, add --log-price."),
-        (1, values[1] > stock, "is more than the stock, which must be that before the sales."),
-        (1, (values[1] <= 0) & needs_positive, "has no logarithm. Use --demand linear."),
-    ]
-    for column, is_bad, problem in faults:
-        if (is_bad & kept).any():
-            index = int((is_bad & kept).argmax())
-            where = table.where(names[column], index)
-            raise InputError(f"{where}: {values[column, index]:g} {problem}")
+def _variable(table: Columns, name: str, options: TableOptions) -> Variable:
+    """Read a control or an instrument, as numbers unless it holds categories.
+
+    Categories keep the order that the table declares, if it declares one.
+    """
+    declared = table.header.grid.categories.get(table.position(name))
+    if declared:
+        texts = _spelt_alike([*declared, *table.cells(name)])
+        order, texts = texts[: len(declared)], texts[len(declared) :]
+    else:
+        texts = numbers.as_text(table, name)
+        if declared is None and name not in options.categories and not _are_names(texts):
+            return numbers.parse(table, [name], options.decimal)[0]
+        texts = _spelt_alike(texts)
+        order = _sorted_labels(set(texts), table.header.grid.delimiter)
+    categories = list(filter(None, dict.fromkeys(order)))
+    return pd.Categorical([text or None for text in texts], categories=categories)
 
 
-def _holds_names(table: Columns, name: str) -> bool:
+def _are_names(texts: list[str]) -> bool:
     """Return whether a column holds names, which it does unless most of its values are numbers."""
-    distinct = list(filter(None, dict.fromkeys(numbers.as_text(table, name))))
+    distinct = list(filter(None, dict.fromkeys(texts)))
     readable = numbers.are_numbers(distinct)
     return 2 * readable.sum() < len(distinct) or (len(distinct) <= 4 and not readable.all())
 
 
-def _is_same_number(one: str, other: str) -> bool:
-    try:
-        return float(one) == float(other)
-    except ValueError:
-        return False
+def _spelt_alike(cells: Iterable[CellValue]) -> list[str]:
+    """Return the cells as text, with one spelling for each number.
+
+    So 1, 1.0 and "1" all become "1". Leading zeros are kept, because they are part of a code.
+    Text such as "1.000" is also kept, because its point may separate thousands.
+    """
+    texts = [label(cell) for cell in cells]
+    spellings: dict[str, str] = {}
+    shortest: dict[tuple[str, str], str] = {}
+    for text in sorted(dict.fromkeys(texts), key=len):
+        if (parts := _NUMBER.fullmatch(text)) and not _THOUSANDS.fullmatch(text):
+            whole, fraction = parts[1], (parts[2] or "").rstrip("0")
+            spellings[text] = shortest.setdefault((whole, fraction), text) if fraction else whole
+    return [spellings.get(text, text) for text in texts]
+
+
+def _sorted_labels(texts: set[str], delimiter: str | None) -> list[str]:
+    """Return the labels with numbers first, in rising order, and then names."""
+    is_grouped = all(_THOUSANDS.fullmatch(text) for text in texts if re.search("[.,]", text))
+    # A point is a decimal mark where commas separate the cells, and in tables that are not text.
+    marks = "[,]" if delimiter in (",", None) else "[.,]"
+
+    def key(text: str) -> tuple[bool, Decimal, str]:
+        plain = (re.sub(marks, "", text) if is_grouped else text).replace(",", ".")
+        is_number = bool(_NUMBER.fullmatch(plain))
+        return not is_number, Decimal(plain if is_number else 0), text
+
+    return sorted(texts, key=key)

@@ -10,7 +10,7 @@ from npg_jax.config.markets import Fault, equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
-from npg_jax.estimation.regression import FORMS, Fit
+from npg_jax.estimation.regression import DEMAND_FORMS, Fit
 from npg_jax.estimation.sales import MOST_GROUPS, Sales, TableOptions
 from npg_jax.report.filenames import file_stem
 from npg_jax.report.publish import load_matplotlib
@@ -166,8 +166,8 @@ class Analysis(NamedTuple):
 def analyse(
     table: Any, options: TableOptions, demand: str, robust: bool, cost: float, salvage: float
 ) -> Analysis:
-    if (demand := demand.casefold()) not in FORMS:
-        raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, FORMS)}")
+    if (demand := demand.casefold()) not in DEMAND_FORMS:
+        raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, DEMAND_FORMS)}")
     if options.stock and options.instruments:
         raise InputError(
             "--instrument cannot be used with --stock: two-stage least squares does not allow for "

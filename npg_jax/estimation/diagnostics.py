@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from scipy.special import fdtrc, stdtrit
 
 from npg_jax.errors import InputError
-from npg_jax.estimation import design, regression
-from npg_jax.estimation.regression import Fit, regressor, signal
+from npg_jax.estimation import regression
+from npg_jax.estimation.regression import Fit, regressor, response
 from npg_jax.estimation.sales import Sales
 
 _WEAK = 10
@@ -22,7 +22,7 @@ _MOST_VALUES, _MOST_ROWS = 60, 10_000
 def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
     """The two by which a line for each group fits best, if clearly better than one (Chow, 1960)."""
     seen, rows = ~sales.sold_out, int((~sales.sold_out).sum())
-    x, y = regressor(sales.price, fit.demand)[seen], signal(sales.quantity, fit.demand)[seen]
+    x, y = regressor(sales.price, fit.demand)[seen], response(sales.quantity, fit.demand)[seen]
     y = y - sum(effect * term.values[seen] for term, effect, _ in fit.effects)
 
     def left(group: np.ndarray) -> float:
@@ -48,7 +48,7 @@ def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
     The model is fitted again by the same method, with the control as a category. A Wald test then
     asks whether the effects lie on a line. For least squares this is the usual F test.
     """
-    values, scale = sales.controls[name], abs(signal(sales.quantity, fit.demand)).max()
+    values, scale = sales.controls[name], abs(response(sales.quantity, fit.demand)).max()
     if isinstance(values, pd.Categorical) or (values % 1).any() or fit.sigma <= 1e-9 * scale:
         return False
     common = pd.Series(values[~sales.sold_out]).value_counts().index[:_MOST_VALUES]
@@ -58,7 +58,7 @@ def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
     if not 3 <= len(levels) <= len(group) / 2:
         return False
     try:
-        terms = [term for term in design.terms(sales.controls) if np.ptp(term.values)]
+        terms = [term for term in regression.terms(sales.controls) if np.ptp(term.values)]
         # Terms that are fixed within each value, such as a store's region, are part of its effect.
         is_fixed = [(term.values == term.values[first][group]).all() for term in terms]
         others = {str(i): term.values for i, term in enumerate(terms) if not is_fixed[i]}

@@ -11,8 +11,7 @@ import pandas as pd
 
 from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
-from npg_jax.estimation.design import Term
-from npg_jax.estimation.regression import Fit
+from npg_jax.estimation.regression import Fit, Term
 from npg_jax.market.curves import FAMILIES
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
 

@@ -1,4 +1,7 @@
-"""Signs that the model does not suit the data."""
+"""Signs that the model does not suit the data, as warnings for the user.
+
+These checks run after `regression.fit`. They change no estimate.
+"""
 
 import itertools
 import shlex
@@ -13,32 +16,97 @@ from npg_jax.estimation import regression
 from npg_jax.estimation.regression import Fit, regressor, response
 from npg_jax.estimation.sales import Sales
 
-_WEAK = 10
-_CLEAR_GAIN, _CHANCE = 0.04, 1e-4  # Of the variance left, and the p-value.
+_WEAK_F = 10
+# A richer model is clearly better if it removes this share of the variance left, at this p-value.
+_CLEAR_GAIN, _P_VALUE = 0.04, 1e-4
 # To save time, a control is tried as a category on its commonest values and a sample of rows.
 _MOST_VALUES, _MOST_ROWS = 60, 10_000
 
 
+def warnings_about(sales: Sales, fit: Fit) -> list[str]:
+    """Return a message for each reason to doubt a fit to these sales."""
+    found = []
+    price = sales.price
+    error = fit.stderr["theta1"]
+    low, high = price.min(), price.max()
+    if fit.theta1 <= stdtrit(len(price) - 2, 0.975) * error:
+        found.append(
+            f"The slope is not clearly negative: demand changes by {-fit.theta1:.4g} ± {error:.2g} "
+            "per unit of price. Check the columns, or use data in which price varies more."
+        )
+    if price.std() < 0.03 * price.mean():
+        found.append(
+            f"Prices have too little spread ({price.std() / price.mean():.1%} of their mean), "
+            "so the slope rests on small differences."
+        )
+    if fit.first_stage_f is not None and fit.first_stage_f < _WEAK_F:
+        found.append(
+            f"The instruments are weak: the first stage's F is {fit.first_stage_f:.3g}, under "
+            f"{_WEAK_F}. The slope is then biased, and its standard error too small."
+        )
+    if fit.first_stage_f is None and fit.r_squared < 0.03:
+        found.append(
+            f"The fit explains next to nothing (R² = {fit.r_squared:.3f}). If each row is one "
+            "transaction, add up the sales of each day or week first."
+        )
+    found += [
+        f"The column {name!r} splits the rows into clearly different markets, which this fit "
+        f"pools. Use --category {shlex.quote(name)} for an effect for each value, or give the "
+        "column to --by or --where for separate fits."
+        for name in _splitting_columns(sales, fit)
+    ]
+    found += [
+        f"The control {name!r} is fitted as one slope, but its values look like labels, and an "
+        f"effect for each value fits clearly better. Use --category {shlex.quote(name)} in place "
+        "of --control."
+        for name in sales.controls
+        if _is_better_as_category(sales, fit, name)
+    ]
+    if fit.theta1 <= 0 or fit.demand == "isoelastic":
+        return found
+    is_linear = fit.demand == "linear"
+    choke_price = (fit.level if is_linear else 1) / fit.theta1
+    if choke_price > min(2 * high, high + 4 * (high - low)):
+        found.append(
+            f"The choke price, {choke_price:.4g}, is far outside the observed prices ({low:.4g} to "
+            f"{high:.4g}), so the equilibrium is an extrapolation."
+        )
+    negative = int(np.count_nonzero(price > choke_price)) if is_linear else 0
+    if negative > 0.05 * len(price):
+        found.append(
+            f"The line predicts negative demand on {negative:,} of {len(price):,} rows. "
+            "Demand is not linear here: try --demand exponential."
+        )
+    return found
+
+
 def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
-    """The two by which a line for each group fits best, if clearly better than one (Chow, 1960)."""
-    seen, rows = ~sales.sold_out, int((~sales.sold_out).sum())
+    """Return up to two columns for which a line for each value fits clearly better than one line.
+
+    The test is Chow's (1960), and the column with the greater gain comes first.
+    """
+    seen = ~sales.sold_out
+    rows = int(seen.sum())
     x, y = regressor(sales.price, fit.demand)[seen], response(sales.quantity, fit.demand)[seen]
     y = y - sum(effect * term.values[seen] for term, effect, _ in fit.effects)
 
-    def left(group: np.ndarray) -> float:
+    def residual_squares(group: np.ndarray) -> float:
+        """Return the sum of squared residuals, with a line for each group."""
         dx, dy = (v - (np.bincount(group, v) / np.bincount(group))[group] for v in (x, y))
         spread = np.maximum(np.bincount(group, dx * dx), 1e-12 * x @ x)
         return float(dy @ dy - (np.bincount(group, dx * dy) ** 2 / spread).sum())
 
-    pooled, gains = left(np.zeros(rows, int)), dict[str, float]()
+    pooled = residual_squares(np.zeros(rows, int))
+    gains = {}
     for name, labels in sales.labels.items():
         group, names = pd.factorize(labels[seen])
         added, freedom = 2 * len(names) - 2, rows - 2 * len(names)
         if added and freedom >= added and pooled > 1e-12 * y @ y:
-            apart = max(left(group), 1e-12 * pooled)
+            apart = max(residual_squares(group), 1e-12 * pooled)
             gain = 1 - (apart / freedom) / (pooled / (rows - 2))
-            chance = fdtrc(added, freedom, max(pooled - apart, 0) / added / (apart / freedom))
-            gains |= {name: gain} if gain > _CLEAR_GAIN and chance < _CHANCE else {}
+            p_value = fdtrc(added, freedom, max(pooled - apart, 0) / added / (apart / freedom))
+            if gain > _CLEAR_GAIN and p_value < _P_VALUE:
+                gains[name] = gain
     return sorted(gains, key=lambda name: -gains[name])[:2]
 
 
@@ -48,7 +116,8 @@ def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
     The model is fitted again by the same method, with the control as a category. A Wald test then
     asks whether the effects lie on a line. For least squares this is the usual F test.
     """
-    values, scale = sales.controls[name], abs(response(sales.quantity, fit.demand)).max()
+    values = sales.controls[name]
+    scale = abs(response(sales.quantity, fit.demand)).max()
     if isinstance(values, pd.Categorical) or (values % 1).any() or fit.sigma <= 1e-9 * scale:
         return False
     common = pd.Series(values[~sales.sold_out]).value_counts().index[:_MOST_VALUES]
@@ -76,62 +145,4 @@ def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
     spread = contrasts.T @ apart.covariance[1 : len(levels), 1 : len(levels)] @ contrasts
     wald = gaps @ np.linalg.solve(spread + (1e-12 * scale) ** 2 * np.eye(added), gaps)
     gain = 1 - (freedom + added) / (freedom + wald)
-    return bool(gain > _CLEAR_GAIN and fdtrc(added, freedom, wald / added) < _CHANCE)
-
-
-def _advice_on_labels(sales: Sales, fit: Fit) -> list[str]:
-    return [
-        f"The control {name!r} is fitted as one slope, but its values look like labels, and an "
-        f"effect for each value fits clearly better. Use --category {shlex.quote(name)} in place "
-        "of --control."
-        for name in sales.controls
-        if _is_better_as_category(sales, fit, name)
-    ]
-
-
-def warnings_about(sales: Sales, fit: Fit) -> list[str]:
-    price, error, found = sales.price, fit.stderr["theta1"], []
-    low, high = price.min(), price.max()
-    if fit.theta1 <= stdtrit(len(price) - 2, 0.975) * error:
-        found.append(
-            f"The slope is not clearly negative: demand changes by {-fit.theta1:.4g} ± {error:.2g} "
-            "per unit of price. Check the columns, or use data in which price varies more."
-        )
-    if price.std() < 0.03 * price.mean():
-        found.append(
-            f"Prices have too little spread ({price.std() / price.mean():.1%} of their mean), "
-            "so the slope rests on small differences."
-        )
-    if fit.first_stage_f is not None and fit.first_stage_f < _WEAK:
-        found.append(
-            f"The instruments are weak: the first stage's F is {fit.first_stage_f:.3g}, under "
-            f"{_WEAK}. The slope is then biased, and its standard error too small."
-        )
-    if fit.first_stage_f is None and fit.r_squared < 0.03:
-        found.append(
-            f"The fit explains next to nothing (R² = {fit.r_squared:.3f}). If each row is one "
-            "transaction, add up the sales of each day or week first."
-        )
-    found += [
-        f"The column {name!r} splits the rows into clearly different markets, which this fit "
-        f"pools. Use --category {shlex.quote(name)} for an effect for each value, or give the "
-        "column to --by or --where for separate fits."
-        for name in _splitting_columns(sales, fit)
-    ]
-    found += _advice_on_labels(sales, fit)
-    if fit.theta1 <= 0 or fit.demand == "isoelastic":
-        return found
-    is_linear = fit.demand == "linear"
-    reach = (fit.level if is_linear else 1) / fit.theta1
-    if reach > min(2 * high, high + 4 * (high - low)):
-        found.append(
-            f"The choke price, {reach:.4g}, is far outside the observed prices ({low:.4g} to "
-            f"{high:.4g}), so the equilibrium is an extrapolation."
-        )
-    negative = int(np.count_nonzero(price > reach)) if is_linear else 0
-    if negative > 0.05 * len(price):
-        found.append(
-            f"The line predicts negative demand on {negative:,} of {len(price):,} rows. "
-            "Demand is not linear here: try --demand exponential."
-        )
-    return found
+    return bool(gain > _CLEAR_GAIN and fdtrc(added, freedom, wald / added) < _P_VALUE)

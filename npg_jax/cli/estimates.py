@@ -1,12 +1,12 @@
 """What `npg fit` prints."""
 
-from npg_jax.api.fitting import Analysis, Market
+from npg_jax.api.fitting import SalesAnalysis, FittedMarket
 from npg_jax.cli import console
 from npg_jax.cli.equilibrium import show as show_equilibria
 from npg_jax.report.wording import count, number
 
 
-def show_notes(analysis: Analysis) -> None:
+def show_notes(analysis: SalesAnalysis) -> None:
     for reason, rows in analysis.sales.skipped.items():
         listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
         console.note(f"Skipped {count(len(rows), 'row')} ({reason}): {listed}")
@@ -14,12 +14,12 @@ def show_notes(analysis: Analysis) -> None:
         console.warn(warning)
 
 
-def show(analysis: Analysis) -> None:
+def show(analysis: SalesAnalysis) -> None:
     for index, (name, market) in enumerate(analysis.markets.items()):
         _show("\n" * bool(index) + f"{name}: " * bool(analysis.options.by), market)
 
 
-def _show(prefix: str, market: Market) -> None:
+def _show(prefix: str, market: FittedMarket) -> None:
     fit, counts = market.fit, market.described
     rows = [(key, getattr(fit, key), error) for key, error in fit.stderr.items()]
     rows += [(term.name, effect, error) for term, effect, error in fit.effects]

@@ -101,7 +101,7 @@ def fit(
     options = TableOptions(
         price, quantity, stock, *about, where=filters, by=by, categories=category or ()
     )
-    analysis = analyse(file, options, demand, robust, cost, salvage)
+    analysis = analyse(file, options, demand, robust, {"cost": cost, "salvage": salvage})
     estimates.show_notes(analysis)
     if as_json:
         print(json.dumps(analysis.described, indent=2))

@@ -62,12 +62,6 @@ class Fit(NamedTuple):
         """The intercept θ0 with the controls at their means."""
         return self.theta0 + float(sum(x * term.values.mean() for term, x, _ in self.effects))
 
-    @property
-    def market(self) -> dict[str, object]:
-        """The curve as a scenario's keys, with the controls at their means."""
-        curve = {"theta0": self.level, "theta1": self.theta1, "sigma": self.sigma}
-        return {"demand": self.demand, **curve}
-
     def mean(self, price: np.ndarray) -> np.ndarray:
         """Return mean demand at these prices, with the controls at their means."""
         line = self.level - self.theta1 * regressor(price, self.demand)

@@ -42,8 +42,9 @@ def render(
                 equilibrium_price, color=style.INK, ls=":", lw=1, label="equilibrium price"
             )
         axes.yaxis.set_major_formatter(lambda value, _: wording.setting(value))
+        curve = {"theta0": fit.level, "theta1": fit.theta1, "sigma": fit.sigma}
         axes.set(
-            title=wording.market({"name": name, **fit.market}, {}),
+            title=wording.market({"name": name, "demand": fit.demand, **curve}, {}),
             xlabel=_label(options.price, options.log_price),
             ylabel=_label(options.quantity, options.log_quantity),
         )

@@ -1,14 +1,23 @@
-"""`npg fit`: its flags. What it prints is in `estimates`."""
+"""The command `npg fit`: its flags, and the tables that it prints. `api.fitting` does the work."""
 
 import json
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from npg_jax.cli import arguments, console
+from npg_jax.cli.equilibrium import show as show_equilibria
 from npg_jax.errors import InputError
+from npg_jax.report.wording import count, number
+
+if TYPE_CHECKING:
+    from npg_jax.api.fitting import FittedMarket
+
+
+def _option(metavar: str, description: str) -> object:
+    return typer.Option(metavar=metavar, help=description)
 
 
 def fit(
@@ -18,42 +27,32 @@ def fit(
             metavar="FILE", help="A table of sales: text, a workbook, Parquet or Stata."
         ),
     ],
-    price: Annotated[str, typer.Option(metavar="COLUMN", help="The retail price.")],
-    quantity: Annotated[str, typer.Option(metavar="COLUMN", help="The quantity sold.")],
+    price: Annotated[str, _option("COLUMN", "The retail price.")],
+    quantity: Annotated[str, _option("COLUMN", "The quantity sold.")],
     stock: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="The stock on hand. Sold-out rows count as censored."),
+        str | None, _option("COLUMN", "The stock on hand. Sold-out rows count as censored.")
     ] = None,
     demand: Annotated[
-        str, typer.Option(metavar="linear|exponential|isoelastic", help="The demand curve.")
+        str, _option("linear|exponential|isoelastic", "The demand curve.")
     ] = "linear",
     control: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN", help="Amounts or names that shift demand. Repeatable."),
+        list[str] | None, _option("COLUMN", "Amounts or names that shift demand. Repeatable.")
     ] = None,
     category: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="COLUMN", help="Labels, such as store numbers, with an effect each. Repeatable."
-        ),
+        _option("COLUMN", "Labels, such as store numbers, with an effect each. Repeatable."),
     ] = None,
     instrument: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN", help="What moves the price but not demand. Repeatable."),
+        list[str] | None, _option("COLUMN", "What moves the price but not demand. Repeatable.")
     ] = None,
     robust: Annotated[
         bool, typer.Option("--robust", help="Standard errors that allow for unequal variance.")
     ] = False,
     where: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable."),
+        list[str] | None, _option("COLUMN=VALUE", "Keep only these rows. Repeatable.")
     ] = None,
-    by: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Fit each group of rows on its own.")
-    ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1251.")
-    ] = None,
+    by: Annotated[str | None, _option("COLUMN", "Fit each group of rows on its own.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "The text's encoding, such as cp1251.")] = None,
     log_price: Annotated[
         bool, typer.Option("--log-price", help="The price column holds natural logarithms.")
     ] = False,
@@ -61,25 +60,19 @@ def fit(
         bool, typer.Option("--log-quantity", help="The quantity and stock hold natural logarithms.")
     ] = False,
     decimal: Annotated[
-        str | None,
-        typer.Option(
-            metavar="point|comma", help="The decimal mark, if the file leaves it in doubt."
-        ),
+        str | None, _option("point|comma", "The decimal mark, if the file leaves it in doubt.")
     ] = None,
-    sheet: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The sheet, if several have the columns.")
-    ] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet, if several have the columns.")] = None,
     cost: arguments.Cost = 0.0,
     salvage: arguments.Salvage = 0.0,
     write_config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a config for `npg sweep` here.")
+        Path | None, _option("FILE", "Write a config for `npg sweep` here.")
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace that config if it exists and differs.")
     ] = False,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="The plot's folder.  [default: results/FILE-fit]"),
+        Path | None, _option("DIR", "The plot's folder.  [default: results/FILE-fit]")
     ] = None,
     no_plots: Annotated[bool, typer.Option("--no-plots", help="Skip the plot.")] = False,
     as_json: arguments.Json = False,
@@ -89,7 +82,6 @@ def fit(
     Prints the estimates and the equilibria, and plots the data with the fit.
     """
     from npg_jax.api.fitting import analyse
-    from npg_jax.cli import estimates
     from npg_jax.estimation.sales import TableOptions
     from npg_jax.report.filenames import file_stem
 
@@ -97,20 +89,63 @@ def fit(
     filters = {name.strip(): value for name, equals, value in conditions if equals}
     if len(filters) < len(conditions):
         raise InputError("--where takes COLUMN=VALUE, and each column once.")
-    about = (log_price, log_quantity, decimal, sheet, encoding, control or (), instrument or ())
     options = TableOptions(
-        price, quantity, stock, *about, where=filters, by=by, categories=category or ()
+        price=price,
+        quantity=quantity,
+        stock=stock,
+        log_price=log_price,
+        log_quantity=log_quantity,
+        decimal=decimal,
+        sheet=sheet,
+        encoding=encoding,
+        controls=control or (),
+        instruments=instrument or (),
+        categories=category or (),
+        where=filters,
+        by=by,
     )
     analysis = analyse(file, options, demand, robust, {"cost": cost, "salvage": salvage})
-    estimates.show_notes(analysis)
+    for reason, rows in analysis.sales.skipped.items():
+        listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
+        console.note(f"Skipped {count(len(rows), 'row')} ({reason}): {listed}")
+    for warning in analysis.warnings:
+        console.warn(warning)
     if as_json:
         print(json.dumps(analysis.described, indent=2))
     else:
-        estimates.show(analysis)
+        for index, (name, market) in enumerate(analysis.markets.items()):
+            gap = "\n" if index else ""
+            _print_market(f"{gap}{name}: " if by else "", market)
     if not no_plots:
         folder = out or Path("results") / f"{file_stem(file.stem)}-fit"
         first, *others = analysis.draw(folder, console.warn)
-        console.note(f"Wrote {first}" + " and others" * (len(others) > 1))
+        console.note(f"Wrote {first} and others" if len(others) > 1 else f"Wrote {first}")
     if write_config:
         analysis.write_config(write_config, overwrite)
         console.note(f"Wrote {write_config}. Next: npg sweep {shlex.quote(str(write_config))}")
+
+
+def _print_market(prefix: str, market: "FittedMarket") -> None:
+    """Print a market's estimates under a title that starts with `prefix`, then its equilibria."""
+    fit, counts = market.fit, market.described
+    rows = [(key, getattr(fit, key), error) for key, error in fit.stderr.items()]
+    rows += [(term.name, effect, error) for term, effect, error in fit.effects]
+    notes = [
+        f"R² = {fit.r_squared:.3f} over {count(counts['rows'], 'row')}; "
+        f"{counts['sold_out_rows']:,} sold out, {counts['skipped_rows']:,} skipped",
+        f"Elasticity at the mean price: {number(fit.elasticity, 7)}",
+    ]
+    if fit.first_stage_f is not None:
+        notes.append(f"The first stage's F: {number(fit.first_stage_f)}")
+    if fit.effects and market.equilibria:
+        notes.append("The equilibria have the controls at their means.")
+    console.print_table(
+        f"{prefix}{fit.demand.capitalize()} demand, by {fit.method}",
+        "\n".join(notes),
+        ["", "estimate", "standard error"],
+        [[name, number(value, 8), number(error, 7)] for name, value, error in rows],
+        labels=1,
+    )
+    if market.equilibria:
+        print()
+        show_equilibria(market.equilibria)

@@ -1,4 +1,4 @@
-"""Sales against price, with the fitted demand curve."""
+"""The figure of `npg fit`: sales against price, with the fitted demand curve."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,34 +13,39 @@ _MOST_POINTS = 5000
 def render(
     sales: Sales, fit: Fit, options: TableOptions, name: str, equilibrium_price: float | None
 ) -> dict[str, bytes]:
+    """Draw a market's sales with its fit, and return the figure's files by their suffixes.
+
+    Args:
+        sales: The observations. A large table is shown by a random sample of its rows.
+        fit: The curve, which is drawn with a band that holds 95% of demand.
+        options: The table's options, which name the axes.
+        name: The market's name, for the title.
+        equilibrium_price: The retail price to mark, or None.
+    """
     shown = np.random.default_rng(0).permutation(len(sales.price))[:_MOST_POINTS]
     sample = f" ({len(shown):,} of {len(sales.price):,})" if len(shown) < len(sales.price) else ""
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
     prices = np.linspace(min(ends), max(ends), 200)
+    mean = fit.mean(prices)
+    noise = fit.sigma * np.array([[-1.96], [1.96]])
+    is_linear = fit.demand == "linear"
+    band = np.maximum(mean + noise, 0) if is_linear else mean * np.exp(noise - fit.sigma**2 / 2)
     with style.house_style(name + options.price + options.quantity):
         figure = Figure(figsize=(style.WIDTH, 4.2))
         axes = figure.subplots()
-        for rows, label, look in (
-            (shown[~sales.sold_out[shown]], f"sales{sample}", {"marker": "o", "color": style.BLUE}),
-            (shown[sales.sold_out[shown]], "sold out", {"marker": "^", "color": style.ORANGE}),
+        for rows, label, marker, color in (
+            (shown[~sales.sold_out[shown]], f"sales{sample}", "o", style.BLUE),
+            (shown[sales.sold_out[shown]], "sold out", "^", style.ORANGE),
         ):
             if len(rows):
-                points = sales.price[rows], sales.quantity[rows]
-                axes.scatter(*points, s=12, alpha=0.6, linewidths=0, label=label, **look)  # type: ignore[arg-type]
-        mean, noise = fit.mean(prices), fit.sigma * np.array([[-1.96], [1.96]])
-        is_linear = fit.demand == "linear"
-        low, high = (
-            np.maximum(mean + noise, 0) if is_linear else mean * np.exp(noise - fit.sigma**2 / 2)
-        )
-        label = "mean demand" + ", controls at their means" * bool(fit.effects)
+                x, y = sales.price[rows], sales.quantity[rows]
+                axes.scatter(x, y, s=12, marker=marker, color=color, alpha=0.6, lw=0, label=label)
+        label = "mean demand, controls at their means" if fit.effects else "mean demand"
         axes.plot(prices, mean, color=style.RED, label=label)
-        axes.fill_between(
-            prices, low, high, color=style.RED, alpha=0.12, lw=0, label="95% of demand"
-        )
+        axes.fill_between(prices, *band, color=style.RED, alpha=0.12, lw=0, label="95% of demand")
         if equilibrium_price:
-            axes.axvline(
-                equilibrium_price, color=style.INK, ls=":", lw=1, label="equilibrium price"
-            )
+            label = "equilibrium price"
+            axes.axvline(equilibrium_price, color=style.INK, ls=":", lw=1, label=label)
         axes.yaxis.set_major_formatter(lambda value, _: wording.setting(value))
         curve = {"theta0": fit.level, "theta1": fit.theta1, "sigma": fit.sigma}
         axes.set(

@@ -137,8 +137,8 @@ def _rewritten(archive: ZipFile, change: Callable[[str, bytes], bytes]) -> bytes
 def _read_xlsx(content: bytes, archive: ZipFile) -> list[Grid]:
     """Read an xlsx workbook row by row, with openpyxl.
 
-    Calamine reads both an error and a formula with no stored result as a blank. It also fails on
-    a whole sheet if one duration is too long for Python, and it fills the gap up to a stray cell.
+    Calamine reads both an error and a formula with no stored result as a blank. It also refuses
+    a whole sheet that has a stray cell far from the rest, or a duration too long for Python.
     """
     from openpyxl.reader.excel import ExcelReader
 

@@ -1,11 +1,15 @@
-"""Errors, merged cells and strays in xls, xlsb and ods."""
+"""Errors, merged cells and strays in workbooks, and why each format has its own reader."""
 
 import io
 import struct
 import zipfile
+from importlib.metadata import version
 
+import openpyxl
 import pytest
+import xlrd
 import xlwt
+from python_calamine import CalamineError, CalamineWorkbook
 
 from npg_jax import InputError
 from npg_jax.estimation import sales
@@ -16,6 +20,25 @@ SPACES = " ".join(
     for name in ("office", "table", "text")
 )
 SPACES += ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+
+
+def xlsx(fault):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in ROWS:
+        book.active.append(row)
+    if fault in ("error", "formula"):
+        book.active["A4"] = "#DIV/0!" if fault == "error" else "=1+1"
+    elif fault == "merged":
+        # The sheet with the merge is second in the workbook, after a chart that has no cells.
+        book.active.merge_cells("A2:A3")
+        book.create_chartsheet("chart", 0).add_chart(openpyxl.chart.BarChart())
+    elif fault == "duration":
+        book.active["C2"] = 1e15
+        book.active["C2"].number_format = "[h]:mm:ss"
+    elif fault == "far cell":
+        book.active["XFD10000"] = 1
+    book.save(file)
+    return file.getvalue()
 
 
 def xls(fault):
@@ -83,14 +106,14 @@ def xlsb(fault, code):
         return struct.pack("<I", len(text)) + text.encode("utf-16-le")
 
     def cell(row, column, value):
-        place = struct.pack("<II", column, 0)
+        position = struct.pack("<II", column, 0)
         if (row, column) == (3, 0) and fault == "error":
-            return record(3, place + bytes([code]))
+            return record(3, position + bytes([code]))
         if (row, column) == (3, 0) and fault == "formula":
-            return record(11, place + struct.pack("<BHIBBI", code, 0, 2, 0x1C, code, 0))
+            return record(11, position + struct.pack("<BHIBBI", code, 0, 2, 0x1C, code, 0))
         if isinstance(value, str):
-            return record(6, place + wide(value))
-        return record(5, place + struct.pack("<d", value))
+            return record(6, position + wide(value))
+        return record(5, position + struct.pack("<d", value))
 
     sheet = record(129) + record(148, struct.pack("<4I", 0, 4, 0, 2)) + record(145)
     for index, row in enumerate(ROWS):
@@ -126,7 +149,7 @@ def test_errors_in_xlsb_are_treated_as_in_xlsx(tmp_path, fault):
     assert (found.quantity.tolist(), found.skipped) == ([910, 820, 860], {"no price": [4]})
 
 
-@pytest.fixture(params=[xls, ods])
+@pytest.fixture(params=[xlsx, xls, ods])
 def read(request, tmp_path):
     def with_fault(fault):
         (tmp_path / "t").write_bytes(request.param(fault))
@@ -144,3 +167,70 @@ def test_it_reads_as_the_clean_table(read, fault):
 def test_an_error_is_no_blank(read):
     with pytest.raises(InputError, match="row 4, column 'price': '#DIV/0!' is not a number"):
         read("error")
+
+
+def by_calamine(content):
+    return CalamineWorkbook.from_filelike(io.BytesIO(content)).get_sheet_by_index(0).to_python()
+
+
+@pytest.mark.parametrize(
+    ("content", "price"),
+    [
+        pytest.param(xlsx("error"), "", id="an error in xlsx"),
+        pytest.param(xlsx("formula"), "", id="a formula with no result in xlsx"),
+        pytest.param(xls("error"), "", id="an error in xls"),
+        pytest.param(xlsb("error", 0x07), "", id="an error in xlsb"),
+        pytest.param(ods("error"), 0, id="an error in ods"),
+    ],
+)
+def test_calamine_alone_would_hide_a_broken_cell(tmp_path, content, price):
+    assert by_calamine(content)[3][0] == price
+    (tmp_path / "t").write_bytes(content)
+    with pytest.raises(InputError, match="row 4, column 'price'"):
+        sales.read(tmp_path / "t", sales.TableOptions("price", "sold"))
+
+
+def test_calamine_alone_would_miss_merged_cells_in_ods():
+    sheet = CalamineWorkbook.from_filelike(io.BytesIO(ods("merged"))).get_sheet_by_index(0)
+    assert (sheet.to_python()[2][0], sheet.merged_cell_ranges) == ("", None)
+
+
+def assert_reads_as_the_clean_table(path, content):
+    path.write_bytes(content)
+    found = sales.read(path, sales.TableOptions("price", "sold"))
+    assert list(map(list, zip(found.price, found.quantity, strict=True))) == ROWS[1:]
+
+
+@pytest.mark.parametrize(
+    ("write", "fault"), [(xlsx, "duration"), (xlsx, "far cell"), (ods, "far cell")]
+)
+def test_calamine_alone_would_refuse_a_good_table(tmp_path, write, fault):
+    if tuple(map(int, version("python-calamine").split(".")[:2])) < (0, 11):
+        pytest.skip("An earlier calamine may try to allocate every cell up to the stray one.")
+    with pytest.raises((CalamineError, OverflowError)):
+        by_calamine(write(fault))
+    assert_reads_as_the_clean_table(tmp_path / "t", write(fault))
+
+
+def test_calamine_reads_an_xls_file_whose_styles_are_damaged(tmp_path):
+    content = xls("merged").replace(b"\xe0\x00\x14\x00", b"\xe1\x7f\x14\x00")  # The XF records.
+    with pytest.raises(KeyError):
+        xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+    assert_reads_as_the_clean_table(tmp_path / "t", content)
+
+
+def test_calamine_reads_an_xlsx_file_whose_members_have_capitals(tmp_path):
+    archive, file = zipfile.ZipFile(io.BytesIO(xlsx(None))), io.BytesIO()
+    with zipfile.ZipFile(file, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name.replace("workbook", "Workbook"), archive.read(name))
+    with pytest.raises(KeyError):
+        openpyxl.load_workbook(file)
+    assert_reads_as_the_clean_table(tmp_path / "t", file.getvalue())
+
+
+def test_neither_openpyxl_nor_xlrd_opens_xlsb():
+    with pytest.raises(OSError, match="no valid workbook"):
+        openpyxl.load_workbook(io.BytesIO(xlsb(None, 0)))
+    with pytest.raises(xlrd.XLRDError, match="not supported"):
+        xlrd.open_workbook(file_contents=xlsb(None, 0))

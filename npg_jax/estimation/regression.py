@@ -177,7 +177,7 @@ def _refuse_collinear(columns: list[Term], rows: np.ndarray) -> None:
     is_constant = np.ptp(matrix, axis=0) == 0
     centred = matrix - matrix.mean(0)
     lengths = np.where(is_constant, 1, np.linalg.norm(centred, axis=0))
-    unexplained = abs(np.linalg.qr(centred / lengths, mode="r").diagonal())
+    unexplained = abs(np.diagonal(np.linalg.qr(centred / lengths, mode="r")))
     if (is_collinear := is_constant | (unexplained < 1e-7)).any():
         raise InputError(
             f"{columns[is_collinear.argmax()].name!r} is constant, or follows from the other "

@@ -197,7 +197,7 @@ def _with_formulas(results: Cells, written: Cells) -> Cells:
     for result, text in zip(results, texts, strict=False):
         is_formula = isinstance(text, str) and text.startswith("=") and text != result
         stored = None if result == "" else result
-        row.append(Formula(text, stored) if is_formula else result)
+        row.append(Formula(str(text), stored) if is_formula else result)
     return row
 
 

@@ -3,7 +3,7 @@ use_directory_urls: false
 theme: {name: readthedocs, highlightjs: false}
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  /*.py
   __pycache__/
 validation: {anchors: warn, omitted_files: warn}
 plugins:
@@ -11,9 +11,20 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          options: {show_root_heading: true, show_source: false, heading_level: 2}
+          options: {show_root_heading: true, show_source: false, heading_level: 3}
 nav:
   - Home: index.md
-  - Using it: [config.md, results.md, python.md, own-policies.md, learning.md, large-sweeps.md, data.md]
-  - The game: [model.md, policies.md, markets.md, features.md, claims.md, glossary.md]
-  - The package: [performance.md, reference.md, upgrading.md, development.md]
+  - Getting started: [getting-started.md]
+  - How-to guides:
+      - config.md
+      - results.md
+      - python.md
+      - own-policies.md
+      - markets.md
+      - features.md
+      - data.md
+      - learning.md
+      - large-sweeps.md
+      - upgrading.md
+  - Reference: [commands.md, config-keys.md, reference.md, policies.md, glossary.md]
+  - Background: [model.md, claims.md, performance.md, development.md]

@@ -107,9 +107,22 @@ def test_links_lead_somewhere(page):
 def test_every_key_metric_policy_and_option_is_documented():
     options = [option for policy in POLICIES.values() for option in policy.options]
     for page, names in {
-        "config": [*CONFIG_KEYS, *KEYS],
+        "config-keys": [*CONFIG_KEYS, *KEYS, *options],
         "model": METRICS,
         "policies": [*POLICIES, *options],
         "python": npg_jax.__all__,
     }.items():
         assert set(names) <= set(re.findall(r"`(\w+)[`(]", PAGES[page].read_text()))
+
+
+def test_the_reference_has_every_exported_name():
+    listed = re.findall(r"(?m)^::: npg_jax\.(\w+)$", PAGES["reference"].read_text())
+    assert sorted(listed) == sorted(npg_jax.__all__)
+
+
+def test_the_readme_lists_the_pages_in_the_order_of_the_site():
+    navigation = (ROOT / "mkdocs.yml").read_text().partition("Home: index.md")[2]
+    in_site = re.findall(r"([\w-]+)\.md", navigation)
+    in_readme = re.findall(r"\| \[[^]]+\]\(docs/([\w-]+)\.md\) \|", README.read_text())
+    assert in_readme == in_site
+    assert sorted(in_site) == sorted(PAGES)

@@ -1,6 +1,8 @@
-"""Single games, for users' own loops and transformations.
+"""Single games and environments, for users' own loops, gradients and learning agents.
 
-A seat at the game for a reinforcement-learning agent.
+These functions take the first step of a sweep, from a config to a cell, and then hand the cell's
+game to the user in place of the compiled scan. A traced number cannot be checked, so the config is
+planned with a stand-in for it, and the number is put back afterwards.
 """
 
 import warnings
@@ -25,32 +27,50 @@ from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS
 from npg_jax.store.names import ROLES
 
-# What is checked in place of a traced number. A cost above 0 has costs compiled in.
+# The numbers that are checked in place of traced ones, where the usual stand-in would not do.
+# The cost is above 0 so that the game is compiled with costs.
 _STAND_INS = {"price_max": 50.0, "cost": 1e9, "salvage": 0.0}
 
 
 def make_game(
-    policy: str | Mapping[str, Any] = "lnpg",
+    policy: str | Mapping[str, object] = "lnpg",
     *,
     seed: int | jax.Array = 0,
-    extra_metrics: Mapping[str, Any] | None = None,
-    **scenario: Any,
+    extra_metrics: Mapping[str, object] | None = None,
+    **scenario: object,
 ) -> Game:
-    """A game for `init_state` and `play_round`, in JAX's current precision.
+    """Build one game for `init_state` and `play_round`, in JAX's current precision.
 
-    Numbers may be traced, as under `jax.grad`, `jit` or `vmap`. Those are not checked.
+    The game is a pytree. Its numbers may be traced, as under `jax.grad`, `jax.jit` or `jax.vmap`.
+    Traced numbers are not checked.
 
     Args:
-        policy: An entry of a config's `policies`.
-        seed: Trial `k` meets the noise of trial `k` in a sweep with this seed.
-        extra_metrics: As in a config.
-        **scenario: A scenario's keys.
+        policy: An entry of a config's `policies`: a name, or a mapping with a name and options.
+        seed: The random seed. Trial `k` meets the noise of trial `k` in a sweep with this seed.
+        extra_metrics: Further metrics by name, as in a config.
+        **scenario: The keys of a scenario, such as `theta0`, `theta1`, `sigma` and `kappa`.
+
+    Returns:
+        The game, which holds the market and both players but no state.
+
+    Raises:
+        InputError: If a key or its value is not valid, or if a value that decides the form of the
+            compiled code is traced.
+
+    Example:
+        >>> import npg_jax
+        >>> from functools import partial
+        >>> import jax
+        >>> game = npg_jax.make_game("lnpg", theta0=73, theta1=7, sigma=3.2, kappa=1)
+        >>> state = npg_jax.init_state(game, 0)
+        >>> rounds = jax.numpy.arange(1, 11)
+        >>> state, metrics = jax.lax.scan(partial(npg_jax.play_round, game), state, rounds)
+        >>> metrics["wholesale_price"].shape
+        (10,)
     """
     refuse_fork()
-    traced = {key: value for key, value in scenario.items() if is_traced(value)}
-    options = (
-        {k: x for k, x in policy.items() if is_traced(x)} if isinstance(policy, Mapping) else {}
-    )
+    traced = _traced_among(scenario)
+    options = _traced_among(policy) if isinstance(policy, Mapping) else {}
     features = scenario.get("features")
     effects = {
         index: entry["effect"]
@@ -63,21 +83,74 @@ def make_game(
     (cell,) = study.cells
     if is_market_traced and isinstance(cell.structure.market.demand, Demand):
         raise InputError("A curve that is not a line is solved beforehand. Trace only kappa.")
-    setting = _restored(study, traced, options, effects)
+    actual = _with_traced_numbers(study, traced, options, effects)
     seed = seed if is_traced(seed) else study.config.seed
-    game = traced_game(cell.structure, cell.values, setting, seed, is_market_traced)
-    found = [] if traced or options or effects else study.warnings
-    if study.own_kernels and (traced or options or effects):
-        found = inspect_game(game, study.owners(cell)).warnings
+    game = traced_game(cell.structure, cell.values, actual, seed, is_market_traced)
+    found = study.warnings
+    if traced or options or effects:  # The study's warnings would be about the stand-ins.
+        found = inspect_game(game, study.owners(cell)).warnings if study.own_kernels else []
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return game
 
 
+def make_env(
+    seat: str, policy: str | Mapping[str, object] = "lnpg", *, horizon: int = 1000, **scenario: Any
+) -> Environment:
+    """Build an environment in which a learning agent plays one of the two firms.
+
+    Its `reset` and `step` are pure functions in the manner of gymnax, so they can be used under
+    `jax.jit` and `jax.vmap`. `npg_jax.gym` wraps them for Gymnasium.
+
+    Args:
+        seat: The agent's role. The `"leader"` is the supplier, whose action is the wholesale price.
+            The `"follower"` is the retailer, whose action is the retail price and the order.
+        policy: The policy that plays the other firm and sets the opening, as in `make_game`.
+        horizon: The number of rounds in an episode.
+        **scenario: The other arguments of `make_game`.
+
+    Returns:
+        The environment, which also unpacks as `reset, step`. `reset(key)` returns an observation
+        and a state. `step(key, state, action)` returns the next observation and state, the reward,
+        whether the episode is done, and the round's metrics.
+
+    Raises:
+        InputError: If the seat, the horizon or an argument of `make_game` is not valid.
+
+    Example:
+        >>> import npg_jax
+        >>> import jax
+        >>> env = npg_jax.make_env("leader", horizon=5, theta0=73, theta1=7, sigma=3.2, kappa=1)
+        >>> key = jax.random.key(0)
+        >>> observation, state = env.reset(key)
+        >>> observation, state, reward, done, metrics = jax.jit(env.step)(key, state, 4.0)
+        >>> observation.shape, bool(done)
+        ((9,), False)
+    """
+    rounds = checked_horizon(seat, horizon)
+    return Environment(seat, make_game(policy, **scenario), rounds)
+
+
+def checked_horizon(seat: str, horizon: object) -> int:
+    """Check an environment's seat and horizon, and return the horizon as an `int`."""
+    if seat not in ("leader", "follower"):
+        raise InputError(f"The seat must be leader or follower, not {seat!r}.")
+    try:
+        return values.check(HORIZON, horizon)
+    except ValueError as error:
+        raise InputError(f"horizon: {error}") from None
+
+
 def planned_game(
-    policy: str | Mapping[str, Any], keys: Mapping[str, Any], checks_markets: bool = True
+    policy: str | Mapping[str, object], keys: Mapping[str, object], checks_markets: bool = True
 ) -> Study:
-    """The study of one cell that `make_game` plays, given its policy and its keywords."""
+    """Plan the study of one cell that describes a single game.
+
+    Args:
+        policy: An entry of a config's `policies`.
+        keys: The keyword arguments of `make_game`. Traced numbers are replaced by stand-ins.
+        checks_markets: Whether to check the market's numbers and warn about them.
+    """
     scenario = dict(keys)
     config = {
         "seed": scenario.pop("seed", 0),
@@ -91,7 +164,12 @@ def planned_game(
     return plan(load(_with_stand_ins(config)), checks_markets)
 
 
+def _traced_among(keys: Mapping[str, object]) -> dict[str, object]:
+    return {key: value for key, value in keys.items() if is_traced(value)}
+
+
 def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
+    """Copy a value of the config, found at `parent.key`, with a stand-in for each traced number."""
     if isinstance(value, Mapping):
         return {name: _with_stand_ins(item, name, key) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -108,40 +186,16 @@ def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
     return Traced(_STAND_INS[key]) if key in _STAND_INS else Traced()
 
 
-def _restored(
-    study: Study, keys: dict[str, Any], options: dict[str, Any], effects: dict[int, Any]
+def _with_traced_numbers(
+    study: Study, keys: dict[str, object], options: dict[str, object], effects: dict[int, Any]
 ) -> GameValues:
-    """The one cell's setting, with the traced numbers back in their places."""
-    (contender,), scenario = study.policies.values(), study.cells[0].values.scenario
+    """The values of the study's one cell, with the traced numbers in place of their stand-ins."""
+    (policy,) = study.policies.values()
+    scenario = study.cells[0].values.scenario
     features = tuple(
         replace(feature, effect=effects.get(index, feature.effect))
         for index, feature in enumerate(scenario.features)
     )
     numbers = {key: jnp.asarray(value, float) for key, value in keys.items() if key in KEYS}
     scenario = replace(scenario, **numbers, features=features)  # type: ignore[arg-type]
-    return GameValues(scenario, contender.options(vars(scenario), options))
-
-
-def make_env(
-    seat: str, policy: str | Mapping[str, Any] = "lnpg", *, horizon: int = 1000, **scenario: Any
-) -> Environment:
-    """Pure `reset` and `step` functions in gymnax's manner, as attributes or by unpacking.
-
-    Args:
-        seat: `leader` or `follower`, which the agent takes.
-        policy: Who has the other seat, and what the opening is.
-        horizon: The rounds in an episode.
-        **scenario: What `make_game` takes.
-    """
-    rounds = checked_horizon(seat, horizon)
-    return Environment(seat, make_game(policy, **scenario), rounds)
-
-
-def checked_horizon(seat: str, horizon: object) -> int:
-    """The horizon as an int, once the seat and the horizon are found to be allowed."""
-    if seat not in ("leader", "follower"):
-        raise InputError(f"The seat must be leader or follower, not {seat!r}.")
-    try:
-        return values.check(HORIZON, horizon)
-    except ValueError as error:
-        raise InputError(f"horizon: {error}") from None
+    return GameValues(scenario, policy.options(vars(scenario), options))

@@ -1,1 +1,1 @@
-"""What Python users call. Whatever a command can do, these can."""
+"""The functions that Python users call, from a config to results. They do all that `npg` does."""

@@ -1,10 +1,13 @@
-"""The `npg` command. Commands import what is heavy only when they run, so `--help` is quick."""
+"""The `npg` command: arguments, progress and messages around the functions of `api`.
+
+Each command imports the heavy libraries only when it runs, so `--help` is quick.
+"""
 
 import atexit
 import gc
 import sys
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,6 +18,18 @@ from npg_jax.cli.fit import fit
 from npg_jax.cli.results import plot, table, trace
 from npg_jax.cli.sweep import sweep
 from npg_jax.errors import InputError, RunError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run `npg` with these arguments, or with the process's own, and exit with its status."""
+    application = _application(sweep, plot, table, trace, equilibrium, fit)
+    application.callback()(_npg)
+    _run(application, arguments, "npg")
+
+
+def run(command: Callable[..., None]) -> None:
+    """Run one function as a script, with the help, warnings and exit statuses of `npg`."""
+    _run(_application(command), None, None)
 
 
 def _application(*commands: Callable[..., None]) -> typer.Typer:
@@ -44,8 +59,8 @@ def _npg(
     """Simulate the Newsvendor Pricing Game. Start with `npg sweep paper`."""
 
 
-def _run(application: Any, arguments: Sequence[str] | None, name: str | None) -> None:
-    """Run, and turn the errors that are meant for users into a message and a status."""
+def _run(application: typer.Typer, arguments: Sequence[str] | None, name: str | None) -> None:
+    """Run an application, and turn an error that is meant for users into a message and a status."""
     gc.set_threshold(100_000)  # Importing and tracing make millions of objects that all live on.
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
@@ -57,14 +72,3 @@ def _run(application: Any, arguments: Sequence[str] | None, name: str | None) ->
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
-
-
-def run(command: Callable[..., None]) -> None:
-    """Run one function as a script, with the manners of `npg`."""
-    _run(_application(command), None, None)
-
-
-def main(arguments: Sequence[str] | None = None) -> None:
-    application = _application(sweep, plot, table, trace, equilibrium, fit)
-    application.callback()(_npg)
-    _run(application, arguments, "npg")

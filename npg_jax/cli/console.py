@@ -1,4 +1,4 @@
-"""Results go to standard output, and everything else to standard error."""
+"""What the commands print. Results go to standard output, and all else to standard error."""
 
 import contextlib
 import functools
@@ -15,21 +15,26 @@ from npg_jax.errors import Caution
 
 
 def note(message: str) -> None:
+    """Print a message on standard error at once."""
     print(message, file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
+    """Print a warning on standard error."""
     note(f"Warning: {message}")
 
 
 @contextlib.contextmanager
 def showing_warnings() -> Iterator[None]:
-    """Those that are meant for users come as this package's own, and each only once."""
-    show, once = warnings.showwarning, functools.cache(warn)
+    """Within the context, print each distinct `Caution` once, as a plain warning of the command."""
+    show = warnings.showwarning
+    warn_once = functools.cache(warn)
 
-    def show_plainly(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+    def show_plainly(
+        message: Warning | str, category: type[Warning], *details: Any, **more: Any
+    ) -> None:
         if issubclass(category, Caution):
-            once(str(message))
+            warn_once(str(message))
         else:
             show(message, category, *details, **more)
 
@@ -41,7 +46,15 @@ def showing_warnings() -> Iterator[None]:
 def print_table(
     title: str, note: str, header: Sequence[str], rows: Sequence[Sequence[str]], labels: int
 ) -> None:
-    """The first `labels` columns hold names, which are never read as markup."""
+    """Print a table on standard output. No text in it is read as markup.
+
+    Args:
+        title: The line above the table.
+        note: Text for below the table, or an empty string.
+        header: The columns' names.
+        rows: The text of each row's cells.
+        labels: How many of the first columns hold names. They are aligned left, and the rest right.
+    """
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(name, justify="left" if index < labels else "right", overflow="fold")

@@ -1,4 +1,4 @@
-"""`npg equilibrium`."""
+"""`npg equilibrium`: solving one market, with no learning. It does not import JAX."""
 
 import json
 from typing import Annotated, Any
@@ -39,6 +39,7 @@ def equilibrium(
 
 
 def show(solved: dict[str, Any]) -> None:
+    """Print the result of `npg_jax.equilibrium` as a table."""
     rules = ("riskless", "exact")
     rows = [
         [key.replace("_", " "), *(number(solved[rule][key], 6) for rule in rules)]

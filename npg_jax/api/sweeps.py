@@ -27,7 +27,7 @@ from npg_jax.report.publish import published
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
 from npg_jax.run.checkpoints import Checkpoints
-from npg_jax.run.dataset import Assembly
+from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.hosts import Link
 from npg_jax.run.jobs import Capacity, jobs
 from npg_jax.run.output import open_store
@@ -119,7 +119,7 @@ class Sweep:
         return f"{self.devices}{others}"
 
     def in_memory(self) -> xr.Dataset:
-        assembly = Assembly(self.study)
+        assembly = DatasetBuilder(self.study)
         self._play(assembly, Checkpoints())
         return assembly.dataset(device=self._place)
 
@@ -129,7 +129,10 @@ class Sweep:
         """The results, and the folder that they went to."""
         study, publish = self.study, partial(published, with_figures=target.with_figures)
         check_libraries()  # Before hours of play, whose results could not be saved.
-        assembly, files = Assembly(study), filenames.files(study.resolved, target.with_figures)
+        assembly, files = (
+            DatasetBuilder(study),
+            filenames.files(study.resolved, target.with_figures),
+        )
         with (
             open_store(
                 study,
@@ -166,7 +169,7 @@ class Sweep:
         """The warnings that could not be given beforehand."""
         return [w for w in json.loads(results.attrs["warnings"]) if w not in self.study.warnings]
 
-    def _play(self, assembly: Assembly, checkpoints: Checkpoints) -> None:
+    def _play(self, assembly: DatasetBuilder, checkpoints: Checkpoints) -> None:
         study, missing, started = self.study, assembly.missing, time.monotonic()
         config, waiting = study.config, list(jobs(study, missing, self._capacity))
         if missing:

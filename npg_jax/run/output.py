@@ -12,7 +12,7 @@ from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import SavedCheckpoints
-from npg_jax.run.dataset import Assembly
+from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.store.differences import losses
 from npg_jax.store.folder import Folder, FolderInUse
@@ -144,7 +144,7 @@ class Store:
         has_same_cells = keys == study.keys
         return stored if has_same_cells and contents_of(stored).covers(study.contents) else None
 
-    def fill(self, assembly: Assembly) -> None:
+    def fill(self, assembly: DatasetBuilder) -> None:
         """Add every cell that an earlier run finished."""
         stored, self._stored = [] if self._stored is None else [as_chunk(self._stored)], None
         sources = (stored, self._stored_keys), (self.checkpoints.chunks(), self._checkpoint_keys)

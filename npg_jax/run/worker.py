@@ -25,7 +25,7 @@ from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import Checkpoints, Position
-from npg_jax.run.dataset import Assembly
+from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import PACES, Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
@@ -171,7 +171,7 @@ class JobQueue:
     """Any thread may take a job, and hand in its tally."""
 
     def __init__(
-        self, study: Study, jobs: Iterable[Job], assembly: Assembly, checkpoints: Checkpoints
+        self, study: Study, jobs: Iterable[Job], assembly: DatasetBuilder, checkpoints: Checkpoints
     ):
         self._study, self._assembly, self._checkpoints = study, assembly, checkpoints
         self._waiting, self._lock = deque(jobs), threading.Lock()

@@ -1,1 +1,6 @@
-"""Playing a study: batches, statistics, checkpoints and hosts."""
+"""Playing a study's cells, and gathering their statistics for the store.
+
+Start with `jobs`, which defines how a study is divided. `worker` plays the jobs, with `batch` on
+the devices and `statistics` on the host, and `dataset` collects the results. `output`,
+`checkpoints` and `replay` reuse earlier work, and `hosts` shares the jobs among machines.
+"""

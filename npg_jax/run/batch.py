@@ -23,7 +23,7 @@ from npg_jax.engine.game import Game
 from npg_jax.engine.kernel import kernel
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import Records, Shape, padded, quartile_ranks, selector
-from npg_jax.run.jobs import PACES, Layout, Segment
+from npg_jax.run.jobs import PACES, Segment, TrialLayout
 
 
 class Summary(NamedTuple):
@@ -40,7 +40,7 @@ class Summary(NamedTuple):
 class Batch:
     """The same range of trials in each of `games`. Host arrays here leave the padding out."""
 
-    def __init__(self, devices: Devices, games: Game, layout: Layout, index: int, trials: int):
+    def __init__(self, devices: Devices, games: Game, layout: TrialLayout, index: int, trials: int):
         devices = devices.at_most(layout.cells * layout.batch_rows)
         block_rows = layout.block_rows(len(devices))
         self._devices, self._kernel = devices, kernel(devices, games.structure)

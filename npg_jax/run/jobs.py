@@ -1,19 +1,36 @@
-"""Dividing a study into jobs, each of which one host plays on its own.
+"""How a study's cells are divided into pieces of work for the compiled scan.
 
-How trials are dealt out: into rows, rows into blocks, and blocks into batches.
+A *cell* is one scenario with one policy at one point of the grid, and is played in many
+independent *trials*. Cells with the same `GameStructure` share one compiled program, a *kernel*.
+Their trials are grouped as follows, from the smallest unit to the largest:
 
-A block is one call of the engine, sized to stay in a CPU's cache or to fill a GPU. The blocks of a
-batch advance through the rounds together, so that their records can be ranked for quantiles.
+- A *row* is up to 256 trials of one cell, which a device plays as one vector.
+- A *block* is the rows that one call of the kernel plays, dealt evenly among the devices. It is
+  sized to stay in a CPU's cache or to fill a GPU, and its rows may belong to different cells.
+- A *batch* is the blocks that are in memory together: the same range of trials in one or more
+  cells. They advance in step, so that quartiles can be taken over all of their trials.
+- A *job* is consecutive batches of the same cells. One host plays it, and it has one checkpoint.
 
-Which rounds are recorded, and the segments in which a batch gets through them.
+Time is divided too. A *segment* is the range of rounds that one call of the kernel plays. Metrics
+are kept only in the *recorded rounds*, and the kernel *stops* at each of those to write them down.
+So a host's work is:
+
+    for each job:
+        for each batch of the job:
+            for each segment of the rounds:
+                for each block of the batch:
+                    call the kernel
+                add the segment's records to the statistics
+
+For example, a cell of 40,000 trials on two CPU cores has 157 rows of 256 trials. A block holds 40
+rows, 20 for each core. A batch takes two blocks, and the cell is one job of two batches.
 """
 
 import hashlib
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
-from math import ceil
+from math import ceil, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -24,164 +41,193 @@ from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.store.names import QUANTILE_TRIALS
 
-VECTOR = 16  # Rows are whole vectors, so that every trial takes the same machine code.
-_WIDEST = 256
+VECTOR = 16
+"""A row's width is a multiple of this, so that every trial runs through the same machine code."""
 BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
-"""Trials per device in one block."""
+"""The default number of trials that each device plays in one block."""
+LONGEST_SEGMENT = 2048
+"""The most rounds in a segment. It bounds the wait for progress, a checkpoint or Ctrl-C."""
+
+_WIDEST_ROW = 256
+_JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
+# Twenty round numbers a decade, nearly even on a log axis.
+_DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 
 class Capacity(NamedTuple):
-    """What work is divided by: the first host's devices, and the number of hosts."""
+    """The hardware that work is divided for: the first host's devices, and the number of hosts."""
 
     devices: int
     kind: str
+    """`cpu` or `gpu`."""
     hosts: int = 1
 
 
-class Layout(NamedTuple):
+class TrialLayout(NamedTuple):
+    """The sizes of the rows, blocks and batches of the cells that share a kernel."""
+
     width: int
-    """Trials in a row."""
+    """The trials in a row."""
     rows: int
-    """Rows in a cell."""
+    """The rows in a cell."""
     cells: int
-    """Cells in a batch."""
+    """The cells in a batch."""
     batch_rows: int
-    """Rows of each of those cells in a batch."""
+    """The rows that a batch holds of each of its cells."""
     device_rows: int
-    """The most rows that a device plays at once."""
+    """The most rows that one device plays in a block."""
 
     @property
     def batches(self) -> int:
+        """The number of batches that a cell's trials are spread over."""
         return ceil(self.rows / self.batch_rows)
 
+    @property
+    def batch_trials(self) -> int:
+        """The trials that a full batch holds of each of its cells."""
+        return self.batch_rows * self.width
+
     def block_rows(self, devices: int) -> int:
-        even = evenly(self.cells * self.batch_rows, devices * self.device_rows)
+        """The rows in a block, which are a multiple of the number of devices."""
+        even = _even_part(self.cells * self.batch_rows, devices * self.device_rows)
         return devices * ceil(even / devices)
 
 
-def lay_out(trials: int, ranked: int, cells: int, capacity: Capacity, block_size: int) -> Layout:
-    """An even split, with little padding, of `cells` cells that share a kernel.
-
-    The first batch of a cell holds its first `ranked` trials.
-    """
-    width = VECTOR * ceil(trials / ceil(trials / min(_WIDEST, block_size)) / VECTOR)
-    rows, device_rows = ceil(trials / width), max(block_size // width, 1)
-    full_block = capacity.devices * device_rows
-    full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
-    together = evenly(cells, max(min(full_batch // rows, cells // capacity.hosts), 1))
-    most_rows = min(full_batch, ceil(rows * cells / capacity.hosts))
-    batch_rows = max(evenly(rows, most_rows), ceil(ranked / width))
-    return Layout(width, rows, together, batch_rows, device_rows)
-
-
-def evenly(total: int, most: int) -> int:
-    """The size of the fewest equal parts of `total` that are no larger than `most`."""
-    return ceil(total / ceil(total / most))
-
-
-_JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
-
-
 class Job(NamedTuple):
-    """Cells that are played together, over all of their trials or a range of them."""
+    """Cells that one host plays together, over all of their trials or a range of them."""
 
     cells: dict[str, Cell]
-    layout: Layout
+    """The cells, by their keys."""
+    layout: TrialLayout
     batches: range
     trials: range
     name: str
-    """Of its checkpoint. Another release may lay states out otherwise, so it has other names."""
+    """A digest that names the job's checkpoint. It changes with the package's code, because
+    another release may lay the trials' states out differently."""
 
     @property
     def size(self) -> int:
-        """The trials of all its cells."""
+        """The number of trials in all of the job's cells together."""
         return len(self.cells) * len(self.trials)
 
     @property
     def first(self) -> Cell:
+        """The job's first cell, whose structure the others share."""
         return next(iter(self.cells.values()))
 
 
-def jobs(study: Study, missing: Iterable[str], capacity: Capacity) -> Iterator[Job]:
-    """The jobs that play the cells with these keys.
+class Segment(NamedTuple):
+    """The rounds that one call of the kernel plays: those after `played`, up to `end`."""
 
-    Layouts follow the whole study and not what is missing, so a resumed run rounds alike.
+    played: int
+    end: int
+    stops: np.ndarray
+    """The rounds to record, padded with `end` to a fixed length so that one compilation serves."""
+    records: slice
+    """Where the stops, less the padding, lie in `recorded_rounds`."""
+
+
+class SegmentLimits(NamedTuple):
+    """What a kind of device requires of a segment."""
+
+    stops: int
+    """The most recorded rounds in a segment. It bounds the memory that the records take."""
+    stride: int
+    """A segment ends at a multiple of this many rounds."""
+
+
+PACES = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits(STRIDE, STRIDE)}
+"""The limits on a segment, for each kind of device."""
+
+
+def jobs(study: Study, missing: Iterable[str], capacity: Capacity) -> Iterator[Job]:
+    """The jobs that play the cells whose keys are `missing`.
+
+    The layouts follow the whole study and not only what is missing, so that a resumed run adds its
+    numbers in the same order, and gives the same digits.
     """
-    by_rules: dict[GameStructure, dict[str, Cell]] = {}
+    by_structure: dict[GameStructure, dict[str, Cell]] = {}
     for key, cell in zip(study.keys, study.cells, strict=True):
-        by_rules.setdefault(cell.structure, {}).setdefault(key, cell)
+        by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[capacity.kind]
-    for cells in by_rules.values():
+    for cells in by_structure.values():
         layout = lay_out(config.trials, config.ranked_trials, len(cells), capacity, block_size)
         parts = ceil(_JOBS_PER_HOST * capacity.hosts / len(cells)) if capacity.hosts > 1 else 1
-        span = evenly(layout.batches, ceil(layout.batches / parts))
+        batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]
         waiting.difference_update(keys)
         for start in range(0, len(keys), layout.cells):
             together = {key: cells[key] for key in keys[start : start + layout.cells]}
-            for first in range(0, layout.batches, span):
-                batches = range(layout.batches)[first : first + span]
+            for first in range(0, layout.batches, batches_per_job):
+                batches = range(layout.batches)[first : first + batches_per_job]
                 yield _job(study, together, layout, batches, capacity.kind)
 
 
-def _job(study: Study, cells: dict[str, Cell], layout: Layout, batches: range, kind: str) -> Job:
-    size = layout.batch_rows * layout.width
+def _job(
+    study: Study, cells: dict[str, Cell], layout: TrialLayout, batches: range, kind: str
+) -> Job:
+    size = layout.batch_trials
     trials = range(study.config.trials)[batches.start * size : batches.stop * size]
-    contents = replace(study.contents, traces={})  # Those differ between hosts' versions of JAX.
+    contents = replace(study.contents, traces={})  # Traces differ between versions of JAX.
     described = [*cells, layout.width, size, trials, kind, contents, package_digest()]
     name = hashlib.sha256(repr(described).encode()).hexdigest()[:24]
     return Job(cells, layout, batches, trials, name)
 
 
-LONGEST_SEGMENT = 2048
-"""Rounds per call. It bounds the wait for a progress update, a checkpoint or Ctrl-C."""
+def lay_out(
+    trials: int, ranked: int, cells: int, capacity: Capacity, block_size: int
+) -> TrialLayout:
+    """Choose the sizes of rows, blocks and batches, so that they are even and need little padding.
 
-# Twenty round numbers a decade, nearly even on a log axis.
-_DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
+    Args:
+        trials: The trials in each cell.
+        ranked: How many of a cell's first trials give its quartiles. They share the first batch.
+        cells: The number of cells that share the kernel.
+        capacity: The hardware that will play them.
+        block_size: The trials that each device should play in one block.
+    """
+    width = VECTOR * ceil(_even_part(trials, min(_WIDEST_ROW, block_size)) / VECTOR)
+    rows = ceil(trials / width)
+    device_rows = max(block_size // width, 1)
+    full_block = capacity.devices * device_rows
+    full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
+    batch_cells = _even_part(cells, max(min(full_batch // rows, cells // capacity.hosts), 1))
+    most_rows = min(full_batch, ceil(rows * cells / capacity.hosts))
+    batch_rows = max(_even_part(rows, most_rows), ceil(ranked / width))
+    return TrialLayout(width, rows, batch_cells, batch_rows, device_rows)
+
+
+def _even_part(total: int, most: int) -> int:
+    """The size of the fewest equal parts of `total` that are no larger than `most`."""
+    return ceil(total / ceil(total / most))
 
 
 @lru_cache(maxsize=8)
 def recorded_rounds(horizon: int) -> np.ndarray:
-    """The first 30 rounds, 20 a decade, 100 to 250 evenly spaced, and the last."""
-    powers = [10**power for power in range(int(math.log10(horizon)) + 1)]
+    """The rounds whose metrics are kept, in order.
+
+    They are the first 30, 20 in each decade, 100 to 250 evenly spaced ones, and the last. So a
+    curve looks smooth on both a linear and a logarithmic axis.
+    """
+    powers = [10**power for power in range(int(log10(horizon)) + 1)]
     step = next(m * power for power in powers for m in (1, 2, 5) if horizon <= 250 * m * power)
     logarithmic = (number * power for power in powers for number in _DECADE)
     rounds = {*range(1, 31), *logarithmic, *range(step, horizon, step), horizon}
     return np.array(sorted(t for t in rounds if t <= horizon))
 
 
-class Segment(NamedTuple):
-    played: int
-    end: int
-    stops: np.ndarray
-    """Always as long as the pace allows, padded with the segment's last round."""
-    records: slice
-    """The recorded rounds that its first stops are."""
-
-
-class Pace(NamedTuple):
-    stops: int
-    """Recorded rounds per call of the engine. It bounds the memory that records take."""
-    stride: int
-    """Legs end at multiples of this."""
-
-    @property
-    def no_rounds(self) -> Segment:
-        return Segment(0, 0, np.zeros(self.stops, np.int32), slice(0, 0))
-
-
-PACES = {"cpu": Pace(16, 1), "gpu": Pace(STRIDE, STRIDE)}
-
-
-def segments(rounds: np.ndarray, pace: Pace, played: int = 0) -> Iterator[Segment]:
+def segments(rounds: np.ndarray, limits: SegmentLimits, played: int = 0) -> Iterator[Segment]:
+    """The segments that go on from round `played`, and stop once at each later one of `rounds`."""
     while played < rounds[-1]:
-        first, limit = int(np.searchsorted(rounds, played, side="right")), played + LONGEST_SEGMENT
-        if first + pace.stops < len(rounds):
-            limit = min(limit, int(rounds[first + pace.stops] - 1) // pace.stride * pace.stride)
-        records = slice(first, int(np.searchsorted(rounds, limit, side="right")))
+        first = int(np.searchsorted(rounds, played, side="right"))
+        latest = played + LONGEST_SEGMENT
+        if first + limits.stops < len(rounds):
+            last_with_room = int(rounds[first + limits.stops]) - 1
+            latest = min(latest, last_with_room // limits.stride * limits.stride)
+        records = slice(first, int(np.searchsorted(rounds, latest, side="right")))
         stops = rounds[records]
-        end = int(stops[-1] + -stops[-1] % pace.stride) if len(stops) else limit
-        stops = np.pad(stops, (0, pace.stops - len(stops)), constant_values=end)
+        end = ceil(stops[-1] / limits.stride) * limits.stride if len(stops) else latest
+        stops = np.pad(stops, (0, limits.stops - len(stops)), constant_values=end)
         yield Segment(played, end, stops.astype(np.int32), records)
         played = end

@@ -55,7 +55,9 @@ class Worker:
         def compile_kernel(job: Job) -> None:
             with self._precision():  # Each thread has its own setting.
                 batch = Batch(self.devices, games[job.first.structure], job.layout, 0, trials=1)
-                batch.advance(PACES[self.devices.kind].no_rounds)
+                batch.advance(
+                    Segment(0, 0, np.zeros(PACES[self.devices.kind].stops, np.int32), slice(0, 0))
+                )
 
         with self._precision():
             games = {r: stack_games(r, [job.first.values], 0) for r, job in firsts.items()}

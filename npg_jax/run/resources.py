@@ -1,4 +1,4 @@
-"""What a study will take, worked out without playing it."""
+"""The time, memory and disk that a study will take, worked out from its cells before any play."""
 
 import math
 from typing import NamedTuple
@@ -21,74 +21,81 @@ _LARGE_TRIAL = 1e5  # Bytes, which the state and records of a built-in policy st
 
 
 class Requirements(NamedTuple):
+    """What a sweep will need, as `dry_run` returns it. The sizes in bytes are estimates."""
+
     cells: int
-    """Distinct cells. A parameter that a policy lacks does not multiply its cells."""
+    """The number of distinct cells. A parameter that a policy lacks does not multiply its cells."""
     kernels: int
+    """The number of programs to compile."""
     trial_rounds: int
+    """The number of rounds to play, over all trials and cells."""
     memory: float
+    """The bytes of the host's memory that are needed at the peak."""
     stored: float
+    """The bytes of the finished results, without figures."""
     disk: float
-    """At the peak, when the checkpoints and the results are both there."""
-
-
-def result_bytes(study: Study) -> int:
-    per_cell = sum(math.prod(sizes.values()) for sizes in variable_sizes(study).values())
-    return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
-
-
-def can_spare_a_process(study: Study) -> bool:
-    """To draw in. It copies the results, and saves seconds that only a brief run notices."""
-    trial_rounds = len(study.cells) * study.config.trials * study.config.horizon
-    is_brief = trial_rounds <= 1e9 and result_bytes(study) <= 20e6
-    return is_brief and machine.cores() > 1 and machine.memory() > 4 * _LIBRARIES
-
-
-def check_memory(study: Study, capacity: Capacity) -> None:
-    """Refuse a study that this process could not hold, before hours are spent on it."""
-    results, allowed = 2 * result_bytes(study), machine.memory()
-    trials = max(map(_batch_trials, jobs(study, study.keys, capacity)))
-    if _LIBRARIES + results + _STATE_COPIES * _LARGE_TRIAL * trials <= allowed:
-        return  # Which saves tracing the policies to learn their size.
-    if (wanted := requirements(study, capacity).memory) > allowed:
-        if results < wanted / 2:
-            mend = "Lower block_size or quantile_trials"
-        else:
-            mend = "Switch save_trials off" if study.config.save_trials else "Use fewer cells"
-        raise InputError(
-            f"The sweep needs about {size(wanted)} of memory, and this process may use "
-            f"{size(allowed)}. {mend}, or ask for more memory."
-        )
+    """The bytes on disk at the peak, when the checkpoints and the results are both there."""
 
 
 def requirements(study: Study, capacity: Capacity) -> Requirements:
-    """`memory` is the host's."""
-    config, cells, results = study.config, len(set(study.keys)), result_bytes(study)
+    """Estimate what a study needs on this hardware. Each kind of game is traced, but not played."""
+    cells = len(set(study.keys))
+    results = _result_bytes(study)
     kernels = {job.first.structure: job for job in jobs(study, study.keys, capacity)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
-    records *= capacity.kind == "cpu"
+    host_records = records if capacity.kind == "cpu" else 0
     return Requirements(
         cells=cells,
         kernels=len(kernels),
-        trial_rounds=cells * config.trials * config.horizon,
-        memory=_LIBRARIES + 2 * results + _STATE_COPIES * states + _RECORD_COPIES * records,
+        trial_rounds=cells * study.config.trials * study.config.horizon,
+        memory=_LIBRARIES + 2 * results + _STATE_COPIES * states + _RECORD_COPIES * host_records,
         stored=results,
         disk=2 * results + states,
     )
 
 
-def _batch_trials(job: Job) -> int:
-    return job.layout.cells * job.layout.batch_rows * job.layout.width
+def check_memory(study: Study, capacity: Capacity) -> None:
+    """Raise an `InputError` if this process could not hold the study, before hours go into it."""
+    results = 2 * _result_bytes(study)
+    allowed = machine.memory()
+    trials = max(map(_trials_in_memory, jobs(study, study.keys, capacity)))
+    if _LIBRARIES + results + _STATE_COPIES * _LARGE_TRIAL * trials <= allowed:
+        return  # Even large trials fit, so the policies need not be traced to learn their size.
+    if (wanted := requirements(study, capacity).memory) > allowed:
+        if results < wanted / 2:
+            advice = "Lower block_size or quantile_trials"
+        else:
+            advice = "Switch save_trials off" if study.config.save_trials else "Use fewer cells"
+        raise InputError(
+            f"The sweep needs about {size(wanted)} of memory, and this process may use "
+            f"{size(allowed)}. {advice}, or ask for more memory."
+        )
+
+
+def can_spare_a_process(study: Study) -> bool:
+    """Whether a second process to draw the figures is affordable and worth having.
+
+    That process needs a copy of the results, and saves seconds that only a brief run notices.
+    """
+    trial_rounds = len(study.cells) * study.config.trials * study.config.horizon
+    is_brief = trial_rounds <= 1e9 and _result_bytes(study) <= 20e6
+    return is_brief and machine.cores() > 1 and machine.memory() > 4 * _LIBRARIES
+
+
+def _result_bytes(study: Study) -> int:
+    per_cell = sum(math.prod(sizes.values()) for sizes in variable_sizes(study).values())
+    return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
+
+
+def _trials_in_memory(job: Job) -> int:
+    return job.layout.cells * job.layout.batch_trials
 
 
 def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
-    structure, trials, precision = (
-        job.first.structure,
-        _batch_trials(job),
-        np.dtype(study.config.precision),
-    )
+    """The bytes of a batch's states, and of its records of one segment on a CPU."""
+    cell, precision = job.first, np.dtype(study.config.precision)
     with jax.enable_x64(precision == np.float64):
-        state = jax.tree.leaves(
-            jax.eval_shape(init_state, one_game(structure, job.first.values), 0)
-        )
-    record = PACES["cpu"].stops * len(structure.metrics) * precision.itemsize
-    return trials * sum(leaf.size * leaf.dtype.itemsize for leaf in state), trials * record
+        state = jax.eval_shape(init_state, one_game(cell.structure, cell.values), 0)
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    record_bytes = PACES["cpu"].stops * len(cell.structure.metrics) * precision.itemsize
+    return _trials_in_memory(job) * state_bytes, _trials_in_memory(job) * record_bytes

@@ -1,15 +1,13 @@
-"""A batch of trials on the devices, advanced segment by segment.
+"""A batch of trials on the devices: playing it segment by segment, and reading its records.
 
-Finding the values around the quartiles, when the records are in the host's own memory.
-
-NumPy's sort is not used on long series. On AMD's Zen 4 it is four times slower than elsewhere, and
-that cannot be changed once NumPy is imported.
+This is where `run` calls the compiled scan. `jobs` defines a batch, a block, a row and a segment.
+What leaves this module is small: each segment's moments, and the values around its quartiles.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,78 +15,81 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
+from npg_jax.config.study import Cell, Study
 from npg_jax.engine import statistics
 from npg_jax.engine.devices import RECORDED_ROWS, Devices
-from npg_jax.engine.game import Game
-from npg_jax.engine.kernel import kernel
+from npg_jax.engine.game import Game, stack_games
+from npg_jax.engine.kernel import Kernel, kernel
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import Records, Shape, padded, quartile_ranks, selector
-from npg_jax.run.jobs import PACES, Segment, TrialLayout
+from npg_jax.run.jobs import PACES, VECTOR, Segment, TrialLayout
+
+WORTH_COMPILING = 3e7
+"""The number of values to rank in a study from which a compiled selection repays its compiling."""
+_LONGEST_SORTED = 256  # NumPy sorts so few values with a network, which is fast on any CPU.
+_ALIGNMENT = 64  # XLA reads an array with this alignment in place, without a copy.
+
+Tree = TypeVar("Tree")
 
 
-class Summary(NamedTuple):
-    """Of a segment's records."""
+class SegmentStatistics(NamedTuple):
+    """What a batch recorded in one segment, reduced over its trials."""
 
     moments: np.ndarray
-    """With the axes (mean or squares, metric, stop, cell, part of the trials)."""
+    """The mean, and the sum of squares about it, of each part of the trials. The axes are
+    (mean or squares, metric, stop, cell, part). A part is a row on a CPU, and all on a GPU."""
     counts: np.ndarray
-    """The trials in each part."""
+    """The number of trials in each part."""
     neighbours: np.ndarray | None
-    """The values around the quartiles: (below or above, quartile, metric, stop, cell)."""
+    """The values on each side of the quartiles, if those are wanted. The axes are
+    (below or above, quartile, metric, stop, cell)."""
 
 
 class Batch:
-    """The same range of trials in each of `games`. Host arrays here leave the padding out."""
+    """The same range of trials in several cells, with their states on the devices.
+
+    Rows and blocks are padded to their full size on the devices. The arrays that the methods return
+    leave the padding rows out.
+
+    Args:
+        devices: The devices to play on.
+        games: The cells' games, stacked along the first axis.
+        layout: The sizes of the rows and blocks.
+        index: Which of the cells' batches this is, from 0.
+        trials: The number of trials in a whole cell.
+
+    Attributes:
+        first_trial: The index, within a cell, of the batch's first trial.
+        size: The number of trials that the batch holds of each cell.
+    """
 
     def __init__(self, devices: Devices, games: Game, layout: TrialLayout, index: int, trials: int):
-        devices = devices.at_most(layout.cells * layout.batch_rows)
-        block_rows = layout.block_rows(len(devices))
-        self._devices, self._kernel = devices, kernel(devices, games.structure)
-        self._cells, self._names = len(games.seed[0]), games.structure.metric_names
-        self._columns = (*self._names, *games.structure.counters)
-        self._width = layout.width
-        self.before = index * layout.batch_rows * layout.width
-        """The number of trials in earlier batches."""
-        self.size = min(trials - self.before, layout.batch_rows * layout.width)
+        self.first_trial = index * layout.batch_trials
+        self.size = min(trials - self.first_trial, layout.batch_trials)
+        self._devices = devices.at_most(layout.cells * layout.batch_rows)
+        self._kernel = kernel(self._devices, games.structure)
+        self._metrics = len(games.structure.metrics)
+        self._columns = (*games.structure.metric_names, *games.structure.counters)
+        self._quartiles = QuartileFinder(self._devices, self._metrics)
+
         starts = np.arange(0, self.size, layout.width)
         self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
+        self._shape = Shape(len(games.seed[0]), len(starts), layout.width, ranked=0)
+        self._rows = self._shape.cells * len(starts)
+        block_rows = layout.block_rows(len(self._devices))
+        rows = np.arange(self._rows + -self._rows % block_rows)
+        # The last block is filled up with copies of the last row.
+        self._blocks = np.minimum(rows, self._rows - 1).reshape(-1, block_rows)
 
-        self._rows = self._cells * len(starts)
-        padded = np.arange(self._rows + -self._rows % block_rows)
-        self._blocks = np.minimum(padded, self._rows - 1).reshape(-1, block_rows)
         cell, row = np.divmod(np.arange(self._rows), len(starts))
-        indices = (self.before + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
-        self._games = self._deal(jax.tree.map(itemgetter(cell), games))
-        self._counts = self._deal(self._row_counts[row])
-        self._states = list(map(self._kernel.init, self._games, self._deal(indices)))
-        self._records = [self._spare_records(block_rows, layout.width) for _ in self._blocks]
-        self._ranker = Ranker(devices, len(self._names))
-
-    def _spare_records(self, rows: int, width: int) -> Any:
-        if self._devices.kind == "gpu":
-            return None
-        stops, dtype = PACES["cpu"].stops, jnp.result_type(float)
-        shapes = (len(self._columns), stops, rows, width), (len(self._names), stops, rows, 2)
-        sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
-        arrays = (jnp.zeros(shape, dtype, device=sharding) for shape in shapes)
-        return Records(self._columns, *arrays)
-
-    def _deal(self, tree: Any) -> list[Any]:
-        return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
-
-    def _joined(self, blocks: list[Any], axis: int) -> list[np.ndarray]:
-        """Each leaf on the host, its blocks joined along the axis of rows."""
-        leaves = zip(*map(jax.tree.leaves, self._devices.fetch(blocks)), strict=True)
-        real = (slice(None),) * axis + (slice(self._rows),)
-        return [np.concatenate(parts, axis)[real] for parts in leaves]
-
-    def snapshot(self) -> list[np.ndarray]:
-        return self._joined(self._states, axis=0)
-
-    def restore(self, snapshot: list[np.ndarray]) -> None:
-        self._states = self._deal(jax.tree.unflatten(jax.tree.structure(self._states[0]), snapshot))
+        indices = (self.first_trial + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
+        self._games = self._to_blocks(jax.tree.map(itemgetter(cell), games))
+        self._counts = self._to_blocks(self._row_counts[row])
+        self._states = list(map(self._kernel.init, self._games, self._to_blocks(indices)))
+        self._records = [self._blank_records(block_rows, layout.width) for _ in self._blocks]
 
     def advance(self, segment: Segment) -> None:
+        """Play the segment in every block. On a CPU its records overwrite the last segment's."""
         for block, (games, counts) in enumerate(zip(self._games, self._counts, strict=True)):
             spare = self._records[block] if self._devices.kind == "cpu" else None
             self._states[block], self._records[block] = self._kernel.advance(
@@ -96,75 +97,118 @@ class Batch:
             )
         jax.block_until_ready(self._records)
 
-    def summary(self, stops: int, ranked: int, is_large: bool) -> Summary:
-        """Quartiles are of the first `ranked` trials. `is_large` is said of the whole study."""
-        devices = self._devices
-        shape = Shape(self._cells, len(self._row_counts), self._width, ranked)
+    def summarise(self, stops: int, ranked: int, may_compile: bool) -> SegmentStatistics:
+        """Reduce the records of the segment that was played last.
+
+        Args:
+            stops: How many of the segment's stops are not padding.
+            ranked: How many of each cell's first trials give its quartiles. It is 0 for none.
+            may_compile: Whether the study is large enough to repay a compiled selection.
+        """
+        devices, shape = self._devices, self._shape._replace(ranked=ranked)
         if devices.kind == "gpu":
             reduced = statistics.summarise(self._records, self._row_counts, devices.mesh, shape)
             moments, neighbours = jax.tree.map(lambda x: x[..., :stops, :], devices.fetch(reduced))
-            return Summary(moments[..., None].astype(float), np.array([self.size]), neighbours)
+            moments = moments[..., None].astype(float)
+            return SegmentStatistics(moments, np.array([self.size]), neighbours)
         neighbours = None
         if ranked:
             blocks = [records.values for records in self._records]
-            neighbours = self._ranker.neighbours(blocks, shape, is_large)[..., :stops, :]
-        (rows,) = self._joined([records.moments for records in self._records], axis=2)
-        moments = rows[:, :stops].reshape(len(rows), stops, self._cells, -1, 2)
-        return Summary(np.moveaxis(moments, -1, 0).astype(float, "C"), self._row_counts, neighbours)
+            neighbours = self._quartiles.neighbours(blocks, shape, may_compile)[..., :stops, :]
+        (rows,) = self._from_blocks([records.moments for records in self._records], axis=2)
+        moments = rows[:, :stops].reshape(len(rows), stops, shape.cells, -1, 2)
+        moments = np.moveaxis(moments, -1, 0).astype(float, order="C")
+        return SegmentStatistics(moments, self._row_counts, neighbours)
 
     def values(self, name: str, stop: int) -> np.ndarray:
-        """A column at a stop of the last segment, with the axes (cell, trial)."""
-        place = np.array([self._columns.index(name), stop], np.int32)
-        (rows,) = self._joined([_entry(records.values, place) for records in self._records], axis=0)
-        return rows.reshape(self._cells, -1)[:, : self.size]
+        """One recorded column at one stop of the last segment, with the axes (cell, trial)."""
+        at = np.array([self._columns.index(name), stop], np.int32)
+        (rows,) = self._from_blocks([_entry(block.values, at) for block in self._records], axis=0)
+        return rows.reshape(self._shape.cells, -1)[:, : self.size]
+
+    def snapshot(self) -> list[np.ndarray]:
+        """Copy the trials' states to the host, for a checkpoint."""
+        return self._from_blocks(self._states, axis=0)
+
+    def restore(self, snapshot: list[np.ndarray]) -> None:
+        """Replace the trials' states by those of a snapshot."""
+        states = jax.tree.unflatten(jax.tree.structure(self._states[0]), snapshot)
+        self._states = self._to_blocks(states)
+
+    def _to_blocks(self, tree: Tree) -> list[Tree]:
+        """Split host arrays, whose first axis is the row, into blocks on the devices."""
+        return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
+
+    def _from_blocks(self, blocks: list[Tree], axis: int) -> list[np.ndarray]:
+        """Fetch each array of the blocks, and join its parts along `axis`, the axis of rows."""
+        leaves = zip(*map(jax.tree.leaves, self._devices.fetch(blocks)), strict=True)
+        without_padding = (slice(None),) * axis + (slice(self._rows),)
+        return [np.concatenate(parts, axis)[without_padding] for parts in leaves]
+
+    def _blank_records(self, rows: int, width: int) -> Any:
+        """`Records` for a CPU's kernel to overwrite, or None for a GPU's, which makes its own."""
+        if self._devices.kind == "gpu":
+            return None
+        stops, dtype = PACES["cpu"].stops, jnp.result_type(float)
+        sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
+        values = jnp.zeros((len(self._columns), stops, rows, width), dtype, device=sharding)
+        moments = jnp.zeros((self._metrics, stops, rows, 2), dtype, device=sharding)
+        return Records(self._columns, values, moments)
 
 
 @jax.jit
-def _entry(values: jax.Array, place: np.ndarray) -> jax.Array:
-    return values[place[0], place[1]]
+def _entry(values: Array, at: np.ndarray) -> Array:
+    return values[at[0], at[1]]
 
 
-WORTH_COMPILING = 3e7
-"""The number of values in a study from which a compiled selection repays its compilation."""
-_LONGEST_SORTED = 256  # NumPy sorts these with a network, which is fast on any CPU.
-_ALIGNMENT = 64  # XLA reads an array so aligned where it lies.
+class QuartileFinder:
+    """Finds the values around the quartiles of a batch's records, on a CPU.
 
+    A *series* is the values of one metric, at one stop, in the ranked trials of one cell. The
+    series are copied into one buffer, which is kept from segment to segment. Then one of two routes
+    is taken, and both give exactly the same values:
 
-class Ranker:
-    """Of one batch. It keeps its memory from segment to segment."""
+    - NumPy sorts each series. Nothing is compiled, so this suits a small study or short series.
+    - A compiled selection finds just the six values. This suits a large study, above all on AMD's
+      Zen 4, where NumPy's sort is four times slower than elsewhere and cannot be switched once
+      NumPy is imported.
+    """
 
     def __init__(self, devices: Devices, metrics: int):
         self._devices, self._metrics = devices, metrics
-        self._series: np.ndarray | None = None
+        self._buffer: np.ndarray | None = None
 
     def neighbours(self, blocks: list[Array], shape: Shape, may_compile: bool) -> np.ndarray:
-        """From the blocks' values to `Summary.neighbours`. Compiling changes only the speed."""
+        """Compute `SegmentStatistics.neighbours` from each block's recorded values."""
         devices, ranks = self._devices, quartile_ranks(shape.ranked)
         axes = (self._metrics, blocks[0].shape[1], shape.cells)
         count, length = math.prod(axes), padded(shape.ranked)
-        if self._series is None:
-            self._series = _aligned((count + -count % len(devices), length), blocks[0].dtype)
-        series = self._series[:count].reshape(-1, shape.cells, length)
+        if self._buffer is None:
+            self._buffer = _aligned((count + -count % len(devices), length), blocks[0].dtype)
+        series = self._buffer[:count].reshape(-1, shape.cells, length)
         in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
         if may_compile and shape.ranked > _LONGEST_SORTED:
-            found = selector(devices.mesh)(
-                devices.deal(self._series), np.int32(shape.ranked), ranks
-            )
+            select = selector(devices.mesh)
+            found = select(devices.deal(self._buffer), np.int32(shape.ranked), ranks)
             found = np.asarray(found)[:count]
         else:
             in_parallel(np.ndarray.sort, np.array_split(series[..., : shape.ranked], len(devices)))
-            found = self._series[:count, np.minimum([ranks, ranks + 1], shape.ranked - 1)]
+            found = self._buffer[:count, np.minimum([ranks, ranks + 1], shape.ranked - 1)]
         return np.moveaxis(found, 0, -1).reshape(2, len(ranks), *axes)
 
 
 def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts at a multiple of `_ALIGNMENT` bytes."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def _shards(blocks: list[Array], metrics: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Each device's values as (series, trial), and the place of its first trial among all."""
+    """Each device's values, with the axes (metric and stop, trial), and where they start.
+
+    The start counts trials along all of the batch's rows, laid end to end.
+    """
     for index, block in enumerate(blocks):
         _, stops, rows, width = block.shape
         for shard in block.addressable_shards:
@@ -172,11 +216,50 @@ def _shards(blocks: list[Array], metrics: int) -> Iterator[tuple[np.ndarray, int
             yield np.asarray(shard.data)[:metrics].reshape(metrics * stops, -1), first_row * width
 
 
-def _copy(source: np.ndarray, start: int, target: np.ndarray, shape: Shape) -> None:
-    """`target` has the axes (series, cell, trial). A cell's rows may lie on several devices."""
-    length, end = shape.rows * shape.width, start + source.shape[1]
-    for cell in range(start // length, min(-(-end // length), shape.cells)):
-        first = cell * length
+def _copy(shard: np.ndarray, start: int, series: np.ndarray, shape: Shape) -> None:
+    """Copy a shard's ranked trials into `series`, whose axes are (metric and stop, cell, trial).
+
+    A shard may hold several cells, and a cell's rows may lie in several shards.
+    """
+    cell_length = shape.rows * shape.width
+    end = start + shard.shape[1]
+    for cell in range(start // cell_length, min(math.ceil(end / cell_length), shape.cells)):
+        first = cell * cell_length
         low, high = max(start, first), min(end, first + shape.ranked)
         if low < high:
-            target[:, cell, low - first : high - first] = source[:, low - start : high - start]
+            series[:, cell, low - first : high - first] = shard[:, low - start : high - start]
+
+
+def play_row(
+    engine: Kernel,
+    device: Devices,
+    study: Study,
+    cell: Cell,
+    trials: np.ndarray,
+    calls: Iterable[np.ndarray],
+) -> Iterator[dict[str, np.ndarray]]:
+    """Play chosen trials of a cell as a single row, outside any sweep.
+
+    Args:
+        engine: The cell's kernel for `device`.
+        device: One device.
+        study: The study that the cell belongs to.
+        cell: The cell to play.
+        trials: The trials' indices.
+        calls: For each call of the kernel, the rounds to record.
+
+    Yields:
+        For each call, every recorded column, with the axes (stop, trial).
+    """
+    is_double = study.config.precision == "float64"
+    row = np.resize(trials, (1, len(trials) + -len(trials) % VECTOR)).astype(np.uint32)
+    with jax.enable_x64(is_double):
+        games = device.deal(stack_games(cell.structure, [cell.values], study.config.seed))
+        states = engine.init(games, device.deal(row))
+    counts, played = np.ones(1, np.int32), np.int32(0)
+    for stops in calls:
+        with jax.enable_x64(is_double):  # It must not stay set while the caller has control.
+            states, records = engine.advance(games, states, counts, played, stops, None)
+        values = device.fetch(records.values)[:, :, 0, : len(trials)]
+        yield dict(zip(records.columns, values, strict=True))
+        played = stops[-1]

@@ -105,7 +105,7 @@ class Worker:
         )
 
     def _play_batch(self, job: Job, batch: Batch, start: Position) -> None:
-        horizon, earlier = self.study.config.horizon, batch.before - job.trials.start
+        horizon, earlier = self.study.config.horizon, batch.first_trial - job.trials.start
         for segment in segments(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
             self.on_progress(
                 job, len(job.cells) * (earlier * horizon + batch.size * segment.played)
@@ -124,18 +124,18 @@ class Worker:
         config, names = self.study.config, job.first.structure.metric_names
         stops, earlier = (
             segment.records.stop - segment.records.start,
-            batch.before - job.trials.start,
+            batch.first_trial - job.trials.start,
         )
-        ranked = 0 if batch.before else config.ranked_trials
+        ranked = 0 if batch.first_trial else config.ranked_trials
         values = ranked * len(self.study.cells) * tally.mean[..., 0].size
-        summary = batch.summary(stops, ranked, is_large=values > WORTH_COMPILING)
+        summary = batch.summarise(stops, ranked, may_compile=values > WORTH_COMPILING)
         self._note_failures(job, segment, summary.moments, tally)
         tally.add_moments(segment.records, earlier, summary.counts, summary.moments)
         if summary.neighbours is not None:
             tally.add_quartiles(segment.records, ranked, summary.neighbours)
         if segment.end >= config.horizon:
             for index, name in enumerate(regrets_among(names)):
-                tally.add_finals(index, batch.before, earlier, batch.values(name, stops - 1))
+                tally.add_finals(index, batch.first_trial, earlier, batch.values(name, stops - 1))
             if job.first.structure.counters:
                 tally.above_choke[:] += batch.values(ABOVE_CHOKE, stops - 1).sum(1) / config.horizon
         if "leader_regret" in names:

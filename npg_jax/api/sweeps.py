@@ -106,7 +106,7 @@ class Sweep:
     """To any other hosts."""
 
     def __post_init__(self) -> None:
-        hosts.greet(self.links, self.study, self.devices)
+        hosts.check_other_hosts(self.links, self.study, self.devices)
         check_memory(self.study, self._capacity)
 
     @property
@@ -180,6 +180,6 @@ class Sweep:
             waiting, config.horizon, self._place, self.shows_progress, self.note
         ) as meter:
             worker = Worker(study, self.devices, checkpoints, meter)
-            hosts.lead(self.links, ledger, worker, missing, self._capacity)
+            hosts.coordinate(self.links, ledger, worker, missing, self._capacity)
         if missing:
             self.note(f"Played in {time.monotonic() - started:.1f} s.")

@@ -99,7 +99,7 @@ def _join(hosts: Cluster) -> list[Link]:
     if hosts.process_id > 0:
         return [links.connect(hosts)]
     with links.listen(hosts) as server:
-        if links.is_hidden(hosts, server):
+        if links.is_unreachable(hosts, server):
             console.warn(
                 f"{hosts.host} means {server.getsockname()[0]} here, which no other host can "
                 "reach. Give this host's address on the cluster's network with --bind-address."

@@ -63,7 +63,7 @@ def sweep(
         from npg_jax.api.sweeps import Target
         from npg_jax.cli import runner
         from npg_jax.report.filenames import file_stem
-        from npg_jax.run.hosts import assist
+        from npg_jax.run.hosts import play_assigned_jobs
 
         cluster = runner.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
         for warning in study.warnings:
@@ -79,7 +79,7 @@ def sweep(
         )
         with runner.joined(cluster) as links:
             if cluster and cluster.process_id > 0:
-                assist(links[0], study, devices, cluster.process_id, cluster.size)
+                play_assigned_jobs(links[0], study, devices, cluster)
             else:
                 runner.lead(study, devices, links, target)
     except KeyboardInterrupt:

@@ -1,4 +1,8 @@
-"""What lets a run resume: its finished jobs, and its position within the current one."""
+"""Checkpoints, which let a stopped run resume.
+
+They lie between the statistics and the stored results, and are removed once those are written.
+`done-JOB.npz` holds finished cells, and `progress-JOB.npz` holds how far an unfinished job has got.
+"""
 
 import contextlib
 import threading
@@ -14,59 +18,69 @@ from npg_jax.run.statistics import RunningStatistics
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
 from npg_jax.store.results import Chunk, Contents
 
-_SHORTEST_INTERVAL = 2.0  # Seconds.
+_SHORTEST_INTERVAL = 2.0  # Seconds between saves.
 _PLAY_PER_SAVE = 50  # So that saving takes about 2% of a run, however slow the disk.
 
 
-class Position(NamedTuple):
+class JobProgress(NamedTuple):
+    """How far a job has got, with all that is needed to go on from there."""
+
     batch: int
+    """The index of the batch that is being played."""
     played: int
-    tally: RunningStatistics
+    """The number of rounds that this batch has played."""
+    statistics: RunningStatistics
     states: list[np.ndarray]
+    """The batch's `snapshot`, or an empty list if the batch has not begun."""
 
     def to_arrays(self) -> dict[str, np.ndarray]:
+        """The progress as named arrays, for a file or for another host."""
         states = {f"state{index}": state for index, state in enumerate(self.states)}
-        return {"at": np.array([self.batch, self.played]), **self.tally._asdict(), **states}
+        return {"at": np.array([self.batch, self.played]), **self.statistics.to_arrays(), **states}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Position":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "JobProgress":
+        """Read back what `to_arrays` gave."""
         batch, played = arrays["at"].tolist()
         states = [array for name, array in arrays.items() if name.startswith("state")]
-        return cls(
-            batch,
-            played,
-            RunningStatistics(*(arrays[name] for name in RunningStatistics._fields)),
-            states,
-        )
+        return cls(batch, played, RunningStatistics.from_arrays(arrays), states)
 
 
 class Checkpoints:
-    """Keeps nothing: for runs with no folder."""
+    """Where a worker keeps its progress. This base class keeps nothing, for runs with no folder."""
 
     def is_due(self) -> bool:
+        """Whether it is time to call `save_position`."""
         return False
 
-    def load_position(self, job: Job) -> Position | None:
+    def load_position(self, job: Job) -> JobProgress | None:
+        """How far an earlier run got with the job, or None if the job must start afresh."""
         return None
 
-    def save_position(self, job: Job, position: Position) -> None:
-        pass
+    def save_position(self, job: Job, progress: JobProgress) -> None:
+        """Keep the progress of an unfinished job."""
 
     def save_chunk(self, jobs: Sequence[Job], chunk: Chunk) -> None:
-        pass
+        """Keep finished cells, in place of the progress of the jobs that played them."""
 
 
 class TimedCheckpoints(Checkpoints):
-    """Each thread has its own clock, so that one host's saves do not put off another's."""
+    """Checkpoints that are due every few seconds, and less often if saving is slow.
+
+    Each thread has its own clock, so that the saves made for one host do not put off another's.
+    """
 
     def __init__(self) -> None:
-        self._first_due, self._clock = time.monotonic() + _SHORTEST_INTERVAL, threading.local()
+        self._first_due = time.monotonic() + _SHORTEST_INTERVAL
+        self._clock = threading.local()
 
     def is_due(self) -> bool:
+        """Whether enough time has passed since this thread's last save."""
         return time.monotonic() >= getattr(self._clock, "due", self._first_due)
 
     @contextlib.contextmanager
     def _saving(self) -> Iterator[None]:
+        """Time a save, and set from that when the next is due."""
         started = time.monotonic()
         yield
         now = time.monotonic()
@@ -74,59 +88,70 @@ class TimedCheckpoints(Checkpoints):
 
 
 class SavedCheckpoints(TimedCheckpoints):
-    """One zip of arrays per job. Zip's checksums show damage."""
+    """Checkpoints in a folder, as one zip of arrays for each job. Zip's checksums show damage."""
 
     def __init__(self, folder: Path, warn: Callable[[str], None]):
         super().__init__()
-        self._folder, self._warn, self._writing = folder, warn, threading.Lock()
+        self._folder, self._warn = folder, warn
+        self._writing = threading.Lock()
 
-    def keys(self) -> set[str]:
-        """The cells that have some work saved."""
-        saved = (self._read(path, only="keys") for path in self._paths("done", "progress"))
-        return {key for arrays in saved if arrays for key in arrays["keys"].tolist()}
+    def load_position(self, job: Job) -> JobProgress | None:
+        """Read the job's progress, unless its file is missing or damaged."""
+        path = self._progress_path(job)
+        arrays = self._read(path) if path.exists() else None
+        return JobProgress.from_arrays(arrays) if arrays else None
+
+    def save_position(self, job: Job, progress: JobProgress) -> None:
+        """Write the progress of an unfinished job."""
+        arrays = {"keys": np.array(list(job.cells)), **progress.to_arrays()}
+        self._write(self._progress_path(job), arrays)
+
+    def save_chunk(self, jobs: Sequence[Job], chunk: Chunk) -> None:
+        """Write finished cells, and remove the progress of the jobs that played them."""
+        labels = {"keys": np.array(chunk.keys), "contents": np.array(chunk.contents.to_text())}
+        self._write(self._folder / f"done-{jobs[0].name}.npz", labels | chunk.variables)
+        for job in jobs:
+            remove(self._progress_path(job))
 
     def chunks(self) -> Iterator[Chunk]:
+        """Read the finished cells, one file at a time."""
         for path in self._paths("done"):
             if arrays := self._read(path):
                 text = str(arrays.pop("contents", ""))
                 contents = Contents.from_text(text, has_trials="final_leader_regret" in arrays)
                 yield Chunk(arrays.pop("keys").tolist(), arrays, contents)
 
-    def save_chunk(self, jobs: Sequence[Job], chunk: Chunk) -> None:
-        labels = {"keys": np.array(chunk.keys), "contents": np.array(chunk.contents.to_text())}
-        self._write(f"done-{jobs[0].name}.npz", labels | chunk.variables)
-        for job in jobs:
-            remove(self._folder / f"progress-{job.name}.npz")
+    def keys(self) -> set[str]:
+        """The keys of the cells that have any work saved, finished or not."""
+        return {key for path in self._paths("done", "progress") for key in self._keys_in(path)}
 
-    def load_position(self, job: Job) -> Position | None:
-        path = self._folder / f"progress-{job.name}.npz"
-        arrays = self._read(path) if path.exists() else None
-        return Position.from_arrays(arrays) if arrays else None
-
-    def save_position(self, job: Job, position: Position) -> None:
-        arrays = {"keys": np.array(list(job.cells)), **position.to_arrays()}
-        self._write(f"progress-{job.name}.npz", arrays)
-
-    def discard(self, unfinished: set[str], finished: set[str]) -> None:
-        """Remove the positions and the finished jobs that hold any of these cells."""
-        for kind, keys in (("progress", unfinished), ("done", finished)):
-            for path in self._paths(kind) if keys else ():
-                if keys.intersection(self._read(path, only="keys").get("keys", ())):
-                    remove(path)
+    def discard(self, kind: str, keys: set[str]) -> None:
+        """Remove the files of one kind, `done` or `progress`, that hold any of these cells."""
+        for path in self._paths(kind):
+            if keys and keys.intersection(self._keys_in(path)):
+                remove(path)
 
     def clear(self) -> None:
-        for path in self._paths("done", "progress", "position"):  # The last is release 0.1.0's.
+        """Remove every checkpoint, including the `position` files of release 0.1.0."""
+        for path in self._paths("done", "progress", "position"):
             remove(path)
+
+    def _progress_path(self, job: Job) -> Path:
+        return self._folder / f"progress-{job.name}.npz"
 
     def _paths(self, *kinds: str) -> list[Path]:
         return sorted(path for kind in kinds for path in self._folder.glob(f"{kind}-*.npz"))
 
-    def _write(self, name: str, arrays: dict[str, np.ndarray]) -> None:
-        scratch = self._folder / "scratch"
-        with self._saving(), self._writing, replacing(self._folder / name, scratch) as file:
+    def _keys_in(self, path: Path) -> list[str]:
+        arrays = self._read(path, only="keys")
+        return arrays["keys"].tolist() if arrays else []
+
+    def _write(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
+        with self._saving(), self._writing, replacing(path, self._folder / "scratch") as file:
             np.savez(file, allow_pickle=False, names=np.array(list(arrays)), **arrays)
 
     def _read(self, path: Path, only: str | None = None) -> dict[str, np.ndarray]:
+        """A file's arrays, or `only` one of them. A damaged file is removed, and gives none."""
         try:
             with path.open("rb") as file, np.load(file) as saved:
                 if not only and saved.zip.testzip():

@@ -1,11 +1,21 @@
-"""Sharing a study among hosts. Each takes the next job when it is free, and sends back its tally.
+"""Sharing a study's jobs among several hosts, over plain sockets.
 
-No record of a trial leaves its host, and only the first host reads or writes the folder.
+Process 0, the *coordinator*, plays jobs too, and is the only one that reads or writes the output
+folder. Each other host takes the next job when it is free, and sends back only statistics and
+checkpoints. After a fixed greeting, the messages on a link are these, in order:
 
-Connections between the first host and each of the others.
+| Sent by | Kind | Content |
+|---|---|---|
+| The other host | `greeting` | Its process id, the number of processes, and digests of its study |
+| The coordinator | `plan` | The missing cells and the hardware, from which both derive the jobs |
+| The coordinator | `job` | A job's name, and its checkpoint if it has one |
+| The other host | `progress` | The number of trial-rounds that it has played of the job |
+| The other host | `position` | A checkpoint to save |
+| The other host | `tally` | The job's statistics. Then comes another `job`, or `end`. |
+| Either | `refusal` | The text of an `InputError`, at any time |
 
-They carry only jobs' names, tallies and checkpoints, as JSON and arrays. Nothing waits against a
-clock once they are made, so a host may lag for as long as it likes.
+Messages hold only JSON and arrays, never code. Once a link is made nothing waits against a clock,
+so a host may lag for as long as it likes.
 """
 
 import contextlib
@@ -26,12 +36,12 @@ from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
-from npg_jax.run.checkpoints import Position, TimedCheckpoints
+from npg_jax.run.checkpoints import JobProgress, TimedCheckpoints
 from npg_jax.run.jobs import Capacity, Job, jobs
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.run.worker import JobQueue, Worker
 
-STOPPED = "another process has stopped. Run the same commands to resume."
+_STOPPED = "another process has stopped. Run the same commands to resume."
 _GREETING = b"npg-jax link 1\n"
 _GREETING_SECONDS = 10
 _LENGTH = struct.Struct("!Q")
@@ -40,54 +50,70 @@ _KEEP_ALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 12}
 
 
 class Cluster(NamedTuple):
+    """The processes of one sweep, whose coordinator is reached at `host` and `port`."""
+
     host: str
     port: int
     size: int
+    """The number of processes."""
     process_id: int
     bind_address: str | None
-    patience: float
-    """Seconds to wait for the others to join."""
+    """The address that the coordinator listens on, if that is not `host`."""
+    join_timeout: float
+    """The seconds to wait for the other processes to join."""
 
 
 class Message(NamedTuple):
+    """One message between two hosts. The module's docstring lists the kinds."""
+
     kind: str
     value: Any
+    """Parsed JSON, whose form depends on the kind."""
     arrays: dict[str, np.ndarray]
 
 
 class Link:
+    """The connection between the coordinator and one other host, as either of them sees it."""
+
     def __init__(self, connection: socket.socket):
         connection.settimeout(None)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name in filter(lambda name: hasattr(socket, name), _KEEP_ALIVE):
-            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE[name])
+        for name, value in _KEEP_ALIVE.items():
+            if hasattr(socket, name):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         self._connection = connection
 
-    def send(self, kind: str, value: Any = None, arrays: Mapping[str, np.ndarray] = {}) -> None:
+    def send(self, kind: str, value: object = None, arrays: Mapping[str, np.ndarray] = {}) -> None:
+        """Send a message as its length and a zip of arrays, the first of which is the JSON."""
         content = io.BytesIO()
         np.savez(content, np.array(json.dumps([kind, value])), allow_pickle=False, **arrays)
         try:
             self._connection.sendall(_LENGTH.pack(content.tell()))
             self._connection.sendall(content.getbuffer())
         except OSError:
-            raise RunError(STOPPED) from None
+            raise RunError(_STOPPED) from None
 
     def receive(self) -> Message:
-        """An error that the other side reports is raised here."""
+        """Wait for the next message.
+
+        Raises:
+            InputError: If the other side has sent a refusal.
+            RunError: If the other side has stopped.
+        """
         try:
-            (length,) = _LENGTH.unpack(_read(self._connection, _LENGTH.size))
-            with np.load(io.BytesIO(_read(self._connection, length))) as content:
+            (length,) = _LENGTH.unpack(_read_exactly(self._connection, _LENGTH.size))
+            with np.load(io.BytesIO(_read_exactly(self._connection, length))) as content:
                 arrays = dict(content)
         except OSError:
-            raise RunError(STOPPED) from None
+            raise RunError(_STOPPED) from None
         kind, value = json.loads(str(arrays.pop("arr_0")))
         if kind == "refusal":
             raise InputError(value)
         return Message(kind, value, arrays)
 
     def close(self, error: BaseException | None = None) -> None:
-        """The other side is told of bad input. Any other cause it takes for a stop."""
+        """Close the link, and first send `error` as a refusal if it is an `InputError`."""
         with contextlib.suppress(OSError, RunError):
             if isinstance(error, InputError):
                 self.send("refusal", str(error))
@@ -95,7 +121,7 @@ class Link:
         self._connection.close()
 
 
-def _read(connection: socket.socket, length: int) -> bytearray:
+def _read_exactly(connection: socket.socket, length: int) -> bytearray:
     content = bytearray(length)
     rest = memoryview(content)
     while rest:
@@ -105,8 +131,11 @@ def _read(connection: socket.socket, length: int) -> bytearray:
     return content
 
 
+# Joining.
+
+
 def listen(cluster: Cluster) -> socket.socket:
-    """On the coordinator's own address, and on no other unless the user names one."""
+    """Open the coordinator's socket, only on its own address unless the user names another."""
     host = cluster.bind_address or cluster.host
     try:
         family, *_, address = socket.getaddrinfo(host, cluster.port, type=socket.SOCK_STREAM)[0]
@@ -118,17 +147,17 @@ def listen(cluster: Cluster) -> socket.socket:
         ) from None
 
 
-def is_hidden(cluster: Cluster, server: socket.socket) -> bool:
-    """Whether the coordinator's name has led to an address that no other host can reach."""
+def is_unreachable(cluster: Cluster, server: socket.socket) -> bool:
+    """Whether the coordinator's name has turned out to mean a loopback address, by accident."""
     address = server.getsockname()[0]
     is_meant = cluster.bind_address or cluster.host in ("localhost", address)
     return ipaddress.ip_address(address).is_loopback and not is_meant
 
 
 def accept(cluster: Cluster, server: socket.socket) -> list[Link]:
-    """Wait for all the other hosts. A caller that does not greet as they do is dropped."""
+    """As the coordinator, wait for the other hosts. A caller without the greeting is dropped."""
     links: list[Link] = []
-    deadline = time.monotonic() + cluster.patience
+    deadline = time.monotonic() + cluster.join_timeout
     while len(links) < cluster.size - 1:
         server.settimeout(max(deadline - time.monotonic(), 1e-3))
         try:
@@ -138,12 +167,12 @@ def accept(cluster: Cluster, server: socket.socket) -> list[Link]:
                 link.close()
             raise RunError(
                 f"only {len(links) + 1} of {cluster.size} processes joined at "
-                f"{server.getsockname()[0]}:{cluster.port} in {cluster.patience:g} s. Start them "
-                "all, and check that they can reach that address. See --bind-address."
+                f"{server.getsockname()[0]}:{cluster.port} in {cluster.join_timeout:g} s. Start "
+                "them all, and check that they can reach that address. See --bind-address."
             ) from None
         connection.settimeout(_GREETING_SECONDS)
         with contextlib.suppress(OSError):
-            if _read(connection, len(_GREETING)) == _GREETING:
+            if _read_exactly(connection, len(_GREETING)) == _GREETING:
                 links.append(Link(connection))
                 continue
         connection.close()
@@ -151,8 +180,8 @@ def accept(cluster: Cluster, server: socket.socket) -> list[Link]:
 
 
 def connect(cluster: Cluster) -> Link:
-    """Try until the first host listens."""
-    deadline = time.monotonic() + cluster.patience
+    """Connect to the coordinator, and keep trying until it listens or the time is up."""
+    deadline = time.monotonic() + cluster.join_timeout
     while True:
         try:
             connection = socket.create_connection((cluster.host, cluster.port), _GREETING_SECONDS)
@@ -161,14 +190,18 @@ def connect(cluster: Cluster) -> Link:
         except OSError as error:
             if time.monotonic() > deadline:
                 raise RunError(
-                    f"cannot join at {cluster.host}:{cluster.port} in {cluster.patience:g} s: "
+                    f"cannot join at {cluster.host}:{cluster.port} in {cluster.join_timeout:g} s: "
                     f"{error.strerror or error}. Start process 0, and check that it listens on "
                     "an address that this host can reach. See --bind-address."
                 ) from None
             time.sleep(0.2)
 
 
-def _identity(study: Study, devices: Devices) -> dict[str, str]:
+# Sharing the jobs.
+
+
+def _study_digests(study: Study, devices: Devices) -> dict[str, str]:
+    """What every host must agree on, under the names that a refusal uses."""
     contents = replace(study.contents, traces={}).to_text()
     return {
         "version of npg-jax": package_digest(),
@@ -177,27 +210,37 @@ def _identity(study: Study, devices: Devices) -> dict[str, str]:
     }
 
 
-def greet(links: Sequence[Link], study: Study, devices: Devices) -> None:
-    """As the first host, refuse the others unless they would play as it does."""
-    seen, own = {0}, _identity(study, devices)
+def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> None:
+    """As the coordinator, raise an `InputError` unless every host would play the same study."""
+    seen = {0}
+    own = _study_digests(study, devices)
     for link in links:
-        process_id, size, identity = link.receive().value
+        process_id, size, digests = link.receive().value
         if process_id in seen or size != len(links) + 1:
             raise InputError("Give each process its own --process-id, and one --num-processes.")
         seen.add(process_id)
         for what in own:
-            if identity[what] != own[what]:
+            if digests[what] != own[what]:
                 raise InputError(
                     f"Process {process_id} has another {what} than process 0. Give all the same."
                 )
 
 
-def lead(
-    links: Sequence[Link], ledger: JobQueue, worker: Worker, missing: list[str], capacity: Capacity
+def coordinate(
+    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], capacity: Capacity
 ) -> None:
-    """Play here, while a thread serves each of the other hosts."""
+    """Play the queue's jobs here, while one thread for each link passes jobs to another host.
+
+    Args:
+        links: The links to the other hosts. A sweep on one host has none.
+        queue: The jobs to play.
+        worker: This host's worker, which also saves and reports the other hosts' progress.
+        missing: The keys of the cells that the jobs were made from.
+        capacity: The hardware that the jobs were made for.
+    """
     failures: list[Exception] = []
-    reporting, ended = threading.Lock(), threading.Semaphore(0)
+    reporting = threading.Lock()
+    ended = threading.Semaphore(0)
 
     def report(job: Job, done: int) -> None:
         if failures:
@@ -208,55 +251,59 @@ def lead(
     def serve(link: Link) -> None:
         try:
             link.send("plan", [missing, capacity])
-            while job := ledger.take():
-                _supervise(link, job, ledger, shared)
+            while job := queue.take():
+                _delegate(link, job, queue, shared)
             link.send("end")
         except Exception as error:
             failures.append(error)
         ended.release()
 
-    shared, first = replace(worker, on_progress=report), ledger.take()
+    shared = replace(worker, on_progress=report)
+    first = queue.take()  # Taken before any other host can, so that this one has work.
     for link in links:
         threading.Thread(target=serve, args=(link,), daemon=True).start()
-    ledger.work_through(shared, first)
+    queue.play_remaining(shared, first)
     for _ in links:
         ended.acquire()
         if failures:
             raise failures[0]
 
 
-def _supervise(link: Link, job: Job, ledger: JobQueue, worker: Worker) -> None:
-    position = worker.checkpoints.load_position(job)
-    link.send("job", job.name, position.to_arrays() if position else {})
+def _delegate(link: Link, job: Job, queue: JobQueue, worker: Worker) -> None:
+    """Have another host play a job, and save its checkpoints until the statistics arrive."""
+    progress = worker.checkpoints.load_position(job)
+    link.send("job", job.name, progress.to_arrays() if progress else {})
     while (message := link.receive()).kind != "tally":
         if message.kind == "position":
-            worker.checkpoints.save_position(job, Position.from_arrays(message.arrays))
+            worker.checkpoints.save_position(job, JobProgress.from_arrays(message.arrays))
         else:
             worker.on_progress(job, message.value)
-    ledger.hand_in(job, RunningStatistics(**message.arrays))
+    queue.finish(job, RunningStatistics.from_arrays(message.arrays))
 
 
 class _SentCheckpoints(TimedCheckpoints):
+    """The checkpoints of a host without the folder, which go to and from the coordinator."""
+
     def __init__(self, link: Link):
         super().__init__()
         self._link = link
-        self.received: Position | None = None
+        self.received: JobProgress | None = None
 
-    def load_position(self, job: Job) -> Position | None:
+    def load_position(self, job: Job) -> JobProgress | None:
         return self.received
 
-    def save_position(self, job: Job, position: Position) -> None:
+    def save_position(self, job: Job, progress: JobProgress) -> None:
         with self._saving():
-            self._link.send("position", None, position.to_arrays())
+            self._link.send("position", None, progress.to_arrays())
 
 
-def assist(link: Link, study: Study, devices: Devices, process_id: int, size: int) -> None:
-    """Play the jobs that the first host hands out."""
-    link.send("greeting", [process_id, size, _identity(study, devices)])
+def play_assigned_jobs(link: Link, study: Study, devices: Devices, cluster: Cluster) -> None:
+    """As a host other than the coordinator, play the jobs that it sends until it ends the sweep."""
+    link.send("greeting", [cluster.process_id, cluster.size, _study_digests(study, devices)])
     missing, capacity = link.receive().value
     checkpoints = _SentCheckpoints(link)
     worker = Worker(study, devices, checkpoints, lambda _, done: link.send("progress", done))
     by_name = {job.name: job for job in jobs(study, missing, Capacity(*capacity))}
     while (message := link.receive()).kind == "job":
-        checkpoints.received = Position.from_arrays(message.arrays) if message.arrays else None
-        link.send("tally", None, worker.play(by_name[message.value])._asdict())
+        checkpoints.received = JobProgress.from_arrays(message.arrays) if message.arrays else None
+        link.send("tally", None, worker.play(by_name[message.value]).to_arrays())

@@ -88,7 +88,8 @@ class Store:
             if cell.structure in changed
         }
         replayed = {key for key, now in self._checkpoint_keys.items() if now == OUTDATED}
-        self.checkpoints.discard(unfinished=keys | replayed, finished=replayed)
+        self.checkpoints.discard("progress", keys | replayed)
+        self.checkpoints.discard("done", replayed)
         for key in replayed:
             del self._checkpoint_keys[key]
 

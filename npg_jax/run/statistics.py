@@ -1,60 +1,111 @@
-"""Statistics over trials, gathered batch by batch in float64."""
+"""Statistics over a job's trials, gathered on the host batch by batch, in float64.
 
-from collections.abc import Sequence
+The worker adds each segment's records here. The finished statistics become the variables of the
+results, so no trial's history is ever kept.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from npg_jax.config.schema import Config
+from npg_jax.run.jobs import Job, recorded_rounds
 from npg_jax.store.names import REGRETS
-from npg_jax.store.results import group_sizes
+from npg_jax.store.results import GROUPS, group_sizes
+
+_LONGEST_FAILURE = 500  # Characters.
+_SAVED_AS = {"early_regret": "marks"}  # Fields with another name in checkpoints and messages.
 
 
 def regrets_among(metrics: Sequence[str]) -> list[str]:
+    """The names in `metrics` that are cumulative regrets, in their usual order."""
     return [name for name in REGRETS if name in metrics]
 
 
 class RunningStatistics(NamedTuple):
-    """Running statistics of a few cells. The first three have the axes (metric, round, cell)."""
+    """The statistics of a job's cells over the trials played so far. The arrays change in place."""
 
     mean: np.ndarray
+    """The mean over trials, with the axes (metric, recorded round, cell)."""
     squares: np.ndarray
+    """The sum of squared deviations from the mean, with the same axes as the mean."""
     quartiles: np.ndarray
-    """With the quartiles as a first axis, which is empty unless they are wanted."""
+    """Axes (quartile, metric, recorded round, cell). The first is empty if none are wanted."""
     group_sums: np.ndarray
-    """(regret, cell, group)."""
+    """The final regrets summed over each group of trials, with the axes (regret, cell, group)."""
     finals: np.ndarray
-    """(regret, cell, trial). It has no trials unless they are saved."""
+    """The final regrets, with the axes (regret, cell, trial). Empty without `save_trials`."""
     equilibrium_profit: np.ndarray
-    marks: np.ndarray
-    """(cell, trial): the leader's regret before the last tenth of the rounds, in this batch."""
+    """The leader's profit a round in each cell's equilibrium, G*."""
+    early_regret: np.ndarray
+    """The leader's regret before the last tenth of the rounds, by (cell, trial of this batch)."""
     lost: np.ndarray
-    """The number of trials, by cell."""
+    """Each cell's number of lost trials, whose last tenth cost the leader over G*/4 a round."""
     above_choke: np.ndarray
-    """The sum over trials of their share of such rounds, by cell."""
+    """For each cell, the sum over trials of the share of rounds priced above the choke price."""
     failures: np.ndarray
-    """By cell: why it has no numbers, or nothing."""
+    """For each cell, the reason why it has no numbers, or an empty string."""
+
+    @classmethod
+    def empty(cls, config: Config, job: Job, equilibrium_profit: np.ndarray) -> "RunningStatistics":
+        """The statistics of a job before any of its trials is played."""
+        metrics, cells = job.first.structure.metric_names, len(job.cells)
+        shape = (len(metrics), len(recorded_rounds(config.horizon)), cells)
+        regrets = len(regrets_among(metrics))
+        saved_trials = len(job.trials) if config.save_trials else 0
+        return cls(
+            mean=np.zeros(shape),
+            squares=np.zeros(shape),
+            quartiles=np.zeros((3 if config.ranked_trials else 0, *shape), config.precision),
+            group_sums=np.zeros((regrets, cells, min(config.trials, GROUPS))),
+            finals=np.zeros((regrets, cells, saved_trials), config.precision),
+            equilibrium_profit=equilibrium_profit,
+            early_regret=np.zeros((cells, job.layout.batch_trials), config.precision),
+            lost=np.zeros(cells),
+            above_choke=np.zeros(cells),
+            failures=np.full(cells, "", f"U{_LONGEST_FAILURE}"),
+        )
+
+    @property
+    def has_failed(self) -> np.ndarray:
+        """Whether each cell has met a NaN or an infinity."""
+        return self.failures != ""
 
     def add_moments(self, at: slice, before: int, counts: np.ndarray, parts: np.ndarray) -> None:
-        """Merge parts into the first `before` trials, after Chan, Golub and LeVeque.
+        """Merge more trials into the mean and squares, by the rule of Chan, Golub and LeVeque.
 
-        `parts` holds each one's mean and squares, with the axes (metric, round, cell, part).
+        Args:
+            at: The recorded rounds to update.
+            before: The number of trials that those rounds already include.
+            counts: The number of trials in each new part.
+            parts: The parts' moments, with the axes (mean or squares, metric, round, cell, part).
         """
-        added, (means, squares) = int(counts.sum()), parts
-        # About the first part, so that equal trials give exactly their value and no spread.
+        means, squares = parts
+        added = int(counts.sum())
+        # Summed about the first part, so that equal trials give exactly their value and no spread.
         mean = means[..., 0] + ((means - means[..., :1]) * counts).sum(-1) / added
         within = (squares + counts * (means - mean[..., None]) ** 2).sum(-1)
-        shift, share = mean - self.mean[:, at], added / (before + added)
+        shift = mean - self.mean[:, at]
+        share = added / (before + added)
         self.mean[:, at] += shift * share
         self.squares[:, at] += within + shift**2 * (before * share)
 
     def add_quartiles(self, at: slice, ranked: int, neighbours: np.ndarray) -> None:
-        """`neighbours` are the values below and above the quartiles of `ranked` trials."""
+        """Interpolate the quartiles of `ranked` trials between the values below and above them."""
         for quarter, (below, above) in enumerate(zip(*neighbours, strict=True)):
             share = (ranked - 1) * (quarter + 1) % 4 / 4
             self.quartiles[quarter, :, at] = below + (above - below) * share
 
     def add_finals(self, regret: int, first_trial: int, before: int, values: np.ndarray) -> None:
-        """`values` has the axes (cell, trial), and follows `before` trials of this tally."""
+        """Add a batch's final regrets to their groups' sums, and keep them if trials are saved.
+
+        Args:
+            regret: Which of the recorded regrets this is.
+            first_trial: The index of the batch's first trial within a cell.
+            before: The number of trials in the job's earlier batches.
+            values: The regrets, with the axes (cell, trial).
+        """
         added, groups = values.shape[-1], self.group_sums.shape[-1]
         group = np.arange(first_trial, first_trial + added) % groups
         for sums, row in zip(self.group_sums[regret], values, strict=True):
@@ -64,38 +115,49 @@ class RunningStatistics(NamedTuple):
 
     @classmethod
     def joined(
-        cls, tallies: Sequence["RunningStatistics"], counts: Sequence[int]
+        cls, parts: Sequence["RunningStatistics"], counts: Sequence[int]
     ) -> "RunningStatistics":
-        """Of consecutive ranges of trials of the same cells. The first has the quartiles."""
-        first, *others = tallies
-        if others:
-            parts = np.stack([(other.mean, other.squares) for other in others], axis=-1)
-            first.add_moments(slice(None), counts[0], np.array(counts[1:]), parts)
-        failures = np.array([tally.failures for tally in tallies])
+        """Combine jobs that played consecutive ranges of the same cells, with `counts` trials each.
+
+        The first part has the quartiles, and its mean and squares are updated in place.
+        """
+        first, *others = parts
+        if not others:
+            return first
+        moments = np.stack([(other.mean, other.squares) for other in others], axis=-1)
+        first.add_moments(slice(None), counts[0], np.array(counts[1:]), moments)
+        failures = np.array([part.failures for part in parts])
         return first._replace(
-            lost=np.sum([tally.lost for tally in tallies], axis=0),
-            above_choke=np.sum([tally.above_choke for tally in tallies], axis=0),
+            lost=np.sum([part.lost for part in parts], axis=0),
+            above_choke=np.sum([part.above_choke for part in parts], axis=0),
             failures=failures[(failures != "").argmax(axis=0), np.arange(failures.shape[1])],
-            group_sums=np.sum([tally.group_sums for tally in tallies], axis=0),
-            finals=np.concatenate([t.finals for t in tallies], axis=-1) if others else first.finals,
+            group_sums=np.sum([part.group_sums for part in parts], axis=0),
+            finals=np.concatenate([part.finals for part in parts], axis=-1),
         )
 
     def variables(self, metrics: Sequence[str], trials: int) -> dict[str, np.ndarray]:
-        """The finished statistics as variables of a result, each with cells as its first axis."""
+        """The finished statistics as variables of the results, each with the cell as first axis."""
         stderr = np.sqrt(self.squares / (trials * max(trials - 1, 1)))
         statistics = np.stack([self.mean, stderr, *self.quartiles], dtype=self.quartiles.dtype)
         variables = dict(zip(metrics, statistics.transpose(1, 3, 0, 2), strict=True))
-        sizes, regrets = group_sizes(trials), regrets_among(metrics)
+        regrets = regrets_among(metrics)
         for regret, sums, finals in zip(regrets, self.group_sums, self.finals, strict=True):
-            variables[f"grouped_{regret}"] = (sums / sizes).astype(finals.dtype)
+            variables[f"grouped_{regret}"] = (sums / group_sizes(trials)).astype(finals.dtype)
             if finals.size:
                 variables[f"final_{regret}"] = finals
-        for regret, name, count in (
-            ("leader_regret", "lost_share", self.lost),
-            ("follower_regret", "above_choke_share", self.above_choke),
-        ):
-            if regret in metrics:
-                variables[name] = count / trials
+        if "leader_regret" in metrics:
+            variables["lost_share"] = self.lost / trials
+        if "follower_regret" in metrics:
+            variables["above_choke_share"] = self.above_choke / trials
         for values in variables.values():
-            values[self.failures != ""] = np.nan
+            values[self.has_failed] = np.nan
         return variables | {"equilibrium_profit": self.equilibrium_profit, "failure": self.failures}
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The arrays by name, for a checkpoint or for another host."""
+        return {_SAVED_AS.get(name, name): array for name, array in self._asdict().items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "RunningStatistics":
+        """Read back what `to_arrays` gave, and ignore any other arrays."""
+        return cls(*(arrays[_SAVED_AS.get(name, name)] for name in cls._fields))

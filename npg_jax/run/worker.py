@@ -1,8 +1,8 @@
-"""Playing jobs on this host's devices.
+"""Playing jobs on this host: the loops that lead from cells to their statistics.
 
-Which jobs are still to be played, and what becomes of those that are done.
-
-Naming the cause of a NaN.
+A `JobQueue` hands out the jobs and collects their statistics. A `Worker` plays one job at a time,
+batch by batch and segment by segment, as `jobs` describes. A cell that meets a NaN or an infinity
+is marked as failed, with a likely cause, and the other cells go on.
 """
 
 import itertools
@@ -11,229 +11,225 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import Game, GameStructure, stack_games
+from npg_jax.engine.game import GameStructure, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
-from npg_jax.run.checkpoints import Checkpoints, Position
+from npg_jax.run.checkpoints import Checkpoints, JobProgress
 from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import PACES, Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
-from npg_jax.store.results import GROUPS, Chunk
+from npg_jax.store.results import Chunk
 
-OnProgress: TypeAlias = Callable[[Job, int], None]
-"""Told how many trial-rounds of the job are done, first of all when it starts or resumes."""
+_LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
 @dataclass(frozen=True)
 class Worker:
+    """Plays a study's jobs on this host's devices."""
+
     study: Study
     devices: Devices
     checkpoints: Checkpoints
-    on_progress: OnProgress
-
-    def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
-        """Compiling takes one core, so compile the next kernels at once by playing no rounds.
-
-        Returns the rules that are then ready.
-        """
-        every = {job.first.structure: job for job in jobs}
-        firsts = dict(itertools.islice(every.items(), MOST_KERNELS // 2))
-        if len(firsts) < 2:
-            return set(firsts)
-
-        def compile_kernel(job: Job) -> None:
-            with self._precision():  # Each thread has its own setting.
-                batch = Batch(self.devices, games[job.first.structure], job.layout, 0, trials=1)
-                batch.advance(
-                    Segment(0, 0, np.zeros(PACES[self.devices.kind].stops, np.int32), slice(0, 0))
-                )
-
-        with self._precision():
-            games = {r: stack_games(r, [job.first.values], 0) for r, job in firsts.items()}
-        in_parallel(compile_kernel, firsts.values())
-        return set(firsts)
-
-    def _precision(self) -> AbstractContextManager[None]:
-        return jax.enable_x64(self.study.config.precision == "float64")
+    on_progress: Callable[[Job, int], None]
+    """Called with a job and its finished trial-rounds, before each segment and at the end."""
 
     def play(self, job: Job) -> RunningStatistics:
+        """Play a job, from its checkpoint if it has one, and return its statistics."""
+        config = self.study.config
         with self._precision():
-            settings = [cell.values for cell in job.cells.values()]
-            games = stack_games(job.first.structure, settings, self.study.config.seed)
+            values = [cell.values for cell in job.cells.values()]
+            games = stack_games(job.first.structure, values, config.seed)
             start = self.checkpoints.load_position(job)
-            start = start or Position(job.batches.start, 0, self._empty_tally(job, games), [])
+            if start is None:
+                profit = np.asarray(games.truth.equilibrium_profit)
+                empty = RunningStatistics.empty(config, job, profit)
+                start = JobProgress(job.batches.start, played=0, statistics=empty, states=[])
             for index in range(start.batch, job.batches.stop):
-                if (start.tally.failures != "").all():
+                if start.statistics.has_failed.all():
                     break
-                batch = Batch(self.devices, games, job.layout, index, self.study.config.trials)
+                batch = Batch(self.devices, games, job.layout, index, config.trials)
                 if start.states:
                     batch.restore(start.states)
                     start.states.clear()
                 self._play_batch(job, batch, start._replace(batch=index))
                 start = start._replace(played=0)
-        self.on_progress(job, job.size * self.study.config.horizon)
-        return start.tally
+        self.on_progress(job, job.size * config.horizon)
+        return start.statistics
 
-    def _empty_tally(self, job: Job, games: Game) -> RunningStatistics:
-        config, names = self.study.config, job.first.structure.metric_names
-        shape = (len(names), len(recorded_rounds(config.horizon)), len(job.cells))
-        per_cell = (len(regrets_among(names)), len(job.cells))
-        return RunningStatistics(
-            mean=np.zeros(shape),
-            squares=np.zeros(shape),
-            quartiles=np.zeros((3 if config.ranked_trials else 0, *shape), config.precision),
-            group_sums=np.zeros((*per_cell, min(config.trials, GROUPS))),
-            finals=np.zeros((*per_cell, len(job.trials) * config.save_trials), config.precision),
-            equilibrium_profit=np.asarray(games.truth.equilibrium_profit),
-            marks=np.zeros(
-                (len(job.cells), job.layout.batch_rows * job.layout.width), config.precision
-            ),
-            lost=np.zeros(len(job.cells)),
-            above_choke=np.zeros(len(job.cells)),
-            failures=np.full(len(job.cells), "", f"U{LONGEST_CAUSE}"),
-        )
+    def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
+        """Compile the kernels of the next jobs on several threads, and return their structures.
 
-    def _play_batch(self, job: Job, batch: Batch, start: Position) -> None:
-        horizon, earlier = self.study.config.horizon, batch.first_trial - job.trials.start
+        Compiling a kernel takes only one core. Each is made to compile by playing no rounds.
+        """
+        by_structure = {job.first.structure: job for job in jobs}
+        chosen = dict(itertools.islice(by_structure.items(), MOST_KERNELS // 2))
+        no_stops = np.zeros(PACES[self.devices.kind].stops, np.int32)
+
+        def compile_kernel(job: Job) -> None:
+            with self._precision():  # JAX keeps the precision for each thread apart.
+                batch = Batch(self.devices, games[job.first.structure], job.layout, 0, trials=1)
+                batch.advance(Segment(played=0, end=0, stops=no_stops, records=slice(0, 0)))
+
+        if len(chosen) > 1:
+            with self._precision():
+                games = {s: stack_games(s, [job.first.values], 0) for s, job in chosen.items()}
+            in_parallel(compile_kernel, chosen.values())
+        return set(chosen)
+
+    def _precision(self) -> AbstractContextManager[None]:
+        return jax.enable_x64(self.study.config.precision == "float64")
+
+    def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> None:
+        horizon = self.study.config.horizon
+        earlier_trials = batch.first_trial - job.trials.start
         for segment in segments(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
-            self.on_progress(
-                job, len(job.cells) * (earlier * horizon + batch.size * segment.played)
-            )
-            if (start.tally.failures != "").all():
+            done_per_cell = earlier_trials * horizon + batch.size * segment.played
+            self.on_progress(job, len(job.cells) * done_per_cell)
+            if start.statistics.has_failed.all():
                 return
             if self.checkpoints.is_due():
-                position = start._replace(played=segment.played, states=batch.snapshot())
-                self.checkpoints.save_position(job, position)
+                progress = start._replace(played=segment.played, states=batch.snapshot())
+                self.checkpoints.save_position(job, progress)
             batch.advance(segment)
             if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                    self._record(job, batch, segment, start.tally)
+                    self._record(job, batch, segment, start.statistics)
 
-    def _record(self, job: Job, batch: Batch, segment: Segment, tally: RunningStatistics) -> None:
-        config, names = self.study.config, job.first.structure.metric_names
-        stops, earlier = (
-            segment.records.stop - segment.records.start,
-            batch.first_trial - job.trials.start,
-        )
-        ranked = 0 if batch.first_trial else config.ranked_trials
-        values = ranked * len(self.study.cells) * tally.mean[..., 0].size
-        summary = batch.summarise(stops, ranked, may_compile=values > WORTH_COMPILING)
-        self._note_failures(job, segment, summary.moments, tally)
-        tally.add_moments(segment.records, earlier, summary.counts, summary.moments)
-        if summary.neighbours is not None:
-            tally.add_quartiles(segment.records, ranked, summary.neighbours)
+    def _record(self, job: Job, batch: Batch, segment: Segment, totals: RunningStatistics) -> None:
+        """Add the records of the segment that the batch has just played to the job's totals."""
+        config, metrics = self.study.config, job.first.structure.metric_names
+        stops = segment.records.stop - segment.records.start
+        earlier_trials = batch.first_trial - job.trials.start
+        ranked = config.ranked_trials if batch.first_trial == 0 else 0
+        values_to_rank = ranked * len(self.study.cells) * totals.mean[..., 0].size
+        added = batch.summarise(stops, ranked, may_compile=values_to_rank > WORTH_COMPILING)
+        self._note_failures(job, segment, added.moments, totals)
+        totals.add_moments(segment.records, earlier_trials, added.counts, added.moments)
+        if added.neighbours is not None:
+            totals.add_quartiles(segment.records, ranked, added.neighbours)
         if segment.end >= config.horizon:
-            for index, name in enumerate(regrets_among(names)):
-                tally.add_finals(index, batch.first_trial, earlier, batch.values(name, stops - 1))
+            last = stops - 1
+            for index, name in enumerate(regrets_among(metrics)):
+                finals = batch.values(name, last)
+                totals.add_finals(index, batch.first_trial, earlier_trials, finals)
             if job.first.structure.counters:
-                tally.above_choke[:] += batch.values(ABOVE_CHOKE, stops - 1).sum(1) / config.horizon
-        if "leader_regret" in names:
-            self._count_lost(batch, segment, tally)
+                totals.above_choke[:] += batch.values(ABOVE_CHOKE, last).sum(1) / config.horizon
+        if "leader_regret" in metrics:
+            self._count_lost(batch, segment.records, totals)
 
     def _note_failures(
-        self, job: Job, segment: Segment, moments: np.ndarray, tally: RunningStatistics
+        self, job: Job, segment: Segment, moments: np.ndarray, totals: RunningStatistics
     ) -> None:
-        is_bad, cells = ~np.isfinite(moments).all(axis=-1), list(job.cells.values())
-        for index in np.flatnonzero(is_bad.any(axis=(0, 1, 2)) & (tally.failures == "")):
+        """Give a cause of failure to each cell whose moments have just stopped being finite."""
+        cells = list(job.cells.values())
+        is_bad = ~np.isfinite(moments).all(axis=-1)  # Axes (mean or squares, metric, stop, cell).
+        for index in np.flatnonzero(is_bad.any(axis=(0, 1, 2)) & ~totals.has_failed):
             stop = is_bad[..., index].any(axis=(0, 1)).argmax()
-            means, squares = is_bad[:, :, stop, index]
-            names = np.array(job.first.structure.metric_names)[means if means.any() else squares]
-            when, overflowed = f"by round {segment.stops[stop]}", not means.any()
-            tally.failures[index] = cause_of_failure(
-                self.study, cells[index], names.tolist(), when, overflowed
-            )
+            bad_means, bad_squares = is_bad[:, :, stop, index]
+            overflowed = not bad_means.any()
+            names = np.array(job.first.structure.metric_names)
+            bad_names = names[bad_squares if overflowed else bad_means].tolist()
+            when = f"by round {segment.stops[stop]}"
+            cause = cause_of_failure(self.study, cells[index], bad_names, when, overflowed)
+            totals.failures[index] = cause
 
-    def _count_lost(self, batch: Batch, segment: Segment, tally: RunningStatistics) -> None:
-        """A trial is lost if its last tenth costs the leader over a quarter of G* a round."""
+    def _count_lost(self, batch: Batch, records: slice, totals: RunningStatistics) -> None:
+        """Count the trials whose last tenth costs the leader over a quarter of G* a round."""
         rounds = recorded_rounds(self.study.config.horizon)
-        mark = np.searchsorted(rounds, 0.9 * rounds[-1], "right") - 1
-        marks = tally.marks[:, : batch.size]
-        if segment.records.start <= mark < segment.records.stop:
-            marks[:] = batch.values("leader_regret", int(mark - segment.records.start))
-        if segment.records.stop == len(rounds):
-            added = batch.values("leader_regret", len(rounds) - 1 - segment.records.start) - marks
-            late_rounds = rounds[-1] - (rounds[mark] if mark >= 0 else 0)
-            tally.lost[:] += (added > late_rounds * tally.equilibrium_profit[:, None] / 4).sum(
-                axis=1
-            )
+        early = int(np.searchsorted(rounds, 0.9 * rounds[-1], "right")) - 1  # -1 for one round.
+        early_regret = totals.early_regret[:, : batch.size]
+        if records.start <= early < records.stop:
+            early_regret[:] = batch.values("leader_regret", early - records.start)
+        if records.stop == len(rounds):
+            final_regret = batch.values("leader_regret", len(rounds) - 1 - records.start)
+            late_rounds = rounds[-1] - (rounds[early] if early >= 0 else 0)
+            limit = late_rounds * totals.equilibrium_profit[:, None] / 4
+            totals.lost[:] += (final_regret - early_regret > limit).sum(axis=1)
 
 
 class JobQueue:
-    """Any thread may take a job, and hand in its tally."""
+    """The jobs that are still to be played. Any thread may take one, and later finish it."""
 
     def __init__(
-        self, study: Study, jobs: Iterable[Job], assembly: DatasetBuilder, checkpoints: Checkpoints
+        self, study: Study, jobs: Iterable[Job], builder: DatasetBuilder, checkpoints: Checkpoints
     ):
-        self._study, self._assembly, self._checkpoints = study, assembly, checkpoints
-        self._waiting, self._lock = deque(jobs), threading.Lock()
+        self._study, self._builder, self._checkpoints = study, builder, checkpoints
+        self._waiting = deque(jobs)
+        self._lock = threading.Lock()
         self._parts: dict[tuple[str, ...], list[tuple[Job, RunningStatistics]]] = {}
 
     def take(self) -> Job | None:
+        """Remove the next job from the queue and return it, or return None if none is left."""
         with self._lock:
             return self._waiting.popleft() if self._waiting else None
 
-    def hand_in(self, job: Job, tally: RunningStatistics) -> None:
-        """Cells are finished once every range of their trials is in."""
+    def finish(self, job: Job, statistics: RunningStatistics) -> None:
+        """Save a job's statistics. Its cells join the results once all of their trials are in."""
+        keys, trials = tuple(job.cells), self._study.config.trials
         with self._lock:
-            keys, trials = tuple(job.cells), self._study.config.trials
-            self._parts.setdefault(keys, []).append((job, tally))
+            self._parts.setdefault(keys, []).append((job, statistics))
             if sum(len(part.trials) for part, _ in self._parts[keys]) < trials:
-                self._checkpoints.save_position(job, Position(job.batches.stop, 0, tally, []))
+                ended = JobProgress(job.batches.stop, played=0, statistics=statistics, states=[])
+                self._checkpoints.save_position(job, ended)
                 return
             in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
-            parts, tallies = zip(*in_order, strict=True)
+            jobs, parts = zip(*in_order, strict=True)
             with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                whole = RunningStatistics.joined(tallies, [len(part.trials) for part in parts])
+                whole = RunningStatistics.joined(parts, [len(part.trials) for part in jobs])
                 variables = whole.variables(job.first.structure.metric_names, trials)
             chunk = Chunk(list(keys), variables, self._study.contents)
-            self._checkpoints.save_chunk(parts, chunk)
-            self._assembly.add(chunk)
+            self._checkpoints.save_chunk(jobs, chunk)
+            self._builder.add(chunk)
 
-    def work_through(self, worker: Worker, first: Job | None = None) -> None:
-        """Play jobs here until none is left to take."""
-        job, ready = first or self.take(), set[GameStructure]()
+    def play_remaining(self, worker: Worker, job: Job | None) -> None:
+        """Have the worker play a job that was taken already, and then more until none is left."""
+        compiled: set[GameStructure] = set()
         while job:
-            if job.first.structure not in ready:
-                ready = worker.compile_together([job, *self._waiting.copy()])
-            self.hand_in(job, worker.play(job))
+            if job.first.structure not in compiled:
+                compiled = worker.compile_together([job, *self._waiting.copy()])
+            self.finish(job, worker.play(job))
             job = self.take()
-
-
-LONGEST_CAUSE = 500
-_LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
 def cause_of_failure(
     study: Study, cell: Cell, metrics: Sequence[str], when: str, overflowed: bool
 ) -> str:
-    """`metrics` were the first not to be finite, or if they `overflowed`, their spread."""
+    """A message that says why a cell's numbers are not finite, and where to look.
+
+    Args:
+        study: The study that the cell belongs to.
+        cell: The cell that failed.
+        metrics: The names of the first metrics that were not finite.
+        when: A phrase such as "by round 30".
+        overflowed: Whether the metrics themselves were finite, and only their squares were not.
+    """
     policy, precision = cell.structure.policy, study.config.precision
-    own = [role for role in ROLES if getattr(policy, role).is_own]
-    is_metric, place = set(metrics) <= study.extra_metrics.keys(), f"{when} of {cell.scenario!r}"
-    culprit = f"Metric {metrics[0]!r}" if is_metric else f"Policy {cell.policy!r}"
+    own_roles = [role for role in ROLES if getattr(policy, role).is_own]
+    is_own_metric = set(metrics) <= study.extra_metrics.keys()
+    culprit = f"Metric {metrics[0]!r}" if is_own_metric else f"Policy {cell.policy!r}"
+    where = f"{when} of {cell.scenario!r}"
     if overflowed:
-        mend = "Use `precision: float64`, or units" if precision == "float32" else "Use units"
+        advice = "Use `precision: float64`, or units" if precision == "float32" else "Use units"
         return (
-            f"{culprit} made {metrics[0]} too large to square in {precision} {place}. "
-            f"{mend} that bring prices and demand nearer to 1."
+            f"{culprit} made {metrics[0]} too large to square in {precision} {where}. "
+            f"{advice} that bring prices and demand nearer to 1."
         )
-    if is_metric:
-        mend = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
-    elif own:
-        mend = f"Look in the step of its {' and '.join(own)} {_LOOK_FOR}"
+    if is_own_metric:
+        advice = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
+    elif own_roles:
+        advice = f"Look in the step of its {' and '.join(own_roles)} {_LOOK_FOR}"
     elif cell.demand_code:
-        mend = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
+        advice = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
     else:
-        mend = f"It began in {listing(metrics)}. `npg trace` shows a trial round by round."
-    return f"{culprit} gave NaN or infinity {place}. {mend}"
+        advice = f"It began in {listing(metrics)}. `npg trace` shows a trial round by round."
+    return f"{culprit} gave NaN or infinity {where}. {advice}"

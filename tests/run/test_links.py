@@ -15,7 +15,7 @@ from tests.helpers import write_small
 def cluster():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        return hosts.Cluster("127.0.0.1", probe.getsockname()[1], 2, 0, None, patience=5)
+        return hosts.Cluster("127.0.0.1", probe.getsockname()[1], 2, 0, None, join_timeout=5)
 
 
 def test_a_stranger_is_dropped_and_arrays_arrive_whole(cluster):

@@ -94,13 +94,13 @@ def test_paired_intervals_are_scipys():
 
 
 @given(st.integers(1, 2_000_000), st.sampled_from(list(PACES.values())))
-def test_legs_reach_every_recorded_round_once(horizon, pace):
+def test_segments_reach_every_recorded_round_once(horizon, limits):
     rounds = recorded_rounds(horizon)
     assert min(horizon, 100) <= len(rounds) <= 450
     assert (rounds[0], rounds[-1]) == (1, horizon)
     reached = []
-    for segment in segments(rounds, pace):
-        assert segment.end % pace.stride == 0 <= segment.end - segment.stops[-1] < pace.stride
+    for segment in segments(rounds, limits):
+        assert segment.end % limits.stride == 0 <= segment.end - segment.stops[-1] < limits.stride
         assert 0 < segment.end - segment.played <= LONGEST_SEGMENT
         reached += segment.stops[: segment.records.stop - segment.records.start].tolist()
     assert reached == rounds.tolist()

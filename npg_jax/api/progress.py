@@ -1,15 +1,16 @@
-"""How far a sweep has come, and how long it still has.
+"""Showing how far a sweep has come, and how long it still has to go.
 
-Places to show progress: a terminal, a notebook and a log.
+The workers call a `ProgressReporter` before each segment. It estimates the time left, and shows
+that on a `Display`: a bar in a terminal or a notebook, or lines in a log.
 """
 
 import html
 import statistics
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from datetime import timedelta
-from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -18,48 +19,52 @@ from npg_jax.engine.game import GameStructure
 from npg_jax.report.wording import short
 from npg_jax.run.jobs import Job
 
+_DECAY = 0.95  # The weight that earlier timings keep at each new one.
 
-class ProgressMeter:
-    """Time remaining is estimated per kernel, because policies differ severalfold in cost."""
+
+class ProgressReporter:
+    """Turns the workers' counts of trial-rounds into a share done and a time remaining.
+
+    Speed is measured for each kernel apart, because policies differ severalfold in cost.
+
+    Args:
+        jobs: All the jobs that are to be played.
+        horizon: The number of rounds in a trial.
+        hardware: What the jobs are played on, in words.
+        display: Where progress is shown.
+        note: Tells the user that a job has resumed from its checkpoint.
+    """
 
     def __init__(
         self,
         jobs: list[Job],
         horizon: int,
-        device: str,
-        is_shown: bool | None,
+        hardware: str,
+        display: "Display",
         note: Callable[[str], None],
     ):
-        self._device, self._horizon, self._note = device, horizon, note
-        self._running: dict[str, tuple[float, int]] = {}  # When last heard of, and how far on.
-        self._left = dict.fromkeys((job.first.structure for job in jobs), 0)
+        self._horizon, self._hardware = horizon, hardware
+        self._display, self._note = display, note
+        self._left = Counter[GameStructure]()  # The trial-rounds still to play.
         for job in jobs:
             self._left[job.first.structure] += job.size * horizon
-        self._total = sum(self._left.values())
-        self._timed: dict[
-            GameStructure, tuple[float, float]
-        ] = {}  # Recent seconds and trial-rounds.
-        self._display = choose(is_shown if jobs else False)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._display.close()
+        self._total = self._left.total()
+        # For each running job, the time of its last report and the trial-rounds done by then.
+        self._running: dict[str, tuple[float, int]] = {}
+        # For each kernel, its recent seconds and the trial-rounds that it played in them.
+        self._timings: dict[GameStructure, tuple[float, float]] = {}
 
     def __call__(self, job: Job, done: int) -> None:
-        now, structure, is_same_job = (
-            time.monotonic(),
-            job.first.structure,
-            job.name in self._running,
-        )
-        seen, before = self._running.pop(job.name, (now, 0))
-        added = done - before
-        if is_same_job and structure in self._timed:
-            seconds, work = self._timed[structure]
-            self._timed[structure] = (0.95 * seconds + now - seen, 0.95 * work + added)
-        elif is_same_job:
-            self._timed[structure] = (0.0, 0.0)  # That segment included the compilation.
+        """Take note that `done` trial-rounds of the job are finished, and update the display."""
+        now, structure = time.monotonic(), job.first.structure
+        was_running = job.name in self._running
+        then, done_then = self._running.pop(job.name, (now, 0))
+        added = done - done_then
+        if was_running and structure in self._timings:
+            seconds, work = self._timings[structure]
+            self._timings[structure] = (_DECAY * seconds + now - then, _DECAY * work + added)
+        elif was_running:
+            self._timings[structure] = (0.0, 0.0)  # The first segment included the compilation.
         elif done:
             self._note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
         self._left[structure] -= added
@@ -68,33 +73,32 @@ class ProgressMeter:
         self._show(job)
 
     def _show(self, job: Job) -> None:
-        rates = {
-            structure: seconds / work for structure, (seconds, work) in self._timed.items() if work
-        }
-        if not rates and any(self._left.values()):
+        costs = {key: seconds / work for key, (seconds, work) in self._timings.items() if work}
+        if not costs and self._left.total():
             return
-        usual = statistics.median(rates.values() or [0.0])
-        seconds = sum(left * rates.get(structure, usual) for structure, left in self._left.items())
-        seconds /= max(len(self._running), 1)
-        done = self._total - sum(self._left.values())
-        status = (
-            f"{done / self._total:4.0%}  {timedelta(seconds=round(seconds))} remaining on "
-            f"{self._device}  {short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
+        usual = statistics.median(costs.values() or [0.0])  # For kernels that have not run yet.
+        seconds = sum(left * costs.get(structure, usual) for structure, left in self._left.items())
+        remaining = timedelta(seconds=round(seconds / max(len(self._running), 1)))
+        share = (self._total - self._left.total()) / self._total
+        cell = f"{short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
+        self._display.show(
+            share, f"{share:4.0%}  {remaining} remaining on {self._hardware}  {cell}"
         )
-        self._display.show(done / self._total, status)
 
 
 class Display:
-    """Shows nothing."""
+    """A place to show progress. This base class shows nothing."""
 
     def show(self, share: float, status: str) -> None:
-        pass
+        """Show the share of the work that is done, from 0 to 1, with a line of text."""
 
     def close(self) -> None:
-        pass
+        """Tidy up after the sweep has ended."""
 
 
-class _Bar(Display):
+class _TerminalBar(Display):
+    """A bar that disappears when the sweep ends."""
+
     def __init__(self, terminal: Console):
         text = TextColumn("{task.description}", markup=False)
         self._bar = Progress(BarColumn(20), text, console=terminal, transient=True)
@@ -108,8 +112,8 @@ class _Bar(Display):
         self._bar.stop()
 
 
-class _Notebook(Display):
-    """HTML's own bar, which needs no widgets."""
+class _NotebookBar(Display):
+    """HTML's own progress bar, which needs no Jupyter widgets."""
 
     def __init__(self) -> None:
         from IPython.display import DisplayHandle
@@ -128,8 +132,8 @@ class _Notebook(Display):
             self._due = time.monotonic() + 0.2
 
 
-class _Log(Display):
-    """A line now and then, and ever more seldom."""
+class _LogLines(Display):
+    """A line on standard error every 2 seconds at first, and every minute in a long run."""
 
     def __init__(self) -> None:
         self._started = time.monotonic()
@@ -141,13 +145,13 @@ class _Log(Display):
             self._due = now + min(max((now - self._started) / 4, 2), 60)
 
 
-def choose(is_wanted: bool | None) -> Display:
-    """None asks for a bar only where one can be drawn."""
+def open_display(is_wanted: bool | None) -> Display:
+    """The display that suits this process. If `is_wanted` is None, a log gets no lines."""
     terminal = Console(stderr=True)
     if is_wanted is False:
         return Display()
     if terminal.is_jupyter:
-        return _Notebook()
+        return _NotebookBar()
     if terminal.is_terminal:
-        return _Bar(terminal)
-    return _Log() if is_wanted else Display()
+        return _TerminalBar(terminal)
+    return _LogLines() if is_wanted else Display()

@@ -1,21 +1,23 @@
-"""A sweep from its config to its results, with or without a folder."""
+"""Running a sweep: the whole flow from a config to its results, and on to a folder.
 
-import json
+`simulate` and `dry_run` are what Python users call. `Sweep` does the work, for them and for the
+command `npg sweep`.
+"""
+
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jax
 import xarray as xr
 
-from npg_jax.api.progress import ProgressMeter
+from npg_jax.api.progress import ProgressReporter, open_display
 from npg_jax.config.documents import Source
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
@@ -28,12 +30,11 @@ from npg_jax.report.wording import count
 from npg_jax.run import hosts
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.dataset import DatasetBuilder
-from npg_jax.run.hosts import Link
 from npg_jax.run.jobs import Capacity, jobs
-from npg_jax.run.output import open_store
+from npg_jax.run.output import Destination, open_output
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
 from npg_jax.run.worker import JobQueue, Worker
-from npg_jax.store.results import check_libraries, failed
+from npg_jax.store.results import check_libraries, failed, warnings_of
 
 
 def simulate(
@@ -44,142 +45,191 @@ def simulate(
     progress: bool | None = None,
     overwrite: bool = False,
     plots: bool = True,
-    **keys: Any,
+    **keys: object,
 ) -> xr.Dataset:
-    """Run a sweep and return its results.
+    """Play every scenario of a config with every policy, and return statistics over the trials.
 
     Args:
-        config: A path, a preset's name or a mapping.
-        device: `auto`, `cpu` or `gpu`.
-        out: A folder to store in and resume from, as `npg sweep --out` does. Without it no file
-            is written.
-        progress: Whether to show a bar. By default one shows in a terminal and in Jupyter.
-        overwrite: Whether stored results that this config changes may be replaced.
-        plots: Whether the folder gets the figures and the report.
-        **keys: Keys of the config. They can be all of it.
+        config: The path of a YAML file, the name of a preset such as `"paper"`, or a mapping.
+        device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
+        out: A folder to store the results in and to resume from, as `npg sweep --out` does.
+            Without it no file is written.
+        progress: Whether to show progress. By default it shows in a terminal and in Jupyter.
+        overwrite: Whether results in `out` that this config changes may be replaced.
+        plots: Whether `out` also gets the figures and the report.
+        **keys: Keys of the config, which replace those in `config`. They can be all of it.
+
+    Returns:
+        A dataset with one variable for each metric. Its dimensions are `scenario`, `policy`, one
+        for each key of the grid, `statistic` and `round`. A cell that failed holds NaN, and is
+        named in a warning.
+
+    Raises:
+        InputError: If the config is not valid, if `out` holds something that the sweep may not
+            replace, or if every cell fails.
+
+    Example:
+        >>> import npg_jax
+        >>> market = {"name": "calm", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
+        >>> results = npg_jax.simulate(scenarios=[market], policies=["lnpg"], trials=16, horizon=20)
+        >>> results["leader_regret"].dims
+        ('scenario', 'policy', 'statistic', 'round')
+        >>> regret = results["leader_regret"].sel(scenario="calm", policy="lnpg", statistic="mean")
+        >>> bool(regret.sel(round=20) > 0)
+        True
     """
-    loaded = load({} if config is None else config, keys=keys)
-    devices = Devices.find(device)  # Before a user's file can start JAX with one core.
-    with jax.default_device(devices.mesh.devices.flat[0]):
-        study = plan(loaded)
-        for warning in study.warnings:
-            warnings.warn(warning, stacklevel=2)
+    with planned_study(config, keys, device) as (study, devices):
         sweep = Sweep(study, devices, progress)
         if out is None:
             results = sweep.in_memory()
         else:
-            results, _ = sweep.stored(Target(Path(out), True, overwrite, plots), warnings.warn)
+            destination = Destination(Path(out), overwrite, with_figures=plots)
+            results, _ = sweep.stored(destination, warnings.warn)
     if failed(results).all():
         raise InputError(str(results["failure"].values.flat[0]))
-    for warning in sweep.findings(results):
+    for warning in sweep.new_warnings(results):
         warnings.warn(warning, stacklevel=2)
     return results
 
 
-def dry_run(config: Source | None = None, *, device: str = "auto", **keys: Any) -> Requirements:
-    """What `simulate` would need for these arguments, as `npg sweep --dry-run` prints it.
+def dry_run(config: Source | None = None, *, device: str = "auto", **keys: object) -> Requirements:
+    """Check a config and estimate what `simulate` would need for it, without playing a round.
 
-    Returns the fields `cells`, `kernels` and `trial_rounds`, and in bytes `memory`, `disk` at the
-    peak, and `stored` at the end.
+    These are the numbers that `npg sweep --dry-run` prints.
+
+    Args:
+        config: The path of a YAML file, the name of a preset such as `"paper"`, or a mapping.
+        device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
+        **keys: Keys of the config, which replace those in `config`. They can be all of it.
+
+    Returns:
+        A named tuple. `cells` counts the distinct cells, `kernels` the programs to compile, and
+        `trial_rounds` the rounds of all trials. `memory` and `disk` are the bytes needed at the
+        peak, and `stored` is the bytes of the finished results.
+
+    Raises:
+        InputError: If the config is not valid.
+
+    Example:
+        >>> import npg_jax
+        >>> needed = npg_jax.dry_run("paper", trials=100, horizon=50)
+        >>> needed.cells, needed.kernels, needed.trial_rounds
+        (8, 2, 40000)
     """
-    loaded, devices = load({} if config is None else config, keys=keys), Devices.find(device)
-    study = plan(loaded)
-    for warning in study.warnings:
-        warnings.warn(warning, stacklevel=2)
-    return requirements(study, Capacity(len(devices), devices.kind))
+    with planned_study(config, keys, device) as (study, devices):
+        return requirements(study, Capacity(len(devices), devices.kind))
 
 
-class Target(NamedTuple):
-    path: Path
-    is_explicit: bool
-    overwrite: bool
-    with_figures: bool
+@contextmanager
+def planned_study(
+    config: Source | None, keys: Mapping[str, object], device: str
+) -> Iterator[tuple[Study, Devices]]:
+    """Load a config, find the devices, plan the study, and give the user its warnings.
+
+    Within the context, JAX makes its arrays on the chosen kind of device.
+    """
+    loaded = load({} if config is None else config, keys=keys)
+    devices = Devices.find(device)  # Before planning, as a user's file may start JAX with one core.
+    with jax.default_device(devices.mesh.devices.flat[0]):
+        study = plan(loaded)
+        for warning in study.warnings:
+            warnings.warn(warning, stacklevel=4)  # Past `contextlib`, and the public function.
+        yield study, devices
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """A study with the hardware that will play it.
+
+    Making one checks that the other hosts have the same study, and that it fits in memory.
+    """
+
     study: Study
     devices: Devices
     shows_progress: bool | None = False
+    """None shows progress only in a terminal or a notebook."""
     note: Callable[[str], None] = lambda message: None
-    links: Sequence[Link] = ()
-    """To any other hosts."""
+    """Tells the user what is being reused and played."""
+    links: Sequence[hosts.Link] = ()
+    """The links to the other hosts, if there are any."""
 
     def __post_init__(self) -> None:
         hosts.check_other_hosts(self.links, self.study, self.devices)
         check_memory(self.study, self._capacity)
+
+    def in_memory(self) -> xr.Dataset:
+        """Play every cell and return the results. No file is read or written."""
+        builder = DatasetBuilder(self.study)
+        self._play(builder, Checkpoints())
+        return builder.dataset(device=self._hardware)
+
+    def stored(
+        self, destination: Destination, warn: Callable[[str], None], **provenance: str
+    ) -> tuple[xr.Dataset, Path]:
+        """Play the cells that the folder lacks, and write the results, tables and figures there.
+
+        Args:
+            destination: The folder that the user has asked for.
+            warn: Shows a warning to the user.
+            **provenance: Further attributes of the results, such as the command.
+
+        Returns:
+            The results, and the folder that they were written to.
+        """
+        study, with_figures = self.study, destination.with_figures
+        check_libraries()  # Before hours of play whose results could not be saved.
+        builder = DatasetBuilder(study)
+        files = filenames.files(study.resolved, with_figures)
+        publish = partial(published, with_figures=with_figures)
+        with (
+            open_output(study, self.devices, destination, files, publish, warn) as output,
+            figure_process.start()
+            if with_figures and self._draws_apart
+            else nullcontext() as process,
+        ):
+            results = output.finished()
+            output.reuse_cells(builder)
+            if reused := len(set(study.keys)) - len(builder.missing):
+                self.note(f"Reusing {count(reused, 'finished cell')} from {output.folder.path}.")
+            self._play(builder, output.checkpoints)
+            if results is None:
+                results = builder.dataset(device=self._hardware, **provenance)
+                output.save(results)
+            output.checkpoints.clear()
+            for name, content in publish(results, second_process=process).items():
+                output.folder.write(name, content)
+        return results, output.folder.path
+
+    def new_warnings(self, results: xr.Dataset) -> list[str]:
+        """The warnings in the results that planning could not give before the sweep was played."""
+        return [warning for warning in warnings_of(results) if warning not in self.study.warnings]
+
+    def _play(self, builder: DatasetBuilder, checkpoints: Checkpoints) -> None:
+        """Play the cells that the builder lacks, on every host, and add them to it."""
+        config, missing = self.study.config, builder.missing
+        started = time.monotonic()
+        if missing:
+            extent = f"{count(config.trials, 'trial')} and {count(config.horizon, 'round')}"
+            self.note(f"Playing {count(len(missing), 'cell')} of {extent} on {self._hardware}.")
+        waiting = list(jobs(self.study, missing, self._capacity))
+        queue = JobQueue(self.study, waiting, builder, checkpoints)
+        with closing(open_display(self.shows_progress if waiting else False)) as display:
+            report = ProgressReporter(waiting, config.horizon, self._hardware, display, self.note)
+            worker = Worker(self.study, self.devices, checkpoints, report)
+            hosts.coordinate(self.links, queue, worker, missing, self._capacity)
+        if missing:
+            self.note(f"Played in {time.monotonic() - started:.1f} s.")
+
+    @property
+    def _draws_apart(self) -> bool:
+        """Whether to draw in a second process. It saves no time once Matplotlib is loaded here."""
+        return "matplotlib" not in sys.modules and can_spare_a_process(self.study)
 
     @property
     def _capacity(self) -> Capacity:
         return Capacity(len(self.devices), self.devices.kind, hosts=len(self.links) + 1)
 
     @property
-    def _place(self) -> str:
+    def _hardware(self) -> str:
         others = f" and {count(len(self.links), 'more host')}" if self.links else ""
         return f"{self.devices}{others}"
-
-    def in_memory(self) -> xr.Dataset:
-        assembly = DatasetBuilder(self.study)
-        self._play(assembly, Checkpoints())
-        return assembly.dataset(device=self._place)
-
-    def stored(
-        self, target: Target, warn: Callable[[str], None], **provenance: str
-    ) -> tuple[xr.Dataset, Path]:
-        """The results, and the folder that they went to."""
-        study, publish = self.study, partial(published, with_figures=target.with_figures)
-        check_libraries()  # Before hours of play, whose results could not be saved.
-        assembly, files = (
-            DatasetBuilder(study),
-            filenames.files(study.resolved, target.with_figures),
-        )
-        with (
-            open_store(
-                study,
-                self.devices,
-                target.path,
-                files,
-                publish,
-                target.overwrite,
-                not target.is_explicit,
-                warn,
-            ) as store,
-            figure_process.start()
-            if self._wants_figure_process(target)
-            else nullcontext() as second_process,
-        ):
-            results = store.finished()
-            store.fill(assembly)
-            if known := len(set(study.keys)) - len(assembly.missing):
-                self.note(f"Reusing {count(known, 'finished cell')} from {store.folder.path}.")
-            self._play(assembly, store.checkpoints)
-            if results is None:
-                store.save(results := assembly.dataset(device=self._place, **provenance))
-            store.checkpoints.clear()
-            for name, content in publish(results, second_process=second_process).items():
-                store.folder.write(name, content)
-        return results, store.folder.path
-
-    def _wants_figure_process(self, target: Target) -> bool:
-        """Once Matplotlib is loaded here, a new process would cost more time than it saves."""
-        is_fresh = "matplotlib" not in sys.modules
-        return target.with_figures and is_fresh and can_spare_a_process(self.study)
-
-    def findings(self, results: xr.Dataset) -> list[str]:
-        """The warnings that could not be given beforehand."""
-        return [w for w in json.loads(results.attrs["warnings"]) if w not in self.study.warnings]
-
-    def _play(self, assembly: DatasetBuilder, checkpoints: Checkpoints) -> None:
-        study, missing, started = self.study, assembly.missing, time.monotonic()
-        config, waiting = study.config, list(jobs(study, missing, self._capacity))
-        if missing:
-            extent = f"{count(config.trials, 'trial')} and {count(config.horizon, 'round')}"
-            self.note(f"Playing {count(len(missing), 'cell')} of {extent} on {self._place}.")
-        ledger = JobQueue(study, waiting, assembly, checkpoints)
-        with ProgressMeter(
-            waiting, config.horizon, self._place, self.shows_progress, self.note
-        ) as meter:
-            worker = Worker(study, self.devices, checkpoints, meter)
-            hosts.coordinate(self.links, ledger, worker, missing, self._capacity)
-        if missing:
-            self.note(f"Played in {time.monotonic() - started:.1f} s.")

@@ -1,25 +1,22 @@
-"""Single trials, round by round."""
+"""Following one trial of a sweep round by round, and drawing the paper's figures from it."""
 
 import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from npg_jax.api.sweeps import planned_study
 from npg_jax.config.documents import Source
-from npg_jax.config.planning import plan
-from npg_jax.config.schema import load
 from npg_jax.config.study import Cell, Study
-from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
 from npg_jax.report import wording
 from npg_jax.report.publish import load_matplotlib
 from npg_jax.run import trace as traces
 from npg_jax.store.folder import write_files
 
-_LONGEST_DRAWN = 1_000_000
+_LONGEST_DRAWN = 1_000_000  # Rounds.
 
 
 def trace(
@@ -30,34 +27,50 @@ def trace(
     trial: int = 0,
     out: str | os.PathLike[str] | None = None,
     device: str = "auto",
-    **keys: Any,
+    **keys: object,
 ) -> pd.DataFrame:
-    """One trial of a sweep, round by round, with the columns of `npg trace`.
+    """Play one trial of a sweep, and return all that happened in each of its rounds.
+
+    The numbers are exactly those that the trial has in `simulate` with the same config.
 
     Args:
-        config: A path, a preset's name or a mapping.
-        scenario: Its name, if the config has several.
-        policy: Its label, if the config has several.
+        config: The path of a YAML file, the name of a preset such as `"paper"`, or a mapping.
+        scenario: The scenario's name. It is needed if the config has several.
+        policy: The policy's label. It is needed if the config has several.
         trial: The trial's index, from 0.
-        out: A folder for the paper's Fig. 2, 3, 4 and 7, drawn from this trial.
-        device: `auto`, `cpu` or `gpu`.
-        **keys: Keys of the config.
+        out: A folder in which to draw the paper's Fig. 2, 3, 4 and 7 from this trial.
+        device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
+        **keys: Keys of the config, which replace those in `config`. They can be all of it.
+
+    Returns:
+        A table with one row for each round, and the columns that `npg trace` prints: the round, the
+        prices, the order and the demand, the players' beliefs, and every metric.
+
+    Raises:
+        InputError: If the config is not valid, if the arguments do not pick out one cell and one of
+            its trials, or if the trial meets a NaN or an infinity.
+
+    Example:
+        >>> import npg_jax
+        >>> rounds = npg_jax.trace("paper", scenario="fig8a", policy="lnpg", trial=3, horizon=5)
+        >>> rounds["round"].tolist()
+        [1, 2, 3, 4, 5]
+        >>> rounds.columns[:5].tolist()
+        ['round', 'wholesale_price', 'retail_price', 'order', 'demand']
     """
-    loaded, devices = load({} if config is None else config, keys=keys), Devices.find(device)
-    study = plan(loaded)
-    for warning in study.warnings:
-        warnings.warn(warning, stacklevel=2)
-    cell = traces.find_cell(study, scenario, policy)
-    if out is not None:
-        check_drawable(study)
-    stretches = traces.trace(study, cell, trial, devices)
-    rounds = pd.concat(map(pd.DataFrame, stretches), ignore_index=True)
+    with planned_study(config, keys, device) as (study, devices):
+        cell = traces.find_cell(study, scenario, policy)
+        if out is not None:
+            check_drawable(study)
+        parts = traces.trace(study, cell, trial, devices)
+        rounds = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
     if out is not None:
         illustrate(rounds.set_index("round"), cell, trial, Path(out), warnings.warn)
     return rounds
 
 
 def check_drawable(study: Study) -> None:
+    """Raise an `InputError` if the study's trials are too long for `illustrate` to draw."""
     if study.config.horizon > _LONGEST_DRAWN:
         raise InputError(f"A trial is drawn up to {_LONGEST_DRAWN:,} rounds. Set horizon=1e6.")
 
@@ -65,6 +78,7 @@ def check_drawable(study: Study) -> None:
 def illustrate(
     rounds: pd.DataFrame, cell: Cell, trial: int, out: Path, warn: Callable[[str], None]
 ) -> None:
+    """Draw the paper's Fig. 2, 3, 4 and 7 into `out`, from a trace that is indexed by round."""
     load_matplotlib()
     from npg_jax.report import illustrations
 

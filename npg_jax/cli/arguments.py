@@ -1,4 +1,4 @@
-"""Arguments that several commands take."""
+"""The arguments that several commands take, and the step from those to a planned study."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,13 +34,16 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precisio
 def prepare(
     config: str, assignments: list[str] | None, device: str, no_cache: bool
 ) -> tuple["Study", "Devices"]:
-    """What the arguments describe. Most faults show before JAX is even imported."""
+    """Load the config, start JAX on the chosen devices, and plan the study.
+
+    Most faults of a config show in the first step, before NumPy or JAX is imported.
+    """
     from npg_jax.config.schema import load
 
     loaded = load(config, assignments or ())
 
-    from npg_jax.cli import runtime
+    from npg_jax.cli.runner import start_jax
     from npg_jax.config.planning import plan
 
-    devices = runtime.start(device, use_cache=not no_cache)
+    devices = start_jax(device, use_cache=not no_cache)
     return plan(loaded), devices

@@ -1,30 +1,100 @@
-"""What `npg sweep` prints.
+"""The steps of the commands that play: starting JAX, joining other hosts, and running a sweep.
 
-The flags for several hosts, and joining them.
+The commands import this module only once their config has loaded, because it imports JAX.
 """
 
 import contextlib
+import hashlib
+import logging
+import os
 import re
 import shlex
 import sys
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from npg_jax.api.sweeps import Sweep, Target
+import jax
+import platformdirs
+
+from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import console
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import CUDA_MEND, Devices, has_nvidia_card
 from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.wording import count
-from npg_jax.run import hosts as links
-from npg_jax.run.hosts import Cluster, Link
+from npg_jax.run import hosts
 from npg_jax.run.jobs import Capacity, recorded_rounds
+from npg_jax.run.output import Destination
 from npg_jax.run.resources import requirements
 from npg_jax.store.results import failed
 
+# Starting JAX. These settings hold for the whole process, so the library leaves them to its user.
+
+
+def start_jax(kind: str, use_cache: bool) -> Devices:
+    """Set JAX up, and find the devices of this kind. Call it before a user's file can start JAX."""
+    kind = kind.casefold()
+    if kind == "cpu":  # Starting CUDA would take most of a card's memory.
+        jax.config.update("jax_platforms", "cpu")
+    # JAX logs its own hint about an unusable card, which the note below replaces.
+    logger = logging.getLogger(jax.local_devices.__module__)
+    logger.addFilter(lambda record: "NVIDIA GPU" not in str(record.msg))
+    if use_cache:
+        _use_cache()
+    else:
+        jax.config.update("jax_enable_compilation_cache", False)
+    devices = Devices.find(kind)
+    if kind == "auto" and devices.kind == "cpu" and has_nvidia_card():
+        console.note(f"This machine has an NVIDIA card that JAX cannot use. {CUDA_MEND}")
+    return devices
+
+
+def _use_cache() -> None:
+    """Keep compiled code on disk, and remove a damaged entry when JAX warns of one."""
+    # Code compiled for one CPU may crash on another, and clusters share home folders.
+    cpu = hashlib.sha256(repr(machine.processor()).encode()).hexdigest()[:12]
+    default = platformdirs.user_cache_path("npg-jax") / cpu
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(default))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    show = warnings.showwarning
+
+    def show_or_discard(message: Warning | str, *details: Any, **more: Any) -> None:
+        if found := re.search(r"persistent compilation cache entry for '(\w+)", str(message)):
+            _discard_damaged(Path(folder), found[1])
+        else:
+            show(message, *details, **more)
+
+    warnings.showwarning = show_or_discard
+
+
+def _discard_damaged(folder: Path, program: str) -> None:
+    """Remove a program's damaged entries from the cache, or JAX would warn of them for ever.
+
+    A kill or a full disk can leave half an entry. JAX's warning names only the program, whose other
+    entries are worth keeping, and only a private function of JAX can tell them apart. Without that
+    function all of the program's entries go, which costs just their compilation.
+    """
+    for entry in folder.glob(f"{program}*-cache"):
+        try:
+            from jax._src.compilation_cache import decompress_executable
+
+            decompress_executable(entry.read_bytes())
+        except OSError:
+            continue
+        except Exception:  # An `ImportError`, or the error of whichever compression JAX uses.
+            entry.unlink(missing_ok=True)
+
+
+# Running a sweep.
+
 
 def show_requirements(study: Study, devices: Devices) -> None:
+    """Print what the sweep would need, for `--dry-run`."""
     config, needed = study.config, requirements(study, Capacity(len(devices), devices.kind))
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
@@ -41,14 +111,14 @@ def show_requirements(study: Study, devices: Devices) -> None:
     )
 
 
-def lead(study: Study, devices: Devices, links: list[Link], target: Target) -> None:
-    """Run the sweep and write its folder, alone or as the first of several hosts."""
+def run_sweep(study: Study, devices: Devices, links: list[hosts.Link], out: Destination) -> None:
+    """Run the sweep, alone or as the coordinator, then print its ranking and its warnings."""
     sweep = Sweep(study, devices, shows_progress=True, note=console.note, links=links)
-    results, folder = sweep.stored(target, console.warn, command=_command())
+    results, folder = sweep.stored(out, console.warn, command=_command())
     for table in tables.for_terminal(results):
         console.print_table(*table)
-    console.note(f"Wrote {folder / (filenames.PAGE if target.with_figures else '')}")
-    for warning in sweep.findings(results):
+    console.note(f"Wrote {folder / (filenames.PAGE if out.with_figures else '')}")
+    for warning in sweep.new_warnings(results):
         console.warn(warning)
     if failures := int(failed(results).sum()):
         raise InputError(f"{count(failures, 'cell')} failed. Any others are stored.")
@@ -60,10 +130,21 @@ def _command() -> str:
     return shlex.join(["npg", "sweep", *words]).encode(errors="replace").decode()
 
 
-def cluster(
-    coordinator: str | None, size: int | None, index: int | None, bind: str | None, patience: float
-) -> Cluster | None:
-    """The cluster that the flags describe. Nothing is detected from the environment."""
+# Joining other hosts.
+
+
+def read_cluster(
+    coordinator: str | None, size: int | None, index: int | None, bind: str | None, timeout: float
+) -> hosts.Cluster | None:
+    """The cluster that the flags describe, or None for one host. The environment is never read.
+
+    Args:
+        coordinator: The value of `--coordinator`.
+        size: The value of `--num-processes`.
+        index: The value of `--process-id`.
+        bind: The value of `--bind-address`.
+        timeout: The value of `--join-timeout`.
+    """
     if (coordinator, size, index, bind) == (None, None, None, None):
         return None
     if coordinator is None or size is None or index is None:
@@ -74,34 +155,36 @@ def cluster(
     if not 0 <= index < size:
         raise InputError(f"--process-id must be at least 0 and below --num-processes, not {index}.")
     bind = bind and bind.removesuffix(f":{address[2]}").strip("[]")
-    return Cluster(address[1], int(address[2]), size, index, bind, patience)
+    return hosts.Cluster(address[1], int(address[2]), size, index, bind, timeout)
 
 
 @contextlib.contextmanager
-def joined(hosts: Cluster | None) -> Iterator[list[Link]]:
-    """The first host has a link to each of the others, and they have one to it."""
-    made = _join(hosts) if hosts else []
+def joined(cluster: hosts.Cluster | None) -> Iterator[list[hosts.Link]]:
+    """Open this process's links: the coordinator's to every other host, or another host's to it.
+
+    If an `InputError` ends the context, the processes at the other ends are told its message.
+    """
+    links = _join(cluster) if cluster else []
     failure = None
     try:
-        yield made
+        yield links
     except InputError as error:
         failure = error
         raise
     finally:
-        for link in made:
+        for link in links:
             link.close(failure)
 
 
-def _join(hosts: Cluster) -> list[Link]:
-    console.note(
-        f"Process {hosts.process_id} of {hosts.size} is joining at {hosts.host}:{hosts.port}."
-    )
-    if hosts.process_id > 0:
-        return [links.connect(hosts)]
-    with links.listen(hosts) as server:
-        if links.is_unreachable(hosts, server):
+def _join(cluster: hosts.Cluster) -> list[hosts.Link]:
+    address = f"{cluster.host}:{cluster.port}"
+    console.note(f"Process {cluster.process_id} of {cluster.size} is joining at {address}.")
+    if cluster.process_id > 0:
+        return [hosts.connect(cluster)]
+    with hosts.listen(cluster) as server:
+        if hosts.is_unreachable(cluster, server):
             console.warn(
-                f"{hosts.host} means {server.getsockname()[0]} here, which no other host can "
+                f"{cluster.host} means {server.getsockname()[0]} here, which no other host can "
                 "reach. Give this host's address on the cluster's network with --bind-address."
             )
-        return links.accept(hosts, server)
+        return hosts.accept(cluster, server)

@@ -1,4 +1,4 @@
-"""`npg sweep`: its flags. The work is in `runner`."""
+"""`npg sweep`: its flags, and the order of its steps. The steps themselves are in `runner`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -60,28 +60,26 @@ def sweep(
     try:
         study, devices = arguments.prepare(config, assignments, device, no_cache)
 
-        from npg_jax.api.sweeps import Target
         from npg_jax.cli import runner
         from npg_jax.report.filenames import file_stem
         from npg_jax.run.hosts import play_assigned_jobs
+        from npg_jax.run.output import Destination
 
-        cluster = runner.cluster(coordinator, num_processes, process_id, bind_address, join_timeout)
+        cluster = runner.read_cluster(
+            coordinator, num_processes, process_id, bind_address, join_timeout
+        )
         for warning in study.warnings:
             console.warn(warning)
         if dry_run:
             runner.show_requirements(study, devices)
             return
-        target = Target(
-            path=out or Path("results") / file_stem(Path(config).stem),
-            is_explicit=out is not None,
-            overwrite=overwrite,
-            with_figures=not no_plots,
-        )
+        path = out or Path("results") / file_stem(Path(config).stem)
+        destination = Destination(path, overwrite, with_figures=not no_plots, may_move=out is None)
         with runner.joined(cluster) as links:
             if cluster and cluster.process_id > 0:
                 play_assigned_jobs(links[0], study, devices, cluster)
             else:
-                runner.lead(study, devices, links, target)
+                runner.run_sweep(study, devices, links, destination)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
+from npg_jax.cli import runner
 from npg_jax.engine import devices
 from npg_jax.store.names import METRICS, REGRETS
 from tests.expected import EQUILIBRIA
@@ -107,7 +108,8 @@ def test_bad_input_is_a_short_message_and_status_2(npg, command, message):
 
 
 def test_an_nvidia_card_that_jax_cannot_use_gets_a_hint(npg, monkeypatch):
-    monkeypatch.setattr(devices, "has_nvidia_card", lambda: True)
+    for module in (devices, runner):
+        monkeypatch.setattr(module, "has_nvidia_card", lambda: True)
     for flags, status in ((["--dry-run"], 0), (["--device", "gpu"], 2)):
         found = npg("sweep", write_small(), *flags)
         assert found[0] == status

@@ -11,7 +11,11 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          options: {show_root_heading: true, show_source: false, heading_level: 3}
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            extensions: [docs/doctests.py]
 nav:
   - Home: index.md
   - Getting started: [getting-started.md]

@@ -2,6 +2,7 @@ site_name: npg-jax
 use_directory_urls: false
 theme: {name: readthedocs, highlightjs: false}
 hooks: [docs/hooks.py]
+extra_css: [tables.css]
 exclude_docs: |
   /*.py
   __pycache__/

@@ -16,6 +16,7 @@ def _readme() -> str:
 
 
 def on_files(files: Files, config: Any) -> Files:
+    """Add the README as the first page, and the files outside `docs/` that pages link to."""
     files.append(File.generated(config, "index.md", content=_readme()))
     pages = [file.content_string for file in files.documentation_pages()]
     for path in {path for page in pages for path in _OUTSIDE.findall(page)}:
@@ -24,4 +25,5 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point a page's links to files outside `docs/` at their copies in the site."""
     return _OUTSIDE.sub(r"](source/\1)", markdown)

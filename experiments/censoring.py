@@ -28,7 +28,7 @@ _POLICIES = ["lnpg", "greedy"]
 def regrets(
     markets: dict[str, dict[str, Any]], policies: list[Any], trials: int, **information: Any
 ) -> np.ndarray:
-    """At round 10³, and added from there to 10⁴: (which, policy, market)."""
+    """Return the leader's regret at round 10³ and its rise to 10⁴, each by policy and market."""
     results = npg_jax.simulate(
         scenarios=[{"name": name, **market, **information} for name, market in markets.items()],
         policies=policies,

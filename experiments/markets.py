@@ -24,7 +24,7 @@ _COSTLY = 0.05
 
 
 def ratios(results: xr.Dataset) -> np.ndarray:
-    """A row for each of `_TARGETS`, and a column for each market."""
+    """Return cvp's ratios, with a row for each of `_TARGETS` and a column for each market."""
     mean = results.sel(statistic="mean")
     ours, theirs = mean.sel(policy="cvp"), mean.sel(policy="lnpg")
     added = ours["leader_regret"].sel(round=[10**3, 10**4, 10**5]).diff("round").values

@@ -38,7 +38,7 @@ def compare(
 
 
 def allowance(double: np.ndarray) -> np.ndarray:
-    """Four standard errors plus 0.5%."""
+    """Return how far float32 may be from float64: four standard errors plus 0.5%."""
     return 4 * double[1] + 0.005 * abs(double[0])
 
 

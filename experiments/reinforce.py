@@ -30,7 +30,7 @@ def _share(weights: Weights, seen: dict[str, Array]) -> Array:
 
 
 def episode(env: Environment, weights: Weights, spread: float, key: Array) -> tuple[Array, Array]:
-    """Each round's reward, and the log-density of its action."""
+    """Play one trial, and return each round's reward and the log-density of its action."""
 
     def step(carry: tuple[Array, Any], key: Array) -> tuple[Any, tuple[Array, Array]]:
         seen = dict(zip(env.observation_names, carry[0], strict=True))
@@ -47,7 +47,7 @@ def episode(env: Environment, weights: Weights, spread: float, key: Array) -> tu
 
 
 def train(env: Environment, updates: int) -> Weights:
-    """A price pays at once, so each action is credited with its own round's reward."""
+    """Train the network. A price pays at once, so each action gets its own round's reward."""
 
     def loss(weights: Weights, key: Array) -> Array:
         play = partial(episode, env, weights, _EXPLORATION)

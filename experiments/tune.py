@@ -21,6 +21,7 @@ _START, _GRID = 3.0, {"from": 0.02, "to": 4, "points": 24, "scale": "log"}
 
 
 def mean_regret(log_kappa: Array, trials: int, horizon: int) -> Array:
+    """Return the leader's mean final regret, as a differentiable function of ln κ."""
     game = npg_jax.make_game("lnpg", kappa=jnp.exp(log_kappa), **MARKET)
 
     def regret(trial: Array) -> Array:

@@ -26,6 +26,8 @@ _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 class Timing(NamedTuple):
+    """The time, memory and results of one implementation."""
+
     seconds: float
     """The best of the runs after the first."""
     compile_seconds: float
@@ -36,6 +38,8 @@ class Timing(NamedTuple):
 
 
 class Usage(NamedTuple):
+    """The wall time and peak memory of one command."""
+
     seconds: float
     peak_bytes: int
 
@@ -74,7 +78,7 @@ def engine(keys: dict[str, Any], repeats: int) -> Timing:
 
 
 def cells_from_python(keys: dict[str, Any], counts: tuple[int, ...]) -> list[float]:
-    """The seconds of a sweep of each number of cells, with NumPy imported first."""
+    """Return the seconds of a sweep of each number of cells, with NumPy imported first."""
     importlib.import_module("numpy")
     seconds = []
     for count in (counts[0], *counts):  # The first compiles.
@@ -85,22 +89,24 @@ def cells_from_python(keys: dict[str, Any], counts: tuple[int, ...]) -> list[flo
 
 
 def sweep_keys(**keys: Any) -> dict[str, Any]:
-    """What turns the paper's config into one of LNPG in the benchmark's market."""
+    """Return the keys that make the paper's config play LNPG in the benchmark's market."""
     return {"policies": ["lnpg"], "scenarios": [SCENARIO], "figures": {}} | keys
 
 
 def kappas(count: int) -> dict[str, Any]:
+    """Return a config's grid of this many values of κ."""
     return {"kappa": {"from": 0.5, "to": 2, "points": count}}
 
 
 def sweep(cache: str, device: str, **keys: Any) -> Usage:
-    """`npg sweep --no-plots` on the benchmark's market."""
+    """Time `npg sweep --no-plots` in the benchmark's market."""
     assignments = (f"{key}={json.dumps(value)}" for key, value in sweep_keys(**keys).items())
     words = [word for assignment in assignments for word in ("--set", assignment)]
     return command(cache, "paper", "--no-plots", "--device", device, *words)
 
 
 def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
+    """Time the baseline in the named module of `baselines`."""
     play = importlib.import_module(f"experiments.benchmark.baselines.{module}").play
     regrets, seconds, compiling, peak = _timed(partial(play, trials, horizon), repeats)
     return Timing(seconds, compiling, peak, [(r.mean(), r.std() / trials**0.5) for r in regrets])
@@ -122,7 +128,7 @@ def command(cache: str, *arguments: str) -> Usage:
 
 
 def yardstick(command: str) -> float:
-    """The first number that the command prints."""
+    """Run a command, and return the first number that it prints."""
     try:
         done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=True)
         return float(done.stdout.split()[0])
@@ -131,6 +137,7 @@ def yardstick(command: str) -> float:
 
 
 def describe(device: str) -> str:
+    """Return the devices and the version of JAX, in words."""
     import jax
 
     from npg_jax.engine.devices import Devices
@@ -139,7 +146,7 @@ def describe(device: str) -> str:
 
 
 def further_rounds(markets: list[dict[str, Any]], device: str, repeats: int) -> list[float]:
-    """The seconds of a further trial-round in each market. They take turns."""
+    """Return the seconds that one more trial-round takes in each market."""
 
     def seconds(market: dict[str, Any], horizon: int) -> float:
         keys = sweep_keys(scenarios=[SCENARIO | market], trials=10_240, quantile_trials=0)

@@ -16,6 +16,7 @@ def _per_round(total: xr.DataArray) -> xr.DataArray:
 
 
 def render(measured: Measurements) -> dict[str, bytes]:
+    """Draw one panel for each claim about a rate, and return the figure's files by format."""
     constant, curve = measured.constant, measured.curve
     choke_error = curve("choke_error", "q75") / constant(lambda solved: solved["choke_price"])
     best = constant(lambda solved: solved["riskless"]["leader_profit"])

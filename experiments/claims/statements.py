@@ -30,6 +30,7 @@ class Finding(NamedTuple):
 
     @property
     def holds(self) -> bool:
+        """Whether any part of the 95% interval is within the limits."""
         return self.value + self.margin >= self.low and self.value - self.margin <= self.high
 
 
@@ -44,13 +45,16 @@ class Measurements(NamedTuple):
 
     @property
     def decades(self) -> list[int]:
+        """The three rounds that bound the last two decades of the horizon."""
         horizon = int(self.lnpg["round"][-1])
         return [horizon // 100, horizon // 10, horizon]
 
     def curve(self, metric: str, statistic: str = "mean") -> xr.DataArray:
+        """Return one statistic of a metric, by run, scenario and round."""
         return self.lnpg[metric].sel(statistic=statistic, drop=True).astype(float)
 
     def constant(self, pick: Callable[[dict[str, Any]], float]) -> xr.DataArray:
+        """Return the number that `pick` takes from each scenario's equilibrium."""
         return xr.DataArray([pick(solved) for solved in self.equilibria], dims="scenario")
 
     @property
@@ -62,7 +66,7 @@ class Measurements(NamedTuple):
 
 
 def _findings(samples: xr.DataArray, low: Any = -np.inf, high: Any = np.inf) -> list[Finding]:
-    """One for each scenario, from independent samples along the other dimension."""
+    """Return a finding for each scenario, from independent samples along the other dimension."""
     values = samples.transpose("scenario", ...).values
     margins = stats.t.ppf(0.975, values.shape[1] - 1) * stats.sem(values, axis=1)
     columns = np.broadcast_arrays(values.mean(1), margins, low, high)
@@ -97,10 +101,13 @@ def _count_markets(is_faulty: Callable[[np.ndarray, np.ndarray], Any]) -> list[F
 
 
 def monotone(measured: Measurements) -> list[Finding]:
+    """Count the markets in which the order does not fall as the wholesale price rises."""
     return _count_markets(lambda _, orders: ((np.diff(orders) >= 0) & (orders[:, 1:] > 0)).any(1))
 
 
 def one_peak(measured: Measurements) -> list[Finding]:
+    """Count the markets in which the leader's profit does not have exactly one peak."""
+
     def has_other_peaks(prices: np.ndarray, orders: np.ndarray) -> np.ndarray:
         rises = np.diff(prices * orders, prepend=0) > 0
         return (rises[:, :-1] & ~rises[:, 1:]).sum(1) != 1
@@ -109,10 +116,12 @@ def one_peak(measured: Measurements) -> list[Finding]:
 
 
 def coverage(measured: Measurements) -> list[Finding]:
+    """Measure how often the confidence ball holds θ in the last round."""
     return _findings(measured.curve("coverage").isel(round=-1), low=0.95)
 
 
 def choke_decay(measured: Measurements) -> list[Finding]:
+    """Measure the exponent at which the choke error's upper quartile decays."""
     rounds = measured.decades[1:]
     (promised,) = np.diff(np.log10(np.sqrt(np.log(rounds) / rounds)))
     exponent = _decay(measured.curve("choke_error", "q75"), measured.decades)
@@ -120,11 +129,13 @@ def choke_decay(measured: Measurements) -> list[Finding]:
 
 
 def choke_sum(measured: Measurements) -> list[Finding]:
+    """Measure the exponent at which the sum of the choke error's upper quartile grows."""
     total = measured.curve("choke_error", "q75").cumulative_integrate("round")
     return _growth_findings(total, measured.decades)
 
 
 def follower_slope(measured: Measurements) -> list[Finding]:
+    """Measure the follower's regret per round in the last decade, as a share of ε_B."""
     _, start, end = measured.decades
     regret = measured.curve("follower_regret")
     slope = per_round(regret, start, end)
@@ -132,15 +143,18 @@ def follower_slope(measured: Measurements) -> list[Finding]:
 
 
 def leader_growth(measured: Measurements) -> list[Finding]:
+    """Measure the exponent at which the leader's regret grows."""
     return _growth_findings(measured.curve("leader_regret"), measured.decades)
 
 
 def penalty(measured: Measurements) -> list[Finding]:
+    """Measure what mistaking the follower's rule costs per round, as a share of ε̂."""
     promised = measured.constant(lambda solved: solved["epsilon_hat"])
     return _findings(measured.penalty / promised, low=0.9, high=1.1)
 
 
 def convergence(measured: Measurements) -> list[Finding]:
+    """Measure the exponent at which the wholesale price approaches the equilibrium's."""
     return _findings(_decay(measured.distance, measured.decades), high=-0.1)
 
 

@@ -57,6 +57,7 @@ class LaunchCounts(NamedTuple):
     """Times that the host reads a condition back."""
 
     def plus(self, other: "LaunchCounts", times: float = 1) -> "LaunchCounts":
+        """Return these counts plus `times` times the other counts."""
         return LaunchCounts(
             self.launches + times * other.launches, self.syncs + times * other.syncs
         )

@@ -29,6 +29,7 @@ class RecordingDevices(Devices):
     fetches: list[int] = field(default_factory=list, compare=False)
 
     def fetch(self, tree: Any) -> Any:
+        """Fetch arrays to the host, and record their total size in bytes."""
         fetched = super().fetch(tree)
         self.fetches.append(sum(leaf.nbytes for leaf in jax.tree.leaves(fetched)))
         return fetched

@@ -13,6 +13,8 @@ Array = Any
 
 
 class Trials(NamedTuple):
+    """The state of every trial: its regression, its opening and its regrets so far."""
+
     weight: Array
     mean_price: Array
     mean_demand: Array
@@ -26,25 +28,29 @@ class Trials(NamedTuple):
 
 
 class Library(NamedTuple):
+    """The game, written with one array library and its special functions."""
+
     xp: ModuleType
     special: ModuleType
 
     def start(self, trials: int) -> Trials:
+        """Return the state of this many trials before round 1."""
         zero, regrets = self.xp.zeros(trials), self.xp.zeros((3, trials))
         return Trials(zero + RIDGE, zero, zero, zero, zero, zero, zero == 0, zero, zero, regrets)
 
     def order(self, slope: Array, choke: Array, a: Array) -> Array:
-        """Of a riskless follower."""
+        """Return the order of a riskless follower at the wholesale price `a`."""
         xp, p = self.xp, (choke + a) / 2
         ratio = xp.clip(a / xp.maximum(p, 1e-20), 1e-6, 1 - 1e-6)
         quantile = slope * xp.maximum(choke - p, 0) - SIGMA * self.special.ndtri(ratio)
         return xp.where(p > a, xp.maximum(quantile, 0), 0)
 
     def loss(self, z: Array) -> Array:
+        """Return the standard normal loss function at `z`."""
         return self.xp.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * self.special.ndtr(-z)
 
     def belief(self, s: Trials, t: Array) -> tuple[Array, Array, Array, Array]:
-        """θ̂0, θ̂1, and the optimistic slope and choke price."""
+        """Return the estimates θ̂0 and θ̂1, and the optimistic slope and choke price."""
         xp, clock = self.xp, self.xp.maximum(t, 3)
         hat1 = -s.products / (s.squares + RIDGE)
         hat0, r = s.mean_demand + hat1 * s.mean_price, KAPPA * xp.sqrt(xp.log(clock) / clock)
@@ -55,6 +61,7 @@ class Library(NamedTuple):
         return hat0, hat1, xp.maximum((choke * hat0 + hat1) / (choke * choke + 1), 0), choke
 
     def play_round(self, s: Trials, t: Array, noise: Array, leader: Callable[..., Array]) -> Trials:
+        """Play round `t` of every trial, in which `leader` chooses the wholesale prices."""
         xp = self.xp
         hat0, hat1, slope, choke = self.belief(s, t)
         rung = xp.minimum(PRICE_MAX / 256 * 1.4 ** xp.minimum(t - 1, 20), PRICE_MAX)
@@ -88,6 +95,7 @@ class Library(NamedTuple):
         )
 
     def closed_form_leader(self, s: Trials, slope: Array, choke: Array) -> Array:
+        """Return LNPG's wholesale price: the better of the two grid points around the peak."""
         level = slope * choke
         peak = choke * _interpolate(self.xp, market.SHARES, level / (level + 5 * SIGMA))
         low = self.xp.floor(peak / market.STEP) * market.STEP

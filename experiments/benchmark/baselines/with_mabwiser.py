@@ -10,6 +10,7 @@ _PRICES = np.linspace(0, market.PRICE_MAX, 50)
 
 
 def play(trials: int, horizon: int) -> Array:
+    """Play the trials, and return their three final regrets, with the shape (3, trials)."""
     bandits = [MAB(list(range(len(_PRICES))), LearningPolicy.UCB1(alpha=1)) for _ in range(trials)]
     arms, pulls = np.zeros(trials, int), np.zeros(trials, int)
 

@@ -105,6 +105,7 @@ def _play_lanes(regrets: np.ndarray, horizon: int, seed: int) -> None:
 
 @numba.njit(parallel=True)
 def play(trials: int, horizon: int) -> np.ndarray:
+    """Play the trials, and return their three final regrets, with the shape (3, trials)."""
     regrets = np.zeros((3, trials))
     for block in numba.prange((trials + _LANES - 1) // _LANES):
         _play_lanes(regrets[:, block * _LANES : (block + 1) * _LANES], horizon, block)

@@ -28,4 +28,5 @@ def _play(trials: int, horizon: int) -> Array:
 
 
 def play(trials: int, horizon: int) -> Array:
+    """Play the trials, and return their three final regrets, with the shape (3, trials)."""
     return np.asarray(_play(trials, horizon))

@@ -7,8 +7,7 @@ from jax import Array
 
 from npg_jax.market.demand import Curve, Family
 from npg_jax.market.families import EXPONENTIAL, LINEAR
-from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import TINY, Real, computed_once
 
 
 class Hypothesis(Protocol):
@@ -86,7 +85,7 @@ class Line:
         theta0, choke = theta0 / scale, choke_price / scale
         slope = jnp.maximum((choke * theta0 + theta1) / (choke * choke + 1), 0.0)
         # Stored, or XLA would round it one way in a sweep and another in a trace, which prints it.
-        return Curve(once(choke_price * slope), slope, sigma, choke_price)
+        return Curve(computed_once(choke_price * slope), slope, sigma, choke_price)
 
     def is_informative(
         self, theta0: Real, theta1: Real, believed: Curve, wholesale_price: Real, price: Real

@@ -13,8 +13,7 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import BelievedDemand, Bound, Evidence, vector
 from npg_jax.market.market import Context, Observation, Trade
 from npg_jax.market.scenario import Information
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import Real, computed_once
 from npg_jax.numerics.draws import Stream
 from npg_jax.numerics.sums import Sum
 
@@ -73,7 +72,9 @@ class Learner:
         )
         freedom = jnp.maximum(seen - features - 2, 1)
         variance = jnp.maximum(knowledge.residuals.value - penalty, 1e-30) / freedom
-        return once(jnp.minimum(jnp.sqrt(variance), self.params.hypothesis.family.highest_sigma))
+        return computed_once(
+            jnp.minimum(jnp.sqrt(variance), self.params.hypothesis.family.highest_sigma)
+        )
 
     def estimate(self, knowledge: Knowledge, features: Sequence[Array]) -> Estimate:
         estimate = self.estimator.estimate(knowledge.sample, features)
@@ -89,7 +90,9 @@ class Learner:
     def believe(
         self, knowledge: Knowledge, last: Trade, now: Context
     ) -> tuple[Knowledge, BelievedDemand]:
-        norm = once(jnp.sqrt(1 + sum(x * x for x in now.features))) if now.features else None
+        norm = (
+            computed_once(jnp.sqrt(1 + sum(x * x for x in now.features))) if now.features else None
+        )
         belief = self.belief.knowing(sigma=self.sigma(knowledge), feature_norm=norm)
         evidence = Evidence(
             round=now.round + self.params.history,
@@ -125,7 +128,9 @@ class Learner:
         if self.starts_cold:  # At first there is no line to judge by.
             enters |= knowledge.sample.rows < 2 + self.information.features
         if observation.bound is not None:  # A rung that sold out is played again with more stock.
-            enters = once(enters & (trade.order > 0) & ~(is_opening & (observation.bound > 0)))
+            enters = computed_once(
+                enters & (trade.order > 0) & ~(is_opening & (observation.bound > 0))
+            )
         return self._observe(knowledge, now.features, observation, enters)
 
     def settle(self, knowledge: Knowledge) -> Knowledge:
@@ -146,7 +151,7 @@ class Learner:
                 surprise, leverage, self.sigma(known), observation.bound, known.sample.rows
             )
             reading = jnp.where(observation.bound == 0, row.reading, predicted + stand_in.surprise)
-            row = row._replace(reading=once(reading), weight=stand_in.weight)
+            row = row._replace(reading=computed_once(reading), weight=stand_in.weight)
         else:
             stand_in = tobit.seen(surprise, leverage)
         residuals = known.residuals and known.residuals.add(jnp.where(enters, stand_in.square, 0.0))

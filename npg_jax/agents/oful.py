@@ -27,8 +27,7 @@ from npg_jax.agents.regions import Ellipse
 from npg_jax.errors import InputError
 from npg_jax.market.demand import Curve
 from npg_jax.market.options import option
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import Real, computed_once
 
 _ASCENTS = 6
 
@@ -54,7 +53,7 @@ def _ellipsoid(
 
 def _most_optimistic_curve(params: Params, region: Ellipse, price: Array) -> Curve:
     """The curve of the set that has the most demand at this price."""
-    per_weight, per_spread = once(1 / region.weight), once(1 / region.spread)
+    per_weight, per_spread = computed_once(1 / region.weight), computed_once(1 / region.spread)
     distance = price - region.mean_price
     leverage = per_weight + distance**2 * per_spread
     step = jnp.sqrt(region.radius**2 / leverage)
@@ -90,14 +89,14 @@ def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoSt
     # The cap limits only optimism. A hard one would be a price that the leader could hold him to.
     cap = params.between(demand.price_limit(plain, wholesale_price), params.price_cap)
     ceiling = jnp.maximum(cap, demand.riskless_price(plain, wholesale_price))
-    ceiling = once(jnp.minimum(ceiling, params.price_max))
+    ceiling = computed_once(jnp.minimum(ceiling, params.price_max))
 
     def ascend(price: Array) -> Array:
         for _ in range(_ASCENTS):
             best = demand.riskless_price(
                 _most_optimistic_curve(params, region, price), wholesale_price
             )
-            price = once(jnp.minimum(best, ceiling))
+            price = computed_once(jnp.minimum(best, ceiling))
         return price
 
     def profit(price: Array) -> Real:
@@ -136,7 +135,7 @@ def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
         margin = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
         if params.has_grid:
             margin = jnp.round(margin / params.grid_step) * params.grid_step
-        margin = once(jnp.clip(margin, 0, params.price_max - cost))
+        margin = computed_once(jnp.clip(margin, 0, params.price_max - cost))
         profit = margin * view.anticipate(cost + margin).order
         return jnp.where(profit > best[1], margin, best[0]), jnp.maximum(profit, best[1])
 

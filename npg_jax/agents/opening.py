@@ -15,8 +15,8 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader
 from npg_jax.agents.players import Beliefs, Memory, Players, Stage
 from npg_jax.market.market import Answer, Context, Observation
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import once, select
+from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.compiler import select
 
 
 class PlayersState(NamedTuple):
@@ -63,7 +63,7 @@ class Opened:
         if not isinstance(self.players.leader.part, SelfPausingLeader):
             memory = memory._replace(leader=select(climb.lasts, before.leader, memory.leader))
         overruled = self.params.between(climb.price, 0.5)
-        return PlayersState(memory, climb), once(jnp.where(climb.lasts, overruled, price))
+        return PlayersState(memory, climb), computed_once(jnp.where(climb.lasts, overruled, price))
 
     def answer(
         self, state: PlayersState, outlooks: Beliefs, wholesale_price: Real, now: Context

@@ -13,7 +13,7 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiler import first_best
+from npg_jax.numerics.compiler import first_argmax
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
 _TIE = 1e-5  # Of the most that the bound can rise over the prices. It is far above rounding.
@@ -65,8 +65,8 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
     # Playing a peak splits it into two of equal height. The lower price wins, and not rounding.
     tied = peaks.max() - _TIE * slope * (params.cost + prices[-1])
-    peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_best(jnp.minimum(peaks, tied)))
-    price = jnp.where(view.turn < params.points, peak, _pick(prices, first_best(profits)))
+    peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_argmax(jnp.minimum(peaks, tied)))
+    price = jnp.where(view.turn < params.points, peak, _pick(prices, first_argmax(profits)))
     return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)
 
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.estimator import Estimate, Ridge, Row
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import Real, computed_once
 from npg_jax.numerics.sums import Sum
 
 
@@ -47,7 +46,7 @@ class WithFeatures:
         for column, value in enumerate(values):
             earlier = enumerate(left[: self.features + 1])
             explained = sum(x * _entry(factor, row, column + 1) for row, x in earlier)
-            left.append(once(value - explained))
+            left.append(computed_once(value - explained))
         return left
 
     def estimate(self, factor: Factor, features: Sequence[Array]) -> Estimate:
@@ -68,8 +67,8 @@ class WithFeatures:
         weights, slopes = [], []
         for x, total, slope in zip(left, factor.weights, factor.slopes, strict=True):
             added = weight * x * x
-            share = once(weight / (total.value + added))
-            rest = once(rest - x * slope.value)
+            share = computed_once(weight / (total.value + added))
+            rest = computed_once(rest - x * slope.value)
             weights.append(total.add(added))
             slopes.append(slope.add(share * x * rest))
             weight, rest = share * total.value, rest[1:]
@@ -83,7 +82,7 @@ class WithFeatures:
         size, solved = self.features + 2, list[Array]()
         for row in reversed(range(size)):
             later = sum(_entry(factor, row, row + 1 + i) * x for i, x in enumerate(solved))
-            solved.insert(0, once(_entry(factor, row, size) - later))
+            solved.insert(0, computed_once(_entry(factor, row, size) - later))
         return solved
 
     def log_volume(self, factor: Factor) -> Real:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import TINY, Real, computed_once
 
 _FARTHEST = 6.0
 _STEADYING = 20.0  # Rounds.
@@ -38,13 +37,13 @@ def censored(surprise: Real, leverage: Array, sigma: Real, bound: Array, rows: A
     it steadies the first rounds, and later it would slow σ̂ severalfold, so its count fades.
     """
     count = _STEADYING / (_STEADYING + rows.astype(float))
-    scale = once(sigma * jnp.sqrt(1 + leverage))
-    z = once(jnp.clip(bound * surprise / jnp.maximum(scale, TINY), -_FARTHEST, _FARTHEST))
-    hazard = once(normal.density(z) / normal.cdf(-z))
+    scale = computed_once(sigma * jnp.sqrt(1 + leverage))
+    z = computed_once(jnp.clip(bound * surprise / jnp.maximum(scale, TINY), -_FARTHEST, _FARTHEST))
+    hazard = computed_once(normal.density(z) / normal.cdf(-z))
     shrinkage, is_seen = hazard * (hazard - z), bound == 0
     return StandIn(
         surprise=jnp.where(is_seen, surprise, bound * scale / (hazard - z)),
-        weight=once(jnp.where(is_seen, 1.0, shrinkage / (1 + leverage * (1 - shrinkage)))),
+        weight=computed_once(jnp.where(is_seen, 1.0, shrinkage / (1 + leverage * (1 - shrinkage)))),
         square=jnp.where(is_seen, seen(surprise, leverage).square, sigma**2 * (count + z * hazard)),
         discount=jnp.where(is_seen, 0.0, 1 - count),
     )

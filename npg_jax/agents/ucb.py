@@ -1,4 +1,9 @@
-"""UCB1 (Auer, Cesa-Bianchi and Fischer, 2002) over evenly spaced wholesale prices."""
+"""UCB1 (Auer, Cesa-Bianchi and Fischer, 2002) over evenly spaced wholesale prices.
+
+This is the paper's baseline. The supplier treats each price as an arm of a bandit, and sees only her
+own profit. The policy `ucb` spreads the arms up to `price_max`, and `ucb_viable` up to the price at
+which the opening ended.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,76 +17,79 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import SelfPausingLeader, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import few_launches, first_best, read, write
+from npg_jax.numerics.compiler import first_argmax, packed, read_entry, unpacked, write_entry
 
 
 @dataclass(frozen=True, kw_only=True)
 class UcbParams(Params):
-    arms: int = option(50, low=2, high=2000, whole=True, static=True)
-    exploration: Array = option(1.0, low=0, high=1e15)
+    """The options of UCB's leader."""
+
+    arms: int = option(
+        50, low=2, high=2000, whole=True, static=True, meaning="The number of prices to try."
+    )
+    exploration: Array = option(
+        1.0, low=0, high=1e15, meaning="The factor c of the bonus c·√(2·ln m / n)."
+    )
 
 
-class Arm(NamedTuple):
+class Arms(NamedTuple):
+    """What is known of each arm. Every field has one entry an arm."""
+
     pulls: Array
     mean: Array
     remainder: Array
-    """What the mean is too coarse to hold. Without it a float32 mean stops moving."""
+    """The part of the mean that float32 cannot hold. Without it the mean would stop moving."""
     width: Array
-    """1/√pulls, kept so that a round takes one root and not one per arm."""
-
-    def stored(self) -> "Arm | Array":
-        """For a GPU, as one array of words: an arm is then written in one launch and not four."""
-        if not few_launches.value:
-            return self
-        return jnp.stack([self.pulls, *(field.view(self.pulls.dtype) for field in self[1:])])
-
-    @classmethod
-    def loaded(cls, stored: "Arm | Array") -> "Arm":
-        if isinstance(stored, Arm):
-            return stored
-        return cls(stored[0], *(words.view(jnp.result_type(float)) for words in stored[1:]))
+    """The value of 1/√pulls, which is kept so that a round takes one root and not one an arm."""
 
 
-class Bandit(NamedTuple):
+class UcbState(NamedTuple):
+    """The index of the arm that was played last, and the `Arms` as `packed` returns them."""
+
     played: Array
-    """The arm played last."""
-    arms: Arm | Array
+    arms: tuple[Array, ...] | Array
 
 
-def init(params: UcbParams) -> Bandit:
+def init(params: UcbParams) -> UcbState:
+    """Start with no pull of any arm."""
     zeros = jnp.zeros(params.arms)
-    return Bandit(jnp.int32(0), Arm(zeros.astype(int), zeros, zeros, zeros).stored())
+    return UcbState(jnp.int32(0), packed(Arms(zeros.astype(int), zeros, zeros, zeros)))
 
 
-def learn(bandit: Bandit, reward: Real, is_first: Array) -> Bandit:
-    """Credit the last arm. A first pull overwrites whatever the opening left there."""
-    arm = Arm.loaded(jax.tree.map(lambda values: read(values, bandit.played), bandit.arms))
+def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[UcbState, Real]:
+    """Play each arm once in rising order, and then the largest mean + c·√(2·ln m / n).
+
+    Here m counts all pulls so far, and n those of the arm. If `viable` is true, the arms end at the
+    viable price and not at `price_max`.
+    """
+    pulls = jnp.maximum(view.turn - 1, 0)
+    reward = jax.lax.stop_gradient(view.last.leader_reward)  # A choice of arm has no gradient.
+    state = _credit_last_arm(state, reward, is_first=pulls <= params.arms)
+    arms = Arms(*unpacked(state.arms))
+    bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
+    arm = jnp.where(pulls < params.arms, pulls, first_argmax(arms.mean + bonus * arms.width))
+    top = view.viable_price if viable else params.price_max
+    price = params.cost + arm.astype(float) * ((top - params.cost) / (params.arms - 1))
+    return state._replace(played=arm), price
+
+
+def _credit_last_arm(state: UcbState, reward: Real, is_first: Array) -> UcbState:
+    """Add the reward to its arm's mean. A first pull overwrites what the opening left there."""
+    arm = Arms(*unpacked(jax.tree.map(lambda field: read_entry(field, state.played), state.arms)))
     pulls = jnp.where(is_first, 1, arm.pulls + 1)
     move = (reward - arm.mean) / pulls.astype(float) + arm.remainder
     moved = arm.mean + move
-    credited = Arm(
+    credited = Arms(
         pulls=pulls,
         mean=jnp.where(is_first, reward, moved),
         remainder=jnp.where(is_first, 0.0, move - (moved - arm.mean)),
         width=1 / jnp.sqrt(pulls.astype(float)),
-    ).stored()
-    arms = jax.tree.map(lambda old, new: write(old, bandit.played, new), bandit.arms, credited)
-    return bandit._replace(arms=arms)
-
-
-def step(params: UcbParams, bandit: Bandit, view: View, confined: bool) -> tuple[Bandit, Real]:
-    """Each arm once in ascending order, then the largest mean + c·√(2·ln m / n)."""
-    pulls = jnp.maximum(view.turn - 1, 0)
-    reward = jax.lax.stop_gradient(view.last.leader_reward)  # Her choice of an arm has none.
-    bandit = learn(bandit, reward, is_first=pulls <= params.arms)
-    arms = Arm.loaded(bandit.arms)
-    bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
-    arm = jnp.where(pulls < params.arms, pulls, first_best(arms.mean + bonus * arms.width))
-    top = view.viable_price if confined else params.price_max
-    return bandit._replace(played=arm), params.cost + arm.astype(float) * (
-        (top - params.cost) / (params.arms - 1)
     )
+    arms = jax.tree.map(
+        lambda field, entry: write_entry(field, state.played, entry), state.arms, packed(credited)
+    )
+    return state._replace(arms=arms)
 
 
-UCB = SelfPausingLeader(init, partial(step, confined=False), UcbParams)
-VIABLE_UCB = SelfPausingLeader(init, partial(step, confined=True), UcbParams)
+UCB = SelfPausingLeader(init, partial(step, viable=False), UcbParams)
+VIABLE_UCB = SelfPausingLeader(init, partial(step, viable=True), UcbParams)

@@ -27,12 +27,12 @@ from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, init_state, measure_and_count, play, play_round, settle
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import few_launches, live_leaves, updated
-from npg_jax.numerics.sums import SETTLE_EVERY
+from npg_jax.numerics.compiler import compiling_for_gpu, live_leaves, with_live_leaves
+from npg_jax.numerics.sums import FOLD_EVERY
 
 Recorder: TypeAlias = Callable[[Game, State, Beliefs, Array], Mapping[str, Real]]
 
-STRIDE = SETTLE_EVERY // 2
+STRIDE = FOLD_EVERY // 2
 """Rounds that a GPU plays without a word to the host."""
 MOST_KERNELS = 32
 """Those that are kept. Each maps hundreds of pieces of memory, and Linux allows some 65,000."""
@@ -92,11 +92,13 @@ def advance(
     live = live_leaves(lambda now: tidy(play_next(now)), lambda now: (now.played, read(now)), start)
 
     def stretch(now: _Progress, stop: Array) -> _Progress:
-        end = jnp.minimum(stop, (now.played // SETTLE_EVERY + 1) * SETTLE_EVERY)
+        end = jnp.minimum(stop, (now.played // FOLD_EVERY + 1) * FOLD_EVERY)
         now = lax.while_loop(
-            lambda now: now.played < end, lambda now: updated(live, now, play_next(now)), now
+            lambda now: now.played < end,
+            lambda now: with_live_leaves(live, now, play_next(now)),
+            now,
         )
-        return updated(live, now, tidy(now))
+        return with_live_leaves(live, now, tidy(now))
 
     def reach(index: Array, carried: tuple[_Progress, Records]) -> tuple[_Progress, Records]:
         (now, records), stop = carried, stops[index]
@@ -179,11 +181,11 @@ def kernel(
     shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)
 
     def init_block(games: Game, trials: Array) -> State:
-        with few_launches(is_gpu):
+        with compiling_for_gpu(is_gpu):
             return _over_block(init_state)(games, trials)
 
     def advance_block(*arguments: Any) -> tuple[State, Records]:
-        with few_launches(is_gpu):
+        with compiling_for_gpu(is_gpu):
             if is_gpu:
                 return advance_in_strides(record, *arguments[:-1])
             return advance(record, *arguments)

@@ -15,7 +15,7 @@ from npg_jax.market.market import Context, Market
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId, Stream
-from npg_jax.numerics.sums import SETTLE_EVERY, Sum
+from npg_jax.numerics.sums import FOLD_EVERY, Sum
 
 
 class State(NamedTuple):
@@ -97,7 +97,7 @@ def settle(game: Game, state: State, t: Array) -> State:
     """Tidy the running sums, if round `t` is due for it. No value changes but by rounding."""
     totals = {name: total.fold() for name, total in state.totals.items()}
     tidy = state._replace(players=game.players.settle(state.players), totals=totals)
-    return select(t % SETTLE_EVERY == 0, tidy, state)
+    return select(t % FOLD_EVERY == 0, tidy, state)
 
 
 def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str, Array]]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
 from npg_jax.engine.devices import EVERYWHERE, ROWS, compiler_options
-from npg_jax.numerics.compiler import few_launches
+from npg_jax.numerics.compiler import compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 
 _SHORTEST_SERIES = 2048  # Shorter ones are selected from in groups.
@@ -102,6 +102,6 @@ def summarise(
     series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -shape.ranked % PADDING)])
     series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
     count, ranks = jnp.int32(shape.ranked), jnp.array(quartile_ranks(shape.ranked))
-    with few_launches(True):
+    with compiling_for_gpu(True):
         found = jax.vmap(order_statistics, (0, None, None), -1)(series, count, ranks)
     return moments, found[..., : mean.size].reshape(2, len(ranks), *mean.shape)

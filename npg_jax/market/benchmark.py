@@ -11,7 +11,7 @@ from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR
 from npg_jax.numerics import table
-from npg_jax.numerics.arrays import TINY, Real, namespace, stored
+from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import sign_change
 
 _BISECTIONS = 9
@@ -35,9 +35,9 @@ class Tables(NamedTuple):
     """Over the supplier's margin a − c."""
 
     leader_profit: Real
-    leader_gap: table.Table | table.Split
+    leader_gap: table.LookupTable | table.SplitTable
     """Subtracted in float64, so that float32 keeps the digits of a small gap."""
-    follower_value: table.Table
+    follower_value: table.LookupTable
 
 
 class LookedUp(NamedTuple):
@@ -71,7 +71,7 @@ class Solved(NamedTuple):
 
     @property
     def leader_profit(self) -> Real:
-        profit = self._profit(stored(self.demand.wholesale_price(self.curve, self.rule)))
+        profit = self._profit(computed_once(self.demand.wholesale_price(self.curve, self.rule)))
         return namespace(profit).maximum(profit, 0.0)
 
     def leader_gap(self, wholesale_price: Real) -> Real:
@@ -89,7 +89,7 @@ class Solved(NamedTuple):
             shape, xp.sqrt(xp.clip((wholesale_price - salvage) / reach, TINY, 1))
         )
         price = wholesale_price + markup * (curve.choke_price - wholesale_price)
-        order = stored(newsvendor.order(LINEAR, curve, wholesale_price, price))
+        order = computed_once(newsvendor.order(LINEAR, curve, wholesale_price, price))
         return newsvendor.expected_profit(LINEAR, curve, wholesale_price, price, order)
 
 

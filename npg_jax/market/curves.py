@@ -111,7 +111,7 @@ class Curved(AdditiveNoise):
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         return best_wholesale_price(self, rule, curve)
 
-    def tabulate(self, curves: Curve, rule: Rule) -> table.Split:
+    def tabulate(self, curves: Curve, rule: Rule) -> table.SplitTable:
         """The retail price for each wholesale price. The knot is a*, where it may jump."""
 
         def price(wholesale_price: Real) -> Real:
@@ -127,8 +127,8 @@ def _best_price(profit: Callable[[Real], Real], curve: Curve, wholesale_price: R
 class Prices(NamedTuple):
     """`Curved.tabulate` for each rule."""
 
-    riskless: table.Split
-    exact: table.Split
+    riskless: table.SplitTable
+    exact: table.SplitTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.terms import Free
 from npg_jax.numerics import table
-from npg_jax.numerics.arrays import Real, namespace, polynomial, stored
+from npg_jax.numerics.arrays import Real, computed_once, namespace, polynomial
 from npg_jax.numerics.search import golden_section, maximiser
 
 _GOLDEN_STEPS, _BISECTIONS = 18, 9
@@ -43,7 +43,7 @@ def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
         return lambda shape: polynomial(fitted, shape - 0.5)
     tabulated = table.build(share, np.ones(1), pieces=128)
     # Copies, because JAX remembers the precision in which it first met a NumPy array.
-    return lambda shape: table.Table(*map(np.copy, tabulated)).at(shape)
+    return lambda shape: table.LookupTable(*map(np.copy, tabulated)).at(shape)
 
 
 def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
@@ -63,7 +63,7 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     shape = demand.shape(curve._replace(theta0=curve.theta1 * headroom))
     price = cost + headroom * _best_share(demand, rule)(shape)
     for _ in range(demand.newton_steps):
-        price = stored(price)
+        price = computed_once(price)
         price = xp.clip(
             demand.refined_price(curve, price), cost, cost + 2 * (price - cost) + headroom / 8
         )

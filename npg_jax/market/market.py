@@ -11,8 +11,8 @@ from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import Numbers, Source
 from npg_jax.market.scenario import Information
 from npg_jax.market.terms import FREE, Costs
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import IN_BOUNDS, once
+from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.compiler import IN_BOUNDS
 from npg_jax.numerics.draws import Draws, RoundId, Stream
 
 _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any horizon.
@@ -102,7 +102,9 @@ class Market:
 
     def reveal(self, now: RoundId) -> tuple["Market", Context]:
         """Draw the features. The market comes back with this round's own curve."""
-        features = tuple(once(self._feature(index, now)) for index in range(len(self.sources)))
+        features = tuple(
+            computed_once(self._feature(index, now)) for index in range(len(self.sources))
+        )
         return replace(self, curve=self.curve_at(features)), Context(now, features)
 
     def curve_at(self, features: tuple[Array, ...]) -> Curve:
@@ -110,7 +112,7 @@ class Market:
         if not self.sources:
             return self.curve
         shift = sum(x * numbers.effect for x, numbers in zip(features, self.features, strict=False))
-        return self.model.shifted(self.curve, once(shift + 0.0))
+        return self.model.shifted(self.curve, computed_once(shift + 0.0))
 
     def clear(
         self, wholesale_price: Real, answer: Answer, random: Draws
@@ -140,7 +142,7 @@ class Market:
             return demand, Observation(
                 trade, reading if self.information.knows_sigma else reading + bias
             )
-        sales = once(trade.sales)
+        sales = computed_once(trade.sales)
         reading = model.reading(sales) - (bias if self.information.knows_sigma else 0.0)
         bound = jnp.where(sales >= answer.order, 1.0, jnp.where(sales > 0, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)

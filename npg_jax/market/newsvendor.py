@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import TINY, Real, namespace, stored
+from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import sign_change
 
 RATIO_CLIP = 1e-6
@@ -31,9 +31,9 @@ def safety_factor(
     """The z of a riskless follower's order, and its two derivatives in a, given dp/da."""
     price = demand.riskless_price(curve, wholesale_price)
     ratio = _cost_ratio(curve, wholesale_price, price)
-    z = stored(-normal.quantile(ratio))
+    z = computed_once(-normal.quantile(ratio))
     per_price = 1 / namespace(price).maximum(price - curve.costs.salvage, 1e-9)
-    rise = stored((pass_through * ratio - 1) * per_price / normal.density(z))
+    rise = computed_once((pass_through * ratio - 1) * per_price / normal.density(z))
     return z, rise, z * rise * rise - 2 * pass_through * rise * per_price
 
 

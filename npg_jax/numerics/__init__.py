@@ -1,1 +1,4 @@
-"""The normal distribution, sums, searches, tables and random streams. Knows nothing of the game."""
+"""The normal distribution, sums, searches, look-up tables and random numbers.
+
+This is the lowest layer of the package. It knows nothing of the game.
+"""

@@ -1,8 +1,12 @@
-"""What lets one formula serve both NumPy and JAX."""
+"""Helpers that let one formula run under both NumPy and JAX.
+
+The market's formulas are solved once in NumPy's float64 before play, and are also traced by JAX
+into the round. This module imports JAX only when it is given a JAX array.
+"""
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 
@@ -10,25 +14,27 @@ if TYPE_CHECKING:
     import jax
 
 Real: TypeAlias = Union[float, np.ndarray, "jax.Array"]
-"""What a formula takes and gives: float64 on the host, or a value traced into the round."""
+"""A number or an array of numbers, from NumPy or from JAX."""
+
+PyTree: TypeAlias = Any
+"""Any nesting of tuples, lists and dicts that has arrays as its leaves."""
 
 TINY = 1e-20
-"""Floor of a denominator that may be zero. Far below any price, and a normal float32."""
+"""The floor of a denominator that may be zero. It is far below any price, and a normal float32."""
 
 T = TypeVar("T")
-_HOST = (float, int, np.ndarray, np.generic)
 
 
 def namespace(*values: Real) -> ModuleType:
-    """`jax.numpy` if any value is a JAX array, else `numpy`."""
+    """Return `jax.numpy` if any of the values is a JAX array, and otherwise `numpy`."""
     for value in values:
-        if not isinstance(value, _HOST):
+        if not isinstance(value, float | int | np.ndarray | np.generic):
             return value.__array_namespace__()
     return np
 
 
 def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
-    """Apply `step` `times` times. Under JAX it is compiled once, not once per step."""
+    """Apply `step` to the value so many times. Under JAX the step is compiled only once."""
     if xp is np:
         for _ in range(times):
             value = step(value)
@@ -38,17 +44,33 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
 
 
-def stored(value: T) -> T:
-    """`compiling.once`, for formulas that also run on the host."""
+def computed_once(value: T) -> T:
+    """Return the value unchanged, with a hint that a CPU should compute it once and store it.
+
+    XLA otherwise copies a cheap-looking chain of operations into every loop that uses its result.
+    The hint changes no result except by rounding, so a reader of the mathematics can ignore it. It
+    is left out for a GPU, where each further loop costs a kernel launch.
+    """
     if namespace(*(value if isinstance(value, tuple) else [value])) is np:
         return value
-    from npg_jax.numerics.compiler import once
+    from jax import lax
 
-    return once(value)
+    from npg_jax.numerics.compiler import compiling_for_gpu
+
+    return value if compiling_for_gpu.value else lax.optimization_barrier(value)
+
+
+def look_up(values: Real, *index: int | Real) -> Real:
+    """Return `values[index]` for an index that is known to be in bounds, so is not checked."""
+    if isinstance(values, float | np.ndarray):
+        return np.asarray(values)[index]  # type: ignore[index]
+    from npg_jax.numerics.compiler import IN_BOUNDS
+
+    return values.at[index].get(**IN_BOUNDS)
 
 
 def polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
-    """Horner's rule, highest power first."""
+    """Evaluate a polynomial by Horner's rule. The highest power's coefficient comes first."""
     total: Real = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient

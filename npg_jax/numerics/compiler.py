@@ -1,16 +1,7 @@
-"""Reading and writing one entry of a trial's per-arm array, at the speed of a whole block.
+"""Plain array operations, written in the forms that XLA compiles well.
 
-The engine keeps trials along the last axis, so that a pass over the arms is vector arithmetic.
-JAX's own batching of `values[arm]` would transpose that array in every round. These rules index it
-as it lies, and change no result.
-
-Hints to the compiler. They change how fast a round is, and no result but by rounding.
-
-Which parts of a loop's state can ever reach what is read from it.
-
-XLA computes every part that a program returns. Leaving the others as they were saves their work.
-
-Array operations over whole pytrees.
+Each function here says which simple expression it equals. They are kept apart from the market and
+the agents, so that the mathematics there can be read without knowing the compiler.
 """
 
 from collections.abc import Callable
@@ -18,48 +9,68 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from npg_jax.numerics.arrays import PyTree
 
 T = TypeVar("T")
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-"""For indices that need no check."""
+"""The arguments that switch off JAX's checks of an index."""
 
-few_launches = jax.make_user_context(False)
-"""Set while tracing for a GPU, where each kernel costs a launch however little it does."""
+compiling_for_gpu = jax.make_user_context(False)
+"""A context that is true while the round is traced for a GPU, where each kernel costs a launch."""
 
-
-def once(value: T) -> T:
-    """The same value, which a CPU then stores and does not compute again in each kernel."""
-    return value if few_launches.value else lax.optimization_barrier(value)
+_LONGEST_UNROLLED = 512  # A longer chain of comparisons takes too long to compile.
 
 
-def live_leaves(step: Callable[[T], T], read: Callable[[T], Any], state: T) -> list[bool]:
-    """For each leaf of the state, whether `read` depends on it, after any number of steps."""
-    reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
-    _, live = dce_jaxpr(reading, True)
-    while True:
-        needed = [a or b for a, b in zip(live, dce_jaxpr(stepping, live)[1], strict=True)]
-        if needed == live:
-            return live
-        live = needed
-
-
-def updated(live: list[bool], old: T, new: T) -> T:
-    """`new` in the live leaves, and `old` in the rest."""
-    pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
-    leaves = [pair[is_live] for pair, is_live in zip(pairs, live, strict=True)]
-    return jax.tree.unflatten(jax.tree.structure(old), leaves)
-
-
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """`jnp.where`, leaf by leaf. A leaf that both trees share is left alone."""
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """Apply `jnp.where` to each leaf of two pytrees. A leaf that they share is left alone."""
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), if_true, if_false)
 
 
-_LONGEST_UNROLLED = 512  # Longer chains take too long to compile.
+def first_argmax(scores: Array) -> Array:
+    """Return `argmax(scores)`, as a chain of comparisons that XLA fuses with the scores."""
+    if len(scores) > _LONGEST_UNROLLED:
+        return jax.lax.argmax(scores, 0, jnp.int32)
+    best, index = scores[0], jnp.int32(0)
+    for other in range(1, len(scores)):
+        is_better = scores[other] > best
+        best, index = jnp.where(is_better, scores[other], best), jnp.where(is_better, other, index)
+    return index
+
+
+@custom_vmap
+def read_entry(values: Array, index: Array) -> Array:
+    """Return `values[..., index]`.
+
+    The engine keeps trials along the last axis. JAX's own `vmap` of this expression would transpose
+    the whole array in every round, so this function and `write_entry` have rules of their own.
+    """
+    return values[..., index]
+
+
+@read_entry.def_vmap
+def _read_entries(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    values, index = _batched(size, is_batched, *arguments)
+    entries = jnp.moveaxis(values, 0, -1).at[..., index, jnp.arange(size, dtype=index.dtype)]
+    return jnp.moveaxis(entries.get(**IN_BOUNDS), -1, 0), True
+
+
+@custom_vmap
+def write_entry(values: Array, index: Array, value: Array) -> Array:
+    """Return `values.at[..., index].set(value)`."""
+    return values.at[..., index].set(value)
+
+
+@write_entry.def_vmap
+def _write_entries(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    values, index, value = _batched(size, is_batched, *arguments)
+    entries = jnp.moveaxis(values, 0, -1).at[..., index, jnp.arange(size, dtype=index.dtype)]
+    written = entries.set(jnp.moveaxis(value, 0, -1), unique_indices=True, **IN_BOUNDS)
+    return jnp.moveaxis(written, -1, 0), True
 
 
 def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:
@@ -69,43 +80,41 @@ def _batched(size: int, is_batched: list[bool], *values: Array) -> list[Array]:
     ]
 
 
-@custom_vmap
-def read(values: Array, arm: Array) -> Array:
-    """`values[..., arm]`."""
-    return values[..., arm]
+def packed(fields: tuple[Array, ...]) -> tuple[Array, ...] | Array:
+    """Prepare an integer array and some float arrays of one shape to be written entry by entry.
+
+    For a GPU they are stacked as one array of integers, so that a write takes one launch in place
+    of one for each field. For a CPU they are left as they are.
+    """
+    if not compiling_for_gpu.value:
+        return tuple(fields)
+    return jnp.stack([fields[0], *(field.view(fields[0].dtype) for field in fields[1:])])
 
 
-@read.def_vmap
-def _read_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    values, arm = _batched(size, is_batched, *arguments)
-    return jnp.moveaxis(_entries(values, arm).get(**IN_BOUNDS), -1, 0), True
+def unpacked(fields: tuple[Array, ...] | Array) -> tuple[Array, ...]:
+    """Return the arrays that `packed` was given."""
+    if isinstance(fields, tuple):
+        return fields
+    return (fields[0], *(words.view(jnp.result_type(float)) for words in fields[1:]))
 
 
-@custom_vmap
-def write(values: Array, arm: Array, value: Array) -> Array:
-    """`values.at[..., arm].set(value)`."""
-    return values.at[..., arm].set(value)
+def live_leaves(step: Callable[[T], T], read: Callable[[T], PyTree], state: T) -> list[bool]:
+    """Tell for each leaf of a loop's state whether `read` depends on it after any number of steps.
+
+    XLA computes every leaf that a program returns, even one that nothing will ever read. Leaving
+    such a leaf as it was, by `with_live_leaves`, saves the work of updating it.
+    """
+    reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
+    _, live = dce_jaxpr(reading, True)
+    while True:
+        needed = [a or b for a, b in zip(live, dce_jaxpr(stepping, live)[1], strict=True)]
+        if needed == live:
+            return live
+        live = needed
 
 
-@write.def_vmap
-def _write_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    values, arm, value = _batched(size, is_batched, *arguments)
-    written = _entries(values, arm).set(
-        jnp.moveaxis(value, 0, -1), unique_indices=True, **IN_BOUNDS
-    )
-    return jnp.moveaxis(written, -1, 0), True
-
-
-def _entries(values: Array, arm: Array) -> Any:
-    return jnp.moveaxis(values, 0, -1).at[..., arm, jnp.arange(len(arm), dtype=arm.dtype)]
-
-
-def first_best(scores: Array) -> Array:
-    """`argmax`, as a chain of comparisons, which XLA fuses with the scores and vectorises."""
-    if len(scores) > _LONGEST_UNROLLED:
-        return jax.lax.argmax(scores, 0, jnp.int32)
-    best, arm = scores[0], jnp.int32(0)
-    for other in range(1, len(scores)):
-        better = scores[other] > best
-        best, arm = jnp.where(better, scores[other], best), jnp.where(better, other, arm)
-    return arm
+def with_live_leaves(live: list[bool], old: T, new: T) -> T:
+    """Return the state that has the live leaves of `new`, and the other leaves of `old`."""
+    triples = zip(live, jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
+    leaves = [after if is_live else before for is_live, before, after in triples]
+    return jax.tree.unflatten(jax.tree.structure(old), leaves)

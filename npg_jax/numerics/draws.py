@@ -18,17 +18,19 @@ _ROUND_BITS = 28
 
 
 class Stream(IntEnum):
+    """The purposes of random numbers. Each has numbers of its own, independent of the others'."""
+
     DEMAND = 0
     BELIEF = 1
     LEADER = 2
     HISTORY = 3
     FOLLOWER = 4
     FEATURES = 5
-    """And the seven after it: one stream serves two features."""
+    """The first of eight streams, each of which serves two features."""
 
 
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:
-    """Encrypt the counter (x0, x1). Everything is uint32."""
+    """Encrypt the counter (x0, x1) into two random words. Every array is of type uint32."""
     keys = (*key, key[0] ^ key[1] ^ 0x1BD11BDA)
     x0, x1 = x0 + keys[0], x1 + keys[1]
     for group in range(1, 6):
@@ -40,7 +42,11 @@ def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Arr
 
 
 class Draws(NamedTuple):
-    """The randomness of one stream in one round. Asking twice gives the same numbers."""
+    """The random numbers of one part in one round of one trial, shown as `view.random`.
+
+    They are new in each round, and independent of the demand noise. Asking twice in a round gives
+    the same numbers.
+    """
 
     seed: tuple[Array, Array]
     trial: Array
@@ -52,28 +58,43 @@ class Draws(NamedTuple):
         return threefry(self.seed, self.trial, counter)
 
     def uniform(self, which: int = 0) -> Array:
-        """One of two independent uniforms in (0, 1), the same in float32 and float64."""
+        """Draw a uniform number in (0, 1), which is the same in float32 and in float64.
+
+        Args:
+            which: 0 or 1, for two independent numbers.
+
+        Returns:
+            A scalar.
+        """
         return ((self._words()[which] >> 9).astype(jnp.int32).astype(float) + 0.5) / 2**23
 
     def normal(self, which: int = 0) -> Array:
-        """The standard normal quantile of that uniform, so within ±5.3."""
+        """Draw a standard normal number. It is the quantile of `uniform(which)`, so within ±5.3.
+
+        Args:
+            which: 0 or 1, for two independent numbers.
+
+        Returns:
+            A scalar.
+        """
         return jnp.asarray(normal.quantile(self.uniform(which)))
 
     def below(self, count: int, which: int = 0) -> Array:
-        """A whole number from 0 to `count` − 1."""
+        """Draw a whole number from 0 to `count` − 1, from the same bits as `uniform(which)`."""
         return (self._words()[which] % count).astype(jnp.int32)
 
     def key(self) -> Array:
-        """A key for `jax.random`, to use in place of the two above when they are not enough."""
+        """Return a key for `jax.random`. Use it in place of the other methods to draw more."""
         return jax.random.wrap_key_data(jnp.stack(self._words()), impl="threefry2x32")
 
 
 class RoundId(NamedTuple):
-    """One round of one trial."""
+    """The seed, the trial and the round, which together decide every random number of a round."""
 
     seed: tuple[Array, Array]
     trial: Array
     round: Array
 
     def draws(self, stream: Stream) -> Draws:
+        """Return this round's random numbers for one purpose."""
         return Draws(*self, stream)

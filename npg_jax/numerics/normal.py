@@ -43,13 +43,13 @@ def _special(x: Real) -> ModuleType:
 
 
 def _log(x: Real) -> Real:
-    """ln x for a normal, positive float32, at half the cost of one that checks for the rest."""
+    """Return ln x for a positive, normal float32, at half the cost of a logarithm of any x."""
     return _with_derivative()(x)
 
 
 @cache
 def _with_derivative() -> Callable[[Real], Real]:
-    """JAX would take the derivative of a number's bits for zero."""
+    """Give the logarithm its derivative, which JAX cannot find through operations on bits."""
     import jax
 
     log = jax.custom_jvp(_log_by_bits)
@@ -64,17 +64,17 @@ def _log_by_bits(x: Real) -> Real:
 
 
 def density(z: Real) -> Real:
-    """φ(z)."""
+    """Return the standard normal density φ(z)."""
     return namespace(z).exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
 def cdf(z: Real) -> Real:
-    """Φ(z)."""
+    """Return the standard normal distribution function Φ(z)."""
     return _special(z).ndtr(z)
 
 
 def quantile(u: Real) -> Real:
-    """Φ⁻¹(u). In float32 the relative error is below 5e-7 for u in [2⁻²⁴, 1 − 2⁻²⁴]."""
+    """Return Φ⁻¹(u). In float32 its relative error is below 5e-7 for u in [2⁻²⁴, 1 − 2⁻²⁴]."""
     if not _is_jax_float32(u):
         return _special(u).ndtri(u)
     w = -_log(4 * u * (1 - u))
@@ -82,7 +82,7 @@ def quantile(u: Real) -> Real:
 
 
 def loss(z: Real) -> Real:
-    """L(z) = E[max(ε − z, 0)] for z ≥ 0. In float32 the absolute error is below 3e-7."""
+    """Return the loss function L(z) = E[max(ε − z, 0)] for z ≥ 0, to 3e-7 in float32."""
     xp = namespace(z)
     if _is_jax_float32(z):
         return polynomial(LOSS_ROOT, xp.minimum(z, 6.0)) ** 4

@@ -6,13 +6,14 @@ import numpy as np
 
 from npg_jax.numerics.arrays import TINY, Real, namespace, repeat
 
-_SURVEY = 128
+_SURVEY = 128  # The intervals of the grid on which `highest_peak` first looks.
 
 
 def sign_change(slope: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
-    """Where `slope` turns from positive to negative, or the end of the range if it never does.
+    """Find where `slope` turns from positive to negative, or the end of the range if nowhere.
 
-    Bisects `steps` times, then interpolates, so a smooth root gets about twice as many bits.
+    The search bisects `steps` times and then interpolates, which doubles the correct digits of a
+    smooth root.
     """
     at_low, at_high = slope(low), slope(high)
     xp = namespace(at_low, at_high)
@@ -31,9 +32,10 @@ def sign_change(slope: Callable[[Real], Real], low: Real, high: Real, steps: int
 
 
 def maximiser(value: Callable[[Real], Real], high: Real, points: int = 33) -> np.ndarray:
-    """The best point of [0, high], to 1e-8 of the range, by zooming in on a grid. NumPy only.
+    """Find the maximum of `value` in [0, high], to 1e-8 of the range, on ever finer grids.
 
-    `high` has a last axis of length 1, along which `value` is given its candidates.
+    This runs only under NumPy. `high` has a last axis of length 1, along which `value` is
+    given its candidates.
     """
     best, reach, zoom = np.asarray(high) / 2, 0.5, (points - 1) / 2
     while reach > 1e-8:
@@ -44,9 +46,9 @@ def maximiser(value: Callable[[Real], Real], high: Real, points: int = 33) -> np
 
 
 def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
-    """The best point of [low, high], for a function that may have several peaks. NumPy only.
+    """Find the maximum in [low, high] of a function that may have several peaks, under NumPy.
 
-    A survey finds the peak, and the sign of a central difference then places it to about 1e-10
+    A grid finds the peak, and the sign of a central difference then places it to about 1e-10
     of the range, or 1e-5 at a kink. `value` is given its candidates along a new first axis.
     """
     low, high = np.broadcast_arrays(low, high)
@@ -65,7 +67,7 @@ def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
 
 
 def golden_section(value: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
-    """The best point of a function with one peak, which may be level to the right of it."""
+    """Find the maximum of a function that has one peak, and may be flat to the right of it."""
     xp, ratio = namespace(low, high), (5**0.5 - 1) / 2
 
     def narrow(search: tuple[Real, ...]) -> tuple[Real, ...]:

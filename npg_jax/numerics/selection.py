@@ -9,37 +9,39 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import computed_once
 
 PADDING = 64
 """The length of the values must be a multiple of this."""
 
 
-class _Search(NamedTuple):
+class _Selection(NamedTuple):
+    """The state of the selection, after it has found the highest bits of each answer."""
+
     candidates: Array
     """For each rank, a bit for each value that starts with the bits found."""
     ranks: Array
-    """Among the candidates."""
+    """The rank of each answer among its candidates."""
     found: Array
 
 
 def order_statistics(values: Array, count: Array, ranks: Array) -> Array:
-    """`sort(values[:count])[[ranks, ranks + 1]]`, where the last value follows itself."""
+    """Return `sort(values[:count])[[ranks, ranks + 1]]`. A rank past the end gives the largest."""
     keys = _ordered_words(values)
     keys = jnp.where(jnp.arange(len(keys), dtype=jnp.int32) < count, keys, ~jnp.zeros_like(keys))
     bits = 8 * keys.dtype.itemsize
     planes = _transposed(keys.reshape(bits, -1))
 
-    def narrow(search: _Search, plane: Array) -> tuple[_Search, None]:
-        candidates, ranks, found = search
+    def narrow(selection: _Selection, plane: Array) -> tuple[_Selection, None]:
+        candidates, ranks, found = selection
         zeros = _count(candidates & ~plane[None])
         is_one = ranks >= zeros
         candidates &= jnp.where(is_one[:, None], plane[None], ~plane[None])
         ranks = jnp.where(is_one, ranks - zeros, ranks)
-        return _Search(candidates, ranks, 2 * found + is_one.astype(found.dtype)), None
+        return _Selection(candidates, ranks, 2 * found + is_one.astype(found.dtype)), None
 
     everything = ~jnp.zeros((len(ranks), planes.shape[1]), keys.dtype)
-    start = _Search(everything, ranks, jnp.zeros(len(ranks), keys.dtype))
+    start = _Selection(everything, ranks, jnp.zeros(len(ranks), keys.dtype))
     (ties, place, found), _ = lax.scan(narrow, start, planes, reverse=True)
     # Smaller keys wrap round to large distances.
     larger = found + 1 + (keys[None] - (found + 1)[:, None]).min(-1)
@@ -63,15 +65,15 @@ def _ordered_words(values: Array) -> Array:
 
 
 def _transposed(words: Array) -> Array:
-    """Row `b` of the result holds bit `b` of every word, in the same places for each `b`."""
+    """Return words whose row `b` holds bit `b` of every word, in the same places for each `b`."""
     bits, word = len(words), words.dtype.type
     step = bits // 2
     mask = (1 << step) - 1
     while step:
-        upper, lower = jnp.split(once(words)[:, None], 2)
+        upper, lower = jnp.split(computed_once(words)[:, None], 2)
         shifts = jnp.array([[[0], [step]]], words.dtype)
         halves = ((upper >> shifts) & word(mask)) | (((lower >> shifts) & word(mask)) << step)
-        words = once(halves).reshape(words.shape)
+        words = computed_once(halves).reshape(words.shape)
         step //= 2
         mask ^= (mask << step) % 2**bits
     return words

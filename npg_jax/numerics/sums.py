@@ -7,13 +7,14 @@ from jax import Array
 
 from npg_jax.numerics.arrays import Real
 
-SETTLE_EVERY = 64
+FOLD_EVERY = 64
+"""The number of rounds between two calls of `Sum.fold`."""
 
 
 class Sum(NamedTuple):
-    """Terms gather in `recent`, and are folded into `total` every `SETTLE_EVERY` rounds.
+    """A sum whose terms gather in `recent`, and are now and then folded into `total`.
 
-    This is Kahan's summation with its cost paid once per fold, not once per term.
+    This is Kahan's compensated summation, with its cost paid once a fold and not once a term.
     """
 
     total: Array
@@ -21,16 +22,19 @@ class Sum(NamedTuple):
 
     @classmethod
     def zero(cls) -> "Sum":
+        """Return a sum of no terms."""
         return cls(jnp.zeros(()), jnp.zeros(()))
 
     @property
     def value(self) -> Array:
+        """The sum of all the terms so far."""
         return self.total + self.recent
 
     def add(self, term: Real) -> "Sum":
+        """Return the sum with one more term."""
         return Sum(self.total, self.recent + term)
 
     def fold(self) -> "Sum":
-        """The same value, with only what `total` is too coarse to hold left in `recent`."""
+        """Move into `total` all of `recent` that its precision can hold. The value is unchanged."""
         total = self.value
         return Sum(total, self.recent - (total - self.total))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from npg_jax.agents.estimator import Plain, Ridge, Row
 from npg_jax.agents.rotations import WithFeatures
-from npg_jax.numerics.sums import SETTLE_EVERY, Sum
+from npg_jax.numerics.sums import FOLD_EVERY, Sum
 
 
 @jax.jit
@@ -20,7 +20,7 @@ def fit(prices, demands, ridge):
         )
         return estimator.settle(sample), None
 
-    rows = [column.reshape(-1, SETTLE_EVERY) for column in (prices, demands)]
+    rows = [column.reshape(-1, FOLD_EVERY) for column in (prices, demands)]
     return estimator.estimate(jax.lax.scan(stretch, estimator.empty(), rows)[0])
 
 
@@ -32,7 +32,7 @@ def ridge_solution(prices, demands, ridge):
 
 @given(st.integers(0, 2**32), st.sampled_from([1e-6, 1.0, 100.0]))
 def test_it_is_ridge_regression(seed, ridge):
-    prices, demands = np.random.default_rng(seed).uniform(0, 20, (2, 3 * SETTLE_EVERY))
+    prices, demands = np.random.default_rng(seed).uniform(0, 20, (2, 3 * FOLD_EVERY))
     theta, gram = ridge_solution(prices, demands, ridge)
     with jax.enable_x64(True):
         found = jax.device_get(fit(prices, demands, ridge))
@@ -71,9 +71,7 @@ def test_float32_keeps_the_slope_after_a_million_settled_prices():
 
 def test_a_million_tenths_make_a_hundred_thousand():
     def stretch(_, total):
-        return jax.lax.fori_loop(
-            0, SETTLE_EVERY, lambda _, s: s.add(jnp.float32(0.1)), total
-        ).fold()
+        return jax.lax.fori_loop(0, FOLD_EVERY, lambda _, s: s.add(jnp.float32(0.1)), total).fold()
 
-    total = jax.lax.fori_loop(0, 10**6 // SETTLE_EVERY, stretch, Sum.zero())
+    total = jax.lax.fori_loop(0, 10**6 // FOLD_EVERY, stretch, Sum.zero())
     assert float(total.value) == pytest.approx(100_000, rel=1e-6)

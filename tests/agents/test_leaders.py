@@ -77,15 +77,17 @@ def test_ucb_chooses_as_mabwiser_does(name, top):
 
 @pytest.mark.parametrize("length", [5, 600])
 def test_ties_go_to_the_lower_price(length):
-    assert compiler.first_best(jnp.zeros(length).at[jnp.array([2, 4])].set(1.0)) == 2
+    assert compiler.first_argmax(jnp.zeros(length).at[jnp.array([2, 4])].set(1.0)) == 2
 
 
 def test_batched_arms_are_read_and_written_as_single_ones():
     values, arm = jnp.arange(12.0).reshape(3, 4), np.array([2, 0, 3], "i4")
-    assert jax.vmap(compiler.read)(values, arm).tolist() == [2, 4, 11]
-    assert jax.vmap(compiler.read, (None, 0))(values[1], arm).tolist() == [6, 4, 7]
+    assert jax.vmap(compiler.read_entry)(values, arm).tolist() == [2, 4, 11]
+    assert jax.vmap(compiler.read_entry, (None, 0))(values[1], arm).tolist() == [6, 4, 7]
     expected = np.where(np.arange(4) == arm[:, None], -1, values)
-    assert (np.asarray(jax.vmap(compiler.write, (0, 0, None))(values, arm, -1.0)) == expected).all()
+    assert (
+        np.asarray(jax.vmap(compiler.write_entry, (0, 0, None))(values, arm, -1.0)) == expected
+    ).all()
 
 
 def test_etc_tries_each_price_then_keeps_the_best():

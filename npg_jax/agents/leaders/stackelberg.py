@@ -9,8 +9,7 @@ from npg_jax.agents.params import Params
 from npg_jax.agents.parts import Leader, NoState, View, stateless
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import option
-from npg_jax.numerics.arrays import Real
-from npg_jax.numerics.compiler import once
+from npg_jax.numerics.arrays import Real, computed_once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +34,7 @@ def _on_grid(params: StackelbergParams, state: NoState, view: View) -> tuple[NoS
     _, peak = _off_grid(params, state, view)
     if not params.has_grid:
         return state, jnp.clip(peak, cost, params.price_max)
-    index = once(jnp.floor((peak - cost) / params.grid_step))
+    index = computed_once(jnp.floor((peak - cost) / params.grid_step))
     below, above = cost + index * params.grid_step, cost + (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)
 

@@ -24,7 +24,7 @@ def capped(params: Params, estimate: Estimate, theta0: Real, theta1: Real, reach
     cap = jnp.minimum(highest, 2 * estimate.top_price)
     choke_price = jnp.minimum(hypothesis.highest_choke(theta0, theta1, reach, scale), cap)
     curve = hypothesis.nearest(theta0, theta1, params.sigma, choke_price, scale)
-    return curve._replace(costs=params.unit_costs)
+    return curve._replace(terms=params.terms)
 
 
 def certain(params: Params, estimate: Estimate, theta0: Real, theta1: Real) -> BelievedDemand:

@@ -63,7 +63,7 @@ def _most_optimistic_curve(params: Params, region: Ellipse, price: Array) -> Cur
     falling = params.hypothesis.family.curve(theta0, theta1, params.sigma).choke_price
     beyond_reach = 2 * params.price_max
     choke_price = jnp.where(theta1 > 0, jnp.minimum(falling, beyond_reach), beyond_reach)
-    return Curve(theta0, theta1, params.sigma, choke_price, params.unit_costs)
+    return Curve(theta0, theta1, params.sigma, choke_price, params.terms)
 
 
 @dataclass(frozen=True, kw_only=True)

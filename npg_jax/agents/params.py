@@ -9,7 +9,7 @@ from jax import Array
 from npg_jax.agents.hypotheses import Hypothesis
 from npg_jax.market.demand import DemandModel
 from npg_jax.market.options import extended
-from npg_jax.market.terms import Costs
+from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import Real
 
 
@@ -29,7 +29,7 @@ class Params:
     has_grid: bool
     cost: Real
     salvage: Real
-    unit_costs: Costs
+    terms: Terms
     """Those two again, as a curve holds them."""
     ridge: Real
     history: Array | int

@@ -53,7 +53,7 @@ class Players:
 
     def init(self, earlier_sale: EarlierSale) -> Memory:
         knowledge = tuple(learner.init(earlier_sale) for learner in self.learners)
-        nothing = Trade(*jnp.zeros(4))._replace(costs=self.params.unit_costs)
+        nothing = Trade(*jnp.zeros(4))._replace(terms=self.params.terms)
         return Memory(knowledge, self.leader.init(), self.follower.init(), nothing)
 
     def believe(self, memory: Memory, now: Context) -> tuple[Memory, Beliefs]:

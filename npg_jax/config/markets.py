@@ -113,7 +113,7 @@ def _check_costs(structure: MarketStructure, scenario: Scenario) -> None:
     if not scenario.cost:
         return
     model, curve = structure.on_host([scenario])
-    choke_price, cost = np.asarray(curve.choke_price).item(), curve.costs.cost
+    choke_price, cost = np.asarray(curve.choke_price).item(), curve.terms.cost
     if model.headroom(choke_price, scenario.cost) <= 0:
         problem = f"must be below the choke price, {choke_price:.4g}, or nothing sells."
         raise Fault(("cost",), problem)

@@ -198,7 +198,7 @@ def _checked_action(
 ) -> Array | tuple[Array, Array]:
     """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
-        return jnp.clip(guard.number(action, "price"), params.unit_costs.cost, params.price_max)
+        return jnp.clip(guard.number(action, "price"), params.terms.cost, params.price_max)
     is_sequence = isinstance(action, tuple | list) or getattr(action, "ndim", 0) == 1
     if not is_sequence or len(action) != 2:
         raise guard.error(f"must return {_step_returns(part)}.")

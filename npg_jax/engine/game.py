@@ -19,7 +19,6 @@ from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
-from npg_jax.market.terms import FREE, Priced
 from npg_jax.market.truth import MarketStructure, TrueMarket, identity
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.
@@ -99,7 +98,7 @@ class Game:
 
     def benchmark(self, market: Market) -> Benchmark:
         """Of the round whose market this is."""
-        tables, cost = self.truth.tables, market.curve.costs.cost
+        tables, cost = self.truth.tables, market.curve.terms.cost
         if tables is None:
             return Solved(market.model, self.structure.follower_rule, market.curve)
         if not market.sources:
@@ -111,7 +110,7 @@ class Game:
         """Only the oracle is handed anything of `truth`."""
         policy, form = self.structure.policy, self.structure.market
         hypothesis = hypothesis_for(form.demand)
-        costs = Priced(self.known["cost"], self.known["salvage"]) if form.has_costs else FREE
+        terms = form.terms({key: x for key, x in self.known.items() if key in ("cost", "salvage")})
         known: dict[str, Any] = {
             "sigma": 0.0,
             "cost": 0.0,
@@ -121,7 +120,7 @@ class Game:
             "feature_norm": None,
             **self.known,
         }
-        known |= {"hypothesis": hypothesis, "demand": hypothesis.family, "unit_costs": costs}
+        known |= {"hypothesis": hypothesis, "demand": hypothesis.family, "terms": terms}
         if policy.is_oracle:
             known |= {"demand": self.market.model, "market": self.market.curve_at}
         return policy.players(known, form.information, self.options | dict(self.structure.static))
@@ -133,7 +132,12 @@ def stack_games(structure: GameStructure, settings: Sequence[GameValues], seed: 
     game = Game(
         structure=structure,
         truth=_solve(structure, scenarios),
-        known=_stacked([scenario.known(structure.market.has_costs) for scenario in scenarios]),
+        known=_stacked(
+            [
+                scenario.known | structure.market.terms(scenario.payments).payments
+                for scenario in scenarios
+            ]
+        ),
         options={
             name: _stacked([s.options[name] for s in settings], np.int32 if option.whole else float)
             for name, option in structure.policy.options.items()
@@ -171,7 +175,10 @@ def traced_game(
         truth=jax.tree.map(jnp.asarray, truth),
         known={
             name: jnp.asarray(x, float)
-            for name, x in scenario.known(structure.market.has_costs).items()
+            for name, x in {
+                **scenario.known,
+                **structure.market.terms(scenario.payments).payments,
+            }.items()
         },
         options={
             name: jnp.asarray(options[name], jnp.int32 if option.whole else float)

@@ -90,7 +90,7 @@ def _order_low(round: Round) -> Real:
     choke_price = jnp.minimum(estimated, optimistic.choke_price)
     scale = jnp.sqrt(1 + (round.features**2).sum())
     plain = hypothesis.nearest(region.theta0, region.theta1, optimistic.sigma, choke_price, scale)
-    plain = plain._replace(costs=optimistic.costs)
+    plain = plain._replace(terms=optimistic.terms)
     return best_response(round.params, "riskless", plain, round.trade.wholesale_price).order
 
 

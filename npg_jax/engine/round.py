@@ -45,7 +45,7 @@ def play(
     memory, outlooks = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, outlooks, now)
     memory, outlooks, answer = players.answer(memory, outlooks, wholesale_price, now)
-    demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND))
+    demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
     memory = players.learn(memory, outlooks, observation, now)
 
     state = State(

@@ -1,5 +1,5 @@
-"""Demand, what is observed, the newsvendor and equilibria. Knows nothing of learning.
+"""Demand, the terms of trade, what the players observe, and the equilibria.
 
-Each formula is written once. Given NumPy arrays it runs in float64 on the host, for one-off
-solves; given JAX arrays it is traced into the round.
+This layer knows nothing of learning. Each formula is written once: given NumPy arrays it is solved
+in float64 before play, and given JAX arrays it is traced into the round.
 """

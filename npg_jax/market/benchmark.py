@@ -1,4 +1,8 @@
-"""The perfect-information profits against which regret is measured."""
+"""The profits under perfect information, against which each round's regret is measured.
+
+Where they are the same in every round, they are tabulated in float64 before play. Where features
+move the choke price, or the market's numbers are traced, each round solves its own market.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -18,47 +22,52 @@ _BISECTIONS = 9
 
 
 class Benchmark(Protocol):
-    """Of one round."""
+    """What each firm could have earned in one round if both had known demand."""
 
     @property
     def leader_profit(self) -> Real:
-        """G*."""
+        """The supplier's equilibrium profit, G*."""
 
     def leader_gap(self, wholesale_price: Real) -> Real:
-        """G* − (a − c)·B(a)."""
+        """Return G* − (a − c)·B(a), which the price a would lose against an informed retailer."""
 
     def follower_value(self, wholesale_price: Real) -> Real:
-        """V(a)."""
+        """Return V(a), the most that the retailer can expect to earn at the wholesale price a."""
 
 
 class Tables(NamedTuple):
-    """Over the supplier's margin a − c."""
+    """The three values of a `Benchmark`. The tables are functions of the margin a − c."""
 
     leader_profit: Real
     leader_gap: table.LookupTable | table.SplitTable
-    """Subtracted in float64, so that float32 keeps the digits of a small gap."""
+    """The gap is subtracted in float64, so that float32 keeps the digits of a small one."""
     follower_value: table.LookupTable
 
 
 class LookedUp(NamedTuple):
+    """A `Benchmark` that looks its values up."""
+
     tables: Tables
     cost: Real
     scale: Real = 1.0
-    """What the round's features multiply demand by."""
+    """The factor by which the round's features multiply demand."""
 
     @property
     def leader_profit(self) -> Real:
+        """The supplier's equilibrium profit, G*."""
         return self.scale * self.tables.leader_profit
 
     def leader_gap(self, wholesale_price: Real) -> Real:
+        """Look up G* − (a − c)·B(a)."""
         return self.scale * self.tables.leader_gap.at(wholesale_price - self.cost)
 
     def follower_value(self, wholesale_price: Real) -> Real:
+        """Look up V(a)."""
         return self.scale * self.tables.follower_value.at(wholesale_price - self.cost)
 
 
 class Solved(NamedTuple):
-    """For a line that features move from round to round, or a market whose numbers are traced."""
+    """A `Benchmark` that solves the round's own curve."""
 
     demand: DemandModel
     rule: Rule
@@ -71,31 +80,34 @@ class Solved(NamedTuple):
 
     @property
     def leader_profit(self) -> Real:
+        """The supplier's equilibrium profit, G*."""
+        # Finding the price is costly, and the profit uses it several times.
         profit = self._profit(computed_once(self.demand.wholesale_price(self.curve, self.rule)))
         return namespace(profit).maximum(profit, 0.0)
 
     def leader_gap(self, wholesale_price: Real) -> Real:
+        """Return G* − (a − c)·B(a)."""
         return self.leader_profit - self._profit(wholesale_price)
 
     def follower_value(self, wholesale_price: Real) -> Real:
-        """Profit is flat at the best price, so a rough price gives it to many digits."""
+        """Return V(a). Profit is flat at the best price, so a rough price gives many digits."""
         curve, xp = self.curve, namespace(wholesale_price, self.curve.theta0)
         if self.demand is not LINEAR:
             return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price, 7)
-        salvage = curve.costs.salvage
-        reach = xp.maximum(curve.choke_price - salvage, TINY)
-        shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * reach))
+        top = xp.maximum(curve.terms.sale_value(curve.choke_price), TINY)
+        shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * top))
         markup = _exact_markup()(
-            shape, xp.sqrt(xp.clip((wholesale_price - salvage) / reach, TINY, 1))
+            shape, xp.sqrt(xp.clip(curve.terms.overage_cost(wholesale_price) / top, TINY, 1))
         )
         price = wholesale_price + markup * (curve.choke_price - wholesale_price)
+        # The order holds a costly quantile, and the profit uses it several times.
         order = computed_once(newsvendor.order(LINEAR, curve, wholesale_price, price))
         return newsvendor.expected_profit(LINEAR, curve, wholesale_price, price, order)
 
 
 @cache
 def _exact_markup() -> Callable[[Real, Real], Real]:
-    """(p − a)/(H − a) of the exact follower, by the line's shape and the root of a/H."""
+    """Tabulate the exact retailer's (p − a)/(H − a) by the line's shape and the root of a/H."""
 
     def markup(shape: np.ndarray, root: np.ndarray) -> np.ndarray:
         a, curve = np.minimum(root**2, 1 - 1e-6), LINEAR.standard(np.maximum(shape, 1e-9))
@@ -107,11 +119,20 @@ def _exact_markup() -> Callable[[Real, Real], Real]:
 def tabulate(
     demand: DemandModel, rule: Rule, curves: Curve, price_max: Real, may_jump: bool = False
 ) -> Tables:
-    """Of many markets, against a follower of `rule`. Inputs have shape (n, 1).
+    """Tabulate the benchmarks of n markets at once.
 
-    Where the retailer's price `may_jump` to another peak, the supplier's best is at the brink.
+    Args:
+        demand: The markets' model of demand.
+        rule: The rule of the retailer against whom the supplier's regret is measured.
+        curves: The markets' curves, whose fields have the shape (n, 1).
+        price_max: The highest price of each market, with the shape (n, 1).
+        may_jump: Whether the retailer's best price can jump from one peak to another. The
+            supplier's best price is then just below the jump, so the table is split there.
+
+    Returns:
+        The tables, with the markets along a first axis.
     """
-    cost = curves.costs.cost
+    cost = curves.terms.cost
 
     def profit(margin: Real) -> Real:
         return newsvendor.leader_profit(demand, rule, curves, cost + margin)
@@ -139,7 +160,7 @@ def tabulate(
 
 
 def mean_leader_profit(demand: DemandModel, rule: Rule, curves: Curve, shifts: np.ndarray) -> Real:
-    """G* of each of n markets, on average over its row of shifts to θ0."""
+    """Return G* of each of n markets, averaged over that market's row of shifts to θ0."""
     levels = np.sort(shifts).reshape(len(shifts), 64, -1).mean(-1, keepdims=True)
     shifted = demand.shifted(curves.map(lambda column: np.asarray(column)[:, None]), levels)
     best = best_wholesale_price(demand, rule, shifted)

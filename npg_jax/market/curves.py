@@ -1,6 +1,7 @@
-"""A true demand curve that is not a line. Its prices have no closed form, so they are searched.
+"""True demand curves that the players cannot fit: the logit curve, and a user's own.
 
-The built-in kinds of demand, by name.
+Their best prices have no closed form. They are searched for in float64 before play, and looked up
+in tables during it. This module also names every built-in kind of demand, in `DEMANDS`.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,19 +25,33 @@ _CHOKED = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """A true demand curve. The players do not know its form, and go on fitting a line.
+    """A true demand curve of your own, to give as a scenario's `demand`.
 
-    `mean(params, price)` returns expected demand at one price, and must not rise with it.
-    `options` maps further scenario keys to their defaults. It reads them as `params.<name>`,
-    beside `params.theta0` and `params.theta1`.
+    The players do not know its form, and go on fitting a line. Normal noise is added to its mean.
+
+    Args:
+        mean: The function `mean(params, price)`, which returns expected demand at one price. It
+            must be pure, and must not rise with the price. It reads `params.theta0`,
+            `params.theta1` and its options.
+        options: The names and defaults of further scenario keys, read as `params.<name>`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import npg_jax
+        >>> curve = npg_jax.Demand(lambda params, p: params.theta0 * jnp.exp(-params.theta1 * p))
+        >>> solved = npg_jax.equilibrium(theta0=100, theta1=0.5, sigma=0, demand=curve)
+        >>> round(solved["riskless"]["retail_price"], 2)
+        4.0
     """
 
-    mean: Callable[[Any, Any], Any]
+    mean: Callable[[Any, Any], Real]
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CurveParams:
+    """The `params` of a `Demand`, to which each of its options is added as an attribute."""
+
     theta0: Real
     theta1: Real
 
@@ -52,7 +67,7 @@ LOGIT = Demand(_logit, {"midpoint": Option(low=-1e9, high=1e9)})
 
 @dataclass(frozen=True, eq=False)
 class Curved(AdditiveNoise):
-    """A `Demand` with its options, as a `DemandModel`. Its searches run only on the host."""
+    """The `DemandModel` of a `Demand` and its options' values. Its searches run only in NumPy."""
 
     demand: Demand
     options: Mapping[str, Real]
@@ -62,11 +77,12 @@ class Curved(AdditiveNoise):
         return self.demand.mean(params, price)
 
     def mean(self, curve: Curve, price: Real) -> Real:
+        """Return the curve's mean demand, or zero where that is negative."""
         mean = self._unclipped(curve.theta0, curve.theta1, price)
         return namespace(mean).maximum(mean, 0.0)
 
     def curve(self, theta0: Real, theta1: Real, sigma: Real, price_max: Real) -> Curve:
-        """Its choke price is `price_max` if demand has not ended by then."""
+        """Find the choke price, which is `price_max` if demand has not ended by then."""
         zero = 0.0 * price_max
         floor = _CHOKED * self._unclipped(theta0, theta1, zero)
 
@@ -76,7 +92,7 @@ class Curved(AdditiveNoise):
         return Curve(theta0, theta1, sigma, sign_change(sells, zero, price_max, steps=50))
 
     def fault(self, theta0: float, theta1: float, price_max: float) -> str | None:
-        """Why this is no demand curve, if it is not."""
+        """Return the reason that the function is no demand curve, or None if it is one."""
         prices = price_max * np.linspace(0, 1, 4096) ** 2
         raw = np.asarray(self._unclipped(theta0, theta1, prices))
         if not np.isfinite(raw).all():
@@ -96,12 +112,16 @@ class Curved(AdditiveNoise):
         return None
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        """Search for the price that maximises Γ(p)·(p − a)."""
+
         def profit(price: Real) -> Real:
             return (price - wholesale_price) * self.mean(curve, price)
 
         return _best_price(profit, curve, wholesale_price)
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
+        """Search for the price that maximises the retailer's expected profit."""
+
         def profit(price: Real) -> Real:
             order = newsvendor.order(self, curve, wholesale_price, price)
             return newsvendor.expected_profit(self, curve, wholesale_price, price, order)
@@ -109,10 +129,11 @@ class Curved(AdditiveNoise):
         return _best_price(profit, curve, wholesale_price)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """Search for the supplier's best price a*."""
         return best_wholesale_price(self, rule, curve)
 
     def tabulate(self, curves: Curve, rule: Rule) -> table.SplitTable:
-        """The retail price for each wholesale price. The knot is a*, where it may jump."""
+        """Tabulate the retail price against the wholesale price. It may jump at the knot, a*."""
 
         def price(wholesale_price: Real) -> Real:
             return newsvendor.retail_price(self, rule, curves, wholesale_price)
@@ -125,7 +146,7 @@ def _best_price(profit: Callable[[Real], Real], curve: Curve, wholesale_price: R
 
 
 class Prices(NamedTuple):
-    """`Curved.tabulate` for each rule."""
+    """The retail price against the wholesale price, for each of the retailer's rules."""
 
     riskless: table.SplitTable
     exact: table.SplitTable
@@ -133,17 +154,20 @@ class Prices(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(Curved):
-    """The same model for use in the round, where its prices are looked up."""
+    """The model of a `Demand` for use in the round, where its best prices are looked up."""
 
     prices: Prices
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        """Look up the riskless retailer's price."""
         return self.prices.riskless.at(wholesale_price)
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
+        """Look up the exact retailer's price."""
         return self.prices.exact.at(wholesale_price)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """Return a*, which is the knot of the table of prices."""
         return getattr(self.prices, rule).knot
 
 

@@ -1,9 +1,12 @@
-"""What the newsvendor and the equilibria need to know of demand."""
+"""A demand curve's parameters, and what the rest of the package asks of a model of demand.
+
+`families.py` has the linear and the exponential model, and `curves.py` the model for any other curve.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
-from npg_jax.market.terms import FREE, Costs
+from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real
 
 Rule: TypeAlias = Literal["riskless", "exact"]
@@ -12,99 +15,108 @@ RULES: tuple[Rule, ...] = ("riskless", "exact")
 
 
 class Curve(NamedTuple):
-    """The parameters of a demand curve, true or believed, and the costs of serving it."""
+    """A demand curve, true or believed, and the terms on which its demand is served.
+
+    Under linear demand, mean demand at the price p is max(0, theta0 − theta1·p).
+    """
 
     theta0: Real
+    """Mean demand at price zero, or its logarithm under exponential demand."""
     theta1: Real
+    """How much mean demand, or its logarithm, falls when the price rises by 1."""
     sigma: Real
+    """The standard deviation of the noise."""
     choke_price: Real
-    """The price at which demand ends: θ0/θ1 for a line.
+    """The price H at which demand ends: θ0/θ1 for a line, and 1/θ1 under exponential demand.
 
-    It is stored, not derived, because a capped belief can have θ0 = θ1 = 0 and a finite one.
+    It is stored, because a belief that has been capped can have θ0 = θ1 = 0 and a finite H.
     """
-    costs: Costs = FREE
+    terms: Terms = NO_PAYMENTS
+    """The cost and the salvage value."""
 
     def map(self, function: Callable[[Real], Real]) -> "Curve":
-        costs = type(self.costs)(*map(function, self.costs))
+        """Return the curve with the function applied to each of its numbers."""
+        terms = Terms({key: function(amount) for key, amount in self.terms.payments.items()})
         theta0, theta1, sigma, choke_price = map(function, self[:4])
-        return Curve(theta0, theta1, sigma, choke_price, costs)
+        return Curve(theta0, theta1, sigma, choke_price, terms)
 
 
 class DemandModel(Protocol):
-    """How demand depends on the price, and what each firm would charge if it knew that."""
+    """How demand depends on the price, and what each firm would charge if it knew the curve."""
 
     @property
     def features_only_scale(self) -> bool:
-        """Whether they multiply demand, and so leave every best price as it is."""
+        """Whether features multiply demand, and so leave every best price as it is."""
 
     def mean(self, curve: Curve, price: Real) -> Real:
-        """Expected demand Γ(p)."""
+        """Return expected demand, Γ(p)."""
 
     def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
-        """Demand when the standard normal noise takes this value."""
+        """Return demand when the standard normal noise takes this value."""
 
     def reading(self, demand: Real) -> Real:
-        """Demand on the scale on which its noise is normal."""
+        """Return the reading of a demand: the demand itself or its logarithm.
+
+        The noise of a reading is normal, so readings are what the players regress on the price.
+        """
 
     def reading_bias(self, sigma: Real) -> Real:
-        """The mean of that noise."""
+        """Return the mean of the noise in a reading."""
 
     def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
-        """The reading of `at_noise` less its bias, with no demand in between to underflow."""
+        """Return the reading of `at_noise` less its bias, without a demand that could underflow."""
 
     def shifted(self, curve: Curve, shift: Real) -> Curve:
-        """The curve once features have added `shift` to θ0."""
+        """Return the curve after features have added `shift` to θ0."""
 
     def headroom(self, choke_price: Real, cost: Real) -> Real:
-        """The range of margins over the cost in which the game is played."""
+        """Return the width of the range of prices, above the cost, in which the game is played."""
 
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
-        """E[min(max(d, 0), b)]."""
+        """Return the mean of demand clipped to [0, order]."""
 
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
-        """The highest price that the retailer considers."""
+        """Return the highest price that the retailer considers."""
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """The retail price that maximises Γ(p)·(p − a)."""
+        """Return the retail price that maximises Γ(p)·(p − a), as in (3.4)."""
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
-        """The retail price that maximises expected profit. A bisection may take `steps` steps."""
+        """Return the retail price that maximises expected profit, by up to `steps` bisections."""
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
-        """The supplier's best price a* against this retailer, fast enough for use in the round."""
+        """Return the supplier's best price a* against this retailer, fast enough for the round."""
 
 
 class Family(DemandModel, Hashable, Protocol):
-    """A model that θ and σ describe in full, so that players can learn it."""
+    """A model that θ and σ describe in full, so that the players can learn it."""
 
     @property
     def name(self) -> str:
-        """Its name in a config."""
+        """The family's name in a config."""
 
     @property
-    def choke_share(self) -> float:
-        """The most headroom allowed, true or believed, as a share of that up to `price_max`."""
-
-    @property
-    def highest_sigma(self) -> float: ...
+    def highest_sigma(self) -> float:
+        """The largest σ, true or estimated, that the family's formulas take."""
 
     @property
     def newton_steps(self) -> int:
-        """How often `refined_price` is needed, to place a* within 3e-5 of the choke price."""
+        """How many calls of `refined_price` place a* within 3e-5 of the choke price."""
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
-        """The parameter that this model cannot take, and why."""
+        """Return the name of a parameter that this family cannot take and why, or else None."""
 
     def curve(self, theta0: Real, theta1: Real, sigma: Real) -> Curve:
-        """The curve with these parameters."""
+        """Return the curve that has these parameters."""
 
-    def highest_choke_price(self, price_max: Real, cost: Real) -> Real: ...
+    def highest_choke_price(self, price_max: Real, cost: Real) -> Real:
+        """Return the highest choke price, true or believed, that suits this range of prices."""
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """One step of Newton's method toward a* against the riskless follower."""
+        """Take one step of Newton's method toward a* against the riskless retailer."""
 
     def shape(self, curve: Curve) -> Real:
-        """The one number in [0, 1] that is left of a curve once prices and orders are rescaled."""
+        """Return the one number in [0, 1] that is left of a curve once its units are removed."""
 
     def standard(self, shape: Real) -> Curve:
-        """A curve of that shape whose choke price is 1."""
+        """Return a curve of this shape whose choke price is 1."""

@@ -1,4 +1,8 @@
-"""Stackelberg equilibria under perfect information, solved in float64 on the host."""
+"""The Stackelberg equilibrium of a market whose demand both firms know.
+
+`best_wholesale_price` and `solve` search in float64, before play. `quick_wholesale_price` gives the
+same price in a few operations, for a supplier who solves her believed market in every round.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -8,7 +12,6 @@ import numpy as np
 
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
-from npg_jax.market.terms import Free
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import Real, computed_once, namespace, polynomial
 from npg_jax.numerics.search import golden_section, maximiser
@@ -16,22 +19,22 @@ from npg_jax.numerics.search import golden_section, maximiser
 _GOLDEN_STEPS, _BISECTIONS = 18, 9
 
 
-def _best_over_cost(
+def _best_above_cost(
     demand: DemandModel, curves: Curve, value: Callable[[Real], Real], points: int = 33
 ) -> np.ndarray:
-    cost = curves.costs.cost
+    cost = curves.terms.cost
     reach = np.maximum(demand.price_limit(curves, cost) - cost, 0 * (curves.theta0 + curves.sigma))
     return np.asarray(cost + maximiser(lambda margin: value(cost + margin), reach, points))
 
 
 def best_wholesale_price(demand: DemandModel, rule: Rule, curves: Curve) -> np.ndarray:
-    """a* = argmax (a − c)·B(a), for curves whose fields have a last axis of length 1."""
-    return _best_over_cost(demand, curves, partial(newsvendor.leader_profit, demand, rule, curves))
+    """Find a* = argmax (a − c)·B(a), for curves whose fields have a last axis of length 1."""
+    return _best_above_cost(demand, curves, partial(newsvendor.leader_profit, demand, rule, curves))
 
 
 @cache
 def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
-    """a*/H as a function of shape: a polynomial where one fits to 1e-5, and a table where not."""
+    """Return a*/H as a function of shape: a polynomial if one fits to 1e-5, and else a table."""
 
     def share(shape: Real) -> np.ndarray:
         return best_wholesale_price(demand, rule, demand.standard(np.reshape(shape, (-1, 1))))[:, 0]
@@ -47,13 +50,13 @@ def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
 
 
 def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
-    """a* in a few operations, for use in the round.
+    """Find the supplier's best price a* in few enough operations to do so in every round.
 
-    Without costs a*/H depends on the curve's shape alone. That is also the answer if salvage
-    repays the cost, and otherwise a start from which to search.
+    Without payments, a*/H depends on the curve's shape alone. With them, that value is the start of
+    Newton's method against a riskless retailer. Against an exact one a golden section searches.
     """
-    xp, cost = namespace(*curve[:4]), curve.costs.cost
-    if isinstance(curve.costs, Free):
+    xp, cost = namespace(*curve[:4]), curve.terms.cost
+    if not curve.terms.payments:
         return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
     headroom = xp.maximum(demand.headroom(curve.choke_price, cost), 0.0)
     if rule == "exact":
@@ -63,7 +66,7 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     shape = demand.shape(curve._replace(theta0=curve.theta1 * headroom))
     price = cost + headroom * _best_share(demand, rule)(shape)
     for _ in range(demand.newton_steps):
-        price = computed_once(price)
+        price = computed_once(price)  # Or each step would compute all the earlier ones again.
         price = xp.clip(
             demand.refined_price(curve, price), cost, cost + 2 * (price - cost) + headroom / 8
         )
@@ -71,9 +74,10 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
 
 
 def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
-    """Both equilibria of one market, ε_B (2.10), ε̂ (Corollary 3.1) and channel efficiency.
+    """Solve one market for both rules, with ε_B (2.10), ε̂ (Corollary 3.1) and its efficiency.
 
-    The curve's fields are arrays of one number.
+    Each field of the curve is an array of one number. The result is what `npg_jax.equilibrium`
+    returns.
     """
     zero = np.zeros_like(curve.theta0)
 
@@ -88,7 +92,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
             "wholesale_price": _number(wholesale),
             "retail_price": _number(price),
             "order": _number(order),
-            "leader_profit": _number((wholesale - curve.costs.cost) * order),
+            "leader_profit": _number(newsvendor.leader_profit(demand, rule, curve, wholesale)),
             "follower_profit": _number(follower_profit(rule, wholesale)),
         }
 
@@ -96,10 +100,10 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         return follower_profit("exact", a) - follower_profit("riskless", a)
 
     found = {rule: equilibrium(rule) for rule in RULES}
-    worst = _best_over_cost(demand, curve, shortfall, points=129)
+    worst = _best_above_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    integrated = _number(follower_profit("exact", zero + curve.costs.cost))
+    integrated = _number(follower_profit("exact", zero + curve.terms.cost))
     return {
         "riskless": found["riskless"],
         "exact": found["exact"],

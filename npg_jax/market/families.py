@@ -1,218 +1,248 @@
-"""Exponential demand with multiplicative lognormal noise (Appendix C.6).
+"""The two families of demand that the players can learn: linear and exponential.
 
-Normal noise, added to any mean demand (2.12).
-
-Linear demand with additive normal noise, (2.11) and (2.12).
+Each implements `demand.Family`, whose docstrings say what every method returns. The docstrings here
+give the formulas.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from npg_jax.market import newsvendor
-from npg_jax.market.demand import Curve, Rule
+from npg_jax.market.demand import Curve, Family, Rule
 from npg_jax.market.equilibrium import quick_wholesale_price
 from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import TINY, Real, namespace
 
+_HALFWAY = 5.0  # The θ0/σ of a line whose shape is one half.
+_HIGHEST_LOG = 45.0  # A wild early estimate of log demand must not overflow float32.
+
 
 class AdditiveNoise(ABC):
-    """d = Γ(p) + σ·ε. The methods are documented on `DemandModel`."""
+    """Demand that is any mean plus normal noise: d = Γ(p) + σ·ε, as in (2.12)."""
 
     features_only_scale = False
 
     @abstractmethod
-    def mean(self, curve: Curve, price: Real) -> Real: ...
+    def mean(self, curve: Curve, price: Real) -> Real:
+        """Return expected demand, Γ(p)."""
 
     def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
+        """Return Γ(p) + σ·ε."""
         return self.mean(curve, price) + curve.sigma * noise
 
+    centred_reading = at_noise
+
     def reading(self, demand: Real) -> Real:
+        """Return the demand itself, whose noise is normal."""
         return demand
 
     def reading_bias(self, sigma: Real) -> Real:
+        """Return 0, the mean of the noise."""
         return 0.0
 
-    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
-        return self.at_noise(curve, price, noise)
-
     def shifted(self, curve: Curve, shift: Real) -> Curve:
+        """Add the shift to θ0, which stops at zero, and move the choke price with it."""
         level = namespace(curve.theta0, shift).maximum(curve.theta0 + shift, 0.0)
         return curve._replace(theta0=level, choke_price=level / curve.theta1)
 
     def headroom(self, choke_price: Real, cost: Real) -> Real:
+        """Return H − c."""
         return choke_price - cost
 
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
-        # σ·[L(−μ/σ) − L((b − μ)/σ)], rewritten with L(−z) = z + L(z) so that it holds at σ = 0.
+        """Return σ·[L(−μ/σ) − L((b − μ)/σ)], rewritten by L(−z) = z + L(z) to hold at σ = 0."""
         xp = namespace(*curve[:4], price, order)
         mean, per_sigma = self.mean(curve, price), 1 / xp.maximum(curve.sigma, TINY)
         tails = normal.loss(mean * per_sigma) - normal.loss(xp.abs(order - mean) * per_sigma)
         return xp.minimum(mean, order) + curve.sigma * tails
 
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
-        # Above the choke price noise alone still sells, which would reward any price at all.
+        """Return the choke price. Above it noise alone sells, which would reward any price."""
         return curve.choke_price
-
-
-_HALFWAY = 5.0  # The θ0/σ whose shape is one half.
 
 
 @dataclass(frozen=True)
 class Linear(AdditiveNoise):
-    """d = max(0, θ0 − θ1·p) + σ·ε. The methods are documented on `Family`."""
+    """The paper's demand: d = max(0, θ0 − θ1·p) + σ·ε, as in (2.11) and (2.12)."""
 
     name: str = "linear"
-    choke_share: float = 1.0
     newton_steps: int = 2
     highest_sigma: float = 1e15
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
+        """Refuse a θ0 that is not positive."""
         if theta0 < 1e-6:
             return "theta0", f"is demand at price zero, and must be at least 1e-06, not {theta0:g}."
         return None
 
     def curve(self, theta0: Real, theta1: Real, sigma: Real) -> Curve:
+        """Return the line, whose choke price is θ0/θ1."""
         return Curve(theta0, theta1, sigma, theta0 / theta1)
 
     def mean(self, curve: Curve, price: Real) -> Real:
+        """Return max(0, θ0 − θ1·p)."""
         line = curve.theta0 - curve.theta1 * price
         return namespace(line).maximum(line, 0.0)
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        """Return (H + a)/2, as in (3.4)."""
         return (curve.choke_price + wholesale_price) / 2
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
-        # Profit is log-concave in p where the order is positive, so its derivative has one root.
-        # Elsewhere profit is flat at zero, and the way to a sale is up the slope of p·P(d > 0).
-        def slope(price: Real, ratio: Real) -> Real:
-            xp = namespace(*curve[:4], price, ratio)
-            order = self.at_noise(curve, price, -normal.quantile(ratio))
-            headroom = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
-            sells, lost = normal.cdf(headroom), curve.theta1 * (price - curve.costs.salvage)
-            trading = self.expected_sales(curve, price, order) - lost * (sells - ratio)
-            idle = curve.sigma * sells - lost * normal.density(headroom)
+        """Find the root of the derivative of the retailer's expected profit.
+
+        Where his order is positive, profit is log-concave in p, so there is one root. Elsewhere
+        profit is flat at zero, and the search follows the slope of p·P(d > 0) toward a sale.
+        """
+
+        def slope(price: Real, stockout_chance: Real) -> Real:
+            xp = namespace(*curve[:4], price, stockout_chance)
+            order = self.at_noise(curve, price, -normal.quantile(stockout_chance))
+            z = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
+            sells, lost = normal.cdf(z), curve.theta1 * curve.terms.sale_value(price)
+            trading = self.expected_sales(curve, price, order) - lost * (sells - stockout_chance)
+            idle = curve.sigma * sells - lost * normal.density(z)
             return xp.where(order > 0, trading, idle)
 
         return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """Return a*, from the line's shape."""
         return quick_wholesale_price(self, rule, curve)
 
     def highest_choke_price(self, price_max: Real, cost: Real) -> Real:
+        """Return `price_max`."""
         return price_max
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        # Her profit is (a − c)·B(a), with B = θ1·(H − a)/2 + σ·z. It is concave.
-        z, rise, bend = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=0.5)
-        margin = wholesale_price - curve.costs.cost
+        """Take Newton's step on the concave profit (a − c)·B(a), with B = θ1·(H − a)/2 + σ·z."""
+        z, dz, d2z = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=0.5)
+        margin = wholesale_price - curve.terms.cost
         order = curve.theta1 * (curve.choke_price - wholesale_price) / 2 + curve.sigma * z
-        slope = curve.sigma * rise - curve.theta1 / 2
-        falls = namespace(slope).minimum(2 * slope + margin * curve.sigma * bend, slope - TINY)
-        return wholesale_price - (order + margin * slope) / falls
+        slope = curve.sigma * dz - curve.theta1 / 2
+        curvature = namespace(slope).minimum(2 * slope + margin * curve.sigma * d2z, slope - TINY)
+        return wholesale_price - (order + margin * slope) / curvature
 
     def shape(self, curve: Curve) -> Real:
+        """Return θ0/(θ0 + 5σ), which rises from 0 to 1 as the noise vanishes."""
         return curve.theta0 / (curve.theta0 + _HALFWAY * curve.sigma + TINY)
 
     def standard(self, shape: Real) -> Curve:
+        """Return the line that has θ0 = θ1 = shape."""
         return Curve(shape, shape, (1 - shape) / _HALFWAY, 1.0)
-
-
-LINEAR = Linear()
-
-
-_HIGHEST_SIGMA = 1.5
-_HIGHEST_LOG = 45.0  # A wild early estimate must not overflow float32.
 
 
 @dataclass(frozen=True)
 class Exponential:
-    """d = exp(θ0 − θ1·p + σ·ε − σ²/2). The methods are documented on `Family`.
+    """Demand with lognormal noise of mean one: d = exp(θ0 − θ1·p + σ·ε − σ²/2) (Appendix C.6).
 
-    Demand never reaches zero. The part of the choke price is played by the riskless markup 1/θ1.
+    Demand never reaches zero, so the riskless markup 1/θ1 takes the place of the choke price.
     """
 
     name: str = "exponential"
-    choke_share: float = 0.25  # Equilibrium retail prices are two to three times 1/θ1.
     newton_steps: int = 3
-    highest_sigma: float = _HIGHEST_SIGMA
+    highest_sigma: float = 1.5
     features_only_scale: bool = True
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
+        """Refuse a θ0 or a σ that is too large to be on the scale of logarithms."""
         if not -10 <= theta0 <= 25:
             return "theta0", f"is a logarithm here, and must be from -10 to 25, not {theta0:g}."
-        if sigma > _HIGHEST_SIGMA:
+        if sigma > self.highest_sigma:
             return "sigma", f"is the noise of log demand here, at most 1.5, not {sigma:g}."
         return None
 
     def curve(self, theta0: Real, theta1: Real, sigma: Real) -> Curve:
+        """Return the curve, with the markup 1/θ1 as its choke price."""
         return Curve(theta0, theta1, sigma, 1 / theta1)
 
     def mean(self, curve: Curve, price: Real) -> Real:
+        """Return exp(θ0 − θ1·p)."""
         line = curve.theta0 - curve.theta1 * price
         xp = namespace(line)
         return xp.exp(xp.minimum(line, _HIGHEST_LOG))
 
     def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
+        """Return Γ(p)·exp(σ·ε − σ²/2)."""
         shock = curve.sigma * (noise - curve.sigma / 2)
         return self.mean(curve, price) * namespace(shock).exp(shock)
 
     def reading(self, demand: Real) -> Real:
+        """Return the logarithm of demand."""
         xp = namespace(demand)
         return xp.log(xp.maximum(demand, 1e-35))
 
     def reading_bias(self, sigma: Real) -> Real:
+        """Return −σ²/2."""
         return -sigma * sigma / 2
 
+    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
+        """Return θ0 − θ1·p + σ·ε."""
+        return curve.theta0 - curve.theta1 * price + curve.sigma * noise
+
     def shifted(self, curve: Curve, shift: Real) -> Curve:
+        """Add the shift to θ0, which multiplies demand at every price alike."""
         return curve._replace(theta0=curve.theta0 + shift)
 
     def headroom(self, choke_price: Real, cost: Real) -> Real:
+        """Return the markup 1/θ1, which does not depend on the cost."""
         return choke_price
 
-    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
-        return curve.theta0 - curve.theta1 * price + curve.sigma * noise
-
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
+        """Return the mean of a lognormal demand that is capped at the order."""
         xp = namespace(*curve[:4], price, order)
         excess = xp.log(xp.maximum(order, TINY)) - (curve.theta0 - curve.theta1 * price)
         z = xp.clip(excess / xp.maximum(curve.sigma, TINY) + curve.sigma / 2, -30.0, 30.0)
         return self.mean(curve, price) * normal.cdf(z - curve.sigma) + order * normal.cdf(-z)
 
-    def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        return wholesale_price + curve.choke_price
-
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
-        # Not a constraint: the best markup is always inside it.
+        """Return a price that is always above the retailer's best, so that it never binds."""
         return wholesale_price + curve.choke_price * (1.5 + 2 * curve.sigma)
 
+    def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
+        """Return a + 1/θ1."""
+        return wholesale_price + curve.choke_price
+
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
-        def slope(price: Real, ratio: Real) -> Real:
-            # By the envelope theorem it is sales − θ1·profit, here per unit of mean demand.
-            z = -normal.quantile(ratio)
+        """Find the root of the profit's derivative, which is sales − θ1·profit."""
+
+        def slope(price: Real, stockout_chance: Real) -> Real:  # For each unit of mean demand.
+            z = -normal.quantile(stockout_chance)
             order = namespace(z, curve.sigma).exp(curve.sigma * (z - curve.sigma / 2))
-            margin = normal.cdf(z - curve.sigma)
-            return margin + ratio * order - curve.theta1 * (price - curve.costs.salvage) * margin
+            met = normal.cdf(z - curve.sigma)  # The mean of the demand that is below the order.
+            return (
+                met + stockout_chance * order - curve.theta1 * curve.terms.sale_value(price) * met
+            )
 
         return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """Return a*, from the curve's shape."""
         return quick_wholesale_price(self, rule, curve)
 
     def highest_choke_price(self, price_max: Real, cost: Real) -> Real:
-        return self.choke_share * (price_max - cost)
+        """Return a quarter of the range of prices. Retail prices settle at two or three markups."""
+        return 0.25 * (price_max - cost)
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        # The logarithm of her profit is ln(a − c) − θ1·a + σ·z, and a constant.
-        _, rise, bend = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=1.0)
-        margin, slope = wholesale_price - curve.costs.cost, curve.sigma * rise - curve.theta1
-        falls = namespace(slope).minimum(slope + margin * curve.sigma * bend, slope / 8)
-        return wholesale_price - (1 + margin * slope) / falls
+        """Take Newton's step on the logarithm of profit, which is ln(a − c) − θ1·a + σ·z."""
+        _, dz, d2z = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=1.0)
+        margin, slope = wholesale_price - curve.terms.cost, curve.sigma * dz - curve.theta1
+        curvature = namespace(slope).minimum(slope + margin * curve.sigma * d2z, slope / 8)
+        return wholesale_price - (1 + margin * slope) / curvature
 
     def shape(self, curve: Curve) -> Real:
-        return curve.sigma / _HIGHEST_SIGMA
+        """Return σ as a share of its highest value."""
+        return curve.sigma / self.highest_sigma
 
     def standard(self, shape: Real) -> Curve:
-        return Curve(0.0, 1.0, shape * _HIGHEST_SIGMA, 1.0)
+        """Return the curve that has θ0 = 0 and θ1 = 1."""
+        return Curve(0.0, 1.0, shape * self.highest_sigma, 1.0)
 
 
-EXPONENTIAL = Exponential()
+LINEAR, EXPONENTIAL = Linear(), Exponential()
+
+
+def fitted_family(demand: object) -> Family:
+    """Return the family that the players fit. They take any curve but the exponential for a line."""
+    return EXPONENTIAL if demand == EXPONENTIAL else LINEAR

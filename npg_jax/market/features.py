@@ -1,10 +1,16 @@
-"""What demand depends on besides the price, as a scenario declares it. Imports no JAX."""
+"""Features: the quantities besides the price that demand depends on, as a scenario declares them.
+
+`market.py` draws their values in each round. This module describes their distributions, for the
+checks and the equilibria that are worked out before play. It imports no JAX.
+"""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from npg_jax.numerics.arrays import Real
 
 MOST_FEATURES = 16
 MOST_ROWS = 100_000
@@ -12,7 +18,7 @@ MOST_ROWS = 100_000
 
 @dataclass(frozen=True)
 class Column:
-    """A table's column. Two are equal if their contents are."""
+    """The column of a user's table that a feature is drawn from. Equal contents make equal columns."""
 
     digest: str
     table: int = 0
@@ -22,6 +28,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Feature:
+    """One entry of a scenario's `features`. Each `kind` uses only some of the fields."""
+
     name: str
     kind: str
     effect: float
@@ -33,23 +41,25 @@ class Feature:
 
     @property
     def centre(self) -> float:
-        """The players use a feature less this and over `unit`, so that units do not matter."""
+        """What the players subtract from the feature, before they divide it by `unit`."""
         if self.column:
             return float(self.column.values.mean())
         return self.mean if self.kind == "normal" else 0.0
 
     @property
     def unit(self) -> float:
+        """What the players divide the feature by, so that its units do not matter."""
         has_units = self.kind in ("normal", "table")
         return (self.spread or 1.0) if has_units else 1.0
 
     @property
     def average(self) -> float:
+        """The feature's mean."""
         return self.share if self.kind == "bernoulli" else self.centre
 
     @property
     def spread(self) -> float:
-        """Its standard deviation."""
+        """The feature's standard deviation."""
         if self.column:
             return float(self.column.values.std()) if np.ptp(self.column.values) else 0.0
         others = {"bernoulli": math.sqrt(self.share * (1 - self.share)), "sine": math.sqrt(0.5)}
@@ -57,17 +67,19 @@ class Feature:
 
     @property
     def source(self) -> "Source":
+        """The part of the feature that decides the compiled code."""
         return Source(self.name, self.kind, self.column)
 
     @property
     def numbers(self) -> "Numbers":
+        """The part of the feature that is traced, so that a new value compiles nothing."""
         turn = 2**32 / self.period % 2**32
         chance = self.share if self.kind == "bernoulli" else float(self.sd > 0)
         return Numbers(self.effect * self.unit, self.centre, self.unit, chance, int(turn), turn % 1)
 
 
 class Source(NamedTuple):
-    """What decides a feature's compiled code."""
+    """The part of a feature that decides the compiled code."""
 
     name: str
     kind: str
@@ -75,21 +87,22 @@ class Source(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """The rest of it."""
+    """The part of a feature that is traced."""
 
-    effect: Any
-    """Of one `unit`."""
-    centre: Any
-    unit: Any
-    chance: Any
-    """Of a 1. For a normal feature it is 0 if that does not vary."""
-    turn: Any
-    """A round's share of the period, in whole 2⁻³²s, which wrap round exactly."""
-    turn_rest: Any
+    effect: Real
+    """What one `unit` of the feature adds to θ0."""
+    centre: Real
+    unit: Real
+    chance: Real
+    """A Bernoulli feature's chance of a 1. A normal feature has 1 here, or 0 if it is constant."""
+    turn: Real
+    """The share of a sine's period that a round takes, in whole 2⁻³²s, which wrap round exactly."""
+    turn_rest: Real
+    """The fraction of a 2⁻³² that `turn` leaves out."""
 
 
 def level_shifts(features: tuple[Feature, ...], count: int = 4096) -> np.ndarray:
-    """A fixed sample of what the features add to θ0, with each one's values evenly spread."""
+    """Return a fixed sample of what the features add to θ0, with evenly spread quantiles."""
     from scipy.special import ndtri
 
     random, total = np.random.default_rng(0), np.zeros(count)
@@ -109,9 +122,12 @@ def level_shifts(features: tuple[Feature, ...], count: int = 4096) -> np.ndarray
 
 
 def level_range(features: tuple[Feature, ...]) -> tuple[float, float]:
-    """What they add on average, and at four standard deviations or their most, if that is less."""
+    """Return what the features add to θ0 on average, and what they add at the most.
+
+    The most is taken to be four standard deviations above the mean, if they can add more than that.
+    """
     mean = sum(feature.effect * feature.average for feature in features)
-    tables: dict[int, Any] = {}
+    tables: dict[int, np.ndarray] = {}
     variance, most = 0.0, 0.0
     for feature in features:
         if column := feature.column:

@@ -1,18 +1,21 @@
-"""The market: it knows the truth, and shows the players only a context and an observation."""
+"""The market in one round. It knows the true curve, and shows the players only what they may see.
+
+`Market.reveal` begins a round by drawing its features. `Market.clear` ends it by drawing demand.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import Numbers, Source
 from npg_jax.market.scenario import Information
-from npg_jax.market.terms import FREE, Costs
-from npg_jax.numerics.arrays import Real, computed_once
-from npg_jax.numerics.compiler import IN_BOUNDS
+from npg_jax.market.terms import NO_PAYMENTS, Terms
+from npg_jax.numerics.arrays import Real, computed_once, look_up
 from npg_jax.numerics.draws import Draws, RoundId, Stream
 
 _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any horizon.
@@ -21,46 +24,55 @@ _EARLIER = 2**27  # The features of earlier sales are those of rounds beyond any
 class Context(NamedTuple):
     """What the players are shown before a round."""
 
-    moment: RoundId
+    round_id: RoundId
     features: tuple[Array, ...]
-    """Those that have units are standardised."""
+    """The round's features. Those that have units are standardised."""
 
     @property
     def round(self) -> Array:
-        return self.moment.round
+        """The number of the round, from 1."""
+        return self.round_id.round
 
     def draws(self, stream: Stream) -> Draws:
-        return self.moment.draws(stream)
+        """Return the round's random numbers for one purpose."""
+        return self.round_id.draws(stream)
 
 
 class Answer(NamedTuple):
-    """What the retailer does about a wholesale price."""
+    """The retailer's answer to a wholesale price."""
 
     retail_price: Real
     order: Real
 
 
 class Trade(NamedTuple):
+    """What happened in one round. Parts see it as `last`, and metrics as `round.trade`."""
+
     wholesale_price: Real
+    """The supplier's price, a."""
     retail_price: Real
+    """The retailer's price, p."""
     order: Real
+    """The retailer's order, b."""
     demand: Real
-    """Players who see only sales are shown those here."""
-    costs: Costs = FREE
+    """The demand that was drawn. Players who see only sales are shown the sales here."""
+    terms: Terms = NO_PAYMENTS
+    """The cost and the salvage value."""
 
     @property
     def sales(self) -> Array:
+        """The units sold, which is demand clipped to [0, order]."""
         return jnp.minimum(jnp.maximum(self.demand, 0.0), self.order)
 
     @property
     def leader_reward(self) -> Real:
-        return (self.wholesale_price - self.costs.cost) * self.order
+        """The supplier's profit in the round."""
+        return self.terms.leader_profit(self.wholesale_price, self.order)
 
     @property
     def follower_reward(self) -> Real:
-        salvage = self.costs.salvage
-        revenue = (self.retail_price - salvage) * self.sales
-        return revenue - (self.wholesale_price - salvage) * self.order
+        """The retailer's profit in the round."""
+        return self.terms.follower_profit(*self[:3], sales=self.sales)
 
 
 class Observation(NamedTuple):
@@ -68,13 +80,16 @@ class Observation(NamedTuple):
 
     trade: Trade
     reading: Real
-    """What is regressed on price: `DemandModel.reading` of the trade's demand."""
+    """The value that is regressed on the price: demand, or its logarithm."""
     bound: Array | None = None
-    """With only sales seen: 1 if demand was at least that, −1 if at most, and 0 if just that."""
+    """None if demand is seen. If only sales are, it is 1 if demand was at least the sales, −1 if it
+    was at most the sales, and 0 if it equalled them."""
 
 
 @dataclass(frozen=True)
 class Market:
+    """The true market of one trial. Metrics see it as `round.market`, and players never do."""
+
     model: DemandModel
     curve: Curve
     information: Information
@@ -83,69 +98,67 @@ class Market:
 
     @property
     def theta0(self) -> Real:
+        """The true θ0, with what the round's features add to it."""
         return self.curve.theta0
 
     @property
     def theta1(self) -> Real:
+        """The true θ1."""
         return self.curve.theta1
 
     @property
     def sigma(self) -> Real:
+        """The true standard deviation of the noise."""
         return self.curve.sigma
 
     @property
     def choke_price(self) -> Real:
+        """The price at which the true mean demand ends."""
         return self.curve.choke_price
 
     def mean_demand(self, price: Real) -> Real:
+        """Return the true expected demand at a retail price."""
         return self.model.mean(self.curve, price)
 
     def reveal(self, now: RoundId) -> tuple["Market", Context]:
-        """Draw the features. The market comes back with this round's own curve."""
-        features = tuple(
-            computed_once(self._feature(index, now)) for index in range(len(self.sources))
-        )
+        """Draw a round's features. Return the market with that round's curve, and the context."""
+        # Drawing a feature is costly, and the whole round uses it.
+        features = tuple(computed_once(self._feature(i, now)) for i in range(len(self.sources)))
         return replace(self, curve=self.curve_at(features)), Context(now, features)
 
     def curve_at(self, features: tuple[Array, ...]) -> Curve:
-        """Features that are not given are at their centres."""
+        """Return the true curve at these features. Any that are left out are at their centres."""
         if not self.sources:
             return self.curve
         shift = sum(x * numbers.effect for x, numbers in zip(features, self.features, strict=False))
-        return self.model.shifted(self.curve, computed_once(shift + 0.0))
+        return self.model.shifted(self.curve, computed_once(jnp.asarray(shift + 0.0)))
 
-    def clear(
-        self, wholesale_price: Real, answer: Answer, random: Draws
-    ) -> tuple[Real, Observation]:
-        """Draw this round's demand. Returns it, and what is seen of it."""
-        return self._clear(wholesale_price, answer, random.normal())
-
-    def earlier_sale(self, now: RoundId) -> tuple[Context, Observation]:
-        """A round of a retailer who knew the market, had ample stock and met a random price."""
-        market, context = self.reveal(now._replace(round=now.round + _EARLIER))
-        curve, random = market.curve, now.draws(Stream.HISTORY)
-        wholesale_price = curve.costs.cost + random.uniform(0) * self.model.headroom(
-            curve.choke_price, curve.costs.cost
-        )
-        answer = Answer(self.model.riskless_price(curve, wholesale_price), jnp.inf)
-        return context, market._clear(wholesale_price, answer, random.normal(1))[1]
-
-    def _clear(
-        self, wholesale_price: Real, answer: Answer, noise: Real
-    ) -> tuple[Real, Observation]:
+    def clear(self, wholesale_price: Real, answer: Answer, noise: Real) -> tuple[Real, Observation]:
+        """Return the demand that this standard normal noise gives, and what the players see."""
         model, curve = self.model, self.curve
         demand = model.at_noise(curve, answer.retail_price, noise)
-        trade = Trade(wholesale_price, *answer, demand, curve.costs)
-        bias = model.reading_bias(curve.sigma)  # Only those who know σ can take it out.
+        trade = Trade(wholesale_price, *answer, demand, curve.terms)
+        bias = model.reading_bias(curve.sigma)  # Only players who know σ can take this out.
+        knows_sigma = self.information.knows_sigma
         if self.information.sees_demand:
             reading = model.centred_reading(curve, answer.retail_price, noise)
-            return demand, Observation(
-                trade, reading if self.information.knows_sigma else reading + bias
-            )
+            return demand, Observation(trade, reading if knows_sigma else reading + bias)
         sales = computed_once(trade.sales)
-        reading = model.reading(sales) - (bias if self.information.knows_sigma else 0.0)
+        reading = model.reading(sales) - (bias if knows_sigma else 0.0)
         bound = jnp.where(sales >= answer.order, 1.0, jnp.where(sales > 0, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
+
+    def earlier_sale(self, now: RoundId) -> tuple[Context, Observation]:
+        """Draw one round of a policy's `history`.
+
+        Its retailer knew the market, had unlimited stock, and met a random wholesale price.
+        """
+        market, context = self.reveal(now._replace(round=now.round + _EARLIER))
+        curve, random = market.curve, now.draws(Stream.HISTORY)
+        cost = curve.terms.cost
+        wholesale_price = cost + random.uniform(0) * self.model.headroom(curve.choke_price, cost)
+        answer = Answer(self.model.riskless_price(curve, wholesale_price), jnp.inf)
+        return context, market.clear(wholesale_price, answer, random.normal(1))[1]
 
     def _feature(self, index: int, now: RoundId) -> Array:
         (_, kind, column), numbers = self.sources[index], self.features[index]
@@ -154,15 +167,13 @@ class Market:
         if column:
             standard = (column.values - column.values.mean()) / (column.values.std() or 1.0)
             row = random.below(len(standard), which)
-            return (
-                jnp.asarray(standard * bool(standard.max() > standard.min()))
-                .at[row]
-                .get(**IN_BOUNDS)
-            )
+            return jnp.asarray(look_up(jnp.asarray(standard * bool(np.ptp(standard))), row))
         if kind == "normal":
             return numbers.chance * random.normal(which)
         if kind == "bernoulli":
             return (random.uniform(which) < numbers.chance).astype(float)
-        whole = (now.round.astype(jnp.uint32) * numbers.turn.astype(jnp.uint32)).view(jnp.int32)
+        whole = (now.round.astype(jnp.uint32) * jnp.asarray(numbers.turn, jnp.uint32)).view(
+            jnp.int32
+        )
         turns = whole.astype(float) + now.round.astype(float) * numbers.turn_rest
         return jnp.sin(turns * (2 * math.pi / 2**32))

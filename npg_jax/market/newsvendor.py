@@ -1,57 +1,81 @@
-"""The retailer's problem: what to order, what to charge, and what that earns."""
+"""The retailer's problem: what to order, what to charge, and what each firm then expects to earn.
+
+The same functions serve a retailer who knows the true curve and one who acts on a belief. In all of
+them `demand` is the model of demand, and `curve` holds its parameters and the terms of trade.
+"""
 
 from collections.abc import Callable
 
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
+from npg_jax.numerics.arrays import Real, computed_once, namespace
 from npg_jax.numerics.search import sign_change
-
-RATIO_CLIP = 1e-6
-
-
-def _cost_ratio(curve: Curve, wholesale_price: Real, price: Real) -> Real:
-    """(a − s)/(p − s), clipped so that a free good gives a finite order."""
-    xp, salvage = namespace(wholesale_price, price), curve.costs.salvage
-    ratio = (wholesale_price - salvage) / xp.maximum(price - salvage, TINY)
-    return xp.clip(ratio, RATIO_CLIP, 1 - RATIO_CLIP)
 
 
 def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real) -> Real:
-    """The newsvendor order (2.16): the quantile of demand at one less the cost ratio."""
-    z = -normal.quantile(_cost_ratio(curve, wholesale_price, price))
+    """Return the order that maximises the retailer's expected profit at a given retail price.
+
+    This is equation (2.16): mean demand plus a safety stock that the critical ratio sets.
+
+    Args:
+        demand: The model of demand.
+        curve: The curve that the retailer believes in, and the terms of trade.
+        wholesale_price: What he pays for a unit.
+        price: What he will charge for it.
+
+    Returns:
+        The order. It is zero if he has no margin.
+    """
+    z = -normal.quantile(curve.terms.stockout_chance(wholesale_price, price))
     quantile = demand.at_noise(curve, price, z)
     xp = namespace(quantile)
     return xp.where(price > wholesale_price, xp.maximum(quantile, 0.0), 0.0)
 
 
-def safety_factor(
-    demand: DemandModel, curve: Curve, wholesale_price: Real, pass_through: float
-) -> tuple[Real, Real, Real]:
-    """The z of a riskless follower's order, and its two derivatives in a, given dp/da."""
-    price = demand.riskless_price(curve, wholesale_price)
-    ratio = _cost_ratio(curve, wholesale_price, price)
-    z = computed_once(-normal.quantile(ratio))
-    per_price = 1 / namespace(price).maximum(price - curve.costs.salvage, 1e-9)
-    rise = computed_once((pass_through * ratio - 1) * per_price / normal.density(z))
-    return z, rise, z * rise * rise - 2 * pass_through * rise * per_price
+def retail_price(
+    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
+) -> Real:
+    """Return the price of a retailer who follows `rule`. The exact one takes `steps` bisections."""
+    if rule == "riskless":
+        return demand.riskless_price(curve, wholesale_price)
+    return demand.exact_price(curve, wholesale_price, steps)
 
 
 def expected_profit(
     demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, quantity: Real
 ) -> Real:
-    """The retailer's expected profit (2.15) from ordering `quantity`."""
-    sales, salvage = demand.expected_sales(curve, price, quantity), curve.costs.salvage
-    return (price - salvage) * sales - (wholesale_price - salvage) * quantity
+    """Return the retailer's expected profit (2.15) if he charges `price` and orders `quantity`."""
+    sales = demand.expected_sales(curve, price, quantity)
+    return curve.terms.follower_profit(wholesale_price, price, quantity, sales)
 
 
-def retail_price(
+def expected_leader_profit(
+    demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, quantity: Real
+) -> Real:
+    """Return the supplier's expected profit if the retailer charges `price` and orders `quantity`.
+
+    Every leader that plans, and every equilibrium, maximises this. The supplier is paid for the
+    order whatever is sold, so no expectation has to be taken.
+    """
+    return curve.terms.leader_profit(wholesale_price, quantity)
+
+
+def leader_profit(
     demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
 ) -> Real:
-    """The price of a retailer who follows `rule`. The exact one takes `steps` bisections."""
-    if rule == "riskless":
-        return demand.riskless_price(curve, wholesale_price)
-    return demand.exact_price(curve, wholesale_price, steps)
+    """Return (a − c)·B(a), the supplier's profit from a retailer who follows `rule`."""
+    price = retail_price(demand, rule, curve, wholesale_price, steps)
+    quantity = order(demand, curve, wholesale_price, price)
+    return expected_leader_profit(demand, curve, wholesale_price, price, quantity)
+
+
+def follower_profit(
+    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
+) -> Real:
+    """Return the expected profit of a retailer who follows `rule`. The exact one's is V(a)."""
+    price = retail_price(demand, rule, curve, wholesale_price, steps)
+    quantity = order(demand, curve, wholesale_price, price)
+    return expected_profit(demand, curve, wholesale_price, price, quantity)
 
 
 def bisected_price(
@@ -61,26 +85,28 @@ def bisected_price(
     wholesale_price: Real,
     steps: int,
 ) -> Real:
-    """The exact price, where `slope(p, a/p)` is positive below it and negative above."""
+    """Find the exact retailer's price by bisection.
+
+    `slope(price, stockout_chance)` must be positive below that price and negative above it.
+    """
     limit = demand.price_limit(curve, wholesale_price)
     floor = namespace(limit, wholesale_price).minimum(wholesale_price, limit)
     return sign_change(
-        lambda p: slope(p, _cost_ratio(curve, wholesale_price, p)), floor, limit, steps
+        lambda p: slope(p, curve.terms.stockout_chance(wholesale_price, p)), floor, limit, steps
     )
 
 
-def leader_profit(
-    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
-) -> Real:
-    """(a − c)·B(a): her profit from a retailer who holds `curve` and follows `rule`."""
-    price = retail_price(demand, rule, curve, wholesale_price, steps)
-    return (wholesale_price - curve.costs.cost) * order(demand, curve, wholesale_price, price)
+def safety_factor(
+    demand: DemandModel, curve: Curve, wholesale_price: Real, pass_through: float
+) -> tuple[Real, Real, Real]:
+    """Return the normal quantile z of a riskless retailer's order, and its two derivatives in a.
 
-
-def follower_profit(
-    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
-) -> Real:
-    """What a retailer who knows `curve` expects to earn. Under the exact rule this is V(a)."""
-    price = retail_price(demand, rule, curve, wholesale_price, steps)
-    quantity = order(demand, curve, wholesale_price, price)
-    return expected_profit(demand, curve, wholesale_price, price, quantity)
+    `pass_through` is how much his price rises when the wholesale price a rises by 1.
+    """
+    price = demand.riskless_price(curve, wholesale_price)
+    chance = curve.terms.stockout_chance(wholesale_price, price)
+    # The quantile and the density are costly, and Newton's step uses each several times.
+    z = computed_once(-normal.quantile(chance))
+    per_price = 1 / namespace(price).maximum(curve.terms.sale_value(price), 1e-9)
+    first = computed_once((pass_through * chance - 1) * per_price / normal.density(z))
+    return z, first, z * first * first - 2 * pass_through * first * per_price

@@ -1,9 +1,14 @@
-"""Settings that a config can give. Imports no JAX, so that a bad config is refused quickly."""
+"""The declaration of a setting that a config can give, with its default, limits and meaning.
+
+A scenario's keys and a policy's options are fields of dataclasses, each declared once by `option`.
+Validation, sweeping, a cell's key and the reference in the docs all follow from that declaration.
+This module imports nothing heavy, so that a bad config is refused quickly.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, make_dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 R = TypeVar("R")
 
@@ -16,46 +21,52 @@ class Option:
     low: float = -1e30
     high: float = 1e30
     whole: bool = False
+    """Whether the value must be a whole number."""
     is_flag: bool = False
+    """Whether the value is true or false."""
     static: bool = False
-    """Whether it fixes shapes or code, so that each value compiles anew."""
+    """Whether the value fixes shapes or code, so that each value is compiled anew."""
     choices: tuple[str, ...] = ()
+    """The words that the value can be, if it is a word."""
     word: str | None = None
-    """One that it takes besides numbers."""
+    """A word that the value can be in place of a number."""
     takes_code: bool = False
-    """Whether a user's own part may stand in for one of the choices."""
+    """Whether a user's own part may be given in place of one of the choices."""
     inherits: str | None = None
-    """The setting whose value is this one's default."""
+    """The name of the setting whose value is this one's default."""
     optional: bool = False
-    """Whether configs and users' code may be older than it. It then stays out of a cell's key
-    while it has its default, and gives way to a user's option of the same name."""
+    """Whether the setting was added after the first release. If so, it stays out of a cell's key
+    while it has its default, and it gives way to a user's option of the same name."""
+    role: Literal["market", "terms"] | None = None
+    """Of a scenario's key: "market" if the equilibrium depends on it, and "terms" if it is also a
+    payment, which the players are told and `Terms` holds."""
     meaning: str = field(default="", compare=False)
     """One or two full sentences for the reference of config keys."""
 
 
 def option(default: float | str | None = None, **limits: Any) -> Any:
-    """Declares a field of a dataclass to be an `Option`."""
+    """Declare a field of a dataclass to be an `Option` with this default and these limits."""
     return field(metadata={"option": Option(default, **limits)})
 
 
-def declared(record: Any) -> dict[str, Option]:
-    """The options among the fields of a dataclass."""
+def declared(record: type) -> dict[str, Option]:
+    """Return the options among the fields of a dataclass, by name."""
     return {f.name: f.metadata["option"] for f in fields(record) if "option" in f.metadata}
 
 
-def without_defaults(values: Mapping[str, Any], options: Mapping[str, Option]) -> dict[str, Any]:
-    """The values, less those of optional options that are at their defaults."""
+def without_defaults(values: Mapping[str, R], options: Mapping[str, Option]) -> dict[str, R]:
+    """Return the values, except those of optional settings that are at their defaults."""
     defaults = {name: option.default for name, option in options.items() if option.optional}
     return {name: x for name, x in values.items() if name not in defaults or x != defaults[name]}
 
 
-def filled(record: type[R], values: Mapping[str, Any]) -> R:
-    """The dataclass, holding those of `values` that it has fields for."""
+def filled(record: type[R], values: Mapping[str, object]) -> R:
+    """Make an instance of a dataclass from those of the values that it has fields for."""
     return record(**{name: values[name] for name in record.__dataclass_fields__})  # type: ignore[attr-defined]
 
 
-def extended(record: type[R], values: Mapping[str, Any]) -> R:
-    """The dataclass, with a field for each of `values`: a user's options are not known sooner."""
+def extended(record: type[R], values: Mapping[str, object]) -> R:
+    """Make an instance of a subclass that has a field for every value, such as a user's options."""
     return _subclass(record, tuple(values))(**values)  # type: ignore[arg-type]
 
 

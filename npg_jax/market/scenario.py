@@ -1,6 +1,10 @@
-"""A scenario's keys, with their defaults and limits. Imports nothing heavy."""
+"""A scenario's keys, each declared once with its default, limits and meaning.
 
-from collections.abc import Mapping
+The config is checked against these declarations, and a `Scenario` then holds the values of one cell.
+This module imports nothing heavy, so that a bad config is refused quickly.
+"""
+
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,59 +14,140 @@ if TYPE_CHECKING:
     from npg_jax.market.features import Feature
 
 USUAL_PRICE_MAX = 50.0
+"""The highest price in the paper's experiments (its Table 2)."""
 
 
 class Information(NamedTuple):
-    """What the players are shown, as far as that changes their code."""
+    """What the players are shown of the market, as far as that changes their code."""
 
     knows_sigma: bool = True
     sees_demand: bool = True
+    """Whether they see demand. If not, they see only sales."""
     features: int = 0
+    """The number of features that they see before each round."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """The limits are wide enough for any units, and keep squares within float32."""
+    """A market, and the settings that its players share.
 
-    demand: str = option("linear", choices=("linear", "exponential", "logit"), takes_code=True)
-    theta0: float = option(low=-1e12, high=1e12)
-    theta1: float = option(low=1e-12, high=1e12)
-    sigma: float = option(low=0, high=1e12)
-    kappa: float = option(low=0, high=1e12)
-    price_max: float = option(USUAL_PRICE_MAX, low=1e-6, high=1e9)
-    grid_points: int | str = option(5001, low=2, high=1e9, whole=True, word="continuous")
-    cost: float = option(0.0, low=0, high=1e9, optional=True)
-    salvage: float = option(0.0, low=0, high=1e9, optional=True)
-    sigma_known: bool = option(True, is_flag=True, optional=True)
-    observe: str = option("demand", choices=("demand", "sales"), optional=True)
+    The limits are wide enough for any units, and keep squares within the range of float32.
+    """
+
+    demand: str = option(
+        "linear",
+        choices=("linear", "exponential", "logit"),
+        takes_code=True,
+        meaning="The form of the true demand curve, or your own curve as `file.py:name`.",
+    )
+    theta0: float = option(
+        low=-1e12,
+        high=1e12,
+        role="market",
+        meaning="Mean demand at price zero, or its logarithm under exponential demand.",
+    )
+    theta1: float = option(
+        low=1e-12,
+        high=1e12,
+        role="market",
+        meaning="How much mean demand, or its logarithm, falls when the price rises by 1.",
+    )
+    sigma: float = option(
+        low=0,
+        high=1e12,
+        role="market",
+        meaning="The standard deviation of demand, or of its logarithm under exponential demand.",
+    )
+    kappa: float = option(
+        low=0, high=1e12, meaning="The scale κ of LNPG's confidence ball, in the units of θ."
+    )
+    price_max: float = option(
+        USUAL_PRICE_MAX,
+        low=1e-6,
+        high=1e9,
+        role="market",
+        meaning="The highest price of either player. About five choke prices suits a new market.",
+    )
+    grid_points: int | str = option(
+        5001,
+        low=2,
+        high=1e9,
+        whole=True,
+        word="continuous",
+        meaning="The number of wholesale prices that LNPG's supplier chooses from.",
+    )
+    cost: float = option(
+        0.0,
+        low=0,
+        high=1e9,
+        optional=True,
+        role="terms",
+        meaning="What a unit costs the supplier to make.",
+    )
+    salvage: float = option(
+        0.0,
+        low=0,
+        high=1e9,
+        optional=True,
+        role="terms",
+        meaning="What the retailer gets for a unit that is left over. It is at most the cost.",
+    )
+    sigma_known: bool = option(
+        True,
+        is_flag=True,
+        optional=True,
+        meaning="Whether the players are told σ. If they are not, they estimate it.",
+    )
+    observe: str = option(
+        "demand",
+        choices=("demand", "sales"),
+        optional=True,
+        meaning="Whether the players see all of demand, or only what was sold.",
+    )
     curve_options: Mapping[str, float] = field(default_factory=dict)
-    """The further keys that a `Demand` brings, such as `midpoint`."""
+    """The further keys that a `Demand` declares, such as `midpoint`."""
     features: tuple["Feature", ...] = ()
 
     @property
     def keys(self) -> dict[str, Any]:
-        """As a config gives them, less the features."""
+        """The values by key, as a config gives them, without the features."""
         return {**{key: getattr(self, key) for key in KEYS}, **self.curve_options}
 
     @property
+    def market_key(self) -> tuple[Hashable, ...]:
+        """A value that is equal for two scenarios of one kind of demand if their markets are."""
+        numbers = (getattr(self, key) for key, option in KEYS.items() if option.role)
+        return (*numbers, *self.curve_options.values(), self.features)
+
+    @property
+    def payments(self) -> dict[str, float]:
+        """The values of the keys that make up the `Terms`."""
+        return {key: getattr(self, key) for key, option in KEYS.items() if option.role == "terms"}
+
+    @property
     def information(self) -> Information:
+        """What the players are shown."""
         return Information(self.sigma_known, self.observe == "demand", len(self.features))
 
     @property
-    def grid_step(self) -> float | None:
-        points = self.grid_points
-        return None if isinstance(points, str) else (self.price_max - self.cost) / (points - 1)
-
-    def known(self, has_costs: bool) -> dict[str, float]:
-        """The numbers that the players are told."""
-        return {
+    def known(self) -> dict[str, float]:
+        """The numbers that the players are told, apart from the terms."""
+        known = {
             "kappa": self.kappa,
             "price_max": self.price_max,
             "price_unit": self.price_max / USUAL_PRICE_MAX,
-            **({} if self.grid_step is None else {"grid_step": self.grid_step}),
-            **({"sigma": self.sigma} if self.sigma_known else {}),
-            **({"cost": self.cost, "salvage": self.salvage} if has_costs else {}),
         }
+        if self.grid_step is not None:
+            known["grid_step"] = self.grid_step
+        if self.sigma_known:
+            known["sigma"] = self.sigma
+        return known
+
+    @property
+    def grid_step(self) -> float | None:
+        """The distance between two wholesale prices of the grid, or None if there is no grid."""
+        points = self.grid_points
+        return None if isinstance(points, str) else (self.price_max - self.cost) / (points - 1)
 
 
 KEYS = declared(Scenario)

@@ -1,4 +1,8 @@
-"""From scenarios to their true curves, and to what is solved about them before play."""
+"""From scenarios to the arrays that describe their true markets.
+
+A scenario is split in two. Its `MarketStructure` decides what code is compiled, and its `TrueMarket`
+holds numbers, which are traced. So scenarios that differ only in numbers share compiled code.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -10,140 +14,142 @@ from npg_jax.market.curves import Curved, Demand, Prices, Tabulated
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.features import Numbers, Source, level_range, level_shifts
 from npg_jax.market.scenario import Information, Scenario
-from npg_jax.market.terms import Priced
+from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real
 
 
 class TrueMarket(NamedTuple):
-    """The arrays that describe a market. `solve` stacks many along a first axis."""
+    """The arrays that describe a market, and what is solved about it before play."""
 
     curve: Curve
-    """With θ0 at the centre of every feature. `Market.reveal` gives a round's own curve."""
+    """The curve when every feature is at its centre. `Market.reveal` gives a round's own curve."""
     options: dict[str, Real]
-    """Of a `Demand`, but for the static ones."""
+    """The options of a `Demand`, except the static ones."""
     features: tuple[Numbers, ...]
     prices: Prices | None
+    """The best prices of a `Demand`, if anyone in the game acts on the true curve."""
     tables: Tables | None
-    """None if features move the choke price, so that each round has to be solved."""
+    """The benchmark's tables, or None if each round has to solve its own market."""
     equilibrium_profit: Real
-    """G*, on average over the features."""
+    """The supplier's equilibrium profit G*, averaged over the features."""
 
 
 class MarketStructure(NamedTuple):
-    """What decides a market's compiled code."""
+    """The part of a scenario that decides the compiled code."""
 
     demand: Family | Demand
     static: tuple[tuple[str, float], ...]
     """The options of a `Demand` that are whole numbers."""
-    has_costs: bool
+    has_payments: bool
     has_grid: bool
     information: Information
     sources: tuple[Source, ...]
 
     @classmethod
     def of(cls, demand: Family | Demand, scenario: Scenario) -> "MarketStructure":
-        static = tuple(
-            (name, x) for name, x in scenario.curve_options.items() if isinstance(x, int)
-        )
-        sources = tuple(feature.source for feature in scenario.features)
+        """Return the structure of a scenario, given the demand that it names."""
         return cls(
-            demand,
-            static,
-            scenario.cost > 0,
-            scenario.grid_step is not None,
-            scenario.information,
-            sources,
+            demand=demand,
+            static=tuple((k, x) for k, x in scenario.curve_options.items() if isinstance(x, int)),
+            has_payments=any(scenario.payments.values()),
+            has_grid=scenario.grid_step is not None,
+            information=scenario.information,
+            sources=tuple(feature.source for feature in scenario.features),
         )
 
     def model(self, options: Mapping[str, Real], prices: Prices | None = None) -> DemandModel:
+        """Return the model of demand, given the values of a `Demand`'s traced options."""
         if not isinstance(self.demand, Demand):
             return self.demand
         options = {**options, **dict(self.static)}
         return Tabulated(self.demand, options, prices) if prices else Curved(self.demand, options)
 
-    def on_host(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
-        """The model and curves of these scenarios, in float64 with the shape (n, 1).
+    def terms(self, payments: Mapping[str, Real]) -> Terms:
+        """Return the terms that hold these payments, or none if the scenario uses none."""
+        return Terms(payments) if self.has_payments else NO_PAYMENTS
 
-        Features are at their means.
+    def on_host(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
+        """Return the model and the curves of n scenarios, with their features at their means.
+
+        The curves' fields are NumPy arrays in float64, with the shape (n, 1).
         """
-        model, curves = self._featureless(scenarios)
+        model, curves = self._without_features(scenarios)
         if self.sources:
-            curves = model.shifted(
-                curves, np.array([level_range(s.features)[:1] for s in scenarios])
-            )
+            means = np.array([level_range(s.features)[:1] for s in scenarios])
+            curves = model.shifted(curves, means)
         return model, curves
 
-    def _featureless(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
-        theta0, theta1, sigma, price_max, *costs = _columns(scenarios, *_NUMBERS)
-        model: DemandModel
-        if isinstance(self.demand, Demand):
-            model = curved = Curved(self.demand, self._traced(scenarios) | dict(self.static))
-            curves = curved.curve(theta0, theta1, sigma, price_max)
-        else:
-            model, curves = self.demand, self.demand.curve(theta0, theta1, sigma)
-        return model, curves._replace(costs=Priced(*costs)) if self.has_costs else curves
-
-    def _traced(self, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:
-        names = scenarios[0].curve_options.keys() - dict(self.static).keys()
-        return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
-
-    def unsolved(self, scenario: Scenario) -> TrueMarket:
-        """Of one scenario whose numbers may be traced, so that each round has to be solved."""
-        assert not isinstance(self.demand, Demand)
-        centre = sum(feature.effect * feature.centre for feature in scenario.features)
-        curve = self.demand.curve(scenario.theta0 + centre, scenario.theta1, scenario.sigma)
-        if self.has_costs:
-            curve = curve._replace(costs=Priced(scenario.cost, scenario.salvage))
-        numbers = (feature.numbers for feature in scenario.features)
-        features = tuple(each._replace(turn=np.uint32(each.turn)) for each in numbers)
-        return TrueMarket(curve, {}, features, None, None, equilibrium_profit=0.0)
-
     def solve(self, scenarios: Sequence[Scenario], rule: Rule, with_prices: bool) -> TrueMarket:
-        """Regret is measured against a follower of `rule`.
+        """Solve the markets of n scenarios in float64.
 
-        `with_prices` is for games in which someone acts on the truth: the oracle, or a history.
+        Args:
+            scenarios: Scenarios that have this structure.
+            rule: The rule of the retailer against whom regret is measured.
+            with_prices: Whether anyone acts on the true curve, as the oracle and a history do.
+
+        Returns:
+            The markets, stacked along a first axis of length n.
         """
-        model, bare = self._featureless(scenarios)
-        curves, prices, tables = bare, None, None
-        if self.sources:
-            centres = [[sum(f.effect * f.centre for f in s.features)] for s in scenarios]
-            curves = bare._replace(theta0=bare.theta0 + np.array(centres))
+        model, bare = self._without_features(scenarios)
+        curves = bare._replace(theta0=bare.theta0 + np.array([[_centre(s)] for s in scenarios]))
+        prices = tables = None
         if with_prices and isinstance(model, Curved):
             prices = Prices(*(model.tabulate(curves, each) for each in RULES))
         if not self.sources or model.features_only_scale:
-            (price_max,) = _columns(scenarios, "price_max")
-            tables = tabulate(model, rule, curves, price_max, isinstance(model, Curved))
+            price_max = _column(scenarios, "price_max")
+            tables = tabulate(model, rule, curves, price_max, may_jump=isinstance(model, Curved))
         if tables and not self.sources:
             profit = tables.leader_profit
         else:
             shifts = np.array([level_shifts(s.features) for s in scenarios])
             profit = mean_leader_profit(model, rule, bare, shifts)
-        numbers = zip(
-            *([feature.numbers for feature in s.features] for s in scenarios), strict=True
-        )
+        by_feature = zip(*(s.features for s in scenarios), strict=True)
+        numbers = (np.array([f.numbers for f in features], float).T for features in by_feature)
         return TrueMarket(
             curve=curves.map(lambda column: np.asarray(column)[:, 0]),
             options={name: column[:, 0] for name, column in self._traced(scenarios).items()},
-            features=tuple(map(_stacked, numbers)),
+            features=tuple(_with_whole_turn(Numbers(*fields)) for fields in numbers),
             prices=prices,
             tables=tables,
             equilibrium_profit=profit,
         )
 
+    def unsolved(self, scenario: Scenario) -> TrueMarket:
+        """Return the market of one scenario whose numbers may be traced, with nothing tabulated."""
+        assert not isinstance(self.demand, Demand)
+        level = scenario.theta0 + _centre(scenario)
+        curve = self.demand.curve(level, scenario.theta1, scenario.sigma)
+        curve = curve._replace(terms=self.terms(scenario.payments))
+        features = tuple(_with_whole_turn(feature.numbers) for feature in scenario.features)
+        return TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
 
-_NUMBERS = ("theta0", "theta1", "sigma", "price_max", "cost", "salvage")
+    def _without_features(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
+        theta0, theta1, sigma = (_column(scenarios, key) for key in ("theta0", "theta1", "sigma"))
+        terms = self.terms({key: _column(scenarios, key) for key in scenarios[0].payments})
+        if not isinstance(self.demand, Demand):
+            return self.demand, self.demand.curve(theta0, theta1, sigma)._replace(terms=terms)
+        model = Curved(self.demand, self._traced(scenarios) | dict(self.static))
+        curves = model.curve(theta0, theta1, sigma, _column(scenarios, "price_max"))
+        return model, curves._replace(terms=terms)
+
+    def _traced(self, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:
+        names = scenarios[0].curve_options.keys() - dict(self.static).keys()
+        return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
 
 
-def _columns(scenarios: Sequence[Scenario], *keys: str) -> np.ndarray:
-    return np.array([[[getattr(scenario, key)] for scenario in scenarios] for key in keys], float)
+def _column(scenarios: Sequence[Scenario], key: str) -> np.ndarray:
+    return np.array([[getattr(scenario, key)] for scenario in scenarios], float)
 
 
-def _stacked(rows: Sequence[Numbers]) -> Numbers:
-    stacked = Numbers(*np.array(rows, float).T)
-    return stacked._replace(turn=stacked.turn.astype(np.uint32))
+def _centre(scenario: Scenario) -> float:
+    """Return what the features add to θ0 when each is at its centre."""
+    return sum(feature.effect * feature.centre for feature in scenario.features)
+
+
+def _with_whole_turn(numbers: Numbers) -> Numbers:
+    return numbers._replace(turn=np.asarray(numbers.turn, np.uint32))
 
 
 def identity(scenario: Scenario) -> tuple[Hashable, ...]:
-    """Scenarios of one `MarketStructure` that agree in this are the same market."""
-    numbers = (getattr(scenario, key) for key in _NUMBERS)
-    return (*numbers, *scenario.curve_options.values(), scenario.features)
+    """Return the scenario's `market_key`."""
+    return scenario.market_key

@@ -11,7 +11,7 @@ from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
 from npg_jax.market.families import LINEAR
 from npg_jax.market.market import Trade
-from npg_jax.market.terms import FREE
+from npg_jax.market.terms import NO_PAYMENTS
 from npg_jax.numerics import compiler
 from npg_jax.numerics.draws import Draws, Stream
 from tests import reference
@@ -22,7 +22,7 @@ def params_of(leader, grid_step=0.01, **given):
     known |= {
         "cost": 0.0,
         "salvage": 0.0,
-        "unit_costs": FREE,
+        "terms": NO_PAYMENTS,
         "feature_norm": None,
         "price_unit": 1,
         "has_grid": True,

@@ -54,8 +54,8 @@ def test_a_clash_is_refused_by_name(entry, message):
 def test_the_engines_own_names_are_free_for_options():
     names = {field.name for field in fields(OwnParams)} | {x for x in dir(Params) if x[0] != "_"}
     names -= {"sigma", "kappa", "price_max", "ridge", "history", "demand"}
-    assert {"unit_costs", "feature_norm", "knowing"} < names
-    options = dict.fromkeys([*names, "market", "leader_history"], 0.25)
+    assert {"terms", "feature_norm", "between"} < names
+    options = dict.fromkeys([*names, "market", "unit_costs", "leader_history"], 0.25)
     rounds = play({"name": "a", "leader": leader(**options), "belief": belief(**options)}, MARKET)
     assert rounds["wholesale_price"][-1] == 0.25 * len(options)
 

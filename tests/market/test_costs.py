@@ -3,6 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import npg_jax
 from npg_jax import InputError
@@ -11,7 +13,7 @@ from npg_jax.market.curves import FAMILIES
 from npg_jax.market.demand import Curve
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
 from npg_jax.market.families import LINEAR
-from npg_jax.market.terms import Priced
+from npg_jax.market.terms import Terms
 from tests.expected import COSTLY_EQUILIBRIA
 from tests.helpers import PAPER, ROOT
 
@@ -39,7 +41,7 @@ def test_closed_forms(rule, slope, cost):
 
 
 def test_the_example_of_newsvendormodel_jl():
-    curve = Curve(3192.0, 0.0, 1181.0, np.inf, Priced(100.0, 90.0))
+    curve = Curve(3192.0, 0.0, 1181.0, np.inf, Terms({"cost": 100.0, "salvage": 90.0}))
     assert round(float(newsvendor.order(LINEAR, curve, 110.0, 190.0))) == 4186
 
 
@@ -48,7 +50,8 @@ def test_the_example_of_newsvendormodel_jl():
 def test_the_quick_price_is_the_best_at_any_cost(name, rule):
     demand, (shape, cost, share) = FAMILIES[name], np.random.default_rng(0).random((3, 150, 1))
     cost = cost * (1 if name == "linear" else 30)
-    curves = demand.standard(shape)._replace(costs=Priced(cost, cost * np.minimum(1.3 * share, 1)))
+    terms = Terms({"cost": cost, "salvage": cost * np.minimum(1.3 * share, 1)})
+    curves = demand.standard(shape)._replace(terms=terms)
     best = best_wholesale_price(demand, rule, curves)
     trades = newsvendor.leader_profit(demand, rule, curves, best) > 0
     errors = abs(quick_wholesale_price(demand, rule, curves) - best)[trades]
@@ -78,3 +81,16 @@ def test_a_fit_writes_its_costs(npg):
     assert npg("sweep", "c.yaml", "--dry-run")[::2] == (0, "")
     assert "cost: 3.0\n    salvage: 1.0" in Path("c.yaml").read_text()
     assert "--cost: must be below the choke price" in npg(*command, "--cost", 99)[2]
+
+
+@given(st.integers(0, 2**32))
+def test_the_terms_split_the_chains_profit_and_set_the_best_order(seed):
+    salvage, cost, wholesale, price = np.sort(np.random.default_rng(seed).uniform(0.1, 9, 4))
+    terms, demands = Terms({"cost": cost, "salvage": salvage}), np.linspace(0, 100, 2001)
+    orders = demands[:, None]
+    sales = np.minimum(demands, orders).mean(axis=1, keepdims=True)
+    retailer = terms.follower_profit(wholesale, price, orders, sales)
+    chain = price * sales + salvage * (orders - sales) - cost * orders
+    assert terms.leader_profit(wholesale, orders) + retailer == pytest.approx(chain)
+    best = demands[retailer.argmax()]
+    assert best == pytest.approx(100 * terms.critical_ratio(wholesale, price), abs=0.1)

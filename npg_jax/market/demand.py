@@ -1,6 +1,7 @@
 """A demand curve's parameters, and what the rest of the package asks of a model of demand.
 
-`families.py` has the linear and the exponential model, and `curves.py` the model for any other curve.
+`families.py` has the linear and the exponential model, and `curves.py` the model for any other
+curve.
 """
 
 from collections.abc import Callable, Hashable

@@ -244,5 +244,5 @@ LINEAR, EXPONENTIAL = Linear(), Exponential()
 
 
 def fitted_family(demand: object) -> Family:
-    """Return the family that the players fit. They take any curve but the exponential for a line."""
+    """Return the family that the players fit: a line, unless demand is exponential."""
     return EXPONENTIAL if demand == EXPONENTIAL else LINEAR

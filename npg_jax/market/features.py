@@ -18,7 +18,7 @@ MOST_ROWS = 100_000
 
 @dataclass(frozen=True)
 class Column:
-    """The column of a user's table that a feature is drawn from. Equal contents make equal columns."""
+    """The column of a user's table that a feature is drawn from, compared by its contents."""
 
     digest: str
     table: int = 0

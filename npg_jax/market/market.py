@@ -169,11 +169,10 @@ class Market:
             row = random.below(len(standard), which)
             return jnp.asarray(look_up(jnp.asarray(standard * bool(np.ptp(standard))), row))
         if kind == "normal":
-            return numbers.chance * random.normal(which)
+            return jnp.asarray(numbers.chance * random.normal(which))
         if kind == "bernoulli":
             return (random.uniform(which) < numbers.chance).astype(float)
-        whole = (now.round.astype(jnp.uint32) * jnp.asarray(numbers.turn, jnp.uint32)).view(
-            jnp.int32
-        )
-        turns = whole.astype(float) + now.round.astype(float) * numbers.turn_rest
+        # A sine's phase is counted in integers that wrap round, so it is exact in any round.
+        whole = now.round.astype(jnp.uint32) * jnp.asarray(numbers.turn, jnp.uint32)
+        turns = whole.view(jnp.int32).astype(float) + now.round.astype(float) * numbers.turn_rest
         return jnp.sin(turns * (2 * math.pi / 2**32))

@@ -62,7 +62,8 @@ def without_defaults(values: Mapping[str, R], options: Mapping[str, Option]) -> 
 
 def filled(record: type[R], values: Mapping[str, object]) -> R:
     """Make an instance of a dataclass from those of the values that it has fields for."""
-    return record(**{name: values[name] for name in record.__dataclass_fields__})  # type: ignore[attr-defined]
+    names = record.__dataclass_fields__  # type: ignore[attr-defined]
+    return record(**{name: values[name] for name in names})
 
 
 def extended(record: type[R], values: Mapping[str, object]) -> R:

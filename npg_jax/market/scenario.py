@@ -1,7 +1,7 @@
 """A scenario's keys, each declared once with its default, limits and meaning.
 
-The config is checked against these declarations, and a `Scenario` then holds the values of one cell.
-This module imports nothing heavy, so that a bad config is refused quickly.
+The config is checked against these declarations, and a `Scenario` then holds the values of one
+cell. This module imports nothing heavy, so that a bad config is refused quickly.
 """
 
 from collections.abc import Hashable, Mapping

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from npg_jax.numerics.arrays import TINY, Real, namespace
 
 RATIO_CLIP = 1e-6
-"""How near the critical ratio may come to 0 or 1. At 1, a free good would draw an infinite order."""
+"""How near the critical ratio may come to 0 or 1. At 1, the order would be infinite."""
 
 
 class Terms(NamedTuple):

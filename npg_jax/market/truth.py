@@ -1,7 +1,8 @@
 """From scenarios to the arrays that describe their true markets.
 
-A scenario is split in two. Its `MarketStructure` decides what code is compiled, and its `TrueMarket`
-holds numbers, which are traced. So scenarios that differ only in numbers share compiled code.
+A scenario is split in two. Its `MarketStructure` decides what code is compiled, and its
+`TrueMarket` holds numbers, which are traced. So scenarios that differ only in numbers share
+compiled code.
 """
 
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,7 +1,7 @@
 """Tables that interpolate a function, which is solved before play and looked up in the round."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,8 @@ _NEARLY_ZERO = 1e-30  # The root of zero has no derivative.
 class LookupTable(NamedTuple):
     """A function on [0, end] as pieces of parabolas. It is constant beyond the end.
 
-    The pieces are of equal length in √x, since profits bend sharply as the wholesale price nears zero.
+    The pieces are of equal length in √x, since profits bend sharply as the wholesale price nears
+    zero.
     """
 
     per_end: Real

@@ -1,4 +1,6 @@
-"""The players: estimator, beliefs, openings, leaders and followers. Pure, for one trial.
+"""The players: how they estimate demand, what they believe, and how they set prices and orders.
 
-They see the market only through its observations. The oracle alone is told the truth.
+Start with `lnpg.py`, which is the paper's algorithm. Everything here is a pure function of one
+trial. The players see the market only through its observations, and only the oracle is told the
+true curve.
 """

@@ -1,7 +1,8 @@
 """Controlled-variance pricing (after den Boer and Zwart, 2014) for the two-player game.
 
 LNPG stops learning because settled prices say nothing about the slope. Here the retailer keeps
-them apart on purpose.
+his prices apart on purpose. The policy `cvp` joins this retailer to the greedy belief, LNPG's
+supplier and the quick opening.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.followers import MyopicParams, stock_for
+from npg_jax.agents.lnpg import FollowerParams, order_for_price
 from npg_jax.agents.parts import Follower, NoState, Offer, stateless
 from npg_jax.market.market import Answer
 from npg_jax.market.options import option
@@ -19,13 +20,17 @@ _WIDEST_SWING = 0.12
 
 
 @dataclass(frozen=True, kw_only=True)
-class DitherParams(MyopicParams):
-    dither: Array = option(0.18, low=0, high=10)
-    decay: Array = option(0.125, low=0, high=1)
+class DitherParams(FollowerParams):
+    """The options of a retailer who moves his price up and down."""
+
+    dither: Array = option(0.18, low=0, high=10, meaning="The size of the retail price's swing.")
+    decay: Array = option(
+        0.125, low=0, high=1, meaning="The swing in round t shrinks as t^(−decay)."
+    )
 
 
-def _step(params: DitherParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
-    """The myopic price, moved up and down in turn by dither·(σ/θ0)^0.4·t^(−decay) of itself.
+def dithered_answer(params: DitherParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
+    """Move the best response's price up and down in turn, by dither·(σ/θ0)^0.4·t^(−decay) of it.
 
     With a cost, it is the excess of the price over the cost that swings.
     """
@@ -40,18 +45,19 @@ def _step(params: DitherParams, state: NoState, offer: Offer) -> tuple[NoState, 
     price = params.between(
         offer.best_response.retail_price, centre + jnp.where(is_up, swing, -swing)
     )
-    return state, stock_for(params, curve, offer.wholesale_price, price)
+    return state, order_for_price(params, curve, offer.wholesale_price, price)
 
 
 def _discount(params: DitherParams, noise: Array) -> Real:
-    """How far below the myopic price the swing may be centred, as a share of that price.
+    """Return the share of the best response's price by which the swing's centre may be lower.
 
     Under linear demand the best price is about 0.4·σ/θ0 below the riskless one, so exploring
-    downward is nearly free. A noisy market cannot spare it: there high prices teach the most.
+    downward is nearly free. A noisy market gets no discount, because there high prices teach the
+    most.
     """
-    if not params.hypothesis.riskless_price_is_high or params.follower != "riskless":
+    if params.is_exponential or params.follower != "riskless":
         return 0.0
     return 0.6 * noise * jnp.maximum(1 - 6.5 * noise, 0.0)
 
 
-DITHERING = Follower(stateless, _step, DitherParams)
+DITHERING = Follower(stateless, dithered_answer, DitherParams)

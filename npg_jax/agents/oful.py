@@ -1,6 +1,7 @@
 """OFUL (Abbasi-Yadkori, Pál and Szepesvári, 2011) in the pricing game: the paper's Algorithm 2.
 
-The leader who anticipates any follower, by asking what he would do.
+The belief is a confidence ellipse that follows the data. The retailer chooses his price and a θ in
+that ellipse together. The supplier has no formula for his answer, so she searches for her price.
 """
 
 from dataclasses import dataclass
@@ -8,74 +9,81 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from npg_jax.agents import beliefs
-from npg_jax.agents.followers import stock_for
-from npg_jax.agents.params import Params
+from npg_jax.agents.lnpg import optimistic_curve, order_for_price
 from npg_jax.agents.parts import (
     Belief,
     BelievedDemand,
+    Ellipse,
     Evidence,
     Follower,
     Leader,
     NoState,
     Offer,
+    Params,
     Response,
     View,
     stateless,
 )
-from npg_jax.agents.regions import Ellipse
 from npg_jax.errors import InputError
+from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real, computed_once
 
 _ASCENTS = 6
+_COARSE_PROBES, _HALVINGS = 12, 7
+_LOG_THETA_BOUND = 25.0  # No θ0 of exponential demand is allowed to be larger.
+_MOST_LOG_OPTIMISM = 0.15  # An honest bound on log demand can mean a million times the estimate.
 
 
 @dataclass(frozen=True, kw_only=True)
-class EllipsoidParams(Params):
-    delta: Array = option(0.05, low=1e-12, high=1)
-    theta_bound: Array = option(0.0, low=0, high=1e12)
-    ridge: Real = option(1e-4, low=1e-12, high=1e12)
+class EllipseParams(Params):
+    """The options of OFUL's confidence set."""
+
+    delta: Array = option(
+        0.05, low=1e-12, high=1, meaning="The chance that the confidence ellipse may miss θ."
+    )
+    theta_bound: Array = option(
+        0.0, low=0, high=1e12, meaning="A bound on ‖θ‖, which is used if it is over twice ‖θ̂‖."
+    )
+    ridge: Real = option(
+        1e-4, low=1e-12, high=1e12, meaning="The penalty λ of the ridge regression."
+    )
 
 
-def _ellipsoid(
-    params: EllipsoidParams, state: NoState, evidence: Evidence
+def confidence_ellipse(
+    params: EllipseParams, state: NoState, evidence: Evidence
 ) -> tuple[NoState, BelievedDemand]:
-    """The self-normalised set, in the determinant form of their Theorem 2."""
-    estimate, ridge = evidence.estimate, params.ridge
-    size = params.hypothesis.size(estimate.theta0, estimate.theta1 * params.price_unit)
-    bound = jnp.maximum(params.theta_bound, 2 * size)
+    """Return the estimate's own curve, and the self-normalised set of OFUL's Theorem 2."""
+    estimate = evidence.estimate
+    size = 2 * jnp.hypot(estimate.theta0, estimate.theta1 * params.price_unit)
+    bound = jnp.maximum(params.theta_bound, _LOG_THETA_BOUND if params.is_exponential else size)
     radius = params.sigma * jnp.sqrt(evidence.log_volume - 2 * jnp.log(params.delta))
-    plain = beliefs.capped(params, estimate, estimate.theta0, estimate.theta1, 0.0)
-    return state, BelievedDemand(plain, beliefs.ellipse(estimate, radius + jnp.sqrt(ridge) * bound))
-
-
-def _most_optimistic_curve(params: Params, region: Ellipse, price: Array) -> Curve:
-    """The curve of the set that has the most demand at this price."""
-    per_weight, per_spread = computed_once(1 / region.weight), computed_once(1 / region.spread)
-    distance = price - region.mean_price
-    leverage = per_weight + distance**2 * per_spread
-    step = jnp.sqrt(region.radius**2 / leverage)
-    if most := params.hypothesis.most_optimism:
-        step = jnp.minimum(step, most / leverage)
-    theta0, theta1 = region.moved(lift=step * per_weight, tilt=-step * distance * per_spread)
-    falling = params.hypothesis.family.curve(theta0, theta1, params.sigma).choke_price
-    beyond_reach = 2 * params.price_max
-    choke_price = jnp.where(theta1 > 0, jnp.minimum(falling, beyond_reach), beyond_reach)
-    return Curve(theta0, theta1, params.sigma, choke_price, params.terms)
+    plain = optimistic_curve(params, estimate.theta0, estimate.theta1, 0.0, estimate.top_price)
+    region = Ellipse.around(estimate, radius + jnp.sqrt(params.ridge) * bound)
+    return state, BelievedDemand(plain, region)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OptimistParams(Params):
-    price_cap: Array = option(0.8, low=0.5, high=1)
+    """The option of OFUL's retailer."""
+
+    price_cap: Array = option(
+        0.8,
+        low=0.5,
+        high=1,
+        meaning="The share of the estimated choke price up to which optimism may raise the price.",
+    )
 
 
-def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoState, Response]:
-    """Maximise the riskless profit (2.18) over the price and θ together.
+def optimistic_answer(
+    params: OptimistParams, state: NoState, offer: Offer
+) -> tuple[NoState, Response]:
+    """Maximise the retailer's riskless profit (2.18) over his price and θ together.
 
-    Taking the best θ for the price and the best price for θ in turn raises the profit at every
-    step. It can have two peaks, one each side of the prices tried, so climb from both ends.
+    Taking in turn the best θ for the price and the best price for θ raises the profit at every
+    step. The profit can have a peak on each side of the prices tried, so the ascent starts from
+    both ends.
     """
     demand, (wholesale_price, plain, region) = params.demand, offer[:3]
     if not isinstance(region, Ellipse):
@@ -83,65 +91,79 @@ def _respond(params: OptimistParams, state: NoState, offer: Offer) -> tuple[NoSt
             "The follower of oful needs its confidence ellipse, which your own belief does not "
             "give. Build on another policy, or give your own follower too."
         )
-    if params.hypothesis.most_optimism:  # Nor may an estimate that rises with price raise it.
+    if params.is_exponential:  # An estimate that rises with the price must not raise his order.
         region = region._replace(theta0=plain.theta0, theta1=plain.theta1)
     # Above the estimated choke price nothing enters the estimate, so the set would never shrink.
-    # The cap limits only optimism. A hard one would be a price that the leader could hold him to.
+    # The cap limits only optimism, because the supplier could hold him to a hard limit.
     cap = params.between(demand.price_limit(plain, wholesale_price), params.price_cap)
     ceiling = jnp.maximum(cap, demand.riskless_price(plain, wholesale_price))
+    # Each step of the ascent is `computed_once`, or it would compute the earlier ones again.
     ceiling = computed_once(jnp.minimum(ceiling, params.price_max))
 
     def ascend(price: Array) -> Array:
         for _ in range(_ASCENTS):
-            best = demand.riskless_price(
-                _most_optimistic_curve(params, region, price), wholesale_price
-            )
+            best = demand.riskless_price(_highest_demand(params, region, price), wholesale_price)
             price = computed_once(jnp.minimum(best, ceiling))
         return price
 
     def profit(price: Array) -> Real:
-        return (price - wholesale_price) * demand.mean(
-            _most_optimistic_curve(params, region, price), price
-        )
+        sales = demand.mean(_highest_demand(params, region, price), price)
+        return (price - wholesale_price) * sales
 
     low, high = ascend(jnp.minimum(wholesale_price, ceiling)), ascend(ceiling)
     price = jnp.where(profit(high) > profit(low), high, low)
-    curve = _most_optimistic_curve(params, region, price)
-    return state, Response(*stock_for(params, curve, wholesale_price, price), curve)
+    curve = _highest_demand(params, region, price)
+    return state, Response(*order_for_price(params, curve, wholesale_price, price), curve)
 
 
-ELLIPSOID = Belief(stateless, _ellipsoid, EllipsoidParams)
-JOINT_OPTIMIST = Follower(stateless, _respond, OptimistParams)
+def _highest_demand(params: Params, region: Ellipse, price: Array) -> Curve:
+    """Return the curve in the confidence set that has the most demand at this price."""
+    # Divisions are slow, and every step of the ascent uses these two.
+    per_weight, per_spread = computed_once(1 / region.weight), computed_once(1 / region.spread)
+    distance = price - region.mean_price
+    leverage = per_weight + distance**2 * per_spread
+    step = jnp.sqrt(region.radius**2 / leverage)
+    if params.is_exponential:
+        step = jnp.minimum(step, _MOST_LOG_OPTIMISM / leverage)
+    theta0, theta1 = region.moved(lift=step * per_weight, tilt=-step * distance * per_spread)
+    choke_price = params.family.curve(theta0, theta1, params.sigma).choke_price
+    highest = 2 * params.price_max
+    choke_price = jnp.where(theta1 > 0, jnp.minimum(choke_price, highest), highest)
+    return Curve(theta0, theta1, params.sigma, choke_price, params.terms)
 
 
-_SURVEY = 12
-_HALVINGS = 7
+def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
+    """Search for the supplier's best price, by asking what the retailer would answer.
 
-
-def _step(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
-    """Survey the grid coarsely, then probe each side of the best price at halving distances.
-
-    Her profit can jump where the follower changes peaks, so the search compares only values.
+    She tries a coarse grid of margins over her cost, and then each side of the best at halving
+    distances. Her profit can jump where he changes peaks, so the search compares only values.
     """
-    cost = params.cost  # The search is over her margin.
-    stride = (params.demand.price_limit(view.belief, cost) - cost) / (_SURVEY + 1)
+    cost = params.cost
+    stride = (params.demand.price_limit(view.belief, cost) - cost) / (_COARSE_PROBES + 1)
 
     def probe(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        halvings, side = jnp.divmod(index - _SURVEY, 2)
-        reach = jnp.maximum(
-            stride / (2 << jnp.maximum(halvings, 0)).astype(float), params.grid_step
-        )
-        nearby = best[0] + jnp.where(side == 0, -reach, reach)
-        margin = jnp.where(index < _SURVEY, stride * (index + 1).astype(float), nearby)
+        best_margin, best_profit = best
+        halvings, side = jnp.divmod(index - _COARSE_PROBES, 2)
+        distance = stride / (2 << jnp.maximum(halvings, 0)).astype(float)
+        distance = jnp.maximum(distance, params.grid_step)
+        nearby = best_margin + jnp.where(side == 0, -distance, distance)
+        margin = jnp.where(index < _COARSE_PROBES, stride * (index + 1).astype(float), nearby)
         if params.has_grid:
             margin = jnp.round(margin / params.grid_step) * params.grid_step
-        margin = computed_once(jnp.clip(margin, 0, params.price_max - cost))
-        profit = margin * view.anticipate(cost + margin).order
-        return jnp.where(profit > best[1], margin, best[0]), jnp.maximum(profit, best[1])
+        margin = computed_once(jnp.clip(margin, 0, params.price_max - cost))  # All steps use it.
+        price, order, curve = view.anticipate(cost + margin)
+        profit = newsvendor.expected_leader_profit(
+            params.demand, curve, cost + margin, price, order
+        )
+        return jnp.where(profit > best_profit, margin, best_margin), jnp.maximum(
+            profit, best_profit
+        )
 
-    nothing = (jnp.zeros(()), jnp.zeros(()))
-    margin, _ = lax.fori_loop(jnp.int32(0), jnp.int32(_SURVEY + 2 * _HALVINGS), probe, nothing)
+    probes = jnp.int32(_COARSE_PROBES + 2 * _HALVINGS)
+    margin, _ = lax.fori_loop(jnp.int32(0), probes, probe, (jnp.zeros(()), jnp.zeros(())))
     return state, cost + margin
 
 
-SEARCHING = Leader(stateless, _step, Params)
+ELLIPSOID = Belief(stateless, confidence_ellipse, EllipseParams)
+JOINT_OPTIMIST = Follower(stateless, optimistic_answer, OptimistParams)
+SEARCHING = Leader(stateless, searched_price, Params)

@@ -1,156 +1,319 @@
-"""What a policy is made of, and what each part is shown."""
+"""The three parts of a policy, and what each is shown in a round.
+
+A `Belief` turns `Evidence` into a demand curve. A `Leader` sees a `View`, and posts a wholesale
+price. A `Follower` sees an `Offer`, and answers with a retail price and an order. Built-in parts
+and users' own are written in the same way, and all of them are given `Params`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.estimator import Estimate
-from npg_jax.agents.params import OwnParams, Params
-from npg_jax.agents.regions import Ball, Ellipse
-from npg_jax.market.demand import Curve
+from npg_jax.agents.estimators import Estimate
+from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
-from npg_jax.market.options import Option, declared, filled
-from npg_jax.numerics.arrays import Real
+from npg_jax.market.options import Option, declared, extended, filled
+from npg_jax.market.terms import Terms
+from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.draws import Draws
 
 
-class Evidence(NamedTuple):
-    """What a belief is formed from."""
+@dataclass(frozen=True, kw_only=True)
+class Params:
+    """What the players know of the game. Every part gets this as `params`. It does not hold θ.
 
-    round: Array
-    estimate: Estimate
-    last: Trade
-    random: Draws
-    features: Array
-    log_volume: Real
-    """ln det V, less that before any data."""
+    Each option of your own part is a further attribute. A built-in part that has options declares
+    them in a subclass.
+    """
+
+    sigma: Real
+    """The standard deviation of demand. If it is unknown, this is its estimate, and 0 in `init`."""
+    kappa: Real
+    """The scale κ of LNPG's confidence ball."""
+    price_max: Real
+    """The highest price of either player."""
+    grid_step: Real
+    """The distance between two wholesale prices of the grid, or 0 if prices are continuous."""
+    cost: Real
+    """What a unit costs the supplier to make."""
+    salvage: Real
+    """What the retailer gets for a unit that is left over."""
+    terms: Terms
+    """The record of all payments, which gives both firms' profits."""
+    has_grid: bool
+    """Whether the supplier chooses from a grid of prices."""
+    family: Family
+    """The form that the players take demand to have."""
+    is_exponential: bool
+    """Whether that form is exponential, so that they regress the logarithm of demand."""
+    demand: DemandModel
+    """The model that turns a belief into prices and orders. Only the oracle's is not `family`."""
+    ridge: Real
+    """The penalty λ of the ridge regression."""
+    history: Array | int
+    """The number of earlier sales that the estimate starts with."""
+    feature_norm: Array | None
+    """The length ‖(1, x)‖ of the round's features x. It is None if there are none, or no belief."""
+    price_unit: Real
+    """The unit in which prices are counted wherever θ0 is weighed against θ1."""
+
+    def between(self, top: Real, share: Real) -> Real:
+        """Return the price that lies this share of the way from the cost to `top`."""
+        return self.cost + share * (top - self.cost)
+
+    if TYPE_CHECKING:  # An editor should not mark a user's own option as a mistake.
+
+        def __getattr__(self, option: str) -> Array: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnParams(Params):
+    """The engine's record for a user's part. Its options stay apart, so they can have any name."""
+
+    options: Mapping[str, object]
+
+    def as_shown(self) -> Params:
+        """Return the `params` that the user's functions get, with each option as an attribute."""
+        known = {name: value for name, value in vars(self).items() if name != "options"}
+        return extended(Params, {**known, **self.options})
+
+
+class Ball(NamedTuple):
+    """The confidence set ‖θ − θ̂‖ ≤ radius of (3.5b). Its `theta0` and `theta1` are θ̂."""
+
+    theta0: Real
+    theta1: Real
+    radius: Real
+    feature_norm: Real | None = None
+    """With features, the set of the round's own line is the ball stretched this much along θ0."""
+
+    def holds(self, theta0: Real, theta1: Real) -> Array:
+        """Return whether θ is in the set."""
+        lift = (theta0 - self.theta0) / (1.0 if self.feature_norm is None else self.feature_norm)
+        return jnp.less_equal(lift**2 + (theta1 - self.theta1) ** 2, self.radius**2)
+
+
+class Ellipse(NamedTuple):
+    """The confidence set ‖θ − θ̂‖_V ≤ radius of (B.2), with θ̂ and V as in `Estimate`."""
+
+    theta0: Real
+    theta1: Real
+    radius: Real
+    weight: Real
+    mean_price: Real
+    spread: Real
+
+    @classmethod
+    def around(cls, estimate: Estimate, radius: Real) -> "Ellipse":
+        """Return the set of this radius around an estimate."""
+        theta0, theta1, weight, mean_price, spread, _ = estimate
+        return cls(theta0, theta1, radius, weight, mean_price, spread)
+
+    def holds(self, theta0: Real, theta1: Real) -> Array:
+        """Return whether θ is in the set."""
+        tilt = theta1 - self.theta1
+        lift = theta0 - self.theta0 - tilt * self.mean_price
+        return jnp.less_equal(self.weight * lift**2 + self.spread * tilt**2, self.radius**2)
+
+    def moved(self, lift: Real, tilt: Real) -> tuple[Real, Real]:
+        """Return θ̂ with demand at the mean price raised by `lift`, and θ1 raised by `tilt`."""
+        return self.theta0 + lift + tilt * self.mean_price, self.theta1 + tilt
 
 
 class BelievedDemand(NamedTuple):
-    """A belief's verdict: the curve to act on, and the confidence set around the estimate."""
+    """What a built-in belief returns: the curve to act on, and its confidence set."""
 
     curve: Curve
     confidence_set: Ball | Ellipse
 
 
 class Response(NamedTuple):
-    """The follower's answer, and the curve that he acted on."""
+    """The retailer's price and order, and the curve that he acted on."""
 
     retail_price: Real
     order: Real
     curve: Curve
 
 
+class Evidence(NamedTuple):
+    """What a `Belief` is shown in each round."""
+
+    round: Array
+    """The paper's t: the number of the round, from 1, plus the length of any `history`."""
+    estimate: Estimate
+    """The regression of demand on price over the rounds so far."""
+    last: Trade
+    """The last round, which is all zeros before the first."""
+    random: Draws
+    """The belief's random numbers for this round."""
+    features: Array
+    """The round's features, in the scenario's order."""
+    log_volume: Real
+    """The value of ln det V for the regression's matrix V, less its value before any data."""
+
+
 class View(NamedTuple):
-    """What a leader chooses from."""
+    """What a `Leader` is shown in each round."""
 
     turn: Array
-    """1 in the first round after the opening."""
+    """The number of the round, counted from 1 after the opening."""
     last: Trade
+    """The last round. Its `leader_reward` is the supplier's profit in it."""
     viable_price: Array
-    """The opening's last retail price, at which demand had fallen away."""
+    """The opening's last retail price, at which demand had fallen away. With no opening it is the
+    highest price of the history, or else `price_max`."""
     belief: Curve
+    """The demand curve that the supplier believes in."""
     anticipate: Callable[[Real], Response]
-    """The follower's answer to a wholesale price, were he to share her belief."""
+    """A function from a wholesale price to the answer of a retailer who shares that belief."""
     random: Draws
+    """The supplier's random numbers for this round."""
     features: Array
+    """The round's features, in the scenario's order."""
 
 
 class Offer(NamedTuple):
-    """What a follower answers."""
+    """What a `Follower` is shown in each round."""
 
     wholesale_price: Real
+    """The price that the supplier has posted."""
     belief: Curve
+    """The demand curve that the retailer believes in."""
     confidence_set: Ball | Ellipse
+    """The values of θ that the data leave plausible."""
     best_response: Answer
-    """What the rule that the leader assumes of him would do, under his belief."""
+    """The `retail_price` and `order` of a built-in retailer who has that belief."""
     turn: Array
+    """The number of the round, counted from 1 after the opening."""
     last: Trade
+    """The last round."""
     random: Draws
+    """The retailer's random numbers for this round."""
     features: Array
+    """The round's features, in the scenario's order."""
 
 
-def vector(features: Sequence[Array]) -> Array:
-    return jnp.stack(features) if features else jnp.zeros(0)
-
-
-Seen = TypeVar("Seen")
+Shown = TypeVar("Shown")
 Action = TypeVar("Action")
 
 
 @dataclass(frozen=True, eq=False)
-class Part(Generic[Seen, Action]):
-    """Two pure functions of one trial, over a state that is any pytree of arrays."""
+class Part(Generic[Shown, Action]):
+    """A belief, leader or follower: two pure functions of one trial, and their options."""
 
-    init: Callable[[Any], Any]
-    step: Callable[[Any, Any, Seen], tuple[Any, Action]]
+    init: Callable[..., PyTree]
+    step: Callable[..., tuple[PyTree, Action]]
     options: Mapping[str, Any] | type[Params] = field(default_factory=dict)
     """A user gives names and defaults. A built-in part gives the `Params` that declares them."""
 
     @property
     def is_own(self) -> bool:
-        """Whether it is a user's."""
+        """Whether the part is a user's own."""
         return not isinstance(self.options, type)
 
     @property
     def declared_options(self) -> Mapping[str, Option]:
+        """The part's options, by name."""
         return declared(self.options) if isinstance(self.options, type) else self.options
 
-    def bind(self, known: Mapping[str, Any], options: Mapping[str, Any]) -> "Bound[Seen, Action]":
-        """If a user's option has the name of something known, only the part with it sees it."""
+    def bind(
+        self, known: Mapping[str, object], options: Mapping[str, object]
+    ) -> "BoundPart[Shown, Action]":
+        """Give the part its `params`, from what the players know and the policy's options.
+
+        If a user's option has the name of something known, only the part that declares it sees it.
+        """
         if isinstance(self.options, type):
-            return Bound(self, filled(self.options, {**options, **known}))
-        shown = {
-            name: x for name, x in options.items() if name in self.options or name not in known
-        }
-        return Bound(self, filled(OwnParams, {**options, **known, "options": shown}))
+            return BoundPart(self, filled(self.options, {**options, **known}))
+        shown = {k: x for k, x in options.items() if k in self.options or k not in known}
+        return BoundPart(self, filled(OwnParams, {**options, **known, "options": shown}))
 
 
 @dataclass(frozen=True)
-class Bound(Generic[Seen, Action]):
-    """A part with its `params`."""
+class BoundPart(Generic[Shown, Action]):
+    """A part together with its `params`."""
 
-    part: Part[Seen, Action]
+    part: Part[Shown, Action]
     params: Params
 
-    def knowing(self, **current: Any) -> "Bound[Seen, Action]":
-        return Bound(self.part, self.params.knowing(**current))
-
-    def init(self) -> Any:
+    def init(self) -> PyTree:
+        """Return the part's first state."""
         return self.part.init(self.params)
 
-    def step(self, state: Any, seen: Seen) -> tuple[Any, Action]:
-        return self.part.step(self.params, state, seen)
+    def step(self, state: PyTree, shown: Shown, **current: Any) -> tuple[PyTree, Action]:
+        """Take the part's step. `current` gives this round's values of any of its `params`."""
+        return self.part.step(replace(self.params, **current), state, shown)
 
 
 class Belief(Part[Evidence, tuple[Real, Real] | BelievedDemand]):
-    """A way to turn evidence into a demand curve, as two pure functions of one trial.
+    """Your own way to turn evidence into a demand curve, to give as a policy's `belief`.
 
-    `init(params)` returns its state, and `step(params, state, evidence)` the next state and
-    `(theta0, theta1)`. `options` maps names to defaults, which both read as `params.<name>`.
+    Args:
+        init: The function `init(params)`, which takes `Params` and returns the first state. A
+            state is any nesting of numbers and arrays.
+        step: The function `step(params, state, evidence)`, which takes `Evidence` and returns
+            `(state, (theta0, theta1))`. Both players then act on that curve.
+        options: The names and defaults of its options, which it reads as `params.<name>`.
+
+    Example:
+        >>> import npg_jax
+        >>> def shade(params: npg_jax.Params, state, evidence: npg_jax.Evidence):
+        ...     estimate = evidence.estimate
+        ...     return state, (params.share * estimate.theta0, estimate.theta1)
+        >>> wary = npg_jax.Belief(lambda params: (), shade, options={"share": 0.95})
+        >>> policy = {"name": "wary", "belief": wary}
+        >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
     """
 
 
 class Leader(Part[View, Real]):
-    """A supplier, as two pure functions of one trial.
+    """Your own supplier, to give as a policy's `leader`.
 
-    `init(params)` returns her state, and `step(params, state, view)` the next state and a
-    wholesale price. `options` maps names to defaults, which both read as `params.<name>`.
+    Args:
+        init: The function `init(params)`, which takes `Params` and returns the first state. A
+            state is any nesting of numbers and arrays.
+        step: The function `step(params, state, view)`, which takes a `View` and returns
+            `(state, wholesale_price)`. Both are ignored during the opening.
+        options: The names and defaults of its options, which it reads as `params.<name>`.
+
+    Example:
+        >>> import npg_jax
+        >>> def step(params: npg_jax.Params, state, view: npg_jax.View):
+        ...     return state, params.share * view.belief.choke_price
+        >>> simple = npg_jax.Leader(lambda params: (), step, options={"share": 0.45})
+        >>> policy = {"name": "simple", "leader": simple}
+        >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
+    """
+
+
+class Follower(Part[Offer, tuple[Real, Real] | Response]):
+    """Your own retailer, to give as a policy's `follower`.
+
+    Args:
+        init: The function `init(params)`, which takes `Params` and returns the first state. A
+            state is any nesting of numbers and arrays.
+        step: The function `step(params, state, offer)`, which takes an `Offer` and returns
+            `(state, (retail_price, order))`. Both are ignored during the opening.
+        options: The names and defaults of its options, which it reads as `params.<name>`.
+
+    Example:
+        >>> import npg_jax
+        >>> def step(params: npg_jax.Params, state, offer: npg_jax.Offer):
+        ...     price, order = offer.best_response
+        ...     return state, (price, 0.9 * order)
+        >>> policy = {"name": "timid", "follower": npg_jax.Follower(lambda params: (), step)}
+        >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
     """
 
 
 class SelfPausingLeader(Leader):
-    """A leader whose state is too large to copy, so she herself ignores turns below 1."""
+    """A leader that itself ignores the opening's turns, which are numbered 0.
 
-
-class Follower(Part[Offer, tuple[Real, Real] | Response]):
-    """A retailer, as two pure functions of one trial.
-
-    `init(params)` returns his state, and `step(params, state, offer)` the next state and
-    `(retail_price, order)`. `options` maps names to defaults, which both read as `params.<name>`.
+    Any other leader's state is put back after each round of the opening. This kind is for a state
+    that is too large to copy in every round.
     """
 
 
@@ -158,5 +321,10 @@ NoState: TypeAlias = tuple[()]
 
 
 def stateless(params: Params) -> NoState:
-    """The `init` of a part that remembers nothing."""
+    """Return an empty state. This is the `init` of a part that remembers nothing."""
     return ()
+
+
+def as_vector(features: Sequence[Array]) -> Array:
+    """Return the features as one array, which is how parts and metrics are shown them."""
+    return jnp.stack(features) if features else jnp.zeros(0)

@@ -1,6 +1,8 @@
-"""Piyavskii's (1972) and Shubert's (1972) Lipschitz search: the generic algorithm, cut short.
+"""Piyavskii's (1972) and Shubert's (1972) Lipschitz search, with a bounded number of points.
 
-She keeps at most `points` evaluations, and once they are used commits to the best.
+The supplier sees only her own profit. A bound on its slope turns the prices that she has tried into
+a saw-tooth above her profit, and she tries its highest peak next. After `points` prices she keeps
+the best.
 """
 
 from dataclasses import dataclass
@@ -9,8 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Leader, View
+from npg_jax.agents.parts import Leader, Params, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import first_argmax
@@ -21,18 +22,33 @@ _TIE = 1e-5  # Of the most that the bound can rise over the prices. It is far ab
 
 @dataclass(frozen=True, kw_only=True)
 class PiyavskiiParams(Params):
-    points: int = option(32, low=3, high=1000, whole=True, static=True)
-    lipschitz: Array = option(0.0, low=0, high=1e15)
+    """The options of the Lipschitz search."""
+
+    points: int = option(
+        32,
+        low=3,
+        high=1000,
+        whole=True,
+        static=True,
+        meaning="The number of prices that the search keeps, before it commits to the best.",
+    )
+    lipschitz: Array = option(
+        0.0,
+        low=0,
+        high=1e15,
+        meaning="A floor on the slope's bound, which is otherwise 1.5 times the steepest seen.",
+    )
 
 
 class Evaluations(NamedTuple):
-    """In order of price, less the cost. Places not yet used repeat the highest."""
+    """The prices tried, less the cost, in rising order. Places not yet used repeat the highest."""
 
     prices: Array
     profits: Array
 
 
 def init(params: PiyavskiiParams) -> Evaluations:
+    """Start with no price tried."""
     return Evaluations(jnp.zeros(params.points), jnp.zeros(params.points))
 
 
@@ -56,7 +72,7 @@ def _pick(values: Array, index: Array) -> Array:
 
 
 def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evaluations, Array]:
-    """Play the highest peak of the saw-tooth that bounds her profit from above."""
+    """Play the highest peak of the saw-tooth that bounds the supplier's profit from above."""
     prices, profits = known = _with_last_round(params, known, view)
     widths, rises = jnp.diff(prices), jnp.diff(profits)
     steepest = (abs(rises) / jnp.maximum(widths, TINY) * (widths > 0).astype(float)).max()

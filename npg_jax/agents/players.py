@@ -1,139 +1,265 @@
-"""The two players of a policy, as the four moves of a round: believe, post, answer and learn."""
+"""The two players of a policy, as the four moves of a round: believe, post, answer and learn.
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+`engine/round.py` calls the moves in turn. This file shows each part what it may see, keeps the
+parts' states, and lets the opening overrule them in the first rounds.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from npg_jax.agents.followers import best_response
-from npg_jax.agents.learner import EarlierSale, Knowledge, Learner
-from npg_jax.agents.params import Params
-from npg_jax.agents.parts import BelievedDemand, Bound, Offer, Response, View, vector
+from npg_jax.agents import lnpg
+from npg_jax.agents.beliefs import point_belief
+from npg_jax.agents.estimators import Estimate, Estimator, Row
+from npg_jax.agents.opening import Opening, OpeningState
+from npg_jax.agents.parts import (
+    BelievedDemand,
+    BoundPart,
+    Evidence,
+    Offer,
+    Params,
+    Response,
+    SelfPausingLeader,
+    View,
+    as_vector,
+)
 from npg_jax.market.demand import Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
-from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.arrays import PyTree, Real, computed_once
+from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import Stream
 
+EarlierSale = Callable[[Array], tuple[Context, Observation]]
+"""A function from an index to that round of a policy's `history`."""
 
-class Memory(NamedTuple):
-    """All that the players keep from round to round."""
 
-    knowledge: tuple[Knowledge, ...]
-    leader: Any
-    follower: Any
+class LearnerState(NamedTuple):
+    """The states of a learner's estimator and of its belief."""
+
+    estimator: PyTree
+    belief: PyTree
+
+
+@dataclass(frozen=True)
+class Learner:
+    """An estimator of demand, and the belief that is formed from its estimate."""
+
+    params: Params
+    features: int
+    """The number of features that the learner uses, which is 0 if its policy ignores them."""
+    estimator: Estimator
+    belief: BoundPart[Evidence, tuple[Real, Real] | BelievedDemand]
+    starts_cold: bool
+    """Whether the learner has no opening, and so may have to act before it has any data."""
+
+    def init(self, earlier_sale: EarlierSale) -> LearnerState:
+        """Read the history. All learners see the same sales, as far as their histories go."""
+
+        def read(index: Array, state: PyTree) -> PyTree:
+            context, seen = earlier_sale(index)
+            row = self._row(context.features, seen, enters=jnp.asarray(True))
+            return self.estimator.fold(self.estimator.update(state, row))
+
+        state, history = self.estimator.init(), self.params.history
+        if not isinstance(history, int) or history:
+            state = lax.fori_loop(0 * history, history, read, state)
+        return LearnerState(state, self.belief.init())
+
+    def estimate(self, state: LearnerState, features: Sequence[Array]) -> tuple[Estimate, Real]:
+        """Return the estimated line at these features, and σ or its estimate."""
+        fit = self.estimator.fit(state.estimator, features[: self.features])
+        estimate, sigma = fit.estimate, self.params.sigma if fit.sigma is None else fit.sigma
+        if self.starts_cold:
+            # A belief is kept near the prices tried, which with none would hold every price at 0.
+            top_price = jnp.where(estimate.top_price > 0, estimate.top_price, self.params.price_max)
+            estimate = estimate._replace(top_price=top_price)
+        return estimate, sigma
+
+    def believe(
+        self, state: LearnerState, last: Trade, now: Context
+    ) -> tuple[LearnerState, BelievedDemand]:
+        """Show the belief its evidence, and return the curve that it chooses."""
+        features, norm = now.features[: self.features], None
+        if features:  # The optimism uses this root several times.
+            norm = computed_once(jnp.sqrt(1 + sum(x * x for x in features)))
+        estimate, sigma = self.estimate(state, features)
+        evidence = Evidence(
+            round=now.round + self.params.history,
+            estimate=estimate,
+            last=last,
+            random=now.draws(Stream.BELIEF),
+            features=as_vector(features),
+            log_volume=self.estimator.fit(state.estimator, features).log_volume,
+        )
+        kept, believed = self.belief.step(state.belief, evidence, sigma=sigma, feature_norm=norm)
+        if not isinstance(believed, BelievedDemand):  # A user's belief returns only θ.
+            params = replace(self.params, sigma=sigma, feature_norm=norm)
+            believed = point_belief(params, estimate, *believed)
+        return state._replace(belief=kept), believed
+
+    def learn(
+        self,
+        state: LearnerState,
+        believed: BelievedDemand,
+        seen: Observation,
+        is_opening: Array,
+        now: Context,
+    ) -> LearnerState:
+        """Give the estimator the round. Rounds of the opening enter whatever their price."""
+        enters = is_opening | lnpg.enters_estimate(self.params, believed, seen.trade)
+        if self.starts_cold:  # At first there is no line to judge a price by.
+            rows = self.estimator.fit(state.estimator, now.features[: self.features]).rows
+            enters |= rows < 2 + self.features
+        if seen.bound is not None:  # No order teaches nothing, and a sold-out rung is played again.
+            enters &= (seen.trade.order > 0) & ~(is_opening & (seen.bound > 0))
+            enters = computed_once(enters)  # Every sum of the estimator uses it.
+        row = self._row(now.features, seen, enters)
+        return state._replace(estimator=self.estimator.update(state.estimator, row))
+
+    def _row(self, features: Sequence[Array], seen: Observation, enters: Array) -> Row:
+        price = seen.trade.retail_price
+        return Row(features[: self.features], price, seen.reading, enters, bound=seen.bound)
+
+
+class PlayersState(NamedTuple):
+    """All that the players keep from one round to the next."""
+
+    learners: tuple[LearnerState, ...]
+    leader: PyTree
+    follower: PyTree
     last: Trade
+    opening: OpeningState
 
 
 class Beliefs(NamedTuple):
+    """What the two players believe in one round."""
+
     follower: BelievedDemand
     leader_alone: BelievedDemand | None = None
-    """Hers, if she does not share his."""
+    """The supplier's belief, or None if she shares the retailer's."""
 
     @property
     def leader(self) -> BelievedDemand:
+        """The belief that the supplier acts on."""
         return self.leader_alone or self.follower
-
-
-class Stage(NamedTuple):
-    """How far the players are past their start."""
-
-    turn: Array
-    viable_price: Array
 
 
 @dataclass(frozen=True)
 class Players:
+    """A policy's parts, each with its `params`."""
+
     params: Params
     learners: tuple[Learner, ...]
-    """One that they share, or his and then hers if information is unequal (section 3.5)."""
-    leader: Bound[View, Real]
-    follower: Bound[Offer, tuple[Real, Real] | Response]
+    """One learner that both share, or the retailer's and then the supplier's (section 3.5)."""
+    leader: BoundPart[View, Real]
+    follower: BoundPart[Offer, tuple[Real, Real] | Response]
     rule: Rule
+    """The rule that gives `offer.best_response`."""
+    opening: Opening | None
 
-    def init(self, earlier_sale: EarlierSale) -> Memory:
-        knowledge = tuple(learner.init(earlier_sale) for learner in self.learners)
+    def init(self, earlier_sale: EarlierSale) -> PlayersState:
+        """Return the state before round 1."""
+        learners = tuple(learner.init(earlier_sale) for learner in self.learners)
         nothing = Trade(*jnp.zeros(4))._replace(terms=self.params.terms)
-        return Memory(knowledge, self.leader.init(), self.follower.init(), nothing)
+        opening = self.opening.init(self.params) if self.opening else self._no_opening(learners[-1])
+        return PlayersState(learners, self.leader.init(), self.follower.init(), nothing, opening)
 
-    def believe(self, memory: Memory, now: Context) -> tuple[Memory, Beliefs]:
-        pairs = zip(self.learners, memory.knowledge, strict=True)
-        stepped = [learner.believe(known, memory.last, self._seen(now)) for learner, known in pairs]
-        knowledge, outlooks = zip(*stepped, strict=True)
-        return memory._replace(knowledge=knowledge), Beliefs(*outlooks)
+    def believe(self, state: PlayersState, now: Context) -> tuple[PlayersState, Beliefs]:
+        """Form each player's belief about this round's demand."""
+        pairs = zip(self.learners, state.learners, strict=True)
+        stepped = [learner.believe(own, state.last, now) for learner, own in pairs]
+        learners, beliefs = zip(*stepped, strict=True)
+        return state._replace(learners=learners), Beliefs(*beliefs)
 
     def post(
-        self, memory: Memory, outlooks: Beliefs, stage: Stage, now: Context
-    ) -> tuple[Memory, Real]:
-        def anticipate(price: Real) -> Response:
-            offer = self._offer(memory, outlooks.leader, price, stage, now)
-            if self.follower.part.is_own:  # She knows the built-in followers, but not a user's.
-                return Response(*offer.best_response, offer.belief)
-            return self._respond(memory, offer)[1]
+        self, state: PlayersState, beliefs: Beliefs, now: Context
+    ) -> tuple[PlayersState, Real]:
+        """Let the supplier post her price, which in the opening is midway from cost to rung."""
 
-        belief, random = outlooks.leader.curve, now.draws(Stream.LEADER)
+        def anticipate(price: Real) -> Response:
+            offer = self._offer(state, beliefs.leader, price, now)
+            if self.follower.part.is_own:  # She knows the built-in retailers, but not a user's.
+                return Response(*offer.best_response, offer.belief)
+            return self._respond(state, offer)[1]
+
+        opening = state.opening
         view = View(
-            stage.turn,
-            memory.last,
-            stage.viable_price,
-            belief,
-            anticipate,
-            random,
-            vector(self._seen(now).features),
+            turn=opening.turn(now.round),
+            last=state.last,
+            viable_price=opening.price,
+            belief=beliefs.leader.curve,
+            anticipate=anticipate,
+            random=now.draws(Stream.LEADER),
+            features=self._features(now),
         )
-        state, wholesale_price = self.leader.knowing(sigma=belief.sigma).step(memory.leader, view)
-        return memory._replace(leader=state), wholesale_price
+        kept, price = self.leader.step(state.leader, view, sigma=view.belief.sigma)
+        if not isinstance(self.leader.part, SelfPausingLeader):
+            kept = select(opening.lasts, state.leader, kept)
+        price = jnp.where(opening.lasts, self.params.between(opening.price, 0.5), price)
+        return state._replace(leader=kept), computed_once(price)  # The rest of the round uses it.
 
     def answer(
-        self, memory: Memory, outlooks: Beliefs, wholesale_price: Real, stage: Stage, now: Context
-    ) -> tuple[Memory, Beliefs, Answer]:
-        """His outlook comes back with the curve that he acted on, which he may choose himself."""
-        offer = self._offer(memory, outlooks.follower, wholesale_price, stage, now)
-        state, (price, order, curve) = self._respond(memory, offer)
-        outlooks = outlooks._replace(follower=outlooks.follower._replace(curve=curve))
-        return memory._replace(follower=state), outlooks, Answer(price, order)
+        self, state: PlayersState, beliefs: Beliefs, wholesale_price: Real, now: Context
+    ) -> tuple[PlayersState, Beliefs, Answer]:
+        """Let the retailer answer. The beliefs come back with the curve that he acted on."""
+        offer = self._offer(state, beliefs.follower, wholesale_price, now)
+        kept, (price, order, curve) = self._respond(state, offer)
+        beliefs = beliefs._replace(follower=beliefs.follower._replace(curve=curve))
+        answer = Answer(price, order)
+        if self.opening:
+            overruled = state.follower, self.opening.answer(state.opening, state.last)
+            kept, answer = select(state.opening.lasts, overruled, (kept, answer))
+        return state._replace(follower=kept), beliefs, answer
 
     def learn(
-        self,
-        memory: Memory,
-        outlooks: Beliefs,
-        observation: Observation,
-        is_opening: Array,
-        now: Context,
-    ) -> Memory:
-        each = zip(
-            self.learners, memory.knowledge, (outlooks.follower, outlooks.leader), strict=False
+        self, state: PlayersState, beliefs: Beliefs, seen: Observation, now: Context
+    ) -> PlayersState:
+        """Add what was seen to each estimate, and move the opening on."""
+        opening = state.opening
+        each = zip(self.learners, state.learners, (beliefs.follower, beliefs.leader), strict=False)
+        learners = tuple(
+            learner.learn(own, believed, seen, opening.lasts, now)
+            for learner, own, believed in each
         )
-        knowledge = tuple(
-            learner.learn(known, outlook, observation, is_opening, self._seen(now))
-            for learner, known, outlook in each
-        )
-        return memory._replace(knowledge=knowledge, last=observation.trade)
+        if self.opening:
+            estimate, sigma = self.learners[0].estimate(learners[0], now.features)
+            params = replace(self.params, sigma=sigma)
+            opening = self.opening.step(params, opening, seen, estimate, now.round)
+        return state._replace(learners=learners, last=seen.trade, opening=opening)
 
-    def settle(self, memory: Memory) -> Memory:
-        """The same memory, with the learners' running sums tidied."""
-        return memory._replace(
-            knowledge=tuple(map(Learner.settle, self.learners, memory.knowledge))
-        )
+    def fold(self, state: PlayersState) -> PlayersState:
+        """Fold the running sums of each estimator, which changes no estimate but by rounding."""
+        pairs = zip(self.learners, state.learners, strict=True)
+        folded = (own._replace(estimator=one.estimator.fold(own.estimator)) for one, own in pairs)
+        return state._replace(learners=tuple(folded))
 
-    def _seen(self, now: Context) -> Context:
-        """A blind policy is shown no features."""
-        return now._replace(features=now.features[: self.learners[0].information.features])
+    def _no_opening(self, state: LearnerState) -> OpeningState:
+        """Return an opening that ended before round 1, at the history's highest price if any."""
+        learner, params = self.learners[-1], self.params
+        top = learner.estimate(state, [jnp.zeros(())] * learner.features)[0].top_price
+        viable_price = jnp.where(top > 0, jnp.maximum(top, params.cost), params.price_max)
+        return OpeningState(viable_price, jnp.zeros(()), ended=jnp.int32(0))
+
+    def _features(self, now: Context) -> Array:
+        return as_vector(now.features[: self.learners[0].features])
 
     def _offer(
-        self, memory: Memory, outlook: BelievedDemand, price: Real, stage: Stage, now: Context
+        self, state: PlayersState, believed: BelievedDemand, price: Real, now: Context
     ) -> Offer:
-        best = best_response(self.params, self.rule, outlook.curve, price)
         return Offer(
-            price,
-            *outlook,
-            best,
-            stage.turn,
-            memory.last,
-            now.draws(Stream.FOLLOWER),
-            vector(self._seen(now).features),
+            wholesale_price=price,
+            belief=believed.curve,
+            confidence_set=believed.confidence_set,
+            best_response=lnpg.best_response(self.params, self.rule, believed.curve, price),
+            turn=state.opening.turn(now.round),
+            last=state.last,
+            random=now.draws(Stream.FOLLOWER),
+            features=self._features(now),
         )
 
-    def _respond(self, memory: Memory, offer: Offer) -> tuple[Any, Response]:
-        state, answer = self.follower.knowing(sigma=offer.belief.sigma).step(memory.follower, offer)
-        return state, answer if isinstance(answer, Response) else Response(*answer, offer.belief)
+    def _respond(self, state: PlayersState, offer: Offer) -> tuple[PyTree, Response]:
+        kept, answer = self.follower.step(state.follower, offer, sigma=offer.belief.sigma)
+        return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)

@@ -1,37 +1,60 @@
-"""The table of named policies, and how a policy's parts become players."""
+"""The table of built-in policies, and how a policy's parts and options become `Players`.
+
+To add a policy, write its parts in a file of their own, and give it a line in `POLICIES`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from npg_jax.agents import beliefs, cvp, oful
-from npg_jax.agents.climb import Climber
-from npg_jax.agents.estimator import Plain, Ridge
-from npg_jax.agents.etc import ETC
-from npg_jax.agents.followers import MYOPIC
-from npg_jax.agents.gradient import GRADIENT
-from npg_jax.agents.ladders import LADDERS
-from npg_jax.agents.leaders.stackelberg import OFF_GRID, STACKELBERG
-from npg_jax.agents.learner import Learner
-from npg_jax.agents.oful import SEARCHING
-from npg_jax.agents.opening import Opened
-from npg_jax.agents.params import Params
-from npg_jax.agents.parts import Belief, Follower, Leader
-from npg_jax.agents.piyavskii import PIYAVSKII
-from npg_jax.agents.players import Players
-from npg_jax.agents.rotations import WithFeatures
-from npg_jax.agents.ucb import UCB, VIABLE_UCB
+from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, ucb
+from npg_jax.agents.estimators import Estimator, FeatureRegression, NoiseModel, Ridge
+from npg_jax.agents.opening import LADDERS, Opening
+from npg_jax.agents.parts import Belief, Follower, Leader, Params
+from npg_jax.agents.players import Learner, Players
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import Option, filled
 from npg_jax.market.scenario import Information
 
-_HISTORY = Option(0, low=0, high=1e6, whole=True, optional=True)
+_COMMON_OPTIONS = {
+    "ridge": Option(1e-6, low=1e-12, high=1e12, meaning="The penalty λ of the ridge regression."),
+    "opening": Option(
+        choices=tuple(LADDERS),
+        static=True,
+        optional=True,
+        meaning="The ladder of prices that is played in the first rounds.",
+    ),
+    "history": Option(
+        0,
+        low=0,
+        high=1e6,
+        whole=True,
+        optional=True,
+        meaning="The number of earlier sales that the estimate starts with.",
+    ),
+    "censoring": Option(
+        "tobit",
+        choices=("tobit", "ignore"),
+        static=True,
+        optional=True,
+        meaning="Whether a round that sold out counts as a bound on demand, or as demand.",
+    ),
+    "use_features": Option(
+        True,
+        is_flag=True,
+        static=True,
+        optional=True,
+        meaning="Whether the players look at the scenario's features.",
+    ),
+}
+_KAPPA = Option(low=0, high=1e12, inherits="kappa")
+_HISTORY = replace(_COMMON_OPTIONS["history"], optional=False, inherits="history")
 _UNEQUAL_OPTIONS = {
-    "leader_kappa": Option(low=0, high=1e12, inherits="kappa"),
-    "follower_kappa": Option(low=0, high=1e12, inherits="kappa"),
-    "leader_history": replace(_HISTORY, optional=False, inherits="history"),
-    "follower_history": replace(_HISTORY, optional=False, inherits="history"),
+    "leader_kappa": replace(_KAPPA, meaning="The scale κ of the supplier's own ball."),
+    "follower_kappa": replace(_KAPPA, meaning="The scale κ of the retailer's own ball."),
+    "leader_history": replace(_HISTORY, meaning="The earlier sales that the supplier knows."),
+    "follower_history": replace(_HISTORY, meaning="The earlier sales that the retailer knows."),
 }
 _ASSUMED_RULE = {"leader_assumes": Option("riskless", choices=RULES, static=True)}
 
@@ -40,28 +63,19 @@ _ASSUMED_RULE = {"leader_assumes": Option("riskless", choices=RULES, static=True
 class Policy:
     """How both players play. The defaults are LNPG."""
 
-    belief: Belief = beliefs.OPTIMISTIC
-    leader: Leader = STACKELBERG
-    follower: Follower = MYOPIC
+    belief: Belief = lnpg.OPTIMISTIC
+    leader: Leader = lnpg.STACKELBERG
+    follower: Follower = lnpg.MYOPIC
     opening: str = "ladder"
     unequal: bool = False
     """Whether each player keeps a separate estimate (section 3.5)."""
 
     @property
-    def _common_options(self) -> dict[str, Option]:
-        return {
-            "ridge": Option(1e-6, low=1e-12, high=1e12),
-            "opening": Option(self.opening, choices=tuple(LADDERS), static=True, optional=True),
-            "history": _HISTORY,
-            "censoring": Option("tobit", choices=("tobit", "ignore"), static=True, optional=True),
-            "use_features": Option(True, is_flag=True, static=True, optional=True),
-        }
-
-    @property
     def options_by_owner(self) -> dict[str, Mapping[str, Option]]:
         """The options that each part declares, and those of the policy as a whole."""
+        opening = replace(_COMMON_OPTIONS["opening"], default=self.opening)
         return {
-            "opening and estimate": self._common_options,
+            "opening and estimate": _COMMON_OPTIONS | {"opening": opening},
             "belief": self.belief.declared_options,
             "follower": self.follower.declared_options,
             "leader": self.leader.declared_options,
@@ -71,91 +85,118 @@ class Policy:
 
     @cached_property
     def options(self) -> dict[str, Option]:
+        """All the options that the policy takes, by name."""
         return {k: x for declared in self.options_by_owner.values() for k, x in declared.items()}
 
     @property
     def histories(self) -> tuple[str, ...]:
-        """The options that give a number of earlier sales."""
-        return ("history", "leader_history", "follower_history")[: 3 if self.unequal else 1]
+        """The names of the options that give a number of earlier sales."""
+        return ("history", "leader_history", "follower_history") if self.unequal else ("history",)
 
     @property
     def is_oracle(self) -> bool:
+        """Whether the players are told the true curve."""
         return self.belief is beliefs.ORACLE
 
     @property
     def is_unit_free(self) -> bool:
-        """LNPG's ball is not, by its definition, and nor need a user's belief be."""
+        """Whether play is the same in any units of price. LNPG's round ball makes it differ."""
         return self.belief in (beliefs.GREEDY, beliefs.THOMPSON, oful.ELLIPSOID)
 
     @property
     def uses_price_grid(self) -> bool:
-        return self.leader in (STACKELBERG, SEARCHING)
+        """Whether the supplier chooses from the scenario's grid of prices."""
+        return self.leader in (lnpg.STACKELBERG, oful.SEARCHING)
 
     def choice(self, name: str, options: Mapping[str, Any]) -> Any:
-        """A common option's value, or its default if a user's option has taken its name."""
-        return options[name] if self.options[name].optional else self._common_options[name].default
+        """Return a common option's value, or its default if a user's option has taken its name."""
+        common = self.options_by_owner["opening and estimate"][name]
+        return options[name] if self.options[name].optional else common.default
 
     def rule(self, options: Mapping[str, Any]) -> Rule:
-        """The follower whose equilibrium regret is measured against."""
+        """Return the rule of the retailer whose equilibrium regret is measured against."""
         return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
 
     def players(
-        self, known: Mapping[str, Any], information: Information, options: Mapping[str, Any]
-    ) -> Opened:
-        """The players, who are given what is `known` of the game and the values of the options."""
+        self, known: Mapping[str, object], information: Information, options: Mapping[str, object]
+    ) -> Players:
+        """Build the players of one game.
+
+        Args:
+            known: The fields of `Params` that the scenario gives.
+            information: What the market shows the players.
+            options: The value of each of the policy's options.
+
+        Returns:
+            The players, whose every part has its `params`.
+        """
         ladder = LADDERS[self.choice("opening", options)]
-        seen = (
-            information
-            if self.choice("use_features", options)
-            else information._replace(features=0)
-        )
+        features = information.features if self.choice("use_features", options) else 0
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
+        if not self.is_unit_free:
+            known = {**known, "price_unit": 1.0}
 
-        known = {**known, "price_unit": known["price_unit"] if self.is_unit_free else 1.0}
-
-        def learner(**own: Any) -> Learner:
+        def learner(**own: object) -> Learner:
             params = filled(Params, {**options, **known, **own})
-            ridge = Ridge(params.ridge, params.ridge * params.price_unit**2)
             return Learner(
                 params=params,
-                information=seen,
-                estimator=WithFeatures(ridge, seen.features)
-                if seen.features
-                else Plain(ridge, params.cost, uses_tobit),
-                belief=self.belief.bind({**known, **own}, {**options, **own}),
-                uses_tobit=uses_tobit,
+                features=features,
+                estimator=choose_estimator(params, features, information.knows_sigma, uses_tobit),
+                belief=self.belief.bind({**known, **own}, options),
                 starts_cold=not (ladder or self.is_oracle),
             )
 
-        learners = (
-            [
+        learners: tuple[Learner, ...] = (learner(),)
+        if self.unequal:
+            learners = tuple(
                 learner(kappa=options[f"{player}_kappa"], history=options[f"{player}_history"])
                 for player in ("follower", "leader")
-            ]
-            if self.unequal
-            else [learner()]
-        )
-        players = Players(
+            )
+        return Players(
             params=filled(Params, {**options, **known}),
-            learners=tuple(learners),
+            learners=learners,
             leader=self.leader.bind(known, options),
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
+            opening=Opening(ladder, information) if ladder else None,
         )
-        return Opened(players, ladder and Climber(ladder, information))
+
+
+def choose_estimator(
+    params: Params, features: int, knows_sigma: bool, uses_tobit: bool
+) -> Estimator:
+    """Return the estimator that suits what a learner sees.
+
+    Args:
+        params: What the learner knows, including the ridge penalty.
+        features: The number of features that it regresses demand on.
+        knows_sigma: Whether it is told σ.
+        uses_tobit: Whether it treats a round that sold out as a bound on demand.
+
+    Returns:
+        The paper's ridge regression, unless the learner needs more.
+    """
+    ridge = Ridge(params.ridge, params.ridge * params.price_unit**2)
+    regression: Estimator = lnpg.RidgeRegression(ridge, params.cost, is_weighted=uses_tobit)
+    if features:
+        regression = FeatureRegression(ridge, features)
+    if knows_sigma and not uses_tobit:
+        return regression
+    sigma = params.sigma if knows_sigma else None
+    return NoiseModel(regression, ridge, params.family, sigma, uses_tobit)
 
 
 POLICIES = {
     "lnpg": Policy(),
-    "ucb": Policy(leader=UCB),
-    "oful": Policy(oful.ELLIPSOID, SEARCHING, oful.JOINT_OPTIMIST),
+    "ucb": Policy(leader=ucb.UCB),
+    "oful": Policy(oful.ELLIPSOID, oful.SEARCHING, oful.JOINT_OPTIMIST),
     "unequal": Policy(unequal=True),
-    "cvp": Policy(beliefs.GREEDY, STACKELBERG, cvp.DITHERING, opening="quick"),
+    "cvp": Policy(beliefs.GREEDY, follower=cvp.DITHERING, opening="quick"),
     "greedy": Policy(beliefs.GREEDY),
     "thompson": Policy(beliefs.THOMPSON),
-    "oracle": Policy(beliefs.ORACLE, OFF_GRID, opening="none"),
-    "ucb_viable": Policy(leader=VIABLE_UCB),
-    "etc": Policy(leader=ETC),
-    "piyavskii": Policy(leader=PIYAVSKII),
-    "gradient": Policy(leader=GRADIENT),
+    "oracle": Policy(beliefs.ORACLE, beliefs.OFF_GRID, opening="none"),
+    "ucb_viable": Policy(leader=ucb.VIABLE_UCB),
+    "etc": Policy(leader=etc.ETC),
+    "piyavskii": Policy(leader=piyavskii.PIYAVSKII),
+    "gradient": Policy(leader=gradient.GRADIENT),
 }

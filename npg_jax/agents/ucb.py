@@ -1,8 +1,8 @@
 """UCB1 (Auer, Cesa-Bianchi and Fischer, 2002) over evenly spaced wholesale prices.
 
-This is the paper's baseline. The supplier treats each price as an arm of a bandit, and sees only her
-own profit. The policy `ucb` spreads the arms up to `price_max`, and `ucb_viable` up to the price at
-which the opening ended.
+This is the paper's baseline. The supplier treats each price as an arm of a bandit, and sees only
+her own profit. The policy `ucb` spreads the arms up to `price_max`, and `ucb_viable` up to the
+price at which the opening ended.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.params import Params
-from npg_jax.agents.parts import SelfPausingLeader, View
+from npg_jax.agents.parts import Params, SelfPausingLeader, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import first_argmax, packed, read_entry, unpacked, write_entry

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npg_jax.agents.beliefs import OPTIMISTIC
+from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.families import EXPONENTIAL

@@ -20,8 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.params import OwnParams, Params
-from npg_jax.agents.parts import Belief, Follower, Leader, Part
+from npg_jax.agents.parts import Belief, Follower, Leader, OwnParams, Params, Part
 from npg_jax.agents.policies import Policy
 from npg_jax.config import imports, inspection
 from npg_jax.config.fingerprints import fingerprint

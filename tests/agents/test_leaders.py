@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from mabwiser.mab import MAB, LearningPolicy
 
-from npg_jax.agents.hypotheses import LINE
 from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
 from npg_jax.market.families import LINEAR
@@ -18,7 +17,13 @@ from tests import reference
 
 
 def params_of(leader, grid_step=0.01, **given):
-    known = {"hypothesis": LINE, "demand": LINEAR, "price_max": 50.0, "grid_step": grid_step}
+    known = {
+        "family": LINEAR,
+        "is_exponential": False,
+        "demand": LINEAR,
+        "price_max": 50.0,
+        "grid_step": grid_step,
+    }
     known |= {
         "cost": 0.0,
         "salvage": 0.0,

@@ -52,7 +52,7 @@ def test_a_blind_start_is_warned_of_and_openings_can_be_swept():
 @pytest.mark.parametrize("policy", POLICIES)
 def test_only_the_oracle_is_told_the_curve(policy):
     game = npg_jax.make_game(policy, **MARKET)
-    players, secrets = game.players.players, jax.tree.leaves(game.truth)
+    players, secrets = game.players, jax.tree.leaves(game.truth)
     parts = [players, players.leader, players.follower, *(one.belief for one in players.learners)]
     told = jax.tree.leaves([vars(part.params) for part in parts])
     owners = [method.__self__ for method in told if inspect.ismethod(method)]

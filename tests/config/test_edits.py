@@ -53,7 +53,7 @@ def last_price(results):
 def posted(leader="mine.py:leader"):
     """The leader's price, without compiling a sweep."""
     game = npg_jax.make_game({"name": "mine", "leader": leader}, **PAPER["fig8a"])
-    return game.players.players.leader.step((), None)[1]
+    return game.players.leader.step((), None)[1]
 
 
 def test_a_sweep_plays_an_edited_import():

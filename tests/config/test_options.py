@@ -6,7 +6,7 @@ import pytest
 
 import npg_jax
 from npg_jax import Belief, Follower, InputError, Leader
-from npg_jax.agents.params import OwnParams, Params
+from npg_jax.agents.parts import OwnParams, Params
 from tests.helpers import PAPER, play, scenarios
 
 MARKET = PAPER["fig8a"]

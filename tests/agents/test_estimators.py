@@ -5,23 +5,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from npg_jax.agents.estimator import Plain, Ridge, Row
-from npg_jax.agents.rotations import WithFeatures
+from npg_jax.agents.estimators import FeatureRegression, Ridge, Row
+from npg_jax.agents.lnpg import RidgeRegression
 from npg_jax.numerics.sums import FOLD_EVERY, Sum
 
 
 @jax.jit
 def fit(prices, demands, ridge):
-    estimator = Plain(Ridge(ridge, ridge))
+    estimator = RidgeRegression(Ridge(ridge, ridge))
 
     def stretch(sample, rows):
         sample, _ = jax.lax.scan(
-            lambda s, row: (estimator.observe(s, Row((), *row, True)), None), sample, rows
+            lambda s, row: (estimator.update(s, Row((), *row, True)), None), sample, rows
         )
-        return estimator.settle(sample), None
+        return estimator.fold(sample), None
 
     rows = [column.reshape(-1, FOLD_EVERY) for column in (prices, demands)]
-    return estimator.estimate(jax.lax.scan(stretch, estimator.empty(), rows)[0])
+    return estimator.fit(jax.lax.scan(stretch, estimator.init(), rows)[0]).estimate
 
 
 def ridge_solution(prices, demands, ridge):
@@ -41,7 +41,7 @@ def test_it_is_ridge_regression(seed, ridge):
 
 
 def test_rotations_give_weighted_ridge_regression_and_the_rounds_own_line():
-    random, estimator = np.random.default_rng(0), WithFeatures(Ridge(0.1, 0.3), features=3)
+    random, estimator = np.random.default_rng(0), FeatureRegression(Ridge(0.1, 0.3), features=3)
     table, weights = random.normal(2, 1, (40, 5)), random.uniform(0.1, 1, 40)
     x = np.column_stack([np.ones(40), table[:, :3], -table[:, 3]])
     gram = np.diag([0.1] * 4 + [0.3]) + x.T @ (weights[:, None] * x)
@@ -49,15 +49,16 @@ def test_rotations_give_weighted_ridge_regression_and_the_rounds_own_line():
 
     def observe(factor, pair):
         row, weight = pair
-        return estimator.observe(factor, Row(tuple(row[:3]), row[3], row[4], True, weight)), None
+        return estimator.update(factor, Row(tuple(row[:3]), row[3], row[4], True, weight)), None
 
     with jax.enable_x64(True):
-        factor, _ = jax.lax.scan(observe, estimator.empty(), (table, weights))
-        estimate = estimator.estimate(factor, tuple(table[0, :3]))
-        assert np.array(estimator.coefficients(factor)) == pytest.approx(theta)
+        factor, _ = jax.lax.scan(observe, estimator.init(), (table, weights))
+        estimate, rows, log_volume, coefficients, _ = estimator.fit(factor, tuple(table[0, :3]))
+        assert rows == 40
+        assert np.array(coefficients()) == pytest.approx(theta)
         assert estimate.theta0 == pytest.approx(x[0, :4] @ theta[:4])
         assert estimate.leverage(table[0, 3]) == pytest.approx(x[0] @ np.linalg.solve(gram, x[0]))
-        assert estimator.log_volume(factor) == pytest.approx(np.log(np.linalg.det(gram) / 3e-5))
+        assert log_volume == pytest.approx(np.log(np.linalg.det(gram) / 3e-5))
 
 
 def test_float32_keeps_the_slope_after_a_million_settled_prices():

@@ -1,1 +1,0 @@
-"""Ways for the supplier to choose her wholesale price."""

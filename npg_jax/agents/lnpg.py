@@ -1,0 +1,331 @@
+"""LNPG, the paper's Algorithm 1, in the order in which a round uses it.
+
+1. `RidgeRegression` estimates θ from the rounds so far (B.1).
+2. `optimistic_belief` takes the highest choke price near the estimate, (3.5b) and (B.29).
+3. `best_response` is the price (3.4) and the order (2.16) of a retailer who has that belief.
+4. `stackelberg_price` is the wholesale price that earns the supplier most, given his answer (3.8).
+5. `enters_estimate` decides whether the round is added to the regression.
+
+The first rounds are played by `opening.py`, and `players.py` calls these steps in turn. The other
+policies replace some of the steps and keep the rest. Under exponential demand (Appendix C.6) the
+regression is on the logarithm of demand, and the markup 1/θ1 takes the place of the choke price.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
+from npg_jax.agents.parts import (
+    Ball,
+    Belief,
+    BelievedDemand,
+    Evidence,
+    Follower,
+    Leader,
+    NoState,
+    Offer,
+    Params,
+    View,
+    stateless,
+)
+from npg_jax.market import newsvendor
+from npg_jax.market.demand import RULES, Curve, Rule
+from npg_jax.market.market import Answer, Trade
+from npg_jax.market.options import option
+from npg_jax.numerics.arrays import TINY, Real, computed_once
+from npg_jax.numerics.sums import Sum
+
+_BISECTIONS = 9  # These find the exact retailer's price to 1e-5 of the choke price.
+
+
+# Step 1: the estimate.
+
+
+class RegressionSums(NamedTuple):
+    """The state of `RidgeRegression`. Its sums are of distances from an anchor point."""
+
+    rows: Array
+    top_price: Array
+    anchor_price: Array
+    anchor_demand: Array
+    prices: Array
+    demands: Array
+    squares: Sum
+    products: Sum
+    weights: Sum | None
+    """The sum of the rows' weights, or None if every row counts in full."""
+
+
+@dataclass(frozen=True)
+class RidgeRegression:
+    """The `Estimator` of (B.1): ridge regression of demand on (1, −p), one round at a time.
+
+    Plain sums of p² and p·d would cancel in float32 once prices settle. So the sums are taken about
+    an anchor, which `fold` keeps at the mean of the data. The penalty λ on θ0 is treated as an
+    observation of weight λ at the origin, which leaves no matrix to invert.
+    """
+
+    ridge: Ridge
+    lowest_price: Real = 0.0
+    """The price at which the anchor starts."""
+    is_weighted: bool = False
+    """Whether rows may count as less than one, as censored ones do."""
+
+    def init(self) -> RegressionSums:
+        """Return the sums of the penalty's one observation."""
+        zero = jnp.zeros(())
+        anchor, prices = zero + self.lowest_price, zero - self.ridge.level * self.lowest_price
+        return RegressionSums(
+            rows=jnp.int32(0),
+            top_price=zero,
+            anchor_price=anchor,
+            anchor_demand=zero,
+            prices=prices,
+            demands=zero,
+            squares=Sum(-anchor * prices, zero),
+            products=Sum.zero(),
+            weights=Sum.zero() if self.is_weighted else None,
+        )
+
+    def update(self, sums: RegressionSums, row: Row) -> RegressionSums:
+        """Add a round's price and demand to the sums."""
+        x = jnp.where(row.enters, row.price - sums.anchor_price, 0.0)
+        y = jnp.where(row.enters, row.reading - sums.anchor_demand, 0.0)
+        weight = 1.0 if row.weight is None else jnp.where(row.enters, row.weight, 0.0)
+        rows, top_price = row.counted(sums.rows, sums.top_price)
+        return sums._replace(
+            rows=rows,
+            top_price=top_price,
+            prices=sums.prices + weight * x,
+            demands=sums.demands + weight * y,
+            squares=sums.squares.add(weight * x * x),
+            products=sums.products.add(weight * x * y),
+            weights=sums.weights and sums.weights.add(weight),
+        )
+
+    def fit(self, sums: RegressionSums, features: Sequence[Array] = ()) -> Fit:
+        """Solve the regression for θ̂."""
+        weight = self._weight(sums)
+        x, y = sums.prices / weight, sums.demands / weight
+        spread = jnp.maximum(sums.squares.value - sums.prices * x, 0.0) + self.ridge.slope
+        theta1 = (sums.prices * y - sums.products.value) / spread
+        mean_price = sums.anchor_price + x
+        theta0 = sums.anchor_demand + y + theta1 * mean_price
+        estimate = Estimate(theta0, theta1, weight, mean_price, spread, sums.top_price)
+        log_volume = jnp.log(weight / self.ridge.level) + jnp.log(spread / self.ridge.slope)
+        return Fit(estimate, sums.rows, log_volume, lambda: [theta0, theta1])
+
+    def fold(self, sums: RegressionSums) -> RegressionSums:
+        """Move the anchor to the mean of the data, and take the sums about the new anchor."""
+        weight = self._weight(sums)
+        anchor_price = sums.anchor_price + sums.prices / weight
+        anchor_demand = sums.anchor_demand + sums.demands / weight
+        # These are the moves as they were rounded, so the sums keep what the anchor could not.
+        x, y = anchor_price - sums.anchor_price, anchor_demand - sums.anchor_demand
+        prices, demands = sums.prices - weight * x, sums.demands - weight * y
+        return sums._replace(
+            anchor_price=anchor_price,
+            anchor_demand=anchor_demand,
+            prices=prices,
+            demands=demands,
+            squares=sums.squares.add(-x * (sums.prices + prices)).fold(),
+            products=sums.products.add(-x * demands - y * sums.prices).fold(),
+            weights=sums.weights and sums.weights.fold(),
+        )
+
+    def _weight(self, sums: RegressionSums) -> Array:
+        counted = sums.weights.value if sums.weights else sums.rows.astype(float)
+        return counted + self.ridge.level
+
+
+# Step 2: optimism.
+
+
+def optimistic_belief(
+    params: Params, state: NoState, evidence: Evidence
+) -> tuple[NoState, BelievedDemand]:
+    """Believe in the highest choke price within the radius κ·√(ln t / t) of θ̂, as in (3.5b).
+
+    Args:
+        params: What the players know, including κ.
+        state: Empty, since this belief remembers nothing of its own.
+        evidence: The estimate θ̂ and the round t. Since ln t / t falls only from t = 3,
+            an earlier round counts as round 3.
+
+    Returns:
+        The state, and the optimistic curve θ̄ together with the ball.
+    """
+    estimate, t = evidence.estimate, jnp.maximum(evidence.round, 3).astype(float)
+    radius = params.kappa * jnp.sqrt(jnp.log(t) / t)
+    curve = optimistic_curve(params, estimate.theta0, estimate.theta1, radius, estimate.top_price)
+    ball = Ball(estimate.theta0, estimate.theta1, radius, params.feature_norm)
+    return state, BelievedDemand(curve, ball)
+
+
+def optimistic_curve(
+    params: Params, theta0: Real, theta1: Real, radius: Real, top_price: Real
+) -> Curve:
+    """Return the curve of highest choke price in a ball, kept near the prices already tried.
+
+    Args:
+        params: What the players know.
+        theta0: The centre of the ball, in θ0.
+        theta1: The centre of the ball, in θ1.
+        radius: The ball's radius. With 0 the result is the centre's own curve, capped.
+        top_price: The highest retail price in the estimate.
+
+    Returns:
+        The curve θ̄. Its choke price H̄ is at most `price_max`, and at most twice `top_price`,
+        since it has no bound while the ball reaches θ1 = 0.
+    """
+    norm = params.feature_norm
+    scale = params.price_unit if norm is None else params.price_unit * norm
+    highest = params.family.highest_choke_price(params.price_max, params.cost)
+    cap = jnp.minimum(highest, 2 * top_price)
+    choke_price = jnp.minimum(highest_choke_price(params, theta0, theta1, radius, scale), cap)
+    return nearest_curve(params, theta0, theta1, choke_price, scale)
+
+
+def highest_choke_price(
+    params: Params, theta0: Real, theta1: Real, radius: Real, scale: Real = 1.0
+) -> Array:
+    """Return the highest choke price H̄ in the ball around (θ0/scale, θ1). It may be infinite.
+
+    Lines of one choke price form a ray from the origin, and H̄ is the steeper of the two rays that
+    touch the ball: the larger root of (B.29). Under exponential demand it is the markup of the
+    smallest θ1. Appendix C.6 names θ0 there, which moves no price.
+    """
+    if params.is_exponential:
+        return 1 / jnp.maximum(theta1 - radius, TINY)
+    theta0 = theta0 / scale
+    denominator = (theta1 - radius) * (theta1 + radius)
+    root = jnp.sqrt(jnp.maximum(theta0 * theta0 + denominator, TINY))
+    is_bounded = jnp.logical_and(theta0 > 0, theta1 > radius)
+    denominator = jnp.where(is_bounded, jnp.maximum(denominator, TINY), 1.0)
+    choke_price = (theta0 * theta1 + radius * root) / denominator
+    return jnp.where(is_bounded, scale * choke_price, jnp.inf)
+
+
+def nearest_curve(
+    params: Params, theta0: Real, theta1: Real, choke_price: Real, scale: Real = 1.0
+) -> Curve:
+    """Return the curve with this choke price whose parameters are nearest to (θ0/scale, θ1)."""
+    if params.is_exponential:
+        slope = 1 / jnp.maximum(choke_price, TINY)
+        return Curve(theta0, slope, params.sigma, choke_price, params.terms)
+    theta0, choke = theta0 / scale, choke_price / scale
+    slope = jnp.maximum((choke * theta0 + theta1) / (choke * choke + 1), 0.0)
+    # Without the hint, XLA rounds θ̄0 one way in a sweep and another way in a trace that prints it.
+    return Curve(computed_once(choke_price * slope), slope, params.sigma, choke_price, params.terms)
+
+
+# Step 3: the retailer's answer.
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowerParams(Params):
+    """The option of a retailer who earns what he can in each round under his belief."""
+
+    follower: Rule = option(
+        "riskless",
+        choices=RULES,
+        static=True,
+        meaning="How the retailer sets his price: as if demand were certain, or optimally.",
+    )
+
+
+def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Real) -> Answer:
+    """Return the retail price and the order of a retailer who believes in a curve.
+
+    Args:
+        params: What the players know.
+        rule: "riskless" for the price (H̄ + a)/2 of (3.4), or "exact" for the best price (2.17).
+        curve: The demand curve that the retailer believes in.
+        wholesale_price: What he pays for a unit, a.
+
+    Returns:
+        His price, and the newsvendor order (2.16) for it. He orders nothing if a is above H̄.
+    """
+    price = newsvendor.retail_price(params.demand, rule, curve, wholesale_price, _BISECTIONS)
+    return order_for_price(params, curve, wholesale_price, price)
+
+
+def order_for_price(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:
+    """Charge `price`, or `price_max` if that is lower, and place the newsvendor order (2.16)."""
+    price = jnp.minimum(price, params.price_max)
+    return Answer(price, newsvendor.order(params.demand, curve, wholesale_price, price))
+
+
+def _follow(params: FollowerParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
+    return state, offer.best_response
+
+
+# Step 4: the supplier's price.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeaderParams(Params):
+    """The option of a supplier who anticipates the retailer."""
+
+    leader_assumes: Rule = option(
+        "riskless",
+        choices=RULES,
+        static=True,
+        inherits="follower",
+        meaning="The rule that the supplier expects the retailer to follow.",
+    )
+
+
+def stackelberg_price(params: LeaderParams, state: NoState, view: View) -> tuple[NoState, Real]:
+    """Post the grid price that earns the supplier most, given the retailer's answer, as in (3.8).
+
+    Her profit has one peak. So the best point of a grid, however fine, is one of the two that lie
+    beside the peak, and only those are compared.
+
+    Args:
+        params: What the players know, including the grid and the retailer's rule.
+        state: Empty, since this supplier remembers nothing of her own.
+        view: What she is shown. She uses only her belief θ̄.
+
+    Returns:
+        The state, and the wholesale price.
+    """
+    curve, rule, cost = view.belief, params.leader_assumes, params.cost
+
+    def profit(price: Real) -> Real:
+        answer = best_response(params, rule, curve, price)
+        return newsvendor.expected_leader_profit(params.demand, curve, price, *answer)
+
+    peak = params.demand.wholesale_price(curve, rule)
+    if not params.has_grid:
+        return state, jnp.clip(peak, cost, params.price_max)
+    index = computed_once(jnp.floor((peak - cost) / params.grid_step))  # Both profits use it.
+    below, above = cost + index * params.grid_step, cost + (index + 1) * params.grid_step
+    return state, jnp.where(profit(above) > profit(below), above, below)
+
+
+# Step 5: learning from the round.
+
+
+def enters_estimate(params: Params, belief: BelievedDemand, trade: Trade) -> Array:
+    """Return whether a round is added to the regression, which the paper leaves open.
+
+    Above the choke price demand has left the line, and one such point would bias the fit for good.
+    So a round enters only if a < H̄, and θ̂ predicts positive demand at its retail price. The rule
+    does not look at the demand that was drawn, so it adds no selection bias. Exponential demand has
+    no choke price, and all its rounds enter.
+    """
+    if params.is_exponential:
+        return jnp.asarray(True)
+    curve, estimated = belief
+    predicted = estimated.theta0 - estimated.theta1 * trade.retail_price
+    return jnp.logical_and(trade.wholesale_price < curve.choke_price, predicted > 0)
+
+
+OPTIMISTIC = Belief(stateless, optimistic_belief, Params)
+MYOPIC = Follower(stateless, _follow, FollowerParams)
+STACKELBERG = Leader(stateless, stackelberg_price, LeaderParams)

@@ -1,130 +1,165 @@
-"""The round with an agent in one seat. It is the sweeps' own round."""
+"""The round as a reinforcement-learning environment, with an agent in one player's seat.
+
+It plays the same round as a sweep does. `npg_jax.make_env` builds it, and `npg_jax.gym` wraps it
+for Gymnasium.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from npg_jax.agents.players import Beliefs, Memory, Players, Stage
+from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game
-from npg_jax.engine.round import State, conclude, init_state, play
+from npg_jax.engine.round import State, finish_round, init_state, play
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.truth import MarketStructure
-from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId
 
-_SHARED = (
+_SEEN_BY_BOTH = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),
     *("last_demand", "theta0_hat", "theta1_hat", "sigma"),
 )
 
 
-def observation_names(seat: str, form: MarketStructure) -> tuple[str, ...]:
-    """The entries of this seat's observations in this kind of market, in order."""
-    features = (f"feature_{source.name}" for source in form.sources)
-    return (*_SHARED, *["wholesale_price"] * (seat == "follower"), *features)
-
-
-@dataclass(frozen=True)
-class _Seated(Players):
-    """The policy's players, with one's action replaced. The opening still overrules both."""
-
-    seat: str
-    action: Array
-
-    def post(
-        self, memory: Memory, outlooks: Beliefs, stage: Stage, now: Context
-    ) -> tuple[Memory, Real]:
-        memory, price = super().post(memory, outlooks, stage, now)
-        if self.seat == "leader":
-            price = jnp.clip(self.action[0], self.params.cost, self.params.price_max)
-        return memory, price
-
-    def answer(
-        self, memory: Memory, outlooks: Beliefs, wholesale_price: Real, stage: Stage, now: Context
-    ) -> tuple[Memory, Beliefs, Answer]:
-        memory, outlooks, answer = super().answer(memory, outlooks, wholesale_price, stage, now)
-        if self.seat == "follower":
-            price, order = self.action
-            answer = Answer(jnp.clip(price, 0.0, self.params.price_max), jnp.maximum(order, 0.0))
-        return memory, outlooks, answer
-
-
 class EnvState(NamedTuple):
+    """The number of rounds played, and the trial's state. It is not for the agent to see."""
+
     played: Array
     game: State
 
     @property
     def trial(self) -> Array:
+        """The index of the trial that this episode plays."""
         return self.game.trial
 
 
-Step = tuple[Array, EnvState, Array, Array, dict[str, Array]]
+Step: TypeAlias = tuple[Array, EnvState, Array, Array, dict[str, Array]]
+"""The next observation and state, the reward, whether the episode is over, and its metrics."""
 
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """The leader's action is her price. The follower's is his price and his order."""
+    """Pure `reset` and `step` functions for one seat, as `make_env` returns them.
+
+    The supplier's action is her wholesale price. The retailer's is his retail price and his order.
+    The reward is that player's profit in the round. Unpacking it gives `reset` and `step`.
+    """
 
     seat: str
     default_params: Game
     horizon: int
 
-    def __iter__(self) -> Iterator[Callable[..., Any]]:
+    def __iter__(self) -> Iterator[Callable[..., PyTree]]:
         return iter((self.reset, self.step))
 
     @property
     def action_size(self) -> int:
+        """The number of values in an action."""
         return 1 if self.seat == "leader" else 2
 
     @property
     def observation_names(self) -> tuple[str, ...]:
-        """The entries of an observation, in order."""
+        """The names of the entries of an observation, in order."""
         return observation_names(self.seat, self.default_params.structure.market)
 
     def reset(
-        self, key: Any, params: Game | None = None, *, trial: ArrayLike | None = None
+        self, key: Array | None, params: Game | None = None, *, trial: ArrayLike | None = None
     ) -> tuple[Array, EnvState]:
-        """Start the trial that the key picks, or the one with this index."""
+        """Start an episode.
+
+        Args:
+            key: A key of `jax.random`, which picks the trial. It may be None if `trial` is given.
+            params: A game to play in place of `default_params`.
+            trial: The index of a sweep's trial to play.
+
+        Returns:
+            The first observation, and the state.
+        """
         game = params or self.default_params
-        index = jax.random.bits(key, dtype=jnp.uint32) if trial is None else trial
-        state = EnvState(jnp.int32(0), init_state(game, index))
+        if trial is None:
+            trial = jax.random.bits(jnp.asarray(key), dtype=jnp.uint32)
+        state = EnvState(jnp.int32(0), init_state(game, trial))
         return self._observe(game, state), state
 
-    def step(self, key: Array, state: EnvState, action: Any, params: Game | None = None) -> Step:
-        """Returns the observation, state, reward, whether the episode is done, and its metrics.
+    def step(
+        self, key: Array, state: EnvState, action: ArrayLike, params: Game | None = None
+    ) -> Step:
+        """Play one round. After the last round of an episode, start a new one, as gymnax does.
 
-        A new episode follows a finished one, as in gymnax. The metrics are not for the agent.
+        Args:
+            key: A key of `jax.random`, which picks the next episode's trial.
+            state: The state that `reset` or the last step returned.
+            action: The agent's action. The policy's opening overrules it in the first rounds.
+            params: A game to play in place of `default_params`.
+
+        Returns:
+            The observation, the state, the reward, whether the episode has ended, and the round's
+            metrics. The metrics use the true market, so they are not for the agent.
         """
         observation, state, reward, done, info = self.step_env(key, state, action, params)
         observation, state = select(done, self.reset(key, params), (observation, state))
         return observation, state, reward, done, info
 
-    def step_env(self, key: Any, state: EnvState, action: Any, params: Game | None = None) -> Step:
-        """`step`, with no new episode. The noise comes from the trial, so the key is not used."""
+    def step_env(
+        self, key: Array | None, state: EnvState, action: ArrayLike, params: Game | None = None
+    ) -> Step:
+        """Play one round as `step` does, but start no new episode. The key is not used."""
         game, t = params or self.default_params, state.played + 1
-        action, opened = jnp.asarray(action, float).reshape(self.action_size), game.players
-        seated = _Seated(**vars(opened.players), seat=self.seat, action=action)
-        played, outlooks = play(game, state.game, t, replace(opened, players=seated))
-        played, info = conclude(game, played, outlooks, t)
+        action = jnp.asarray(action, float).reshape(self.action_size)
+        players = _PlayersWithAgent(**vars(game.players), seat=self.seat, action=action)
+        played, info = finish_round(game, *play(game, state.game, t, players), t)
         state = EnvState(t, played)
-        reward = getattr(played.players.memory.last, f"{self.seat}_reward")
+        reward = getattr(played.players.last, f"{self.seat}_reward")
         return self._observe(game, state), state, reward, t >= self.horizon, info
 
     def _observe(self, game: Game, state: EnvState) -> Array:
-        """Of the next round: the seat's own estimate, and no belief, which may be an oracle's."""
-        opened, (memory, climb) = game.players, state.game.players
+        """Show the seat's estimate for the next round. A belief is hidden: it may be the truth."""
+        players, kept = game.players, state.game.players
         _, now = game.market.reveal(RoundId(game.seed, state.trial, state.played + 1))
         own = -1 if self.seat == "leader" else 0
-        learner, knowledge = opened.players.learners[own], memory.knowledge[own]
-        estimate = learner.estimate(knowledge, now.features[: learner.information.features])
-        seen = [state.played.astype(float) / self.horizon, climb.lasts, *memory.last[:4]]
-        seen += [estimate.theta0, estimate.theta1, learner.sigma(knowledge)]
+        estimate, sigma = players.learners[own].estimate(kept.learners[own], now.features)
+        seen = [state.played.astype(float) / self.horizon, kept.opening.lasts, *kept.last[:4]]
+        seen += [estimate.theta0, estimate.theta1, sigma]
         if self.seat == "follower":
-            seen.append(opened.post(*opened.believe(state.game.players, now), now)[1])
+            seen.append(players.post(*players.believe(kept, now), now)[1])
         return jnp.stack([jnp.asarray(x).astype(float) for x in (*seen, *now.features)])
+
+
+def observation_names(seat: str, market: MarketStructure) -> tuple[str, ...]:
+    """Return the names of the entries of a seat's observations in this kind of market."""
+    posted = ("wholesale_price",) if seat == "follower" else ()
+    return (*_SEEN_BY_BOTH, *posted, *(f"feature_{source.name}" for source in market.sources))
+
+
+@dataclass(frozen=True)
+class _PlayersWithAgent(Players):
+    """The policy's players, with the agent's action in place of one's once the opening is over."""
+
+    seat: str
+    action: Array
+
+    def post(
+        self, state: PlayersState, beliefs: Beliefs, now: Context
+    ) -> tuple[PlayersState, Real]:
+        state, price = super().post(state, beliefs, now)
+        if self.seat == "leader":
+            chosen = jnp.clip(self.action[0], self.params.cost, self.params.price_max)
+            price = jnp.where(state.opening.lasts, price, chosen)
+        return state, price
+
+    def answer(
+        self, state: PlayersState, beliefs: Beliefs, wholesale_price: Real, now: Context
+    ) -> tuple[PlayersState, Beliefs, Answer]:
+        state, beliefs, answer = super().answer(state, beliefs, wholesale_price, now)
+        if self.seat == "follower":
+            price, order = self.action
+            chosen = Answer(jnp.clip(price, 0.0, self.params.price_max), jnp.maximum(order, 0.0))
+            answer = select(state.opening.lasts, answer, chosen)
+        return state, beliefs, answer

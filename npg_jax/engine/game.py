@@ -1,7 +1,12 @@
-"""Everything about a game that stays fixed while it is played."""
+"""A game: the market and the policy of one cell, which stay fixed while it is played.
+
+A cell is split in two. Its `GameStructure` decides what code is compiled, and its `GameValues` are
+numbers. A `Game` holds those numbers as arrays, so cells of one structure share compiled code.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,70 +14,76 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.hypotheses import LINE, hypothesis_for
-from npg_jax.agents.opening import Opened
+from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Rule
+from npg_jax.market.families import EXPONENTIAL, fitted_family
 from npg_jax.market.market import Market
 from npg_jax.market.scenario import Scenario
-from npg_jax.market.truth import MarketStructure, TrueMarket, identity
+from npg_jax.market.terms import Terms
+from npg_jax.market.truth import MarketStructure, TrueMarket
+from npg_jax.numerics.arrays import Real
 
-_LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # What keeps a solve's arrays to a few megabytes.
+_LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
 
 
 class GameStructure(NamedTuple):
-    """What decides the compiled code. Games with equal rules share one kernel."""
+    """The part of a cell that decides the compiled code."""
 
     policy: Policy
     market: MarketStructure
-    static: tuple[tuple[str, Any], ...]
-    """The options that are compiled in."""
+    static: tuple[tuple[str, object], ...]
+    """The names and values of the policy's options that are compiled in."""
     metrics: tuple[tuple[str, Metric], ...]
 
     @classmethod
     def of(
         cls,
         policy: Policy,
-        options: Mapping[str, Any],
-        form: MarketStructure,
+        options: Mapping[str, object],
+        market: MarketStructure,
         metrics: Mapping[str, Metric],
     ) -> "GameStructure":
+        """Return the structure of a cell. A history is compiled in only if the cell has one."""
         static = [name for name, option in policy.options.items() if option.static]
         if not any(options[name] for name in policy.histories):
             static += policy.histories
-        return cls(policy, form, tuple((n, options[n]) for n in static), tuple(metrics.items()))
+        return cls(policy, market, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
     def metric_names(self) -> tuple[str, ...]:
+        """The names of the metrics that are recorded."""
         return tuple(name for name, _ in self.metrics)
 
     @property
     def counters(self) -> dict[str, Metric]:
-        has_choke = hypothesis_for(self.market.demand) is LINE
-        return COUNTERS if has_choke and "follower_regret" in self.metric_names else {}
+        """The counts that are kept for a sweep's warnings."""
+        has_choke_price = self.market.demand is not EXPONENTIAL
+        return COUNTERS if has_choke_price and "follower_regret" in self.metric_names else {}
 
     @property
     def summed(self) -> dict[str, Metric]:
+        """The metrics and counts that are summed over rounds."""
         return {name: metric for name, metric in self.metrics if metric.cumulative} | self.counters
 
     @property
     def follower_rule(self) -> Rule:
+        """The rule of the retailer whose equilibrium regret is measured against."""
         return self.policy.rule(dict(self.static))
 
     @property
     def acts_on_truth(self) -> bool:
-        """Whether the round prices by the true curve, for the oracle or for earlier sales."""
-        return self.policy.is_oracle or any(
-            dict(self.static).get(name, 1) for name in self.policy.histories
-        )
+        """Whether the round sets prices by the true curve, for the oracle or for a history."""
+        static = dict(self.static)
+        return self.policy.is_oracle or any(static.get(name, 1) for name in self.policy.histories)
 
 
 class GameValues(NamedTuple):
-    """The numbers of one game."""
+    """The numbers of one cell: its scenario, and the value of each of its policy's options."""
 
     scenario: Scenario
     options: Mapping[str, Any]
@@ -85,19 +96,23 @@ class Game:
 
     structure: GameStructure = field(metadata={"static": True})
     truth: TrueMarket
-    known: dict[str, Array]
-    """What the scenario tells the players."""
-    options: dict[str, Array]
+    known: Mapping[str, Real]
+    """The numbers that the scenario tells the players."""
+    terms: Terms
+    options: Mapping[str, Real]
+    """The policy's options that are not compiled in."""
     seed: tuple[Array, Array]
+    """The high and the low 32 bits of the seed."""
 
     @property
     def market(self) -> Market:
-        form, truth = self.structure.market, self.truth
-        model = form.model(truth.options, truth.prices)
-        return Market(model, truth.curve, form.information, form.sources, truth.features)
+        """The true market, before any round's features are drawn."""
+        kind, truth = self.structure.market, self.truth
+        model = kind.model(truth.options, truth.prices)
+        return Market(model, truth.curve, kind.information, kind.sources, truth.features)
 
     def benchmark(self, market: Market) -> Benchmark:
-        """Of the round whose market this is."""
+        """Return the benchmark of the round for which `Market.reveal` gave this market."""
         tables, cost = self.truth.tables, market.curve.terms.cost
         if tables is None:
             return Solved(market.model, self.structure.follower_rule, market.curve)
@@ -106,50 +121,43 @@ class Game:
         return LookedUp(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
-    def players(self) -> Opened:
-        """Only the oracle is handed anything of `truth`."""
-        policy, form = self.structure.policy, self.structure.market
-        hypothesis = hypothesis_for(form.demand)
-        terms = form.terms({key: x for key, x in self.known.items() if key in ("cost", "salvage")})
-        known: dict[str, Any] = {
+    def players(self) -> Players:
+        """The policy's players. Only the oracle is given anything from `truth`."""
+        policy, kind = self.structure.policy, self.structure.market
+        family = fitted_family(kind.demand)
+        known: dict[str, object] = {
             "sigma": 0.0,
-            "cost": 0.0,
-            "salvage": 0.0,
             "grid_step": 0.0,
-            "has_grid": form.has_grid,
-            "feature_norm": None,
             **self.known,
+            "cost": self.terms.cost,
+            "salvage": self.terms.salvage,
+            "terms": self.terms,
+            "has_grid": kind.has_grid,
+            "family": family,
+            "is_exponential": family is EXPONENTIAL,
+            "demand": family,
+            "feature_norm": None,
         }
-        known |= {"hypothesis": hypothesis, "demand": hypothesis.family, "terms": terms}
         if policy.is_oracle:
-            known |= {"demand": self.market.model, "market": self.market.curve_at}
-        return policy.players(known, form.information, self.options | dict(self.structure.static))
+            known |= {"demand": self.market.model, "true_curve": self.market.curve_at}
+        options = {**self.options, **dict(self.structure.static)}
+        return policy.players(known, kind.information, options)
 
 
-def stack_games(structure: GameStructure, settings: Sequence[GameValues], seed: int) -> Game:
-    """The games of these settings along a first axis, as NumPy arrays in JAX's precision."""
-    scenarios, count = [setting.scenario for setting in settings], len(settings)
-    game = Game(
-        structure=structure,
-        truth=_solve(structure, scenarios),
-        known=_stacked(
-            [
-                scenario.known | structure.market.terms(scenario.payments).payments
-                for scenario in scenarios
-            ]
-        ),
-        options={
-            name: _stacked([s.options[name] for s in settings], np.int32 if option.whole else float)
-            for name, option in structure.policy.options.items()
-            if name not in dict(structure.static)
-        },
-        seed=(_stacked([seed >> 32] * count, "u4"), _stacked([seed % 2**32] * count, "u4")),
-    )
+def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int) -> Game:
+    """Solve the cells' markets, and return their games stacked along a first axis.
+
+    The arrays are NumPy's, in JAX's current precision.
+    """
+    arrays = [_arrays(structure, values, seed, np) for values in cells]
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *arrays)
+    game = Game(structure, _solve(structure, [values.scenario for values in cells]), *stacked)
     return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)
 
 
-def one_game(structure: GameStructure, setting: GameValues, seed: int = 0) -> Game:
-    return jax.tree.map(lambda values: values[0], stack_games(structure, [setting], seed))
+def one_game(structure: GameStructure, values: GameValues, seed: int = 0) -> Game:
+    """Solve one cell's market, and return its game as NumPy arrays."""
+    return jax.tree.map(lambda stacked: stacked[0], stack_games(structure, [values], seed))
 
 
 def traced_game(
@@ -159,64 +167,65 @@ def traced_game(
     seed: int | Array,
     is_market_traced: bool,
 ) -> Game:
-    """One game as JAX arrays. `checked` has stand-ins for what is traced in `actual`."""
+    """Return one game as JAX arrays, for values of which some may be traced.
+
+    Args:
+        structure: The game's structure.
+        checked: The values with a plain number in place of each traced one.
+        actual: The values themselves.
+        seed: The seed, which may be traced.
+        is_market_traced: Whether a number of the market is traced, so that it cannot be solved now.
+
+    Returns:
+        The game.
+    """
     scenario, options = actual
     # A history's length is compiled in, since JAX cannot differentiate a loop of unknown length.
     if is_market_traced or any(map(is_traced, [*scenario.keys.values(), *options.values()])):
         lengths = {n: options[n] for n in structure.policy.histories if not is_traced(options[n])}
         structure = structure._replace(static=tuple((dict(structure.static) | lengths).items()))
-    truth = (
-        structure.market.unsolved(scenario)
-        if is_market_traced
-        else one_game(structure, checked).truth
-    )
-    return Game(
-        structure=structure,
-        truth=jax.tree.map(jnp.asarray, truth),
-        known={
-            name: jnp.asarray(x, float)
-            for name, x in {
-                **scenario.known,
-                **structure.market.terms(scenario.payments).payments,
-            }.items()
-        },
-        options={
-            name: jnp.asarray(options[name], jnp.int32 if option.whole else float)
-            for name, option in structure.policy.options.items()
-            if name not in dict(structure.static)
-        },
-        seed=_seed_words(seed),
-    )
+    if is_market_traced:
+        truth = structure.market.unsolved(scenario)
+    else:
+        truth = one_game(structure, checked).truth
+    return Game(structure, jax.tree.map(jnp.asarray, truth), *_arrays(structure, actual, seed, jnp))
 
 
 def is_traced(value: object) -> bool:
-    """Whether this is a value of an enclosing `jit`, `grad` or `vmap`."""
+    """Return whether this is a value of an enclosing `jit`, `grad` or `vmap`."""
     return isinstance(value, jax.core.Tracer)
 
 
-def _seed_words(seed: int | Array) -> tuple[Array, Array]:
-    """The high and the low 32 bits of a seed."""
+def _arrays(
+    structure: GameStructure, values: GameValues, seed: int | Array, xp: ModuleType
+) -> tuple[Mapping[str, Real], Terms, Mapping[str, Real], tuple[Array, Array]]:
+    """Return a game's `known`, `terms`, `options` and `seed`, as arrays of NumPy or of JAX."""
+    scenario, static = values.scenario, dict(structure.static)
+    known, terms = jax.tree.map(
+        lambda x: xp.asarray(x, float), (scenario.known, structure.market.terms(scenario.payments))
+    )
+    options = {
+        name: xp.asarray(values.options[name], np.int32 if option.whole else float)
+        for name, option in structure.policy.options.items()
+        if name not in static
+    }
     if isinstance(seed, int):
-        return jnp.uint32(seed >> 32), jnp.uint32(seed % 2**32)
-    high = seed >> 32 if seed.dtype.itemsize > 4 else 0 * seed
-    return high.astype(jnp.uint32), seed.astype(jnp.uint32)
-
-
-def _stacked(trees: Sequence[Any], dtype: Any = float) -> Any:
-    return jax.tree.map(lambda *values: np.array(values, dtype), *trees)
+        words = xp.uint32(seed >> 32), xp.uint32(seed % 2**32)
+    else:
+        high = seed >> 32 if seed.dtype.itemsize > 4 else 0 * seed
+        words = high.astype(np.uint32), seed.astype(np.uint32)
+    return known, terms, options, words
 
 
 def _solve(structure: GameStructure, scenarios: Sequence[Scenario]) -> TrueMarket:
-    """Each market is solved once, however many of the scenarios share it."""
-    distinct = list({identity(scenario): scenario for scenario in scenarios}.values())
-    places = {identity(scenario): place for place, scenario in enumerate(distinct)}
+    """Solve each market once, however many of the scenarios share it."""
+    by_key = {scenario.market_key: scenario for scenario in scenarios}
+    distinct, places = list(by_key.values()), {key: place for place, key in enumerate(by_key)}
     most = _CURVES_PER_SOLVE if isinstance(structure.market.demand, Demand) else _LINES_PER_SOLVE
-    rule = structure.follower_rule
+    rule, with_prices = structure.follower_rule, structure.acts_on_truth
     solved = in_parallel(
-        lambda start: structure.market.solve(
-            distinct[start : start + most], rule, structure.acts_on_truth
-        ),
+        lambda start: structure.market.solve(distinct[start : start + most], rule, with_prices),
         range(0, len(distinct), most),
     )
-    rows = [places[identity(scenario)] for scenario in scenarios]
+    rows = [places[scenario.market_key] for scenario in scenarios]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *solved)

@@ -24,7 +24,7 @@ from npg_jax.engine.devices import (
     known_options,
 )
 from npg_jax.engine.game import Game, GameStructure
-from npg_jax.engine.round import State, init_state, measure_and_count, play, play_round, settle
+from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import compiling_for_gpu, live_leaves, with_live_leaves
@@ -45,10 +45,10 @@ def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., An
 
 
 def _recorded(
-    record: Recorder, games: Game, states: State, outlooks: Beliefs, t: Array
+    record: Recorder, games: Game, states: State, beliefs: Beliefs, t: Array
 ) -> dict[str, Array]:
     record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
-    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, outlooks)))
+    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, beliefs)))
 
 
 def _columns(games: Game, recorded: Mapping[str, Any]) -> tuple[str, ...]:
@@ -58,7 +58,7 @@ def _columns(games: Game, recorded: Mapping[str, Any]) -> tuple[str, ...]:
 class _Progress(NamedTuple):
     played: Array
     states: State
-    outlooks: Beliefs
+    beliefs: Beliefs
     """Of the round played last."""
 
 
@@ -78,14 +78,14 @@ def advance(
     """
     # Each `jit` shares one trace between its uses.
     play_block = jax.jit(partial(_over_block(play, None), games))
-    settle_block = jax.jit(partial(_over_block(settle, None), games))
-    read = jax.jit(lambda now: _recorded(record, games, now.states, now.outlooks, now.played))
+    fold_block = jax.jit(partial(_over_block(fold, None), games))
+    read = jax.jit(lambda now: _recorded(record, games, now.states, now.beliefs, now.played))
 
     def play_next(now: _Progress) -> _Progress:
         return _Progress(now.played + 1, *play_block(now.states, now.played + 1))
 
     def tidy(now: _Progress) -> _Progress:
-        return now._replace(states=settle_block(now.states, now.played))
+        return now._replace(states=fold_block(now.states, now.played))
 
     blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(states, played)[1])
     start = _Progress(played, states, blank)
@@ -138,8 +138,8 @@ def advance_in_strides(
 
     @jax.jit
     def play_and_record(states: State, t: Array) -> tuple[State, dict[str, Array]]:
-        states, outlooks = _over_block(play, None)(games, states, t)
-        return states, _recorded(record, games, states, outlooks, t)
+        states, beliefs = _over_block(play, None)(games, states, t)
+        return states, _recorded(record, games, states, beliefs, t)
 
     def play_some(tape: _Tape, places: tuple[Array, Array]) -> tuple[_Tape, None]:
         """One launch writes them all, and drops those whose slot is past the last stop."""
@@ -155,7 +155,7 @@ def advance_in_strides(
         slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
         places = rounds.reshape(-1, _UNROLLED), slots.reshape(-1, _UNROLLED)
         tape, _ = lax.scan(play_some, tape, places)
-        return tape._replace(states=_over_block(settle, None)(games, tape.states, rounds[-1]))
+        return tape._replace(states=_over_block(fold, None)(games, tape.states, rounds[-1]))
 
     columns = _columns(games, play_and_record.eval_shape(states, played)[1])
     tape = _Tape(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))

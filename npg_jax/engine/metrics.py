@@ -1,16 +1,19 @@
-"""What is measured of a round, by code that may see the truth."""
+"""The metrics: what is measured of a round after it has been played.
+
+Unlike the players, a metric may see the true market. To add one, give it a line in `BUILT_IN` and
+its name in `store/names.py`.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.followers import best_response
-from npg_jax.agents.params import Params
+from npg_jax.agents import lnpg
+from npg_jax.agents.parts import Ball, Ellipse, Params
 from npg_jax.agents.players import Beliefs
-from npg_jax.agents.regions import Ball, Ellipse
 from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark
 from npg_jax.market.demand import Curve
@@ -20,37 +23,56 @@ from npg_jax.numerics.arrays import Real
 
 @dataclass(frozen=True)
 class Round:
-    """A round that has been played."""
+    """What a `Metric` is shown: one round of one trial, after it has been played."""
 
     number: Array
+    """The number of the round, from 1."""
     features: Array
+    """The round's features, as the players see them."""
     trade: Trade
+    """The prices, the order, the true demand, and both firms' profits."""
     is_opening: Array
-    outlooks: Beliefs
+    """Whether the round belonged to the opening."""
+    beliefs: Beliefs
+    """What each player believed."""
     params: Params
+    """What the players know of the game."""
     market: Market
+    """The true market: its `theta0`, `theta1`, `sigma`, `choke_price` and `mean_demand(price)`."""
     benchmark: Benchmark
+    """What each firm could have earned if both had known demand."""
 
     @property
     def belief(self) -> Curve:
-        """The curve that the follower acted on."""
-        return self.outlooks.follower.curve
+        """The curve that the retailer acted on."""
+        return self.beliefs.follower.curve
 
     @property
     def confidence_set(self) -> Ball | Ellipse:
-        return self.outlooks.follower.confidence_set
+        """The retailer's set: its centre `theta0` and `theta1`, `radius` and `holds(θ0, θ1)`."""
+        return self.beliefs.follower.confidence_set
 
     @property
     def equilibrium_profit(self) -> Real:
+        """The supplier's profit in the round's equilibrium, G*."""
         return self.benchmark.leader_profit
 
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """Something to record. `function(round)` returns one number for one round of one trial.
+    """Your own quantity to record, to give in a config's `extra_metrics`.
 
-    A `cumulative` metric is the sum of that number over the rounds so far. Any other costs nothing
-    in a round that is not recorded.
+    Args:
+        function: A pure function that takes a `Round` and returns one number.
+        cumulative: Whether to record the sum of that number over the rounds so far. If not, the
+            function costs nothing in a round that is not recorded.
+
+    Example:
+        >>> import npg_jax
+        >>> def unsold(round: npg_jax.Round):
+        ...     return round.trade.order - round.trade.sales
+        >>> metrics = {"waste": npg_jax.Metric(unsold, cumulative=True)}
+        >>> game = npg_jax.make_game(extra_metrics=metrics, theta0=73, theta1=7, sigma=3.2, kappa=1)
     """
 
     function: Callable[[Round], Real]
@@ -58,23 +80,24 @@ class Metric:
 
 
 def _leader_regret(round: Round) -> Real:
-    """(C.69)."""
+    """Return what the supplier's price would lose against an informed retailer (C.69)."""
     return jnp.maximum(round.benchmark.leader_gap(round.trade.wholesale_price), 0.0)
 
 
 def _realized_regret(round: Round) -> Real:
-    """(C.68)."""
+    """Return G* less what the supplier really earned (C.68)."""
     return round.equilibrium_profit - round.trade.leader_reward
 
 
 def _follower_regret(round: Round) -> Real:
-    """(2.3)."""
+    """Return V(a) less the expected profit of the retailer's price and order (2.3)."""
     market, (wholesale_price, price, order, *_) = round.market, round.trade
     earned = newsvendor.expected_profit(market.model, market.curve, wholesale_price, price, order)
     return round.benchmark.follower_value(wholesale_price) - earned
 
 
 def _beats_benchmark(round: Round) -> Real:
+    """Return 1 if the retailer earned more than V(a) by pricing above the choke price."""
     is_above = round.trade.retail_price > round.market.choke_price
     return jnp.logical_and(is_above, jnp.less(_follower_regret(round), 0)).astype(float)
 
@@ -84,25 +107,21 @@ def _coverage(round: Round) -> Real:
 
 
 def _order_low(round: Round) -> Real:
-    """The order that the leader expects of a follower who acts on her bare estimate (3.2)."""
-    hypothesis, (optimistic, region) = round.params.hypothesis, round.outlooks.leader
-    estimated = hypothesis.highest_choke(region.theta0, region.theta1, 0.0)
+    """Return the order that the supplier expects of a retailer who acts on her bare θ̂ (3.2)."""
+    optimistic, (theta0, theta1, *_) = round.beliefs.leader
+    params = replace(round.params, sigma=optimistic.sigma)
+    estimated = lnpg.highest_choke_price(params, theta0, theta1, radius=0.0)
     choke_price = jnp.minimum(estimated, optimistic.choke_price)
     scale = jnp.sqrt(1 + (round.features**2).sum())
-    plain = hypothesis.nearest(region.theta0, region.theta1, optimistic.sigma, choke_price, scale)
-    plain = plain._replace(terms=optimistic.terms)
-    return best_response(round.params, "riskless", plain, round.trade.wholesale_price).order
+    plain = lnpg.nearest_curve(params, theta0, theta1, choke_price, scale)
+    return lnpg.best_response(params, "riskless", plain, round.trade.wholesale_price).order
 
 
 def _order_high(round: Round) -> Real:
-    """The order that she expects of one who is as optimistic as she (3.4)."""
-    optimistic = round.outlooks.leader.curve
-    return best_response(round.params, "riskless", optimistic, round.trade.wholesale_price).order
+    """Return the order that the supplier expects of a retailer as optimistic as she is (3.4)."""
+    curve = round.beliefs.leader.curve
+    return lnpg.best_response(round.params, "riskless", curve, round.trade.wholesale_price).order
 
-
-ABOVE_CHOKE = "/above choke"  # No metric can have this name.
-COUNTERS = {ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True)}
-"""What is summed beside the follower's regret, for the end of a run alone."""
 
 _OF_TRADE = ("leader_reward", "follower_reward", "wholesale_price", "retail_price", "order")
 BUILT_IN = {
@@ -115,3 +134,7 @@ BUILT_IN = {
     "order_low": Metric(_order_low),
     "order_high": Metric(_order_high),
 }
+
+ABOVE_CHOKE = "/above choke"  # No metric can have this name.
+COUNTERS = {ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True)}
+"""Counts that are summed beside the retailer's regret, and read only after the last round."""

@@ -1,4 +1,8 @@
-"""One round of one trial."""
+"""One round of one trial, as a pure function.
+
+`play` is the round. `kernel.py` runs it over time and over trials for a sweep, and `play_round` is
+the same round for a user's own loops.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from npg_jax.agents.opening import Opened, PlayersState
-from npg_jax.agents.parts import vector
-from npg_jax.agents.players import Beliefs
+from npg_jax.agents.parts import as_vector
+from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
 from npg_jax.market.market import Context, Market
@@ -19,16 +22,28 @@ from npg_jax.numerics.sums import FOLD_EVERY, Sum
 
 
 class State(NamedTuple):
+    """All that one trial carries from one round to the next."""
+
     trial: Array
+    """The trial's index, which decides its random numbers."""
     players: PlayersState
     totals: dict[str, Sum]
-    """Of the cumulative metrics."""
+    """The sum so far of each cumulative metric."""
     hidden_demand: Real | None
-    """The last round's, if the players saw only its sales."""
+    """The last round's demand if the players saw only its sales, and otherwise None."""
 
 
 def init_state(game: Game, trial: ArrayLike) -> State:
-    """The state before round 1 of the trial with this index."""
+    """Return the state of one trial before its first round.
+
+    Args:
+        game: A game from `make_game`.
+        trial: The trial's index, from 0. It meets the noise of that trial in a sweep that has the
+            game's seed.
+
+    Returns:
+        The state to give to `play_round`. It is a pytree of arrays.
+    """
     trial, market = jnp.asarray(trial).astype(jnp.uint32), game.market
     players = game.players.init(lambda index: market.earlier_sale(RoundId(game.seed, trial, index)))
     totals = {name: Sum.zero() for name in game.structure.summed}
@@ -36,82 +51,110 @@ def init_state(game: Game, trial: ArrayLike) -> State:
 
 
 def play(
-    game: Game, state: State, t: Array, players: Opened | None = None
+    game: Game, state: State, t: Array, players: Players | None = None
 ) -> tuple[State, Beliefs]:
-    """Round `t`. With LNPG's parts this is Algorithm 1."""
+    """Play round `t`. With LNPG's parts this is the paper's Algorithm 1.
+
+    Args:
+        game: The market and the policy.
+        state: The trial's state after round t − 1.
+        t: The number of the round, from 1.
+        players: The players, if they are not the game's own, as when an agent takes a seat.
+
+    Returns:
+        The next state, and what the players believed in this round.
+    """
     players = players or game.players
 
     market, now = game.market.reveal(RoundId(game.seed, state.trial, t))
-    memory, outlooks = players.believe(state.players, now)
-    memory, wholesale_price = players.post(memory, outlooks, now)
-    memory, outlooks, answer = players.answer(memory, outlooks, wholesale_price, now)
+    kept, beliefs = players.believe(state.players, now)
+    kept, wholesale_price = players.post(kept, beliefs, now)
+    kept, beliefs, answer = players.answer(kept, beliefs, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
-    memory = players.learn(memory, outlooks, observation, now)
+    kept = players.learn(kept, beliefs, observation, now)
 
     state = State(
-        state.trial, memory, state.totals, None if market.information.sees_demand else demand
+        state.trial, kept, state.totals, None if market.information.sees_demand else demand
     )
-    return _accumulate(game, state, _review(game, state, outlooks, market, now)), outlooks
-
-
-def review(game: Game, state: State, outlooks: Beliefs, t: Array) -> Round:
-    """Round `t` as a metric sees it, from what `play` returned."""
-    return _review(game, state, outlooks, *game.market.reveal(RoundId(game.seed, state.trial, t)))
-
-
-def _review(game: Game, state: State, outlooks: Beliefs, market: Market, now: Context) -> Round:
-    (memory, climb), hidden = state.players, state.hidden_demand
-    return Round(
-        number=now.round,
-        features=vector(now.features),
-        trade=memory.last if hidden is None else memory.last._replace(demand=hidden),
-        is_opening=climb.held(now.round),
-        outlooks=outlooks,
-        params=game.players.params,
-        market=market,
-        benchmark=game.benchmark(market),
-    )
-
-
-def _accumulate(game: Game, state: State, played: Round) -> State:
-    metrics = game.structure.summed
+    played, metrics = _review(game, state, beliefs, market, now), game.structure.summed
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
-    return state._replace(totals=totals)
+    return state._replace(totals=totals), beliefs
 
 
-def measure(game: Game, state: State, outlooks: Beliefs, t: Array) -> dict[str, Array]:
-    """Every metric, after round `t`."""
-    played = review(game, state, outlooks, t)
+def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str, Array]]:
+    """Play one round of one trial.
+
+    The function is pure, so it works under `jax.jit`, `vmap` and `grad`, and
+    `functools.partial(play_round, game)` is a step for `jax.lax.scan`.
+
+    Args:
+        game: A game from `make_game`.
+        state: The state that `init_state` or the last call returned.
+        t: The number of the round, from 1.
+
+    Returns:
+        The next state, and a dict of scalars: each metric of the round, and its `demand`. The
+        regrets are sums over the rounds so far.
+
+    Example:
+        >>> from functools import partial
+        >>> import jax, jax.numpy as jnp
+        >>> import npg_jax
+        >>> game = npg_jax.make_game("lnpg", theta0=73, theta1=7, sigma=3.2, kappa=1)
+        >>> state = npg_jax.init_state(game, trial=0)
+        >>> _, rounds = jax.lax.scan(partial(npg_jax.play_round, game), state, jnp.arange(1, 101))
+        >>> rounds["leader_regret"].shape
+        (100,)
+    """
+    t = jnp.asarray(t).astype(jnp.int32)
+    return finish_round(game, *play(game, state, t), t)
+
+
+def finish_round(
+    game: Game, state: State, beliefs: Beliefs, t: Array
+) -> tuple[State, dict[str, Array]]:
+    """Turn what `play` returned for round `t` into what `play_round` returns."""
+    state = fold(game, state, t)
+    demand = jnp.asarray(review(game, state, beliefs, t).trade.demand)
+    return state, {**measure(game, state, beliefs, t), "demand": demand}
+
+
+def fold(game: Game, state: State, t: Array) -> State:
+    """Fold every running sum, if round `t` is due for that. No value changes but by rounding."""
+    totals = {name: total.fold() for name, total in state.totals.items()}
+    folded = state._replace(players=game.players.fold(state.players), totals=totals)
+    return select(t % FOLD_EVERY == 0, folded, state)
+
+
+def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
+    """Return every metric of round `t`, given what `play` returned for it."""
+    played = review(game, state, beliefs, t)
     return {
         name: state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
         for name, metric in game.structure.metrics
     }
 
 
-def measure_and_count(game: Game, state: State, outlooks: Beliefs, t: Array) -> dict[str, Array]:
+def measure_and_count(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
+    """Return every metric of round `t`, and the counts that a sweep needs for its warnings."""
     counts = {name: state.totals[name].value for name in game.structure.counters}
-    return measure(game, state, outlooks, t) | counts
+    return measure(game, state, beliefs, t) | counts
 
 
-def settle(game: Game, state: State, t: Array) -> State:
-    """Tidy the running sums, if round `t` is due for it. No value changes but by rounding."""
-    totals = {name: total.fold() for name, total in state.totals.items()}
-    tidy = state._replace(players=game.players.settle(state.players), totals=totals)
-    return select(t % FOLD_EVERY == 0, tidy, state)
+def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
+    """Return round `t` as a metric sees it, given what `play` returned for it."""
+    return _review(game, state, beliefs, *game.market.reveal(RoundId(game.seed, state.trial, t)))
 
 
-def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str, Array]]:
-    """Play round `t`, counted from 1. Returns the next state, and the round's metrics and demand.
-
-    It is pure, and `functools.partial(play_round, game)` is a step for `jax.lax.scan`.
-    """
-    t = jnp.asarray(t).astype(jnp.int32)
-    return conclude(game, *play(game, state, t), t)
-
-
-def conclude(
-    game: Game, state: State, outlooks: Beliefs, t: Array
-) -> tuple[State, dict[str, Array]]:
-    state = settle(game, state, t)
-    demand = jnp.asarray(review(game, state, outlooks, t).trade.demand)
-    return state, {**measure(game, state, outlooks, t), "demand": demand}
+def _review(game: Game, state: State, beliefs: Beliefs, market: Market, now: Context) -> Round:
+    trade, hidden = state.players.last, state.hidden_demand
+    return Round(
+        number=now.round,
+        features=as_vector(now.features),
+        trade=trade if hidden is None else trade._replace(demand=hidden),
+        is_opening=state.players.opening.included(now.round),
+        beliefs=beliefs,
+        params=game.players.params,
+        market=market,
+        benchmark=game.benchmark(market),
+    )

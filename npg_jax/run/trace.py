@@ -9,9 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.parts import BelievedDemand
+from npg_jax.agents.parts import BelievedDemand, Ellipse
 from npg_jax.agents.players import Beliefs
-from npg_jax.agents.regions import Ellipse
 from npg_jax.config import values
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
@@ -96,7 +95,7 @@ def _belief_columns(belief: BelievedDemand, prefix: str = "") -> dict[str, Real]
 
 def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     """The columns that only some markets have. Features and effects are in the user's units."""
-    market, learner = played.market, game.players.players.learners[0]
+    market, learner = played.market, game.players.learners[0]
     columns: dict[str, Real] = {}
     if not market.information.sees_demand:
         columns["sales"] = played.trade.sales
@@ -104,7 +103,8 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
         columns["sigma_hat"] = played.belief.sigma
     if (norm := getattr(played.confidence_set, "feature_norm", None)) is not None:
         columns["ball_height"] = norm
-    effects = learner.estimator.coefficients(state.players.memory.knowledge[0].sample)[1:-1]
+    fit = learner.estimator.fit(state.players.learners[0].estimator, list(played.features))
+    effects = fit.coefficients()[1:-1]
     for index, numbers in enumerate(market.features):
         name = market.sources[index].name
         columns[f"feature_{name}"] = numbers.centre + numbers.unit * played.features[index]

@@ -1,11 +1,14 @@
-"""Errors whose message is written for the user."""
+"""The errors and warnings that users see, and helpers that word their messages."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """An error in a config, a file or an argument. The message names the cause and the fix.
+
+    The commands print the message alone, and exit with status 2.
+    """
 
 
 class RunError(RuntimeError):
@@ -13,11 +16,11 @@ class RunError(RuntimeError):
 
 
 class Caution(UserWarning):
-    """A warning that the command line prints as its own."""
+    """A warning about a result or a setting. The commands print its message without a traceback."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, or lists them if none is near."""
+    """Return a sentence that offers the nearest of `known`, or lists them if none is near."""
     by_folded = {name.casefold(): name for name in known}
     near = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     if near:
@@ -27,19 +30,19 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def quote(value: object) -> str:
-    """A value as a message shows it: in quotes if it is text, and never long."""
+    """Return a value as a message shows it: in quotes if it is text, and never long."""
     shown = repr(value)
     return shown if len(shown) <= 60 else shown[:57] + "..."
 
 
 def listing(names: Iterable[str]) -> str:
-    """The first few distinct names."""
+    """Return the first five distinct names, joined by commas."""
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct[:5]) + (" and others" if len(distinct) > 5 else "")
 
 
 def size(count: float) -> str:
-    """A number of bytes, for people."""
+    """Return a number of bytes in readable units, such as "1.5 GB"."""
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if count >= scale:
             return f"{count / scale:.3g} {unit}"

@@ -1,6 +1,6 @@
-"""The devices that play on this host.
+"""The devices of this host: finding them, dividing arrays among them, and compiling for them.
 
-How arrays are spread over a mesh of devices, and how its programs are compiled.
+Each CPU core is made a device of its own, so that cores and GPUs are used in the same way.
 """
 
 import contextlib
@@ -9,7 +9,6 @@ import shutil
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,34 +16,40 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from npg_jax.engine.machine import compiler_flags, cores, refuse_fork
 from npg_jax.errors import InputError
+from npg_jax.numerics.arrays import PyTree
 
-ROWS, RECORDED_ROWS = PartitionSpec("rows"), PartitionSpec(None, None, "rows")
+ROWS = PartitionSpec("rows")
+"""An array that is divided among the devices by its first axis."""
+RECORDED_ROWS = PartitionSpec(None, None, "rows")
+"""An array of records, which is divided among the devices by its third axis."""
 EVERYWHERE = PartitionSpec()
+"""An array of which every device has a copy."""
 
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, int] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Lets the carried state be updated in place.
+    # This lets the carried state be updated in place.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # Each core is a device with its own rows, so splitting those again only adds hand-overs.
-# The second pass would remove the barriers of `once` before fusion.
+# The second pass would remove the barriers of `computed_once` before fusion.
 _UNWANTED_PASSES = ("cpu-parallel-task-assigner", "cse_barrier_expander")
 
 
-def compiler_options(mesh: Mesh, *unwanted_passes: str) -> dict[str, Any] | None:
+def compiler_options(mesh: Mesh, *unwanted_passes: str) -> dict[str, int | str] | None:
+    """Return XLA's options for a CPU, with any further passes switched off, or None for a GPU."""
     if mesh.devices.flat[0].platform != "cpu":
         return None
     passes = ",".join(_UNWANTED_PASSES + unwanted_passes)
     return known_options(CPU_OPTIONS) | {"xla_disable_hlo_passes": passes}
 
 
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this XLA has. They only tune, and its releases are free to drop them."""
+def known_options(options: dict[str, int]) -> dict[str, int | str]:
+    """Return the options that the installed XLA knows. They only tune, so any can be left out."""
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: int) -> bool:
     try:
         jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -64,7 +69,7 @@ def use_every_core() -> None:
 
 
 @cache
-def _start(kind: str) -> list[Any]:
+def _start(kind: str) -> list[jax.Device]:
     with compiler_flags():
         found = jax.local_devices(backend=None if kind == "auto" else kind)
         jax.jit(lambda: ()).lower().compile()  # XLA reads its flags once, by now.
@@ -72,18 +77,21 @@ def _start(kind: str) -> list[Any]:
 
 
 def has_nvidia_card() -> bool:
+    """Tell whether the machine has NVIDIA's driver, whether or not JAX can use it."""
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
 
 @dataclass(frozen=True)
 class Devices:
+    """The devices that play a job."""
+
     mesh: Mesh
     kind: str
-    """`cpu` or `gpu`: whose way of playing and of taking statistics is used."""
+    """Either `cpu` or `gpu`. It chooses the loop over time and the way of taking statistics."""
 
     @classmethod
     def find(cls, kind: str = "auto") -> "Devices":
-        """Every device of this kind: `cpu`, `gpu`, or `auto` for the best that JAX has."""
+        """Return every device of a kind: `cpu`, `gpu`, or `auto` for the best that JAX has."""
         if kind not in ("auto", "cpu", "gpu"):
             raise InputError(f"Unknown device {kind!r}. Choose from auto, cpu, gpu.")
         refuse_fork()
@@ -98,7 +106,7 @@ class Devices:
         return cls(Mesh(np.array(found), ("rows",)), "cpu" if found[0].platform == "cpu" else "gpu")
 
     def at_most(self, count: int) -> "Devices":
-        """Leave idle the devices that a small job has no rows for."""
+        """Return the first `count` devices, for a job that has too few rows for all of them."""
         return replace(self, mesh=Mesh(self.mesh.devices[:count], ("rows",)))
 
     def __len__(self) -> int:
@@ -109,10 +117,10 @@ class Devices:
         kind = "CPU core" if device.platform == "cpu" else device.device_kind
         return f"{len(self)} {kind}{'s' if len(self) > 1 else ''}"
 
-    def deal(self, tree: Any) -> Any:
-        """Shard host arrays by their first axis."""
+    def deal(self, tree: PyTree) -> PyTree:
+        """Copy arrays from the host to the devices, divided by their first axis."""
         return jax.device_put(tree, NamedSharding(self.mesh, ROWS))
 
-    def fetch(self, tree: Any) -> Any:
-        """The same arrays on the host. Nothing leaves a GPU in any other way."""
+    def fetch(self, tree: PyTree) -> PyTree:
+        """Copy arrays to the host. Nothing leaves a GPU in any other way."""
         return jax.device_get(tree)

@@ -1,18 +1,22 @@
-"""The round, run over time and over a block of trials on every device.
+"""The compiled scan: the round, run over time and over a block of trials on every device.
 
-A block is a table of trials. Each row belongs to one game, so that a block can mix many small
-games, and rows are what is sharded. Trials lie along the last axis of every array.
+A block is a table of trials. Each of its rows belongs to one game, so that a block can mix many
+small games, and the rows are divided among the devices. Trials lie along the last axis of every
+array. The rounds at which metrics are recorded are called stops.
 
-Trying a game outside any sweep: playing a few trials.
+There are two loops over time, because neither suits both kinds of device. The docstring of
+`_advance_on_gpu` gives the measurement. The last part of this file plays a few trials outside any
+sweep, for the checks of users' parts.
 """
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.stages import Wrapped
 
 from npg_jax.agents.players import Beliefs
 from npg_jax.engine.devices import (
@@ -26,157 +30,39 @@ from npg_jax.engine.devices import (
 from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
 from npg_jax.engine.statistics import Records, row_moments
-from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.compiler import compiling_for_gpu, live_leaves, with_live_leaves
 from npg_jax.numerics.sums import FOLD_EVERY
 
 Recorder: TypeAlias = Callable[[Game, State, Beliefs, Array], Mapping[str, Real]]
+"""A function that gives the values to record for one trial, after a round has been played."""
 
 STRIDE = FOLD_EVERY // 2
-"""Rounds that a GPU plays without a word to the host."""
+"""The number of rounds that a GPU plays before the host has to hear from it."""
 MOST_KERNELS = 32
-"""Those that are kept. Each maps hundreds of pieces of memory, and Linux allows some 65,000."""
+"""The number of kernels kept. Each takes hundreds of memory maps, and Linux allows some 65,000."""
 _UNROLLED = 4  # XLA then fuses across rounds, and shares the loop's own launches among them.
 
 
-def _over_block(function: Callable[..., Any], *shared: None) -> Callable[..., Any]:
-    """Lift `function(game, per-trial values, *shared values)` from one trial to a block."""
-    return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
-
-
-def _recorded(
-    record: Recorder, games: Game, states: State, beliefs: Beliefs, t: Array
-) -> dict[str, Array]:
-    record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
-    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, beliefs)))
-
-
-def _columns(games: Game, recorded: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*games.structure.metric_names, *recorded]))
-
-
-class _Progress(NamedTuple):
-    played: Array
-    states: State
-    beliefs: Beliefs
-    """Of the round played last."""
-
-
-def advance(
-    record: Recorder,
-    games: Game,
-    states: State,
-    counts: Array,
-    played: Array,
-    stops: Array,
-    spare: Records | None,
-) -> tuple[State, Records]:
-    """For a CPU: play on from round `played`, and record at each of `stops`.
-
-    The stops are traced, so one compilation serves any horizon. The records are written over
-    `spare` ones if there are any, because fresh memory costs a page fault for every 1,024 values.
-    """
-    # Each `jit` shares one trace between its uses.
-    play_block = jax.jit(partial(_over_block(play, None), games))
-    fold_block = jax.jit(partial(_over_block(fold, None), games))
-    read = jax.jit(lambda now: _recorded(record, games, now.states, now.beliefs, now.played))
-
-    def play_next(now: _Progress) -> _Progress:
-        return _Progress(now.played + 1, *play_block(now.states, now.played + 1))
-
-    def tidy(now: _Progress) -> _Progress:
-        return now._replace(states=fold_block(now.states, now.played))
-
-    blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(states, played)[1])
-    start = _Progress(played, states, blank)
-    live = live_leaves(lambda now: tidy(play_next(now)), lambda now: (now.played, read(now)), start)
-
-    def stretch(now: _Progress, stop: Array) -> _Progress:
-        end = jnp.minimum(stop, (now.played // FOLD_EVERY + 1) * FOLD_EVERY)
-        now = lax.while_loop(
-            lambda now: now.played < end,
-            lambda now: with_live_leaves(live, now, play_next(now)),
-            now,
-        )
-        return with_live_leaves(live, now, tidy(now))
-
-    def reach(index: Array, carried: tuple[_Progress, Records]) -> tuple[_Progress, Records]:
-        (now, records), stop = carried, stops[index]
-        now = lax.while_loop(lambda now: now.played < stop, partial(stretch, stop=stop), now)
-        new = read(now)
-        values, moments = records.values, records.moments
-        for column, name in enumerate(records.columns):
-            place = (jnp.int32(column), index, jnp.int32(0), jnp.int32(0))
-            values = lax.dynamic_update_slice(values, new[name][None, None], place)
-            if column < len(moments):
-                of_rows = row_moments(new[name], counts)
-                moments = lax.dynamic_update_slice(moments, of_rows[None, None], place)
-        return now, Records(records.columns, values, moments)
-
-    if spare is None:
-        columns, block = _columns(games, read.eval_shape(start)), (len(stops), *states.trial.shape)
-        moments = jnp.zeros((len(games.structure.metrics), *block[:2], 2))
-        spare = Records(columns, jnp.zeros((len(columns), *block)), moments)
-    now, records = lax.fori_loop(jnp.int32(0), jnp.int32(len(stops)), reach, (start, spare))
-    return now.states, records
-
-
-class _Tape(NamedTuple):
-    states: State
-    values: Array
-    """(stop, column, row, trial)."""
-
-
-def advance_in_strides(
-    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
-) -> tuple[State, Records]:
-    """The same for a GPU, from a multiple of `STRIDE` to the first that is not before any stop.
-
-    A GPU's host has to read the condition of every loop or branch whose course is not fixed. So
-    the rounds of a stride are a loop of fixed length, and every one of them is recorded.
-    """
-
-    @jax.jit
-    def play_and_record(states: State, t: Array) -> tuple[State, dict[str, Array]]:
-        states, beliefs = _over_block(play, None)(games, states, t)
-        return states, _recorded(record, games, states, beliefs, t)
-
-    def play_some(tape: _Tape, places: tuple[Array, Array]) -> tuple[_Tape, None]:
-        """One launch writes them all, and drops those whose slot is past the last stop."""
-        (rounds, slots), states, rows = places, tape.states, []
-        for t in rounds:
-            states, values = play_and_record(states, t)
-            rows.append(jnp.stack([values[name] for name in columns]))
-        return _Tape(states, tape.values.at[slots].set(jnp.stack(rows), mode="drop")), None
-
-    def stride(index: Array, tape: _Tape) -> _Tape:
-        rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)
-        is_stop = rounds[:, None] == stops[None]
-        slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
-        places = rounds.reshape(-1, _UNROLLED), slots.reshape(-1, _UNROLLED)
-        tape, _ = lax.scan(play_some, tape, places)
-        return tape._replace(states=_over_block(fold, None)(games, tape.states, rounds[-1]))
-
-    columns = _columns(games, play_and_record.eval_shape(states, played)[1])
-    tape = _Tape(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))
-    tape = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, tape)
-    values = tape.values.swapaxes(0, 1)
-    moments = row_moments(values[: len(games.structure.metrics)], counts)
-    return tape.states, Records(columns, values, moments)
-
-
 class Kernel(NamedTuple):
-    init: Any
-    """From games and the index of each trial to states."""
-    advance: Any
-    """`advance` above, less its first argument. It consumes the states and the spare records."""
+    """The two compiled functions that play blocks of trials."""
+
+    init: Wrapped
+    """`init(games, trials)` returns the states before round 1, given the index of each trial."""
+    advance: Wrapped
+    """`advance(games, states, counts, played, stops, spare)` returns new states and `Records`.
+
+    `counts` holds the number of real trials in each row, and `played` the number of rounds played
+    so far. `spare` is None, or earlier records to write over. The call invalidates the arrays of
+    `states` and `spare`.
+    """
 
 
 @lru_cache(MOST_KERNELS)
 def kernel(
     devices: Devices, structure: GameStructure, record: Recorder = measure_and_count
 ) -> Kernel:
-    """The engine for games with these rules. It compiles once for each shape of block."""
+    """Return the kernel for games of one structure. It compiles once for each shape of block."""
     is_gpu = devices.kind == "gpu"
     shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)
 
@@ -184,11 +70,11 @@ def kernel(
         with compiling_for_gpu(is_gpu):
             return _over_block(init_state)(games, trials)
 
-    def advance_block(*arguments: Any) -> tuple[State, Records]:
+    def advance_block(*arguments: PyTree) -> tuple[State, Records]:
         with compiling_for_gpu(is_gpu):
             if is_gpu:
-                return advance_in_strides(record, *arguments[:-1])
-            return advance(record, *arguments)
+                return _advance_on_gpu(record, *arguments[:-1])
+            return _advance_on_cpu(record, *arguments)
 
     sharded = shard(
         advance_block,
@@ -203,7 +89,146 @@ def kernel(
     )
 
 
-_UNOPTIMISED = {  # So few rounds are played that compiling is all of the time.
+def _over_block(function: Callable[..., PyTree], *shared: None) -> Callable[..., PyTree]:
+    """Lift `function(game, per-trial values, *shared values)` from one trial to a block."""
+    return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
+
+
+def _recorded(
+    record: Recorder, games: Game, states: State, beliefs: Beliefs, t: Array
+) -> dict[str, Array]:
+    record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
+    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, beliefs)))
+
+
+def _columns(games: Game, recorded: Mapping[str, object]) -> tuple[str, ...]:
+    """Return the names of what is recorded, with the metrics first."""
+    return tuple(dict.fromkeys([*games.structure.metric_names, *recorded]))
+
+
+class _Progress(NamedTuple):
+    """The state of the CPU's loop."""
+
+    played: Array
+    """The number of rounds played so far."""
+    states: State
+    beliefs: Beliefs
+    """What the players believed in the round played last."""
+
+
+def _advance_on_cpu(
+    record: Recorder,
+    games: Game,
+    states: State,
+    counts: Array,
+    played: Array,
+    stops: Array,
+    spare: Records | None,
+) -> tuple[State, Records]:
+    """Play on from round `played`, and measure the metrics only at the stops.
+
+    The stops are traced, so one compilation serves any horizon. The records are written over
+    `spare` ones if there are any, because fresh memory costs a page fault for every 1,024 values.
+    """
+    # Each `jit` shares one trace between its uses.
+    play_block = jax.jit(partial(_over_block(play, None), games))
+    fold_block = jax.jit(partial(_over_block(fold, None), games))
+    read = jax.jit(lambda now: _recorded(record, games, now.states, now.beliefs, now.played))
+
+    def play_next(now: _Progress) -> _Progress:
+        return _Progress(now.played + 1, *play_block(now.states, now.played + 1))
+
+    def fold_sums(now: _Progress) -> _Progress:
+        return now._replace(states=fold_block(now.states, now.played))
+
+    blank = jax.tree.map(jnp.zeros_like, play_block.eval_shape(states, played)[1])
+    start = _Progress(played, states, blank)
+    live = live_leaves(
+        lambda now: fold_sums(play_next(now)), lambda now: (now.played, read(now)), start
+    )
+
+    def play_until_fold(now: _Progress, stop: Array) -> _Progress:
+        end = jnp.minimum(stop, (now.played // FOLD_EVERY + 1) * FOLD_EVERY)
+        now = lax.while_loop(
+            lambda now: now.played < end,
+            lambda now: with_live_leaves(live, now, play_next(now)),
+            now,
+        )
+        return with_live_leaves(live, now, fold_sums(now))
+
+    def play_to_stop(index: Array, carried: tuple[_Progress, Records]) -> tuple[_Progress, Records]:
+        (now, records), stop = carried, stops[index]
+        now = lax.while_loop(
+            lambda now: now.played < stop, partial(play_until_fold, stop=stop), now
+        )
+        new = read(now)
+        values, moments = records.values, records.moments
+        for column, name in enumerate(records.columns):
+            place = (jnp.int32(column), index, jnp.int32(0), jnp.int32(0))
+            values = lax.dynamic_update_slice(values, new[name][None, None], place)
+            if column < len(moments):
+                of_rows = row_moments(new[name], counts)
+                moments = lax.dynamic_update_slice(moments, of_rows[None, None], place)
+        return now, Records(records.columns, values, moments)
+
+    if spare is None:
+        columns, block = _columns(games, read.eval_shape(start)), (len(stops), *states.trial.shape)
+        moments = jnp.zeros((len(games.structure.metrics), *block[:2], 2))
+        spare = Records(columns, jnp.zeros((len(columns), *block)), moments)
+    now, records = lax.fori_loop(jnp.int32(0), jnp.int32(len(stops)), play_to_stop, (start, spare))
+    return now.states, records
+
+
+class _StrideProgress(NamedTuple):
+    """The state of the GPU's loop."""
+
+    states: State
+    values: Array
+    """The records so far, with the axes (stop, column, row, trial)."""
+
+
+def _advance_on_gpu(
+    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
+) -> tuple[State, Records]:
+    """Play whole strides from round `played`, a multiple of `STRIDE`, until every stop is passed.
+
+    A GPU's host has to read the condition of every loop or branch whose course is not fixed. So
+    the rounds of a stride are a loop of fixed length, which measures the metrics in every round and
+    keeps those of the stops. MEASURED
+    """
+
+    @jax.jit
+    def play_and_record(states: State, t: Array) -> tuple[State, dict[str, Array]]:
+        states, beliefs = _over_block(play, None)(games, states, t)
+        return states, _recorded(record, games, states, beliefs, t)
+
+    def play_some(
+        now: _StrideProgress, places: tuple[Array, Array]
+    ) -> tuple[_StrideProgress, None]:
+        """Play a few rounds, and write their records at once. A slot past the end is dropped."""
+        (rounds, slots), states, rows = places, now.states, []
+        for t in rounds:
+            states, values = play_and_record(states, t)
+            rows.append(jnp.stack([values[name] for name in columns]))
+        return _StrideProgress(states, now.values.at[slots].set(jnp.stack(rows), mode="drop")), None
+
+    def stride(index: Array, now: _StrideProgress) -> _StrideProgress:
+        rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)
+        is_stop = rounds[:, None] == stops[None]
+        slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
+        places = rounds.reshape(-1, _UNROLLED), slots.reshape(-1, _UNROLLED)
+        now, _ = lax.scan(play_some, now, places)
+        return now._replace(states=_over_block(fold, None)(games, now.states, rounds[-1]))
+
+    columns = _columns(games, play_and_record.eval_shape(states, played)[1])
+    now = _StrideProgress(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))
+    now = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, now)
+    values = now.values.swapaxes(0, 1)
+    moments = row_moments(values[: len(games.structure.metrics)], counts)
+    return now.states, Records(columns, values, moments)
+
+
+_UNOPTIMISED: dict[str, int] = {  # So few rounds are played that compiling is all of the time.
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -216,13 +241,13 @@ def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
 
 
 def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
-    """What `play_round` returns, with the axes (game, trial, round)."""
+    """Return the metrics of every round of a few trials, with the axes (game, trial, round)."""
     play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
     return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(games, trials)
 
 
 def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
-    """What `play_round` returns in the first trials, which are played without `vmap`."""
+    """Return the metrics of every round of the first trials, which are played without `vmap`."""
 
     def play_all(game: Game) -> dict[str, Array]:
         return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))

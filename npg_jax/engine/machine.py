@@ -1,10 +1,8 @@
-"""What this process may use of its machine. Imports nothing heavy.
+"""What this process may use of its machine: its cores, its memory and its threads.
 
-Noticing that this process is a fork of one in which JAX had started.
-
-JAX's threads do not survive a fork, so any work that such a process gave it would wait for ever.
-
-Spreading the host's own work over its cores. NumPy and XLA release the GIL.
+The module also notices when the process is a fork of one in which JAX had started. JAX's threads do
+not survive a fork, so any work that such a process gave to JAX would wait for ever. The package
+imports this module first, so it must import nothing heavy.
 """
 
 import contextlib
@@ -25,7 +23,7 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def processor() -> dict[str, str]:
-    """The first core's model and features, where the system lists them."""
+    """Return the first core's model and features, where the system lists them."""
     text = _read(Path("/proc/cpuinfo")).partition("\n\n")[0]
     fields = re.findall(r"(?m)^(vendor_id|cpu family|model name|flags|Features)\s*: (.*)", text)
     return {"machine": platform.machine(), **dict(fields)}
@@ -33,9 +31,10 @@ def processor() -> dict[str, str]:
 
 @contextlib.contextmanager
 def compiler_flags() -> Iterator[None]:
-    """The round is long chains of dependent operations, and 32 registers can run four at once.
+    """Ask XLA to interleave four vectors in each loop, if the processor has AVX-512.
 
-    XLA takes this flag only from the environment, where it stays just while XLA starts.
+    The round consists of long chains of dependent operations, and 32 registers can hold four of
+    them. XLA takes this flag only from the environment, where it stays just while XLA starts.
     """
     if "XLA_FLAGS" in os.environ or "avx512f" not in processor().get("flags", ""):
         yield
@@ -48,19 +47,18 @@ def compiler_flags() -> Iterator[None]:
 
 
 def cores() -> int:
-    """Those that the process may run on, and that its container or job has the time for."""
+    """Return the number of cores that the process may use, within any limit of its container."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for group in _groups("cpu"):
         first_version = (_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
-        if quota := re.fullmatch(
-            r"(\d+) (\d+)", _read(group / "cpu.max") or " ".join(first_version)
-        ):
+        limit = _read(group / "cpu.max") or " ".join(first_version)
+        if quota := re.fullmatch(r"(\d+) (\d+)", limit):
             counts.append(math.ceil(int(quota[1]) / int(quota[2])))
     return min(count or 1 for count in counts)
 
 
 def memory() -> int:
-    """In bytes: the machine's, or the limit of the container or job if that is lower."""
+    """Return the machine's memory in bytes, or the limit of the container if that is lower."""
     import psutil
 
     names = ("memory.max", "memory.limit_in_bytes")
@@ -69,7 +67,7 @@ def memory() -> int:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and of those above it, in either version of cgroups."""
+    """Yield the folders of this process's cgroup and its parents, in either version of cgroups."""
     for controllers, path in re.findall(r"(?m)^\d+:([^:\n]*):/(.*)", _read(_MEMBERSHIP)):
         if not controllers or controller in controllers.split(","):
             root, own = _CGROUPS / (controllers and controller), PurePosixPath(path)
@@ -87,7 +85,7 @@ _is_forked_from_jax = False
 
 
 def is_forked_from_jax() -> bool:
-    """Whether this process is a fork of one in which JAX had started."""
+    """Tell whether this process is a fork of one in which JAX had started."""
     return _is_forked_from_jax
 
 
@@ -102,7 +100,10 @@ def refuse_fork() -> None:
 
 
 def _note_fork() -> None:
-    """JAX has no public way to ask whether it has started. Without the private one, assume so."""
+    """Note in a forked process whether JAX had started in its parent.
+
+    JAX has no public way to ask. If its private `_backends` is gone, we assume that it had started.
+    """
     global _is_forked_from_jax
     bridge = sys.modules.get("jax._src.xla_bridge")
     _is_forked_from_jax = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
@@ -126,5 +127,5 @@ if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's
 
 
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`map`, on threads. `function` must not call this in turn."""
+    """Map a function over items on threads. The function must not itself call `in_parallel`."""
     return list(_pool().map(function, items))

@@ -1,37 +1,42 @@
-"""What the devices reduce records to: moments, and the values on each side of the quartiles."""
+"""The statistics that devices take of a block's records, so that no trial need be kept.
+
+The kernel reduces each row to two moments. Quartiles are exact, and come from the values on each
+side of them, which `selector` finds on CPU cores and `summarise` on GPUs. `run/batch.py` chooses.
+"""
 
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
+from jax.stages import Wrapped
 
 from npg_jax.engine.devices import EVERYWHERE, ROWS, compiler_options
 from npg_jax.numerics.compiler import compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 
-_SHORTEST_SERIES = 2048  # Shorter ones are selected from in groups.
+_SHORTEST_SERIES = 2048  # Shorter series are handled several at a time.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Records:
-    """What a block recorded in a segment."""
+    """What a block of trials recorded at the stops of one call of the kernel."""
 
     columns: tuple[str, ...] = field(metadata={"static": True})
-    """The metrics, and then whatever else was recorded."""
+    """The names of the metrics, and then of whatever else was recorded."""
     values: Array
-    """With the axes (column, stop, row, trial)."""
+    """The recorded values, with the axes (column, stop, row, trial)."""
     moments: Array
-    """Each row's mean and its squares about that: (metric, stop, row, mean or squares)."""
+    """Each row's mean and its sum of squared deviations, with the axes (metric, stop, row, 2)."""
 
 
 def row_moments(values: Array, counts: Array) -> Array:
-    """Of the first `counts` trials of each row.
+    """Return the mean and the summed squared deviations of the first `counts` trials of each row.
 
     A row is short, and its sums are about its first value, so float32 is enough for them.
     """
@@ -44,24 +49,28 @@ def row_moments(values: Array, counts: Array) -> Array:
 
 
 def quartile_ranks(count: int) -> np.ndarray:
-    """The quartiles of `count` values lie between those of these ranks and the next."""
+    """Return the three ranks, from 0, such that each quartile lies between one and the next rank."""
     return ((count - 1) * np.arange(1, 4) // 4).astype(np.int32)
 
 
 def padded(count: int) -> int:
+    """Return the length to which a series must be padded for `order_statistics`."""
     return count + -count % PADDING
 
 
 @cache
-def selector(mesh: Mesh) -> Any:
-    """For CPU cores: `order_statistics` of each row in turn, so that it stays in the cache."""
+def selector(mesh: Mesh) -> Wrapped:
+    """Return a function that takes `order_statistics` of many series on CPU cores.
+
+    It takes the series in turn, so that each stays in the processor's cache.
+    """
 
     def select(series: Array, count: Array, ranks: Array) -> Array:
         together = _SHORTEST_SERIES // series.shape[-1] * 4 or None
         return lax.map(lambda row: order_statistics(row, count, ranks), series, batch_size=together)
 
-    specs: dict[str, Any] = {"in_specs": (ROWS, EVERYWHERE, EVERYWHERE), "out_specs": ROWS}
-    sharded = jax.shard_map(select, mesh=mesh, check_vma=False, **specs)
+    inputs = (ROWS, EVERYWHERE, EVERYWHERE)
+    sharded = jax.shard_map(select, mesh=mesh, in_specs=inputs, out_specs=ROWS, check_vma=False)
     return jax.jit(sharded, compiler_options=compiler_options(mesh, "tree_reduction_rewriter"))
 
 
@@ -70,19 +79,20 @@ class Shape(NamedTuple):
 
     cells: int
     rows: int
-    """In each cell."""
+    """The number of rows in each cell."""
     width: int
+    """The number of trials in each row."""
     ranked: int
-    """The trials of each cell that quartiles are taken from."""
+    """The number of trials of each cell that quartiles are taken from."""
 
 
 @partial(jax.jit, static_argnames=("mesh", "shape"))
 def summarise(
     blocks: list[Records], counts: Array, mesh: Mesh, shape: Shape
 ) -> tuple[Array, Array | None]:
-    """For GPUs: each cell's two moments, and its `order_statistics` around the quartiles.
+    """Return each cell's two moments, and its `order_statistics` around the quartiles, on GPUs.
 
-    Both end in the axes (metric, stop, cell).
+    Both results end in the axes (metric, stop, cell). The second is None if no trials are ranked.
     """
 
     def by_cell(parts: list[Array]) -> Array:
@@ -96,9 +106,8 @@ def summarise(
     if not shape.ranked:
         return moments, None
 
-    series = by_cell([block.values[: len(mean)] for block in blocks]).reshape(mean.size, -1)[
-        :, : shape.ranked
-    ]
+    series = by_cell([block.values[: len(mean)] for block in blocks])
+    series = series.reshape(mean.size, -1)[:, : shape.ranked]
     series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -shape.ranked % PADDING)])
     series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
     count, ranks = jnp.int32(shape.ranked), jnp.array(quartile_ranks(shape.ranked))

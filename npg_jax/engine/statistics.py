@@ -36,7 +36,7 @@ class Records:
 
 
 def row_moments(values: Array, counts: Array) -> Array:
-    """Return the mean and the summed squared deviations of the first `counts` trials of each row.
+    """Return the mean and summed squared deviations of the first `counts` trials of each row.
 
     A row is short, and its sums are about its first value, so float32 is enough for them.
     """

@@ -29,7 +29,8 @@ def test_float32_agrees_with_float64_at_200_000_rounds():
 
 def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(kernel, "advance", chex.assert_max_traces(kernel.advance, n=1))
+    traced_once = chex.assert_max_traces(kernel._advance_on_cpu, n=1)
+    monkeypatch.setattr(kernel, "_advance_on_cpu", traced_once)
     kernel.kernel.cache_clear()
     keys = {"scenarios": scenarios(PAPER), "trials": 16}
     first = npg_jax.simulate(**keys, horizon=20, policies=["greedy"])

@@ -62,7 +62,8 @@ def _logit(params: Any, price: Real) -> Real:
     return params.theta0 / (1 + xp.exp(xp.minimum(exponent, 80.0)))
 
 
-LOGIT = Demand(_logit, {"midpoint": Option(low=-1e9, high=1e9)})
+_MIDPOINT = Option(low=-1e9, high=1e9, meaning="The price at which demand is half of `theta0`.")
+LOGIT = Demand(_logit, {"midpoint": _MIDPOINT})
 
 
 @dataclass(frozen=True, eq=False)

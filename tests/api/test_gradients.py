@@ -43,7 +43,8 @@ def test_gradients_agree_with_central_differences(policy, market, key, at):
     with jax.enable_x64(True):
         both = quick_jit(jax.value_and_grad(partial(mean_regret, policy, market, key)))
         (_, slope), (above, _), (below, _) = (both(at * (1 + h)) for h in (0.0, 1e-6, -1e-6))
-        assert float(slope) == pytest.approx(float(above - below) / (2e-6 * at), rel=0.02)
+        assert float(slope) != 0
+        assert float(slope) == pytest.approx(float(above - below) / (2e-6 * at), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -61,3 +62,56 @@ def test_float32_gradients_and_mapped_markets():
 def test_continuous_prices_are_those_of_a_very_fine_grid():
     fine, smooth = (play("lnpg", PAPER["fig5"] | {"grid_points": n}) for n in (10**8, "continuous"))
     assert smooth["wholesale_price"] == pytest.approx(fine["wholesale_price"], abs=1e-5)
+
+
+def final_regret(policy, **keys):
+    game = npg_jax.make_game(policy, **PAPER["fig8a"] | keys)
+    start = npg_jax.init_state(game, 0)
+    rounds = jax.lax.scan(partial(npg_jax.play_round, game), start, jnp.arange(1, 201))[1]
+    return rounds["follower_regret"][-1]
+
+
+@pytest.mark.parametrize(
+    ("policy", "key", "values"),
+    [
+        ("lnpg", "seed", [0, 7, 2**40 + 3]),
+        ("lnpg", "history", [0, 3, 25]),
+        slow("unequal", "leader_history", [0, 9]),
+        slow("etc", "arms", [2, 9]),
+    ],
+)
+def test_whole_numbers_can_be_mapped_over(policy, key, values):
+    def arguments(value):
+        return (
+            ({"name": policy}, {key: value})
+            if key == "seed"
+            else ({"name": policy, key: value}, {})
+        )
+
+    def mapped(value):
+        entry, keys = arguments(value)
+        return final_regret(entry, **keys)
+
+    with jax.enable_x64(True):
+        found = quick_jit(jax.vmap(mapped))(jnp.array(values))
+    each = [play(entry, PAPER["fig8a"], **keys) for entry, keys in map(arguments, values)]
+    assert found.tolist() == pytest.approx([x["follower_regret"][-1] for x in each], rel=1e-9)
+    assert len(set(found.tolist())) == len(values)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: final_regret({"name": "ucb", "arms": x}), "arms: decides what code"),
+        (lambda x: final_regret({"name": "lnpg", "follower": x}), "follower: decides what code"),
+        (lambda x: final_regret("lnpg", sigma_known=x > 2), "sigma_known: decides what code"),
+        (lambda x: final_regret("lnpg", grid_points=x), "grid_points: decides what code"),
+        (lambda x: final_regret("lnpg", seed=x.astype(float)), "seed: must be one whole number"),
+        (lambda x: final_regret("lnpg", features=normals(1, sd=x)), "sd: .*only its effect"),
+        (lambda x: npg_jax.make_env("leader", horizon=x), "horizon: .*cannot be traced"),
+        (lambda x: npg_jax.equilibrium(73, 7, x), "sigma: .*cannot be traced"),
+    ],
+)
+def test_what_cannot_be_traced_is_refused_by_name(call, message):
+    with pytest.raises(npg_jax.InputError, match=message):
+        jax.vmap(call)(jnp.array([2, 3]))

@@ -81,7 +81,7 @@ def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
             npg_jax.simulate(KEYS, policies=[policy], scenarios=markets, precision=precision)
             for precision in ("float32", "float64")
         )
-    faults = []
+    faults, judged = [], 0
     for market in markets:
         one, other = (
             results.sel(scenario=market["name"]).squeeze() for results in (single, double)
@@ -89,8 +89,10 @@ def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
         if cause := "failure" in one and one["failure"].item():
             faults += [] if "too large to square" in cause else [(cause, market)]
         elif one["lost_share"] <= 0.05 and one["above_choke_share"] <= 0.005:
+            judged += 1
             faults += [(fault, market) for fault in unsound(one, other, name == "oracle")]
     assert not faults, (policy, faults)
+    assert judged >= 5, f"only {judged} of {len(markets)} markets were judged"
 
 
 def unsound(single, double, is_oracle):

@@ -94,9 +94,11 @@ def test_oful_covers_the_truth_and_its_regret_falls():
     assert (results["coverage"].sel(statistic="mean", round=10_000) >= 0.95).all()
     late = slope(results, "leader_regret", 9000, 10_000)
     fig5, *others = (late / results["equilibrium_profit"]).values.ravel()
-    assert fig5 == pytest.approx(0.05, abs=0.003)  # 0.0500 over 2,048 trials.
+    assert fig5 < 0.053  # This market's mean is at 5%, so its sampling error is allowed for.
     assert max(others) < 0.05
-    assert (late < slope(results, "leader_regret", 2000, 9000))[:4].all()
+    *papers, noisy = (late / slope(results, "leader_regret", 2000, 9000)).values.ravel()
+    assert max(papers) < 0.95
+    assert noisy < 1.05  # In this market the regret a round is level within the horizon.
 
 
 def test_cvp_keeps_its_prices_apart_where_a_myopic_retailers_settle():
@@ -139,3 +141,13 @@ def test_exponential_demand_is_learnt():
     keys = {"scenarios": [{"name": "curved", **CURVED}], "trials": 256, "horizon": 1000}
     results = npg_jax.simulate(policies=["lnpg", "cvp"], **keys)
     assert (slope(results, "leader_regret", 900, 1000) < 0.01 * results["equilibrium_profit"]).all()
+
+
+@pytest.mark.parametrize("market", [PAPER["fig5"], PAPER["fig8a"] | {"cost": 3}, CURVED])
+def test_piyavskii_plays_the_same_prices_in_either_precision(market):
+    """Rounding differs far more between the precisions than between two versions of JAX."""
+    trials = [
+        [play("piyavskii", market, trial=k, double=d) for d in (False, True)] for k in range(12)
+    ]
+    prices = np.array([[rounds["wholesale_price"] for rounds in pair] for pair in trials])
+    assert np.isclose(prices[:, 0], prices[:, 1], rtol=1e-3).all(axis=1).sum() >= 11

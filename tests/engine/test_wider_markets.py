@@ -61,6 +61,15 @@ def test_a_cost_that_salvage_repays_only_shifts_every_price(policy):
             )
 
 
+# The most of the supplier's equilibrium profit that a policy may still lose in rounds 901 to 1,000.
+# Suppliers that use the estimate may lose 1%. The others, and OFUL, are still exploring.
+LATE_SHARE = {
+    "oracle": 1e-6,
+    **dict.fromkeys(("ucb", "ucb_viable", "etc", "gradient"), 0.1),
+    **dict.fromkeys(("piyavskii", "oful"), 0.2),
+}
+
+
 @slow
 @pytest.mark.parametrize(
     "market", [PAPER["fig8a"] | EVERYTHING, LOGS | EVERYTHING | {"features": normals(0.2)}]
@@ -72,7 +81,7 @@ def test_every_policy_plays_everything_at_once(policy, market):
     assert rounds["wholesale_price"].min() >= 3
     stake = (rounds["leader_regret_realized"][-1] + rounds["leader_reward"].sum()) / 1000
     late = (rounds["leader_regret"][-1] - rounds["leader_regret"][-101]) / 100
-    assert 0 <= late < (1e-4 if policy == "oracle" else 0.4) * stake
+    assert 0 <= late < LATE_SHARE.get(str(policy), 0.01) * stake
 
 
 def spy(role):

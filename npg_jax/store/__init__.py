@@ -1,1 +1,6 @@
-"""The results folder and its formats. Imports no JAX."""
+"""The results folder and its formats: the step of the flow between statistics and figures.
+
+`results` reads and writes `results.nc`, and `names` lists what that file can hold. `folder` guards
+the output folder, using the safe writes and locks of `files`. `differences` explains why stored
+results do not match a config. Nothing here imports JAX.
+"""

@@ -1,4 +1,12 @@
-"""The names under which results are recorded, stored and drawn."""
+"""The names under which results are recorded, stored and drawn.
+
+Every step of the flow, from checking a config to drawing a figure, takes these names from here.
+"""
+
+from typing import Any, TypeAlias
+
+StoredConfig: TypeAlias = dict[str, Any]
+"""A config as results store it, with its defaults spelt out, or one scenario or policy of it."""
 
 REGRETS = ("leader_regret", "leader_regret_realized", "follower_regret")
 METRICS = (
@@ -11,27 +19,35 @@ METRICS = (
     "choke_error",
     "coverage",
 )
+"""The built-in metrics that every policy can record in each round."""
 INTERVAL = ("order_low", "order_high")
-"""Further metrics, of the policy `unequal` alone."""
+"""The further metrics that only the policy `unequal` records."""
+BUILT_IN_METRICS = METRICS + INTERVAL
 OF_TRUE_THETA = ("choke_error", "coverage")
 """The metrics that a market lacks if its true curve is not of the form that the players fit."""
 
 STATISTICS = ("mean", "stderr", "q25", "median", "q75")
+"""The statistics over trials that are stored for each metric and round."""
 QUANTILE_TRIALS = 20_000
-"""By default quartiles come from this many first trials. Means and errors come from all."""
-DIMENSIONS = ("scenario", "policy", "statistic", "round", "trial", "group")
+"""By default, quartiles come from this many of the first trials. Means and errors use them all."""
+WITHIN_CELL = ("statistic", "round", "trial", "group")
+"""The dimensions along which a variable can vary within one cell."""
+DIMENSIONS = ("scenario", "policy", *WITHIN_CELL)
+"""The dimensions of the results, apart from those that the config's grid adds."""
 PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
 """The variables of the results that have one value for each cell."""
+NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x in REGRETS))
+"""All the variables of the results that have no rounds. A user's metric cannot have these names."""
 TABLE_COLUMNS = ("metric", "rank", "behind_best", "ci_low", "ci_high", "exponent")
 """The columns that rankings and exponents have beside the statistics and the swept parameters."""
 
 ROLES = ("leader", "belief", "follower")
 """The parts of a policy that a user can replace."""
 FROM_PYTHON = "(given from Python)"
-"""What a stored config has in place of an object."""
+"""The text that a stored config has in place of a Python object."""
 
 BELIEF_COLUMNS = (
     *("theta0_hat", "theta1_hat", "radius", "theta0_bar", "theta1_bar", "choke_price_bar"),
     *("weight", "mean_price", "spread"),
 )
-"""Of a trace. Only a confidence ellipse has the last three."""
+"""The columns of a trace that describe a belief. Only a confidence ellipse has the last three."""

@@ -1,16 +1,79 @@
-"""Saying how two resolved configs differ, where the newer one loses something."""
+"""Explaining why the results in a folder do not match the config that is about to run.
+
+A sweep refuses to replace stored results that it would not reproduce. The functions here compare
+the stored config with the new one, and put the reason for that refusal into words.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 from npg_jax.errors import quote
-from npg_jax.store.names import FROM_PYTHON, ROLES
-
-_SHARED = ("seed", "trials", "horizon", "price_max", "grid_points", "precision")
+from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig
 
 
-def own_code(config: dict[str, Any]) -> list[str]:
-    """The names of the policies, scenarios and metrics that hold a user's code."""
+def losses(old: StoredConfig, new: StoredConfig) -> str:
+    """Say why running the `new` config would lose results that the `old` one stored.
+
+    If the configs show no reason, then some code or a table of features must have changed.
+    """
+    if found := list(differences(old, new)):
+        return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
+    features = [feature for entry in old["scenarios"] for feature in entry.get("features", [])]
+    tables = sorted({feature["file"] for feature in features if "file" in feature})
+    if owners := own_code(old):
+        suspects = " or ".join([*owners, *tables])
+        return f"the code of {suspects} has changed, or something that it reads has"
+    return f"{' or '.join(tables) or 'the code of the engine'} has changed"
+
+
+def differences(old: StoredConfig, new: StoredConfig) -> Iterator[str]:
+    """Yield a phrase for each change from the `old` config to the `new` that can lose results.
+
+    A change that only adds to the results, such as a further policy, is not among them. A key
+    that has no rule of its own here is compared by its value, so a new key needs no mention.
+    """
+    for key in old | new:
+        before, after = old.get(key, {}), new.get(key, {})
+        match key:
+            case "block_size" | "figures":
+                pass  # These do not change what is stored.
+            case "save_trials":
+                if before and not after:
+                    yield "save_trials was true and is now false"
+            case "scenarios" | "policies":
+                yield from _entry_changes(key, before, after)
+            case "extra_metrics":
+                for name in before.keys() - after.keys():
+                    yield f"{name!r} is no longer among the extra_metrics"
+            case "grid":
+                for name in before | after:
+                    if name not in before:
+                        yield f"grid.{name} is new"
+                    elif gone := sorted(set(before[name]) - set(after.get(name, []))):
+                        yield f"grid.{name} no longer has {quote(gone)}"
+            case _:
+                yield from _value_change(key, old, new)
+
+
+def _entry_changes(key: str, old: list[StoredConfig], new: list[StoredConfig]) -> Iterator[str]:
+    """Compare the scenarios or the policies of two configs, pairing them by name or label."""
+    name_key = "label" if key == "policies" else "name"
+    new_by_name = {entry[name_key]: entry for entry in new}
+    for entry in old:
+        name = entry[name_key]
+        if name in new_by_name:
+            for option in entry | new_by_name[name]:
+                yield from _value_change(option, entry, new_by_name[name], f"{key}.{name}.")
+        else:
+            yield f"{name!r} is no longer among the {key}"
+
+
+def _value_change(key: str, old: StoredConfig, new: StoredConfig, path: str = "") -> Iterator[str]:
+    if old.get(key) != new.get(key):
+        yield f"{path}{key} was {old.get(key, 'unset')} and is now {new.get(key, 'unset')}"
+
+
+def own_code(config: StoredConfig) -> list[str]:
+    """Return the names of the policies, scenarios and metrics that hold a user's code."""
     swept = config.get("grid", {}).get("demand", [])
     return [
         *(p["label"] for p in config["policies"] if any(_is_code(p.get(role)) for role in ROLES)),
@@ -19,44 +82,5 @@ def own_code(config: dict[str, Any]) -> list[str]:
     ]
 
 
-def _is_code(value: Any) -> bool:
+def _is_code(value: object) -> bool:
     return isinstance(value, str) and (":" in value or value == FROM_PYTHON)
-
-
-def losses(old: dict[str, Any], new: dict[str, Any]) -> str:
-    found = list(differences(old, new))
-    if not found:
-        causes = [f"the code of {' or '.join(own_code(old))}"] * bool(own_code(old))
-        tables = {f["file"] for s in old["scenarios"] for f in s.get("features", []) if "file" in f}
-        changed = " or ".join([*causes, *sorted(tables)]) or "the code of the engine"
-        return f"{changed} has changed" + ", or something that it reads has" * bool(causes)
-    return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
-
-
-def differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    yield from _changes("", {key: old[key] for key in _SHARED}, {key: new[key] for key in _SHARED})
-    if old["save_trials"] and not new["save_trials"]:
-        yield "save_trials was true and is now false"
-    for key in ("metrics", "quantile_trials"):
-        yield from _changes("", {key: old.get(key, "unset")}, {key: new.get(key, "unset")})
-    for key, identity in (("scenarios", "name"), ("policies", "label")):
-        now = {entry[identity]: entry for entry in new[key]}
-        for entry in old[key]:
-            if entry[identity] in now:
-                yield from _changes(f"{key}.{entry[identity]}.", entry, now[entry[identity]])
-            else:
-                yield f"{entry[identity]!r} is no longer among the {key}"
-    for name in old.get("extra_metrics", {}).keys() - new.get("extra_metrics", {}).keys():
-        yield f"{name!r} is no longer among the extra_metrics"
-    before, after = old.get("grid", {}), new.get("grid", {})
-    for name in before | after:
-        if name not in before:
-            yield f"grid.{name} is new"
-        elif gone := sorted(set(before[name]) - set(after.get(name, []))):
-            yield f"grid.{name} no longer has {quote(gone)}"
-
-
-def _changes(prefix: str, old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    for key in old | new:
-        if old.get(key) != new.get(key):
-            yield f"{prefix}{key} was {old.get(key, 'unset')} and is now {new.get(key, 'unset')}"

@@ -1,4 +1,8 @@
-"""An output folder: one writer at a time, and only its own files ever replaced or removed."""
+"""The output folder, in which results, tables and figures are stored.
+
+One process at a time writes in a folder, and it replaces or removes only files that npg wrote. The
+hidden subfolder `.npg` holds the lock, the checkpoints and a record of which files those are.
+"""
 
 import contextlib
 import hashlib
@@ -8,24 +12,49 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from npg_jax.errors import InputError
 from npg_jax.store.files import FolderLock, attempt, remove, replacing
 
+Note: TypeAlias = dict[str, Any]
+"""The content of a JSON file that one run leaves in the folder for the next."""
+
 
 class FolderInUse(InputError):
-    pass
+    """Another run holds the lock of the folder."""
+
+
+def write_files(path: Path, files: dict[str, bytes], warn: Callable[[str], None]) -> None:
+    """Write files, given by name, into a folder, unless one would replace someone else's file."""
+    with Folder(path, warn) as folder:
+        folder.adopt_copies(files)
+        if foreign := folder.in_the_way(files):
+            remedy = "Move it, or choose another folder."
+            raise InputError(f"{path / foreign[0]} was not written by npg. {remedy}")
+        for name, content in files.items():
+            folder.write(name, content)
 
 
 class Folder:
-    """Holds the folder's lock while it is open."""
+    """An output folder, as a context manager that holds the folder's lock.
+
+    Attributes:
+        path: The folder. Entering the context creates it if need be.
+        private: The hidden subfolder for npg's own records.
+        warn: The function that shows a warning to the user.
+    """
 
     def __init__(self, path: Path, warn: Callable[[str], None] = warnings.warn):
-        self.path, self.private, self.warn = path, path / ".npg", warn
+        self.path = path
+        self.private = path / ".npg"
+        self.warn = warn
         self._lock = FolderLock(self.private / "lock")
         self._written: dict[str, str] = {}
-        """The digests that each file written here may have, or none if it is precious."""
+        """For each file that npg wrote here, the digests that it may have, separated by spaces.
+
+        A precious file has no digest.
+        """
 
     def __enter__(self) -> Self:
         try:
@@ -34,8 +63,8 @@ class Folder:
         except OSError as error:
             raise self._unwritable(error.strerror) from None
         if not is_free:
-            mend = "Wait for it to end, or choose another folder with --out."
-            raise FolderInUse(f"Another run is using {self.path}. {mend}")
+            remedy = "Wait for it to end, or choose another folder with --out."
+            raise FolderInUse(f"Another run is using {self.path}. {remedy}")
         if not os.access(self.path, os.W_OK):
             self._lock.release()
             raise self._unwritable("Permission denied")
@@ -53,54 +82,63 @@ class Folder:
     def _unwritable(self, reason: str | None) -> InputError:
         return InputError(f"Cannot write in {self.path}: {reason}. Choose another --out folder.")
 
-    def recall(self, note: str) -> dict[str, Any] | None:
-        """A note that an earlier run left, unless it is missing or damaged."""
+    def recall(self, note: str) -> Note | None:
+        """Return the named note that an earlier run left, or None if it is missing or damaged."""
         content = _read(self.private / f"{note}.json")
         with contextlib.suppress(ValueError):
             found = json.loads(content or b"")
             return found if isinstance(found, dict) else None
         return None
 
-    def note(self, note: str, content: dict[str, Any]) -> None:
+    def note(self, note: str, content: Note) -> None:
+        """Leave a named note in the hidden subfolder, which a later run can `recall`."""
         with replacing(self.private / f"{note}.json", self.private / "scratch") as file:
             file.write(json.dumps(content).encode())
 
     def adopt(self, name: str) -> None:
-        """Take a precious file as ours, once it has been read and found to be."""
+        """Record an existing file as npg's own and as precious, once the caller has checked it."""
         self._written[name] = ""
 
     def adopt_copies(self, files: Mapping[str, bytes]) -> None:
-        """Take as ours the files that are already here with just these contents."""
+        """Record as npg's own each existing file whose content is exactly what `files` gives."""
         for name in self.in_the_way(files):
             if self._digest_of(name) == _digest(files[name]):
                 self._written[name] = _digest(files[name])
 
     def in_the_way(self, names: Iterable[str]) -> list[str]:
-        """Those of `names` that exist and are someone else's."""
+        """Return the names, among those given, of files that exist but that npg did not write."""
         others = (name for name in names if name not in self._written)
         return [name for name in others if os.path.lexists(self.path / name)]
 
     def write(self, name: str, content: bytes | memoryview, is_precious: bool = False) -> None:
-        """A precious file is flushed to the disk, and is never removed for being stale."""
-        old, new = (None, "") if is_precious else (self._digest_of(name), _digest(content))
+        """Write a file. If the user has edited the old one, keep that under another name.
+
+        Args:
+            name: The file's name within the folder.
+            content: The whole content.
+            is_precious: Whether the file is costly to make again, as `results.nc` is. Such a file
+                is flushed to the disk, is not checked for edits and is never removed as stale.
+        """
+        old = None if is_precious else self._digest_of(name)
+        new = "" if is_precious else _digest(content)
         if old and old != new and old not in self._written.get(name, "").split():
             kept = self.set_aside(name, self.path / f"{Path(name).stem}-edited{Path(name).suffix}")
             self.warn(f"{self.path / name} has changed since npg wrote it. It is kept as {kept}.")
-        # Claimed first, so that a kill in between cannot leave a file that looks foreign.
+        # The record comes first, so that a kill cannot leave a file that looks foreign.
         self._written[name] = f"{new} {old or ''}".strip()
         self.note("written", self._written)
         with replacing(self.path / name, self.private / "scratch", is_precious) as file:
             file.write(content)
 
-    def set_aside(self, name: str, place: Path) -> Path:
-        """Move a file to `place` or, if that is taken, to the first free of `place-2`, ..."""
-        numbered = (place.with_stem(f"{place.stem}-{number}") for number in itertools.count(2))
-        free = next(p for p in itertools.chain([place], numbered) if not os.path.lexists(p))
+    def set_aside(self, name: str, target: Path) -> Path:
+        """Move a file to the first free path of `target`, `target-2` and so on. Return that."""
+        numbered = (target.with_stem(f"{target.stem}-{number}") for number in itertools.count(2))
+        free = next(p for p in itertools.chain([target], numbered) if not os.path.lexists(p))
         path = self.path / name
         return attempt("move", path, lambda: path.replace(free))
 
     def remove_all_but(self, names: Iterable[str]) -> None:
-        """Remove files that were written here, unless the user has since changed them."""
+        """Remove the files that npg wrote, except those named and any that the user has edited."""
         for name in self._written.keys() - set(names):
             if self._digest_of(name) in [None, *self._written[name].split()]:
                 remove(self.path / Path(name).name)
@@ -113,7 +151,7 @@ class Folder:
 
 
 def _read(path: Path) -> bytes | None:
-    """The file's content, or None if there is no such file."""
+    """Return a file's content, or None if there is no such file."""
 
     def read() -> bytes | None:
         with contextlib.suppress(FileNotFoundError):
@@ -125,14 +163,3 @@ def _read(path: Path) -> bytes | None:
 
 def _digest(content: bytes | memoryview) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def write_files(path: Path, files: dict[str, bytes], warn: Callable[[str], None]) -> None:
-    """Write into a folder, unless that would replace a file of someone else's."""
-    with Folder(path, warn) as folder:
-        folder.adopt_copies(files)
-        if foreign := folder.in_the_way(files):
-            mend = "Move it, or choose another folder."
-            raise InputError(f"{path / foreign[0]} was not written by npg. {mend}")
-        for name, content in files.items():
-            folder.write(name, content)

@@ -1,6 +1,6 @@
-"""The look that every figure shares, and turning one into files.
+"""The look that all figures share: colours, fonts, legends and log axes, and saving to files.
 
-Finding installed fonts for the letters that the house font lacks.
+Every module that draws does so inside `house_style`, and hands its figure to `render`.
 """
 
 import contextlib
@@ -12,10 +12,11 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib as mpl
 from matplotlib import font_manager
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -25,24 +26,28 @@ from matplotlib.ticker import Formatter, LogLocator, NullLocator
 from npg_jax.errors import Caution
 from npg_jax.report.filenames import FORMATS
 
+Options: TypeAlias = dict[str, Any]
+"""Keyword arguments for Matplotlib, such as the colour and the dashes of a line."""
+
 # Okabe and Ito's palette. Dashes differ too, so that no two lines rely on colour alone.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
-INK, GREY = "#222222", "#BBBBBB"
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+INK = "#222222"
+GREY = "#BBBBBB"
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, INK)
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_FONT = "DejaVu Sans"
+_MISSING_GLYPH = "Glyph .* missing from font|Matplotlib currently does not"
 WIDTH = 7.2
-"""Inches: the text width of a journal's page."""
+"""The width of a figure in inches, which is that of the text on a journal's page."""
 
 TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
-"""Journals refuse Matplotlib's default, which is Type 3 fonts."""
+"""Settings that embed TrueType fonts. Journals refuse Matplotlib's default, which is Type 3."""
 
 _RC: Any = {
     "text.parse_math": False,  # A name such as $a_b$ stays text.
@@ -66,33 +71,32 @@ _RC: Any = {
 
 @contextlib.contextmanager
 def house_style(names: str = "") -> Iterator[None]:
-    """Draw and render inside this. The user's own Matplotlib settings are left alone.
+    """Apply the shared look within this context, and restore the user's own settings afterwards.
 
-    `names` is the user's text that will be drawn.
+    Args:
+        names: All the text of the user's that will be drawn, so that fonts are found for it.
     """
-    for talker in ("fontTools", "matplotlib.font_manager"):
-        logging.getLogger(talker).setLevel(logging.ERROR)
+    for logger in ("fontTools", "matplotlib.font_manager"):
+        logging.getLogger(logger).setLevel(logging.ERROR)
     with mpl.rc_context(), warnings.catch_warnings():
-        # `fonts` warns of these once, and with the mend.
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing from font|Matplotlib currently does not"
-        )
+        # `families_for` warns of missing letters once, and says what to do.
+        warnings.filterwarnings("ignore", _MISSING_GLYPH)
         mpl.rcdefaults()
         mpl.rcParams.update(_RC | {"font.family": families_for(names)})
         yield
 
 
-def line(index: int) -> dict[str, Any]:
-    """The colour and dashes of the policy at this position."""
+def line(index: int) -> Options:
+    """Return the colour and the dashes of the line with this index."""
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
 class _LogTicks(Formatter):
-    """Writes all the ticks in view as plain numbers, or all of them with powers of ten."""
+    """A formatter that writes all the ticks in view as plain numbers, or all as powers of ten."""
 
     _is_plain = True
 
-    def set_locs(self, locs: Any) -> None:
+    def set_locs(self, locs: Sequence[float]) -> None:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
         shown = [x for x in locs if low * (1 - 1e-9) <= x <= high * (1 + 1e-9)]
@@ -109,7 +113,7 @@ class _LogTicks(Formatter):
 
 
 def label_logarithmically(axis: Axis) -> None:
-    """Plain-text ticks for a log axis whose limits are set."""
+    """Give plain-text ticks to a log axis whose limits are already set."""
     low, high = sorted(axis.get_view_interval())
     if high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
@@ -118,38 +122,41 @@ def label_logarithmically(axis: Axis) -> None:
 
 
 def logarithmic(axes: Axes, which: str) -> None:
-    """Put "x", "y" or "xy" on a log scale, once everything is drawn."""
+    """Put the axis "x", "y" or both ("xy") on a log scale. Call this after all drawing."""
     for name in which:
         axes.set(**{f"{name}scale": "log"})
         label_logarithmically(getattr(axes, f"{name}axis"))
 
 
-def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Below the panels, in as many columns as fit."""
-    room, widths = figure.get_figwidth() * 14.5, sorted(len(label) + 8 for label in labels)
-    columns = max(sum(total <= room for total in itertools.accumulate(reversed(widths))), 1)
+def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Add a legend below the panels, in as many columns as fit."""
+    room = figure.get_figwidth() * 14.5  # In characters, of which a handle takes about 8.
+    widths = sorted((len(label) + 8 for label in labels), reverse=True)
+    columns = max(sum(total <= room for total in itertools.accumulate(widths)), 1)
     figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
 def render(figure: Figure, formats: Sequence[str] = FORMATS, dpi: int = 200) -> dict[str, bytes]:
-    """The figure's files, by suffix. They hold no date, so equal figures are equal files."""
+    """Return a figure's files by suffix. They hold no date, so equal figures give equal files."""
     files = {}
     for suffix in formats:
-        file, options = io.BytesIO(), {"pdf": {"metadata": {"CreationDate": None}}}.get(suffix, {})
-        figure.savefig(file, format=suffix, dpi=dpi, **options)  # type: ignore[arg-type]
-        figure.set_layout_engine("none")  # Laid out once, for every format.
+        file = io.BytesIO()
+        metadata = {"CreationDate": None} if suffix == "pdf" else None
+        figure.savefig(file, format=suffix, dpi=dpi, metadata=metadata)
+        figure.set_layout_engine("none")  # The first format's layout serves the others too.
         files[suffix] = file.getvalue()
     return files
 
 
-_HOUSE = "DejaVu Sans"
-
-
 def families_for(text: str) -> list[str]:
-    """The house font, then those that it must fall back on. Warns of letters that none has."""
+    """Return the font families that `text` needs: the usual one, then any installed fallbacks.
+
+    A warning names the letters that no installed font has.
+    """
     missing = {x for x in text if unicodedata.category(x)[0] not in "CZ"}
-    missing, families = missing - _letters(font_manager.findfont(_HOUSE)), [_HOUSE]
-    for path in sorted(font_manager.findSystemFonts(), key=_plainness) if missing else ():
+    missing -= _letters(font_manager.findfont(_FONT))
+    families = [_FONT]
+    for path in sorted(font_manager.findSystemFonts(), key=_plain_fonts_first) if missing else ():
         if found := missing & _letters(path):
             font_manager.fontManager.addfont(path)  # Matplotlib's own list may be older than it.
             families.append(FT2Font(path).family_name)
@@ -165,12 +172,13 @@ def families_for(text: str) -> list[str]:
     return families
 
 
-def _plainness(path: str) -> tuple[bool, bool, str]:
+def _plain_fonts_first(path: str) -> tuple[bool, bool, str]:
     return "Sans" not in path, "Regular" not in path, path
 
 
 @cache
 def _letters(path: str) -> frozenset[str]:
+    """Return the characters that the font in a file can draw."""
     with contextlib.suppress(OSError, RuntimeError):
         font = FT2Font(path)
         if font.scalable and "LastResort" not in font.family_name.replace(" ", ""):

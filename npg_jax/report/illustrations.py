@@ -1,6 +1,9 @@
-"""The paper's Fig. 2, 3, 4 and 7, drawn from one traced trial."""
+"""The paper's Fig. 2, 3, 4 and 7, which show what the players believe as they learn.
 
-from typing import Any, NamedTuple
+`npg trace --plot` draws them from the rounds of one trial, and not from a sweep's stored results.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,37 +19,48 @@ from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
 from npg_jax.report import style
 
-_TRUTH: dict[str, Any] = {"color": style.INK, "marker": "*", "markersize": 9, "linestyle": "none"}
+_TRUTH: style.Options = {"color": style.INK, "marker": "*", "markersize": 9, "linestyle": "none"}
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 
 
-class Trial(NamedTuple):
+class TracedTrial(NamedTuple):
+    """The rounds of one trial, and the market in which it was played."""
+
     rounds: pd.DataFrame
     """The columns of `npg trace`, indexed by round."""
     demand: Family
-    """The form that the players take demand to have."""
+    """The family of curves that the players fit."""
     true_demand: DemandModel
     market: Curve
-    moments: list[int]
-    """Up to three rounds to show, from just after the opening to the last."""
+    """The parameters of the true curve, with any features at their means."""
+    shown: list[int]
+    """The rounds to show: up to three, from just after the opening to the last."""
     features: tuple[Feature, ...]
 
     def market_in(self, row: pd.Series) -> Curve:
-        """The round's own. `market` has the features at their means."""
+        """Return the parameters of the true curve in one round, given that round's features."""
         shifts = [f.effect * (row[f"feature_{f.name}"] - f.average) for f in self.features]
         return self.true_demand.shifted(self.market, sum(shifts)) if shifts else self.market
 
 
 def render_all(
-    rounds: pd.DataFrame, form: MarketStructure, scenario: Scenario, title: str
+    rounds: pd.DataFrame, structure: MarketStructure, scenario: Scenario, title: str
 ) -> dict[str, dict[str, bytes]]:
-    """The files of each figure, by stem and suffix."""
-    demand, last = LINEAR if isinstance(form.demand, Demand) else form.demand, int(rounds.index[-1])
-    true_demand, curves = form.on_host([scenario])
+    """Draw the four figures, and return their files by stem and then by suffix.
+
+    Args:
+        rounds: The columns of `npg trace`, indexed by round.
+        structure: The kind of market in which the trial was played.
+        scenario: The parameters of that market.
+        title: The title of each figure.
+    """
+    demand = LINEAR if isinstance(structure.demand, Demand) else structure.demand
+    true_demand, curves = structure.on_host([scenario])
     market = curves.map(lambda value: np.asarray(value).item())
+    last = int(rounds.index[-1])
     first = min(int(rounds["opening"].sum()) + 1, last)
-    moments = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial = Trial(rounds.astype(float), demand, true_demand, market, moments, scenario.features)
+    shown = sorted({round(t) for t in np.geomspace(first, last, 3)})
+    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario.features)
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     with style.house_style(title):
@@ -54,111 +68,110 @@ def render_all(
             figure = Figure(figsize=(style.WIDTH, 3.3))
             figure.suptitle(title)
             draw(figure, trial)
-            handles, labels = figure.axes[0].get_legend_handles_labels()
-            style.legend(figure, handles, labels)
+            style.legend(figure, *figure.axes[0].get_legend_handles_labels())
             files[stem] = style.render(figure)
     return files
 
 
-def _panels(figure: Figure, trial: Trial, **sharing: Any) -> list[tuple[Axes, pd.Series]]:
-    grid = figure.subplots(1, len(trial.moments), squeeze=False, **sharing)[0]
-    for axes, t in zip(grid, trial.moments, strict=True):
+def _panels(
+    figure: Figure, trial: TracedTrial, sharey: bool = False
+) -> list[tuple[Axes, pd.Series]]:
+    """Make a panel for each round that is shown, and pair it with that round's row."""
+    grid = figure.subplots(1, len(trial.shown), squeeze=False, sharey=sharey)[0]
+    for axes, t in zip(grid, trial.shown, strict=True):
         axes.set_title(f"Round {t:,}")
         axes.locator_params(nbins=4)
-    return [(axes, trial.rounds.loc[t]) for axes, t in zip(grid, trial.moments, strict=True)]
+    return [(axes, trial.rounds.loc[t]) for axes, t in zip(grid, trial.shown, strict=True)]
 
 
 def outline(row: pd.Series, prefix: str = "") -> tuple[np.ndarray, np.ndarray]:
-    """θ0 and θ1 around the edge of a round's confidence set. A ball is the ellipse of V = I."""
-    weight, spread = row.get(f"{prefix}weight", 1.0), row.get(f"{prefix}spread", 1.0)
-    lift = row[f"{prefix}radius"] * np.cos(_ANGLES) / np.sqrt(weight)
-    tilt = row[f"{prefix}radius"] * np.sin(_ANGLES) / np.sqrt(spread)
+    """Return θ0 and θ1 at points around the edge of a round's confidence set.
+
+    The set is an ellipse, and a ball is the ellipse whose Gram matrix is the identity. With the
+    prefix `leader_`, the set is the one that the leader holds when information is unequal.
+    """
+    level = row[f"{prefix}radius"] * np.cos(_ANGLES) / np.sqrt(row.get(f"{prefix}weight", 1.0))
+    slope = row[f"{prefix}radius"] * np.sin(_ANGLES) / np.sqrt(row.get(f"{prefix}spread", 1.0))
     if f"{prefix}weight" not in row:
-        lift = lift * row.get("ball_height", 1.0)
-    theta0 = row[f"{prefix}theta0_hat"] + lift + tilt * row.get(f"{prefix}mean_price", 0.0)
-    return theta0, row[f"{prefix}theta1_hat"] + tilt
+        level = level * row.get("ball_height", 1.0)
+    theta0 = row[f"{prefix}theta0_hat"] + level + slope * row.get(f"{prefix}mean_price", 0.0)
+    return theta0, row[f"{prefix}theta1_hat"] + slope
 
 
-def _curve(trial: Trial, theta0: Any, theta1: Any) -> Curve:
+def _curve(trial: TracedTrial, theta0: np.ndarray, theta1: np.ndarray) -> Curve:
     return Curve(theta0, theta1, trial.market.sigma, np.nan)
 
 
-def _demand_line(figure: Figure, trial: Trial) -> None:
-    """Fig. 2: the estimated demand curve, and every curve that the confidence set allows."""
-    mean, true = trial.demand.mean, trial.true_demand
-    reach = float(true.price_limit(trial.market, 0.0))
-    prices = np.linspace(0, max(1.3 * reach, 1.1 * trial.rounds["retail_price"].median()), 200)
+def _demand_line(figure: Figure, trial: TracedTrial) -> None:
+    """Draw Fig. 2: the estimated demand curve, and all that the confidence set allows."""
+    mean = trial.demand.mean
+    limit = float(trial.true_demand.price_limit(trial.market, 0.0))
+    prices = np.linspace(0, max(1.3 * limit, 1.1 * trial.rounds["retail_price"].median()), 200)
     for axes, row in _panels(figure, trial, sharey=True):
         seen = trial.rounds.loc[: row.name].iloc[:-1].head(2000)
         allowed = np.asarray(mean(_curve(trial, *(e[:, None] for e in outline(row))), prices))
         estimate = _curve(trial, row["theta0_hat"], row["theta1_hat"])
-        axes.fill_between(
-            prices, allowed.min(0), allowed.max(0), color=style.SKY, alpha=0.5, lw=0, label="set"
-        )
-        axes.plot(
-            seen["retail_price"],
-            seen.get("sales", seen["demand"]),
-            ".",
-            color="#888888",
-            ms=2.5,
-            label="seen",
-        )
+        truth = np.ravel(trial.true_demand.mean(trial.market_in(row), prices))
+        quantities = seen.get("sales", seen["demand"])
+        band = allowed.min(0), allowed.max(0)
+        axes.fill_between(prices, *band, color=style.SKY, alpha=0.5, lw=0, label="set")
+        axes.plot(seen["retail_price"], quantities, ".", color="#888888", ms=2.5, label="seen")
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
-        axes.plot(
-            prices,
-            np.ravel(true.mean(trial.market_in(row), prices)),
-            ":",
-            color=style.INK,
-            label="true demand",
-        )
-        top = 1.25 * np.asarray(true.at_noise(trial.market, 0.0, 1.0)).item()
+        axes.plot(prices, truth, ":", color=style.INK, label="true demand")
+        top = 1.25 * np.asarray(trial.true_demand.at_noise(trial.market, 0.0, 1.0)).item()
         axes.set(xlabel="Retail price", xlim=(0, prices[-1]), ylim=(-0.04 * top, top))
     figure.axes[0].set_ylabel("Demand")
 
 
-def _set(axes: Axes, row: pd.Series, prefix: str, label: str, look: dict[str, Any]) -> None:
+def _confidence_set(
+    axes: Axes, row: pd.Series, prefix: str, label: str, look: style.Options
+) -> None:
+    """Draw a confidence set and its centre, with θ1 across and θ0 upwards."""
     theta0, theta1 = outline(row, prefix)
     axes.fill(theta1, theta0, color=look["color"], alpha=0.15, lw=0)
     axes.plot(theta1, theta0, lw=1, label=label, **look)
     axes.plot(row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"], "+", color=look["color"])
 
 
-def _with_truth(axes: Axes, trial: Trial, row: pd.Series) -> None:
+def _mark_truth(axes: Axes, trial: TracedTrial, row: pd.Series) -> None:
+    """Label the axes, and mark the true θ if the true curve is of the family that is fitted."""
     if trial.true_demand is trial.demand:
         axes.plot(trial.market.theta1, trial.market_in(row).theta0, label="true θ", **_TRUTH)
     axes.margins(0.2)
     axes.set(xlabel="θ₁", ylabel="θ₀" if axes is axes.figure.axes[0] else None)
 
 
-def _rays(figure: Figure, trial: Trial) -> None:
-    """Fig. 3: the confidence set, and the lines of equal choke price that touch it."""
+def _rays(figure: Figure, trial: TracedTrial) -> None:
+    """Draw Fig. 3: the confidence set, and the lines of equal choke price that touch it."""
     for axes, row in _panels(figure, trial):
-        _set(axes, row, "", "confidence set", style.line(0))
-        axes.plot(
-            row["theta1_bar"], row["theta0_bar"], "o", color=style.RED, ms=4, label="θ played"
-        )
-        _with_truth(axes, trial, row)
+        _confidence_set(axes, row, "", "confidence set", style.line(0))
+        played = row["theta1_bar"], row["theta0_bar"]
+        axes.plot(*played, "o", color=style.RED, ms=4, label="θ played")
+        _mark_truth(axes, trial, row)
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
         theta0, theta1 = outline(row)
         # A line's choke price is θ0/θ1, so these are rays from the origin. A curve's is 1/θ1.
         is_linear = trial.demand.name == "linear"
-        bearing = np.arctan2(theta0, theta1) if is_linear else -theta1
+        steepness = np.arctan2(theta0, theta1) if is_linear else -theta1
         for end, colour, dashes, label in (
-            (bearing.argmax(), style.RED, "-", "highest choke price"),
-            (bearing.argmin(), style.GREEN, "--", "lowest choke price"),
+            (steepness.argmax(), style.RED, "-", "highest choke price"),
+            (steepness.argmin(), style.GREEN, "--", "lowest choke price"),
         ):
             touch = (theta1[end], theta0[end])
             origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)
-            if np.ptp(bearing) < np.pi and touch != origin:
+            if np.ptp(steepness) < np.pi and touch != origin:
                 axes.axline(origin, touch, color=colour, ls=dashes, lw=0.9, label=label)
 
 
-def _order_on_cdf(figure: Figure, trial: Trial) -> None:
-    """Fig. 4: the order is where the believed CDF of demand meets the critical fractile."""
-    axes, noise = figure.subplots(), np.linspace(-3.2, 3.2, 200)
-    for index, t in enumerate(trial.moments):
-        row, look = trial.rounds.loc[t], style.line(index)
-        price, believed = row["retail_price"], _curve(trial, row["theta0_bar"], row["theta1_bar"])
+def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
+    """Draw Fig. 4: the order is where the believed CDF of demand meets the critical fractile."""
+    axes = figure.subplots()
+    noise = np.linspace(-3.2, 3.2, 200)
+    for index, t in enumerate(trial.shown):
+        row = trial.rounds.loc[t]
+        look = style.line(index)
+        price = row["retail_price"]
+        believed = _curve(trial, row["theta0_bar"], row["theta1_bar"])
         believed = believed._replace(sigma=row.get("sigma_hat", believed.sigma))
         demands = trial.demand.at_noise(believed, price, noise)
         axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
@@ -169,15 +182,15 @@ def _order_on_cdf(figure: Figure, trial: Trial) -> None:
     truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))
     axes.plot(truth, normal.cdf(noise), ":", color=style.INK, label="true, last round")
     axes.plot([], [], "o", color=style.INK, label="order at the critical fractile")
-    axes.set(
-        xlabel="Demand at the round's retail price", ylabel="Cumulative probability", ylim=(0, 1)
-    )
+    axes.set(xlabel="Demand at the round's retail price", ylabel="Cumulative probability")
+    axes.set_ylim(0, 1)
 
 
-def _two_sets(figure: Figure, trial: Trial) -> None:
-    """Fig. 7: the two players' sets. They are one set unless information is unequal."""
+def _two_sets(figure: Figure, trial: TracedTrial) -> None:
+    """Draw Fig. 7: the two players' sets, which are one set unless information is unequal."""
     leader = "leader_" if "leader_radius" in trial.rounds else ""
+    label = "leader's set" if leader else "leader's (the same)"
     for axes, row in _panels(figure, trial):
-        _set(axes, row, "", "follower's set", style.line(0))
-        _set(axes, row, leader, "leader's set" if leader else "leader's (the same)", style.line(1))
-        _with_truth(axes, trial, row)
+        _confidence_set(axes, row, "", "follower's set", style.line(0))
+        _confidence_set(axes, row, leader, label, style.line(1))
+        _mark_truth(axes, trial, row)

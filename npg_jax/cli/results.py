@@ -1,8 +1,7 @@
-"""`npg trace`.
+"""The commands that show results: `npg plot`, `npg table` and `npg trace`.
 
-`npg plot`.
-
-`npg table`.
+The first two read the folder of a finished sweep, and `npg trace` plays one trial again. Each
+imports its libraries only when it runs, so that `--help` stays quick.
 """
 
 import sys
@@ -14,12 +13,10 @@ import typer
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
 
+_SweepDir = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")]
 
-def plot(
-    directory: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")
-    ],
-) -> None:
+
+def plot(directory: _SweepDir) -> None:
     """Redraw a sweep's figures and report, without simulating."""
     from npg_jax.report.filenames import PAGE
     from npg_jax.report.publish import published
@@ -32,9 +29,7 @@ def plot(
 
 
 def table(
-    directory: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")
-    ],
+    directory: _SweepDir,
     format: Annotated[str, typer.Option(metavar="latex|markdown|csv")] = "latex",
     metric: Annotated[str, typer.Option(help="The regret to rank by.")] = "leader_regret",
 ) -> None:
@@ -87,9 +82,10 @@ def trace(
 
     for warning in study.warnings:
         console.warn(warning)
-    cell, kept = traces.find_cell(study, scenario, policy), []
+    cell = traces.find_cell(study, scenario, policy)
     if plot:
         check_drawable(study)
+    kept = []
     for columns in traces.trace(study, cell, trial, devices):
         rounds = pd.DataFrame(columns).set_index("round")
         rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n")

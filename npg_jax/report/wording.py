@@ -1,11 +1,9 @@
-"""Numbers and names as tables and figures show them."""
+"""Numbers and names as text, for the tables, figures and messages at the end of the flow."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 from npg_jax.market.scenario import KEYS
-from npg_jax.store.names import FROM_PYTHON, INTERVAL, METRICS, REGRETS
+from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig
 
 SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _METRICS = {
@@ -17,23 +15,8 @@ _METRICS = {
 }
 
 
-def metric(name: str) -> str:
-    is_built_in = name in METRICS + INTERVAL
-    return _METRICS.get(
-        name, name.replace("_", " ").capitalize() if is_built_in else short(name, 24)
-    )
-
-
-def final(name: str) -> str:
-    return (
-        metric(name).replace(" regret", " final regret")
-        if name in REGRETS
-        else f"{metric(name)}, last round"
-    )
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """About `digits` significant digits, with an exponent only at the extremes."""
+def number(value: float | str, digits: int = 4) -> str:
+    """Write a number to about `digits` significant digits, with an exponent only if extreme."""
     if isinstance(value, str):
         return value
     if value and not 1e-3 <= abs(value) < 1e9:
@@ -42,17 +25,17 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def setting(value: Any) -> str:
-    """A parameter's value, with no padding zeros."""
+def setting(value: float | str) -> str:
+    """Write the value of a parameter, with no trailing zeros."""
     if isinstance(value, str):
         return value
-    if str(value) in ("True", "False"):
+    if str(value) in ("True", "False"):  # NumPy's booleans are not instances of `bool`.
         return str(value).lower()
     return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
 
 
 def with_error(value: float, error: float) -> str:
-    """A value to two digits of its error."""
+    """Write `value ± error`, with both rounded to the second significant digit of the error."""
     if error <= 1e-6 * abs(value) or not 1e-5 <= error < 1e8:
         return number(value) + (f" ± {error:.2g}" if error > 1e-6 * abs(value) else "")
     decimals = max(1 - math.floor(math.log10(error)), 0)
@@ -60,40 +43,67 @@ def with_error(value: float, error: float) -> str:
 
 
 def percent(share: float) -> str:
-    return "" if math.isnan(share) else "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
-
-
-def short(name: str, longest: int = 32) -> str:
-    return name if len(name) <= longest else f"{name[: longest - 1]}…"
+    """Write a share as a percentage. NaN gives empty text."""
+    if math.isnan(share):
+        return ""
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
 def count(quantity: int, noun: str) -> str:
+    """Write a quantity with its noun, as in "1 cell" or "2,000 cells"."""
     return f"{quantity:,} {noun}{'' if quantity == 1 else 's'}"
 
 
-def market(scenario: Mapping[str, Any], grid: Mapping[str, list[Any]]) -> str:
-    """A scenario's name, and those of its parameters that are not swept."""
-    fixed = {**scenario, **{key: grid[key][0] for key in grid if key in KEYS or key in scenario}}
+def short(name: str, longest: int = 32) -> str:
+    """Cut a name to at most `longest` characters, with an ellipsis if any are lost."""
+    return name if len(name) <= longest else f"{name[: longest - 1]}…"
+
+
+def symbol(key: str) -> str:
+    """Return the paper's symbol for a parameter, or the parameter's key if it has none."""
+    return SYMBOLS.get(key, key)
+
+
+def assignment(key: str, value: float | str) -> str:
+    """Write a parameter with its value, as in "σ = 3.2"."""
+    return f"{symbol(key)} = {setting(value)}"
+
+
+def metric(name: str) -> str:
+    """Return the label of a metric. A user's metric keeps its own name."""
+    if name in BUILT_IN_METRICS:
+        return _METRICS.get(name, name.replace("_", " ").capitalize())
+    return short(name, 24)
+
+
+def final(name: str) -> str:
+    """Return the label of a metric's value in the last round."""
+    label = metric(name)
+    return label.replace(" regret", " final regret") if name in REGRETS else f"{label}, last round"
+
+
+def market(scenario: StoredConfig, grid: StoredConfig) -> str:
+    """Write a figure's title: the scenario's name, and the parameters that `grid` does not vary."""
+    fixed = scenario | {key: grid[key][0] for key in grid if key in KEYS or key in scenario}
     shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
-    parts = [f"{SYMBOLS[key]} = {setting(shown[key])}" for key in SYMBOLS if key in shown]
-    return ": ".join(
-        filter(None, [short(scenario["name"]), ", ".join(parts + further_keys(shown))])
-    )
+    parts = [assignment(key, shown[key]) for key in SYMBOLS if key in shown] + further_keys(shown)
+    name = short(scenario["name"])
+    return f"{name}: {', '.join(parts)}" if parts else name
 
 
-def further_keys(scenario: Mapping[str, Any]) -> list[str]:
-    """What sets a market apart from the paper's kind."""
+def further_keys(scenario: StoredConfig) -> list[str]:
+    """Return a phrase for each way in which a scenario differs from the paper's kind of market."""
+    phrases = []
     demand = scenario.get("demand", "linear")
-    kind = "own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)
-    own = [key for key in scenario if key not in ("name", "features", *KEYS)]
-    numbers = [*own, *(key for key in ("cost", "salvage") if scenario.get(key))]
-    traits = {
-        "σ unknown": not scenario.get("sigma_known", True),
-        "sales only": scenario.get("observe") == "sales",
-        count(len(scenario.get("features", ())), "feature"): scenario.get("features"),
-    }
-    return [
-        *[kind] * (demand != "linear"),
-        *(f"{key} = {setting(scenario[key])}" for key in numbers),
-        *filter(traits.__getitem__, traits),
-    ]
+    if demand != "linear":
+        phrases += ["own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)]
+    curve_keys = [key for key in scenario if key not in ("name", "features", *KEYS)]
+    costs = [key for key in ("cost", "salvage") if scenario.get(key)]
+    phrases += [assignment(key, scenario[key]) for key in curve_keys + costs]
+    if not scenario.get("sigma_known", True):
+        phrases.append("σ unknown")
+    if scenario.get("observe") == "sales":
+        phrases.append("sales only")
+    if features := scenario.get("features"):
+        phrases.append(count(len(features), "feature"))
+    return phrases

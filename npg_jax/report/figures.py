@@ -1,18 +1,20 @@
-"""Every figure of a sweep.
+"""The figure files of a sweep, drawn from its stored results.
 
-The leader's reward and regret over time, as in the paper's Fig. 5 and 8.
+There are three kinds, each with its own section below:
 
-Final regret against one swept parameter, or as heat maps over two.
+- `draw_curves`: the leader's reward and regret over time, as in the paper's Fig. 5 and 8.
+- `draw_grid`: final regret against one swept parameter, or as heat maps over two.
+- `draw_distributions`: how final regret is spread over the trials.
 
-How final regret is spread over trials. A few lost trials can drive a mean.
+Each takes the results of the scenarios to draw, and a title for each of those scenarios.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
@@ -22,85 +24,94 @@ from matplotlib.patches import Patch
 
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
+from npg_jax.report.style import BLUE, GREY, INK, RED, SKY, Options
 from npg_jax.store.results import config_of, failed, preferred, swept
+
+_MOST_OVERLAID = 3
+"""With more policies than this, each one's curves get panels of their own."""
+_COLUMNS = 4
+_LABELS = {
+    "leader_reward": "Leader's reward per round",
+    "leader_regret": "Leader's cumulative regret",
+}
+_BAND: Options = {"alpha": 0.2, "linewidth": 0}
+_EQUILIBRIUM: Options = {"color": INK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))}
+_MEAN: Options = {"color": RED, "marker": "D", "markersize": 4, "linestyle": "none"}
+_MEDIAN: Options = {"color": INK, "marker": "|", "markersize": 9, "linestyle": "none"}
+
+
+def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, bytes]]]:
+    """Draw each figure that the config calls for, and yield it with its files by suffix."""
+    title_of = titles(results)
+    text = user_text(results)
+    results = results.squeeze([dim for dim in swept(results) if results.sizes[dim] == 1], drop=True)
+    draw_means = draw_grid if swept(results) else draw_curves
+    for plot in filenames.plots(config_of(results)):
+        draw = draw_distributions if plot.of_trials else draw_means
+        with style.house_style(text):
+            chosen = results.sel(scenario=plot.scenarios)
+            files = style.render(draw(chosen, [title_of[name] for name in plot.scenarios]))
+        yield plot, files
 
 
 def titles(results: xr.Dataset) -> dict[str, str]:
-    """Of each scenario's figures."""
+    """Return the title of each scenario's figures, which also names any policies that failed."""
     config = config_of(results)
-    found = {
-        entry["name"]: wording.market(entry, config.get("grid", {}))
-        for entry in config["scenarios"]
-    }
+    found = {x["name"]: wording.market(x, config.get("grid", {})) for x in config["scenarios"]}
     for name, has_failed in failed(results).any(swept(results)).to_pandas().iterrows():
         if policies := wording.short(", ".join(has_failed.index[has_failed]), 60):
             found[name] += f"\nfailed, and not drawn: {policies}"
     return found
 
 
-def names(results: xr.Dataset) -> str:
-    """All of the user's text that figures show."""
-    return "".join(
-        [*titles(results).values(), *results["policy"].values, *map(str, results.variables)]
-    )
-
-
-def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, bytes]]]:
-    title_of, texts = titles(results), names(results)
-    plain = results.squeeze([dim for dim in swept(results) if results.sizes[dim] == 1], drop=True)
-    for plot in filenames.plots(config_of(results)):
-        draw = draw_distributions if plot.of_trials else draw_grid if swept(plain) else draw_curves
-        with style.house_style(texts):
-            chosen = plain.sel(scenario=plot.scenarios)
-            files = style.render(draw(chosen, [title_of[name] for name in plot.scenarios]))
-        yield plot, files
-
-
-_MOST_OVERLAID = 3
-_COLUMNS = 4
-_LEVEL: dict[str, Any] = {"color": style.INK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))}
-_LABELS = {
-    "leader_reward": "Leader's reward per round",
-    "leader_regret": "Leader's cumulative regret",
-}
+def user_text(results: xr.Dataset) -> str:
+    """Return all the text of the user's that figures show, so that fonts can be found for it."""
+    variables = map(str, results.variables)
+    return "".join([*titles(results).values(), *results["policy"].values, *variables])
 
 
 def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
-    """A panel for each metric and scenario, and for each policy too when there are many."""
+    """Draw a panel for each metric and scenario, and for each policy too if there are many."""
     policies = [wording.short(name) for name in results["policy"].values]
-    metrics, is_overlaid = preferred(results, *_LABELS), len(policies) <= _MOST_OVERLAID
-    rows = len(metrics) * math.ceil(len(policies) / _COLUMNS)
-    height = 2.4 if is_overlaid else 0.3 + 0.3 * (len(metrics) == 1) + 1.35 * rows
+    metrics = preferred(results, *_LABELS)
+    keys: list[tuple[str, Artist]]
+    if len(policies) <= _MOST_OVERLAID:
+        draw_scenario = _overlaid_policies
+        height = 2.4
+        keys = [(name, Line2D([], [], **style.line(index))) for index, name in enumerate(policies)]
+    else:
+        draw_scenario = _panels_by_policy
+        rows = len(metrics) * math.ceil(len(policies) / _COLUMNS)
+        height = (0.6 if len(metrics) == 1 else 0.3) + 1.35 * rows
+        keys = [("mean", Line2D([], [], color=BLUE))]
+        if "leader_regret" in metrics:
+            keys.append(("other policies", Line2D([], [], color=GREY, linewidth=0.6)))
+    if "q25" in results["statistic"]:
+        keys.append(("middle 50%", Patch(color=INK, **_BAND)))
+    if "leader_reward" in metrics:
+        keys.append(("equilibrium", Line2D([], [], **_EQUILIBRIUM)))
     figure = Figure(figsize=(style.WIDTH, 0.4 + height * len(titles)))
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index])
-        (_overlaid if is_overlaid else _multiples)(part, results.isel(scenario=index), metrics)
-    keys: list[tuple[str, Any]]
-    if is_overlaid:
-        keys = [(name, Line2D([], [], **style.line(index))) for index, name in enumerate(policies)]
-    else:
-        keys = [("mean", Line2D([], [], color=style.BLUE))]
-        if "leader_regret" in metrics:
-            keys += [("other policies", Line2D([], [], color=style.GREY, linewidth=0.6))]
-    if "q25" in results["statistic"]:
-        keys += [("middle 50%", Patch(color=style.INK, alpha=0.2, linewidth=0))]
-    if "leader_reward" in metrics:
-        keys += [("equilibrium", Line2D([], [], **_LEVEL))]
+        draw_scenario(part, results.isel(scenario=index), metrics)
     style.legend(figure, [key for _, key in keys], [label for label, _ in keys])
     return figure
 
 
-def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: dict[str, Any]) -> None:
-    rounds, mean = cell["round"].values, cell[metric].sel(statistic="mean").values
+def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
+    """Draw one cell's mean over the rounds, with a band between the quartiles."""
+    rounds = cell["round"].values
     if "q25" in cell["statistic"]:
         low, high = cell[metric].sel(statistic=["q25", "q75"]).values
-        axes.fill_between(rounds, low, high, color=look["color"], alpha=0.2, linewidth=0)
+        axes.fill_between(rounds, low, high, color=look["color"], **_BAND)
+    mean = cell[metric].sel(statistic="mean").values
     axes.plot(rounds, mean, marker="o" if len(rounds) < 4 else None, **look)
     if metric == "leader_reward":
-        axes.axhline(float(cell["equilibrium_profit"]), zorder=3, **_LEVEL)
+        axes.axhline(float(cell["equilibrium_profit"]), zorder=3, **_EQUILIBRIUM)
 
 
-def _overlaid(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
+def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
+    """Draw a panel for each metric, with all the policies in it."""
     horizon = int(scenario["round"][-1])
     for axes, metric in zip(part.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
         for index in range(scenario.sizes["policy"]):
@@ -108,156 +119,154 @@ def _overlaid(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None
             _curve(axes, scenario.isel(policy=index), metric, look)
         axes.set(xlabel="Round", ylabel=_LABELS.get(metric, wording.metric(metric)))
         if metric == "leader_reward" and horizon >= 500:
-            _look_past_the_opening(axes, scenario)
+            # The large orders of the first few rounds must not flatten the rest of the curve.
+            later = scenario[metric].sel(statistic="mean", round=slice(50, None)).fillna(0)
+            top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
+            if axes.get_ylim()[1] > 2.5 * top:
+                axes.set_ylim(0, top)
         if horizon > 20_000:
             style.logarithmic(axes, "x")
         else:
-            axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (horizon < 4))
+            axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (1 if horizon < 4 else 0))
             axes.locator_params("x", integer=True, nbins=5)
 
 
-def _look_past_the_opening(axes: Axes, scenario: xr.Dataset) -> None:
-    """A few overstocked rounds must not flatten all the rest."""
-    later = scenario["leader_reward"].sel(statistic="mean", round=slice(50, None))
-    top = 1.3 * max(float(later.fillna(0).max()), float(scenario["equilibrium_profit"].max()))
-    if axes.get_ylim()[1] > 2.5 * top:
-        axes.set_ylim(0, top)
-
-
-def _multiples(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
-    """A column of panels for each policy, on common scales and a log axis of rounds."""
-    names, span = scenario["policy"].values, (0.8, 1.25 * max(int(scenario["round"][-1]), 10))
+def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
+    """Draw a column of panels for each policy, on common scales and a log axis of rounds."""
+    names = scenario["policy"].values
     grid = part.subplots(len(metrics) * math.ceil(len(names) / _COLUMNS), _COLUMNS, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
-        index, place = row // len(metrics) * _COLUMNS + column, row % len(metrics)
+        index = row // len(metrics) * _COLUMNS + column
         if index >= len(names):
             axes.remove()
             continue
-        metric, is_lowest = metrics[place], place == len(metrics) - 1
-        axes.set(
-            xlim=span, xlabel="Round" * is_lowest, ylabel=wording.metric(metric) * (not column)
-        )
-        axes.set_title(wording.short(names[index], 20) * (not place))
+        metric = metrics[row % len(metrics)]
+        is_lowest = metric == metrics[-1]
+        axes.set_xlim(0.8, 1.25 * max(int(scenario["round"][-1]), 10))
+        axes.set_xlabel("Round" if is_lowest else "")
+        axes.set_ylabel(wording.metric(metric) if column == 0 else "")
+        axes.set_title(wording.short(names[index], 20) if metric == metrics[0] else "")
         style.logarithmic(axes, "x")
-        (_regret_among_others if metric == "leader_regret" else _alone)(
-            axes, scenario, metric, index
-        )
-        axes.tick_params(labelbottom=is_lowest, labelleft=not column)
+        draw = _regret_among_others if metric == "leader_regret" else _policy_alone
+        draw(axes, scenario, metric, index)
+        axes.tick_params(labelbottom=is_lowest, labelleft=column == 0)
 
 
-def _alone(axes: Axes, scenario: xr.Dataset, metric: str, index: int) -> None:
-    _curve(axes, scenario.isel(policy=index), metric, {"color": style.BLUE, "linewidth": 1.0})
+def _policy_alone(axes: Axes, scenario: xr.Dataset, metric: str, index: int) -> None:
+    """Draw the curve of the policy at `index`, on a scale that would fit every policy's."""
+    _curve(axes, scenario.isel(policy=index), metric, {"color": BLUE, "linewidth": 1.0})
     means = scenario[metric].sel(statistic="mean").fillna(0)
-    level = float(scenario["equilibrium_profit"].max()) * (metric == "leader_reward")
+    level = float(scenario["equilibrium_profit"].max()) if metric == "leader_reward" else 0
     axes.set_ylim(1.08 * min(float(means.min()), 0), 1.08 * max(float(means.max()), level) or 1)
 
 
 def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: int) -> None:
+    """Draw the regret of the policy at `index` on a log scale, over the others' in grey."""
     regrets = scenario[metric].sel(statistic="mean").values
-    level = float(scenario["equilibrium_profit"].max())
-    axes.plot(scenario["round"], regrets.T, color=style.GREY, linewidth=0.6)
-    _curve(axes, scenario.isel(policy=index), metric, {"color": style.BLUE})
-    axes.set_ylim(level / 4, 2 * np.nanmax(regrets, initial=10 * level))
+    profit = float(scenario["equilibrium_profit"].max())
+    axes.plot(scenario["round"], regrets.T, color=GREY, linewidth=0.6)
+    _curve(axes, scenario.isel(policy=index), metric, {"color": BLUE})
+    axes.set_ylim(profit / 4, 2 * np.nanmax(regrets, initial=10 * profit))
     style.logarithmic(axes, "y")
-    if regrets[index, -1] < level / 4:
-        total = regrets[index, -1] * (regrets[index, -1] > float(rounding_floor(scenario).max()))
-        note = f"{wording.number(total, 2)} in all"
-        axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", color=style.BLUE)
+    if (total := regrets[index, -1]) < profit / 4:  # The curve ends below the panel.
+        is_only_rounding = not total > float(rounding_floor(scenario).max())
+        note = f"{wording.number(0 * total if is_only_rounding else total, 2)} in all"
+        axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", color=BLUE)
 
 
 def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
-    """With more than two parameters, the two longest are drawn and the rest averaged over."""
-    dims, policies = swept(results), results["policy"].values
+    """Draw final regret as lines against one swept parameter, or as heat maps over two.
+
+    With more than two parameters, the two longest are drawn and the rest are averaged over.
+    """
+    dims = swept(results)
     shown = [dim for dim in dims if dim in sorted(dims, key=lambda d: -results.sizes[d])[:2]]
     hidden = [dim for dim in dims if dim not in shown]
+    policies = results["policy"].values
     metrics = preferred(results, "leader_regret", "follower_regret")
     final = results[metrics].isel(round=-1).sortby(shown)
     columns = min(len(policies), 2 if len(policies) == 4 else 3)
-    height = (
-        2.6
-        if len(shown) == 1
-        else 0.4 + (3.6 - 0.45 * columns) * math.ceil(len(policies) / columns)
-    )
-    below = 0.3 * math.ceil(len(policies) / 4) if len(shown) == 1 else 0
-    figure = Figure(figsize=(style.WIDTH, below + height * len(titles)))
+    if len(shown) == 1:
+        height = 0.3 * math.ceil(len(policies) / 4) + 2.6 * len(titles)
+    else:
+        height = (0.4 + (3.6 - 0.45 * columns) * math.ceil(len(policies) / columns)) * len(titles)
+    figure = Figure(figsize=(style.WIDTH, height))
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index] + (f"\nmean over {', '.join(hidden)}" if hidden else ""))
         scenario = final.isel(scenario=index)
         if len(shown) == 1:
-            for axes, metric in zip(
-                part.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True
-            ):
+            panels = part.subplots(1, len(metrics), squeeze=False)[0]
+            for axes, metric in zip(panels, metrics, strict=True):
                 _lines(axes, scenario[metric], shown[0])
         else:
             means = scenario[metrics[0]].sel(statistic="mean").mean(hidden)
             _heat_maps(part, means.transpose("policy", *shown[::-1]), columns)
     if len(shown) == 1:
-        handles = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
-        band = Patch(color=style.INK, alpha=0.2, linewidth=0)
-        style.legend(figure, [*handles, band], [*map(wording.short, policies), "95% interval"])
+        lines = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
+        labels = [*map(wording.short, policies), "95% interval"]
+        style.legend(figure, [*lines, Patch(color=INK, **_BAND)], labels)
     return figure
 
 
-def _label(dim: str) -> str:
-    return wording.SYMBOLS.get(dim, dim)
-
-
-def _spans_decades(values: np.ndarray) -> bool:
+def _suits_log_scale(values: np.ndarray) -> bool:
+    """Return whether the values are positive numbers that span a factor of 20 or more."""
     known = values[~np.isnan(values)] if values.dtype.kind in "if" else np.zeros(0)
     return known.size > 0 and 0 < 20 * known.min() <= known.max()
 
 
 def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
+    """Draw each policy's final regret against the parameter `dim`, with its 95% interval."""
     points = regret[dim].values
     points = np.array([*map(wording.setting, points)]) if points.dtype == bool else points
     means, errors = regret.sel(statistic=["mean", "stderr"]).transpose("statistic", ...).values
     for index, (mean, error) in enumerate(zip(means, 1.96 * errors, strict=True)):
         look = style.line(index)
-        axes.fill_between(points, mean - error, mean + error, color=look["color"], alpha=0.2, lw=0)
+        axes.fill_between(points, mean - error, mean + error, color=look["color"], **_BAND)
         axes.plot(points, mean, marker="o" if len(points) <= 25 else None, markersize=3, **look)
-    axes.set(xlabel=_label(dim), ylabel=wording.final(str(regret.name)))
-    # Log only if the points are nearer to even that way.
-    if _spans_decades(points) and np.median(points) < (points.min() + points.max()) / 3:
+    axes.set(xlabel=wording.symbol(dim), ylabel=wording.final(str(regret.name)))
+    # The parameter gets a log scale only if that spaces its points more evenly.
+    if _suits_log_scale(points) and np.median(points) < (points.min() + points.max()) / 3:
         style.logarithmic(axes, "x")
-    if _spans_decades(means):
+    if _suits_log_scale(means):
         style.logarithmic(axes, "y")
 
 
 def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
-    names, is_log = means["policy"].values, _spans_decades(means.values)
+    """Draw a heat map for each policy, on one colour scale. `means` is by policy, y and x."""
+    names = means["policy"].values
+    is_log = _suits_log_scale(means.values)
     low, high = (float(means.min()), float(means.max())) if means.notnull().any() else (0.0, 1.0)
     norm = LogNorm(low, high) if is_log else Normalize(low, high if high > low else low + 1)
-    grid = part.subplots(math.ceil(len(names) / columns), columns, squeeze=False).ravel()
-    for axes in grid[len(names) :]:
-        axes.remove()
-    for index, (axes, name) in enumerate(zip(grid, names, strict=False)):
+    panels = list(part.subplots(math.ceil(len(names) / columns), columns, squeeze=False).flat)
+    while len(panels) > len(names):
+        panels.pop().remove()
+    for axes, name, values in zip(panels, names, means.values, strict=True):
         axes.grid(False)
-        image = axes.pcolormesh(means.values[index], norm=norm, cmap="viridis", rasterized=True)
+        image = axes.pcolormesh(values, norm=norm, cmap="viridis", rasterized=True)
         axes.set_title(wording.short(name, 24))
-        _cell_ticks(axes.xaxis, means, str(means.dims[2]), most=10 // columns + 1)
-        _cell_ticks(axes.yaxis, means, str(means.dims[1]), most=7)
-    bar = part.colorbar(
-        image, ax=list(grid[: len(names)]), label=wording.final(str(means.name)), aspect=30
-    )
+        _heat_map_ticks(axes.xaxis, means[means.dims[2]], most=10 // columns + 1)
+        _heat_map_ticks(axes.yaxis, means[means.dims[1]], most=7)
+    bar = part.colorbar(image, ax=panels, label=wording.final(str(means.name)), aspect=30)
     if is_log:
         style.label_logarithmically(bar.ax.yaxis)
 
 
-def _cell_ticks(axis: Axis, means: xr.DataArray, dim: str, most: int) -> None:
-    points = means[dim].values
+def _heat_map_ticks(axis: Axis, parameter: xr.DataArray, most: int) -> None:
+    """Label at most `most` of a parameter's values, to three digits if that keeps them apart."""
+    points = parameter.values
     at = np.arange(0, len(points), math.ceil(len(points) / most))
-    rounded = [x if isinstance(x, str | np.bool_) else float(f"{x:.3g}") for x in points[at]]
+    is_numeric = points.dtype.kind in "if"
+    rounded = [float(f"{x:.3g}") if is_numeric else x for x in points[at]]
     labels = rounded if len(set(rounded)) == len(at) else points[at]
     axis.set_ticks(at + 0.5, [wording.setting(x) for x in labels])
-    axis.set_label_text(_label(dim))
-
-
-_MEAN: dict[str, Any] = {"color": style.RED, "marker": "D", "markersize": 4, "linestyle": "none"}
-_MEDIAN: dict[str, Any] = {"color": style.INK, "marker": "|", "markersize": 9, "linestyle": "none"}
+    axis.set_label_text(wording.symbol(str(parameter.name)))
 
 
 def draw_distributions(results: xr.Dataset, titles: list[str]) -> Figure:
-    """A histogram for each policy. Heights are log counts, so that a single trial shows."""
+    """Draw a histogram of the trials' final regrets for each policy.
+
+    A few lost trials can drive a mean, so the heights are log counts, in which one trial shows.
+    """
     names = [wording.short(name, 24) for name in results["policy"].values]
     regret = "leader_regret" if "leader_regret" in results else "follower_regret"
     pooled = f"\npooled over {', '.join(swept(results))}" if swept(results) else ""
@@ -268,28 +277,25 @@ def draw_distributions(results: xr.Dataset, titles: list[str]) -> Figure:
         _histograms(axes, finals, floor=float(scenario["equilibrium_profit"].min()) / 10)
         axes.set_yticks(-np.arange(len(names)), names)
         axes.set(title=titles[index] + pooled, xlabel=f"{wording.final(regret)} in one trial")
-    handles = [Patch(color=style.SKY), Line2D([], [], **_MEDIAN), Line2D([], [], **_MEAN)]
+    handles = [Patch(color=SKY), Line2D([], [], **_MEDIAN), Line2D([], [], **_MEAN)]
     style.legend(figure, handles, ["trials (log count)", "median", "mean"])
     return figure
 
 
 def _histograms(axes: Axes, finals: np.ndarray, floor: float) -> None:
-    """Regrets below `floor` are drawn at it."""
-    known = (
-        np.maximum(finals[~np.isnan(finals)], floor)
-        if np.isfinite(finals).any()
-        else np.array([floor])
-    )
-    edges = np.geomspace(float(known.min()) / 1.2, float(known.max()) * 1.2, 121)
-    for row, every in enumerate(finals):
-        if not (every := every[~np.isnan(every)]).size:
+    """Draw a histogram for each row of `finals`, with regrets below `floor` drawn at `floor`."""
+    known = np.maximum(finals[~np.isnan(finals)], floor)
+    low, high = (known.min(), known.max()) if np.isfinite(finals).any() else (floor, floor)
+    edges = np.geomspace(float(low) / 1.2, float(high) * 1.2, 121)
+    for row, regrets in enumerate(finals):
+        if not (regrets := regrets[~np.isnan(regrets)]).size:
             continue
-        regrets = np.maximum(every, floor)
-        heights = np.log1p(np.histogram(regrets, edges)[0]) / np.log1p(len(regrets))
-        axes.stairs(0.85 * heights - row, edges, baseline=-row, fill=True, color=style.SKY)
-        axes.plot(np.median(regrets), -row, **_MEDIAN)
-        axes.plot(max(every.mean(dtype=float), floor), -row, **_MEAN)
-        if every.max() < floor:
+        clipped = np.maximum(regrets, floor)
+        heights = np.log1p(np.histogram(clipped, edges)[0]) / np.log1p(len(clipped))
+        axes.stairs(0.85 * heights - row, edges, baseline=-row, fill=True, color=SKY)
+        axes.plot(np.median(clipped), -row, **_MEDIAN)
+        axes.plot(max(regrets.mean(dtype=float), floor), -row, **_MEAN)
+        if regrets.max() < floor:
             axes.annotate("or less", (floor, -row), xytext=(8, 3), textcoords="offset points")
     axes.set_ylim(0.7 - len(finals), 1)
     style.logarithmic(axes, "x")

@@ -34,7 +34,7 @@ class Lead(NamedTuple):
 
     @classmethod
     def draw(cls, results: xr.Dataset) -> "Lead":
-        with style.house_style(figures.names(results)):
+        with style.house_style(figures.user_text(results)):
             overview = overview_figure(results) if regrets_of(results) else None
             return cls(overview, market_figures(results, figures.titles(results)))
 

@@ -1,83 +1,246 @@
-"""Tables, figures and reports from results."""
+"""The exported functions that turn results into rankings, tables, figures and reports.
 
+They are the Python interface to the last step of the flow (store -> figures). All but
+`write_report` also take a selection of results, which the helpers at the end of this module check.
+"""
+
+import json
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from npg_jax.errors import InputError
-from npg_jax.report import exports, ranking
+from npg_jax.errors import InputError, suggest
+from npg_jax.report import ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import load_matplotlib, published
-from npg_jax.report.selections import checked_metric, is_entire, whole
 from npg_jax.store.folder import write_files
+from npg_jax.store.names import NOT_METRICS, REGRETS, WITHIN_CELL
+from npg_jax.store.results import config_of, regrets_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
-    """The policies of each scenario by one of the regrets, with the columns of `ranking.csv`."""
-    results = whole(results)
-    return exports.ranked(results, [checked_metric(results, metric, is_regret=True)])
+    """Rank the policies by their final regret, within each scenario and point of the grid.
+
+    Args:
+        results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
+        metric: The regret to rank by: `leader_regret`, `leader_regret_realized` or
+            `follower_regret`.
+
+    Returns:
+        A table with the columns of `ranking.csv` and a row for each cell, the best policy first.
+        `behind_best` is the gap to the best policy's mean, and `ci_low` and `ci_high` are the ends
+        of its 95% interval, which pairs the policies trial by trial.
+
+    Raises:
+        InputError: The results lack that regret, or the selection lacks the last round, some
+            trials or a statistic that a ranking needs.
+
+    Example:
+        >>> import npg_jax
+        >>> market = {"name": "shop", "theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 1}
+        >>> results = npg_jax.simulate(
+        ...     scenarios=[market], policies=["lnpg", "oracle"], trials=8, horizon=20
+        ... )
+        >>> npg_jax.rank(results)["policy"].tolist()
+        ['oracle', 'lnpg']
+    """
+    results = _with_all_dimensions(results)
+    return ranking.rank_by_each(results, [_checked_regret(results, metric)])
 
 
 def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "markdown") -> str:
-    """The ranking as `latex`, `markdown` or `csv`, rounded by the standard error."""
-    results = whole(results)
-    return exports.ranking_for_paper(
-        results, checked_metric(results, metric, is_regret=True), format
-    )
+    """Write the ranking as a table for a paper, with each number rounded by its standard error.
+
+    Args:
+        results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
+        metric: The regret to rank by: `leader_regret`, `leader_regret_realized` or
+            `follower_regret`.
+        format: `latex`, `markdown` or `csv`.
+
+    Returns:
+        The text of the table, as `npg table` prints it.
+
+    Raises:
+        InputError: The format is unknown, or `rank` would refuse the results.
+    """
+    results = _with_all_dimensions(results)
+    return tables.ranking_for_paper(results, _checked_regret(results, metric), format)
 
 
 def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret") -> pd.DataFrame:
-    """The α of regret ≈ T^α for each cell, with a 95% interval from `ci_low` to `ci_high`.
+    """Estimate how fast regret grows in each cell: the α of regret ≈ T^α after T rounds.
 
-    It is fitted to what the last nine tenths of the rounds add, so the opening does not bias it.
-    A metric that does not grow steadily there, as the oracle's regret, gets NaN and a warning.
-    A single variable, such as `results["follower_regret"]`, is its own metric.
+    The fit uses only what the last nine tenths of the rounds add, so the opening does not bias it.
+    A metric that does not grow steadily there, such as the oracle's regret, gets NaN and a warning.
+
+    Args:
+        results: The results of a sweep, or any `.sel` of them. A single variable, such as
+            `results["follower_regret"]`, is its own metric.
+        metric: The metric whose growth is fitted.
+
+    Returns:
+        A table with a row for each cell. Its columns are `scenario`, `policy`, `exponent`, the
+        ends `ci_low` and `ci_high` of a 95% interval, and any swept parameters.
+
+    Raises:
+        InputError: The results lack the metric, or the means of at least 100 rounds.
     """
-    dataset, is_single = whole(results), isinstance(results, xr.DataArray)
-    metric = checked_metric(dataset, None if is_single and metric == "leader_regret" else metric)
+    dataset = _with_all_dimensions(results)
+    is_own_metric = isinstance(results, xr.DataArray) and metric == "leader_regret"
+    metric = _checked_metric(dataset, None if is_own_metric else metric)
     found = ranking.exponents(dataset, metric)
-    if (flat := found["exponent"].isna()).any():
-        names = ", ".join(found.loc[flat, "policy"].unique())
-        warnings.warn(
-            f"{metric} does not grow steadily for {names}, so has no exponent.", stacklevel=2
-        )
+    if names := ", ".join(found.loc[found["exponent"].isna(), "policy"].unique()):
+        message = f"{metric} does not grow steadily for {names}, so has no exponent."
+        warnings.warn(message, stacklevel=2)
     return found
 
 
 def plot(
-    results: xr.Dataset | xr.DataArray, metric: str | None = None, log: bool = False, ax: Any = None
+    results: xr.Dataset | xr.DataArray,
+    metric: str | None = None,
+    log: bool = False,
+    ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
 ) -> "Figure":
-    """Draw a metric of the results, or of any `.sel` of them.
+    """Draw a metric of the results over the rounds, with a panel for each scenario.
 
     Args:
-        results: With one round left, the metric is drawn against a swept parameter or the policy.
-        metric: `leader_regret` by default.
+        results: The results of a sweep, one metric of them, or any `.sel` of either. If only one
+            round is left, the metric is drawn against a swept parameter or the policy.
+        metric: The metric to draw. By default it is the first that was recorded, which is usually
+            `leader_regret`.
         log: Whether both axes are logarithmic.
-        ax: Axes to draw on: one for everything, or one for each scenario. Without them the figure
-            is a new one that pyplot does not know of, which shows as a cell's value in Jupyter.
-            Its `savefig` embeds no Type 3 fonts. With your own axes, your Matplotlib settings
-            decide the fonts: set `pdf.fonttype` and `ps.fonttype` to 42 for a journal.
+        ax: Matplotlib axes to draw on: one for everything, or one for each scenario. Your own
+            settings then decide the fonts, so set `pdf.fonttype` and `ps.fonttype` to 42 for a
+            journal.
+
+    Returns:
+        The figure. Without `ax` it is a new one that pyplot does not know of. Jupyter shows it as
+        the value of a cell, and its `savefig` embeds no Type 3 fonts.
+
+    Raises:
+        InputError: The results lack the metric, or have too many scenarios or lines to draw.
+
+    Example:
+        >>> import npg_jax
+        >>> market = {"name": "shop", "theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 1}
+        >>> results = npg_jax.simulate(
+        ...     scenarios=[market], policies=["lnpg"], trials=8, horizon=20
+        ... )
+        >>> npg_jax.plot(results, "leader_regret", log=True).savefig("regret.pdf")
     """
     load_matplotlib()
     from npg_jax.report import plotting
 
-    dataset = whole(results)
-    return plotting.draw(dataset, checked_metric(dataset, metric), log, ax)
+    dataset = _with_all_dimensions(results)
+    return plotting.draw(dataset, _checked_metric(dataset, metric), log, ax)
 
 
 def write_report(results: xr.Dataset, out: str | os.PathLike[str]) -> Path:
     """Write a sweep's tables, figures and page into a folder, as `npg plot` does.
 
-    Returns the path of `report.html`.
+    Args:
+        results: The results of a whole sweep, with nothing selected away.
+        out: The folder. It is created if it does not exist.
+
+    Returns:
+        The path of `report.html`.
+
+    Raises:
+        InputError: The results are a selection, or the folder is in use, cannot be written in or
+            has a file in the way that npg did not write.
     """
-    if not is_entire(results):
+    if not _is_whole_sweep(results):
         raise InputError("A report is of a whole sweep. Give its results with no selection.")
     write_files(Path(out), published(results, with_figures=True), warnings.warn)
     return Path(out) / PAGE
+
+
+def _with_all_dimensions(results: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Return a selection as a dataset, in which each dimension that `.sel` removed is restored."""
+    is_labelled = isinstance(results, xr.Dataset | xr.DataArray)
+    if not is_labelled or not {"scenario", "policy", "round"} <= {*results.coords}:
+        raise InputError(
+            "Give the results of a sweep or one metric of them, "
+            "or a `.sel` of either without `drop=True`."
+        )
+    if isinstance(results, xr.DataArray):
+        if not _is_metric(results):
+            raise InputError(f"{results.name or 'This'} has no rounds. Give a metric instead.")
+        results = results.to_dataset(name=results.name or "value")
+    if empty := [dim for dim, size in results.sizes.items() if not size]:
+        raise InputError(f"The selection has no {empty[0]}. Select at least one.")
+    grid = json.loads(results.attrs.get("config", "{}")).get("grid", {})
+    known = dict.fromkeys(["scenario", "policy", *grid, *map(str, results.coords)])
+    cell = [dim for dim in known if dim in results.coords and dim not in WITHIN_CELL]
+    restored = {}
+    for name, variable in results.data_vars.items():
+        within = ("statistic", "round") if _is_metric(variable) else ()
+        dims = [*cell, *(dim for dim in within if dim in variable.coords)]
+        variable = variable.expand_dims([dim for dim in dims if dim not in variable.dims])
+        restored[name] = variable.transpose(*dims, ...).reset_coords(drop=True)
+    dataset = xr.Dataset(restored, attrs=results.attrs)
+    if "cell_key" not in dataset:
+        dataset["cell_key"] = (cell, np.full([dataset.sizes[dim] for dim in cell], "?"))
+    return dataset
+
+
+def _is_metric(variable: xr.DataArray) -> bool:
+    """Return whether a variable is recorded round by round.
+
+    Selecting one round removes that dimension and gives every variable the coordinate, so then
+    the list of the other stored variables decides.
+    """
+    is_other = variable.name in NOT_METRICS or {"trial", "group"} & {*variable.dims}
+    return "round" in variable.dims or not is_other
+
+
+def _is_whole_sweep(results: xr.Dataset) -> bool:
+    """Return whether no cell, round or statistic has been selected away."""
+    if not isinstance(results, xr.Dataset) or not {"cell_key", "round"} <= {*results.variables}:
+        return False
+    config = config_of(results)
+    sizes = {"scenario": len(config["scenarios"]), "policy": len(config["policies"])}
+    sizes |= {dim: len(points) for dim, points in config.get("grid", {}).items()}
+    return (
+        results["cell_key"].sizes == sizes
+        and {"round", "statistic"} <= {*results.dims}
+        and {1, config["horizon"]} <= {*results["round"].values}
+        and len(results["statistic"]) == (5 if results.attrs["quantile_trials"] else 2)
+    )
+
+
+def _checked_metric(results: xr.Dataset, metric: str | None, kind: str = "metric") -> str:
+    """Return the name of a metric that the results have. None stands for the first of them.
+
+    If `kind` is "regret", then only the regrets count.
+    """
+    known = [str(name) for name, values in results.data_vars.items() if "round" in values.dims]
+    if kind == "regret":
+        known = [name for name in known if name in REGRETS]
+    if metric is None and known:
+        return known[0]
+    if metric is None or metric not in known:
+        raise InputError(f"The results have no {kind} {metric!r}. {suggest(str(metric), known)}")
+    return metric
+
+
+def _checked_regret(results: xr.Dataset, metric: str) -> str:
+    """Return the name of a regret, if the results hold all that a ranking by it needs."""
+    regrets = regrets_of(results)
+    if "config" not in results.attrs or (metric in regrets and f"grouped_{metric}" not in results):
+        raise InputError("A ranking needs the whole dataset. Do not select its variables.")
+    if not {"mean", "stderr"} <= {*np.ravel(results.coords.get("statistic", []))}:
+        raise InputError("A ranking needs the mean and stderr. Do not select a statistic.")
+    if not regrets:
+        raise InputError("A ranking needs a regret. Add one to `metrics` in the config.")
+    return _checked_metric(results, metric, kind="regret")

@@ -1,25 +1,36 @@
-"""The tables, figures and page of some results.
+"""All the files that are made from a sweep's stored results: CSV tables, figures and the page.
 
-Importing Matplotlib, whatever backend the environment names.
+This is the entry to the last step of the flow (store -> figures). Matplotlib is imported only if
+figures are wanted.
 """
 
 import importlib
 import os
 import sys
 
+import pandas as pd
 import xarray as xr
 
-from npg_jax.report import exports, filenames
+from npg_jax.report import filenames, ranking, tables
 from npg_jax.report.figure_process import FigureProcess
+from npg_jax.store.results import metrics_of, regrets_of, swept
 
 
 def published(
     results: xr.Dataset, with_figures: bool, second_process: FigureProcess | None = None
 ) -> dict[str, bytes]:
-    """The content of each file, by name."""
+    """Make the files that present a sweep's results, and return their contents by name.
+
+    Args:
+        results: The results of a whole sweep.
+        with_figures: Whether to make the figures and the page, as well as the CSV files.
+        second_process: A process that draws the figure files while this one draws those of the
+            page. Without one, or if it fails, everything is drawn here.
+    """
+    ranked = ranking.rank_by_each(results, ranking.player_regrets(results) or regrets_of(results))
     files = {
-        filenames.SUMMARY: exports.summary_csv(results),
-        filenames.RANKING: exports.ranking_csv(results),
+        filenames.SUMMARY: tables.to_csv(_summary(results)),
+        filenames.RANKING: tables.to_csv(ranked),
     }
     if not with_figures:
         return files
@@ -28,19 +39,34 @@ def published(
     load_matplotlib()
     from npg_jax.report import figures, page
 
-    lead, images = page.Lead.draw(results), []
+    top_figures = page.draw_top_figures(results)
     received = second_process and second_process.receive_figures()
+    images = []
     for plot, rendered in received or figures.render_all(results):
         files |= {f"{plot.stem}.{suffix}": content for suffix, content in rendered.items()}
         images.append((plot, rendered["png"]))
-    return files | {filenames.PAGE: page.render(results, lead, images)}
+    return files | {filenames.PAGE: page.render(results, top_figures, images)}
+
+
+def _summary(results: xr.Dataset) -> pd.DataFrame:
+    """Make the table of `summary.csv`: the statistics of each cell and metric in the last round."""
+    grid = swept(results)
+    final = results[metrics_of(results)].isel(round=-1, drop=True).to_dataarray("metric")
+    statistics = results["statistic"].values.tolist()
+    order = ["scenario", "policy", *grid, "metric"]
+    index = ranking.product_index(final, order)
+    values = final.transpose(*order, "statistic").values.reshape(len(index), -1)
+    table = pd.DataFrame(values, index, statistics).reset_index()
+    table = table[["scenario", "policy", "metric", *statistics, *grid]]
+    table = ranking.with_failures(table, results)
+    return table[table["mean"].notna() | (table.get("failure", "") != "")]
 
 
 def load_matplotlib() -> None:
-    """Call before any module that draws.
+    """Import Matplotlib, whatever backend the environment names. Call this before any drawing.
 
-    Jupyter's `MPLBACKEND` is inherited by programs in other environments, where Matplotlib may
-    refuse to be imported for it. Nothing here needs a backend, so it is set afterwards.
+    Programs in other environments inherit Jupyter's `MPLBACKEND`, and Matplotlib may refuse to be
+    imported if it lacks that backend. Nothing here needs one, so it is set after the import.
     """
     if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", "")):
         return

@@ -1,121 +1,283 @@
-"""Policies ranked within each scenario, with paired differences to the best.
+"""Comparing the policies in stored results, for the tables and the page.
 
-How fast regret grows: the α of T^α.
+`rank` orders the policies by their final regret, `exponents` measures how fast regret grows, and
+`verdict` says in words who wins and whether the lead is beyond the noise.
 """
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, listing
 from npg_jax.market.demand import RULES
-from npg_jax.store.names import ROLES
-from npg_jax.store.results import config_of, group_sizes, swept
+from npg_jax.report import wording
+from npg_jax.store.names import ROLES, StoredConfig
+from npg_jax.store.results import config_of, group_sizes, regrets_of, swept
 
-COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
-
-
-def rounding_floor(results: xr.Dataset) -> xr.DataArray:
-    """By cell, the total regret below which there is only rounding."""
-    profit = results.get("equilibrium_profit", xr.zeros_like(results["cell_key"], float))
-    return 1e-6 * profit * int(results["round"][-1])
-
-
-def _is_reference(entry: dict[str, Any]) -> bool:
-    """Whether a stored config's policy is the oracle, with no part of the user's own.
-
-    The key `follower` names either a built-in rule or the user's follower.
-    """
-    has_own_part = any(role in entry and entry[role] not in RULES for role in ROLES)
-    return entry["name"] == "oracle" and not has_own_part
-
-
-def learners(results: xr.Dataset) -> xr.Dataset:
-    """Without the oracle, which is a reference and not a rival, unless there is nobody else."""
-    oracles = [entry["label"] for entry in config_of(results)["policies"] if _is_reference(entry)]
-    is_oracle = results["policy"].isin(oracles)
-    return results if is_oracle.all() else results.sel(policy=~is_oracle)
+_COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
+SHORTEST_FOR_EXPONENT = 100
+"""The least number of rounds from which an exponent is fitted."""
+_STRETCHES = 10
 
 
 def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
-    """One row per cell, best first and failed last within each scenario and point of the grid.
+    """Rank the policies by a final regret, within each scenario and point of the grid.
 
-    Policies meet the same noise, so the interval (95%) is of the difference trial by trial. Unless
-    trials were saved, its variance comes from the means of groups of trials.
+    All policies meet the same noise, so the 95% interval of the gap to the best one is that of the
+    difference trial by trial. Unless trials were saved, its variance comes from the means of groups
+    of trials.
+
+    Returns:
+        One row for each cell, indexed by scenario, swept parameters and policy, with the best
+        policy first and failed ones last. The columns are `rank`, `mean`, `stderr`, `behind_best`,
+        `ci_low` and `ci_high`.
     """
     if int(results["round"][-1]) != config_of(results)["horizon"]:
         raise InputError("Policies are ranked in the last round, so keep that in the selection.")
     order = ["scenario", *swept(results), "policy"]
     final = results[regret].isel(round=-1).transpose(*order, ...).astype(float)
-    mean, trials = final.sel(statistic="mean").values, config_of(results)["trials"]
+    mean, stderr = (final.sel(statistic=name).values for name in ("mean", "stderr"))
+    trials = config_of(results)["trials"]
     is_saved = f"final_{regret}" in results
-    parts = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
+    groups = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
     sizes = np.ones(trials) if is_saved else group_sizes(trials)
-    if parts.shape != (*mean.shape, len(sizes)):
+    if groups.shape != (*mean.shape, len(sizes)):
         raise InputError("Policies are ranked over all trials. Do not select trials or groups.")
 
-    has_failed, mean = np.isnan(mean), np.nan_to_num(mean, nan=np.inf)
-    half_width, freedom = np.zeros_like(mean), max(len(sizes) - 1, 1)
-    for place in np.ndindex(mean.shape[:-1]):
-        paired = parts[place].astype(float) - parts[place][mean[place].argmin()]
+    score = np.nan_to_num(mean, nan=np.inf)  # A failed cell's mean is NaN, and it comes last.
+    freedom = max(len(sizes) - 1, 1)
+    half_width = np.zeros_like(mean)
+    for market in np.ndindex(mean.shape[:-1]):
+        paired = groups[market].astype(float) - groups[market][score[market].argmin()]
         deviations = paired - (paired @ sizes / trials)[:, None]
-        half_width[place] = np.sqrt(deviations**2 @ sizes / (freedom * trials))
+        half_width[market] = np.sqrt(deviations**2 @ sizes / (freedom * trials))
     half_width *= stdtrit(freedom, 0.975)
 
-    behind = np.where(has_failed, np.nan, mean) - mean.min(-1, keepdims=True)
-    ranks = 1 + (mean[..., :, None] > mean[..., None, :]).sum(-1)
-    stderr = final.sel(statistic="stderr").values
-    columns = (
-        ranks,
-        np.where(has_failed, np.nan, mean),
-        stderr,
-        behind,
-        behind - half_width,
-        behind + half_width,
-    )
-    index = pd.MultiIndex.from_product([results[dim].values for dim in order], names=order)
-    table = pd.DataFrame(dict(zip(COLUMNS, map(np.ravel, columns), strict=True)), index)
-    order_within = np.lexsort((table["rank"], np.arange(len(table)) // mean.shape[-1]))
-    if has_failed.any():
-        table["rank"] = table["rank"].astype("Int64").mask(has_failed.ravel())
-    return table.iloc[order_within]
+    behind = mean - score.min(-1, keepdims=True)
+    ranks = 1 + (score[..., :, None] > score[..., None, :]).sum(-1)
+    columns = (ranks, mean, stderr, behind, behind - half_width, behind + half_width)
+    by_name = dict(zip(_COLUMNS, map(np.ravel, columns), strict=True))
+    table = pd.DataFrame(by_name, product_index(results, order))
+    best_first = np.lexsort((table["rank"], np.arange(len(table)) // mean.shape[-1]))
+    if (has_failed := table["mean"].isna()).any():
+        table["rank"] = table["rank"].astype("Int64").mask(has_failed)
+    return table.iloc[best_first]
 
 
-SHORTEST = 100
-_STRETCHES = 10
+def rank_by_each(results: xr.Dataset, regrets: list[str]) -> pd.DataFrame:
+    """Rank by each of the regrets in turn, in one flat table with the columns of `ranking.csv`."""
+    columns = ["scenario", "policy", "metric", *_COLUMNS, *swept(results)]
+    if not regrets:
+        return pd.DataFrame(columns=columns)
+    table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
+    precision = dict.fromkeys(_COLUMNS[1:], results[regrets[0]].dtype)
+    return with_failures(table.astype(precision).reset_index()[columns], results)
 
 
 def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
-    """One more than the slope, on log axes, of what a round adds in each of ten late stretches.
+    """Fit the α of `metric` ≈ T^α for each cell, with a 95% interval.
 
-    The interval joins the scatter about that line with the sampling error of the stretches.
+    The last nine tenths of the rounds are cut into ten stretches. On log axes, a line is fitted to
+    what an average round adds in each stretch, and α is its slope plus one. The interval combines
+    the scatter about that line with the sampling error of the stretches. A cell whose metric does
+    not grow in every stretch gets NaN.
     """
     rounds = results["round"].values
-    ends = np.searchsorted(
-        rounds, np.geomspace(rounds[-1] / 10, rounds[-1], _STRETCHES + 1) * 0.999
-    )
-    ends = np.unique(ends)
+    edges = np.geomspace(rounds[-1] / 10, rounds[-1], _STRETCHES + 1)
+    ends = np.unique(np.searchsorted(rounds, edges * 0.999))
     has_means = "mean" in results.indexes.get("statistic", [])
-    if rounds[-1] < SHORTEST or len(ends) < 4 or not has_means:
-        raise InputError(f"An exponent needs the means of at least {SHORTEST} rounds.")
+    if rounds[-1] < SHORTEST_FOR_EXPONENT or len(ends) < 4 or not has_means:
+        raise InputError(f"An exponent needs the means of at least {SHORTEST_FOR_EXPONENT} rounds.")
     curves = results[metric].isel(round=ends).astype(float)
-    added, t = np.diff(curves.sel(statistic="mean").values), rounds[ends].astype(float)
+    added = np.diff(curves.sel(statistic="mean").values)
     added = added * np.sign(added[..., -1:])
-    is_dust = added.sum(-1) <= rounding_floor(results).values
-    added[is_dust | ~(added > 0).all(-1)] = np.nan
+    is_only_rounding = added.sum(-1) <= rounding_floor(results).values
+    added[is_only_rounding | ~(added > 0).all(-1)] = np.nan
 
+    t = rounds[ends].astype(float)
     x = np.log(t[1:] * t[:-1]) / 2
-    x, y = x - x.mean(), np.log(added / np.diff(t))
+    x -= x.mean()
+    y = np.log(added / np.diff(t))
     slope = y @ x / (x @ x)
     scatter = ((y - y.mean(-1, keepdims=True) - slope[..., None] * x) ** 2).sum(-1) / (len(x) - 2)
     errors = curves.reindex(statistic=["stderr"], fill_value=0).values[..., 0, :]
     sampling = abs(np.diff(errors**2)) / added**2 @ x**2 / (x @ x) ** 2
-    reach = stdtrit(len(x) - 2, 0.975) * np.sqrt(scatter / (x @ x) + sampling)
-    dims = ["scenario", "policy", *swept(results)]
-    index = pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)
-    found = {"exponent": 1 + slope, "ci_low": 1 + slope - reach, "ci_high": 1 + slope + reach}
-    table = pd.DataFrame({name: values.ravel() for name, values in found.items()}, index)
-    return table.reset_index()[["scenario", "policy", *found, *dims[2:]]]
+    half_width = stdtrit(len(x) - 2, 0.975) * np.sqrt(scatter / (x @ x) + sampling).ravel()
+    alpha = 1 + slope.ravel()
+    columns = {"exponent": alpha, "ci_low": alpha - half_width, "ci_high": alpha + half_width}
+    table = pd.DataFrame(columns, product_index(results, ["scenario", "policy", *swept(results)]))
+    return table.reset_index()[["scenario", "policy", *columns, *swept(results)]]
+
+
+def rounding_floor(results: xr.Dataset) -> xr.DataArray:
+    """Return, for each cell, the total regret below which there is only rounding error."""
+    profit = results.get("equilibrium_profit", xr.zeros_like(results["cell_key"], float))
+    return 1e-6 * profit * int(results["round"][-1])
+
+
+def player_regrets(results: xr.Dataset) -> list[str]:
+    """Return the names of the recorded regrets, without the leader's realized regret."""
+    return [name for name in regrets_of(results) if name != "leader_regret_realized"]
+
+
+def learners(results: xr.Dataset) -> xr.Dataset:
+    """Drop the oracle, which is a reference and not a rival, unless there is no other policy."""
+    oracles = [entry["label"] for entry in config_of(results)["policies"] if _is_reference(entry)]
+    is_oracle = results["policy"].isin(oracles)
+    return results if is_oracle.all() else results.sel(policy=~is_oracle)
+
+
+def _is_reference(policy: StoredConfig) -> bool:
+    """Return whether a policy is the oracle, with no part of the user's own."""
+    # The key `follower` names either a built-in rule or the user's follower.
+    has_own_part = any(role in policy and policy[role] not in RULES for role in ROLES)
+    return policy["name"] == "oracle" and not has_own_part
+
+
+def product_index(results: xr.Dataset | xr.DataArray, dims: list[str]) -> pd.MultiIndex:
+    """Return an index of every combination of the coordinates of `dims`, the last fastest."""
+    return pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)
+
+
+def by_cell(values: xr.DataArray, cells: pd.MultiIndex) -> pd.Series:
+    """Look up a variable that has one value for each cell, in the order of `cells`."""
+    return values.to_series().reorder_levels(cells.names)[cells]
+
+
+def with_failures(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
+    """Add a last column with the cause of each cell's failure, if any cell failed."""
+    if "failure" not in results:
+        return table
+    causes = results["failure"].to_series()
+    return table.join(causes, on=list(causes.index.names))
+
+
+class _Lead(NamedTuple):
+    """How far the best learner is ahead of one rival, with the paired 95% interval."""
+
+    rival: str
+    size: float
+    low: float
+    high: float
+
+    def in_words(self, has_interval: bool) -> str:
+        """Write the words that follow "leads", such as "ucb by 5.00"."""
+        half_width = self.high - self.size
+        if not has_interval or half_width <= 1e-6 * self.size:
+            text = f"{self.rival} by {wording.number(self.size, 3)}"
+            return f"{text} (the same in every trial)" if has_interval else text
+        decimals = max(1 - math.floor(math.log10(min(half_width, self.size))), 0)
+        size, low, high = (f"{x:,.{decimals}f}".replace("-", "−") for x in self[1:])
+        return f"{self.rival} by {size} (paired 95% interval {low} to {high})"
+
+
+class _Comparison(NamedTuple):
+    """The learners that finished in one scenario, at one point of the grid."""
+
+    market: str
+    """The scenario and the point of the grid, in words."""
+    winners: tuple[str, ...]
+    """The learners with the lowest regret. There are several if only rounding separates them."""
+    leads: list[_Lead]
+    """The winners' lead over each of the other learners, the nearest first."""
+
+    def is_clear(self) -> bool:
+        """Return whether every lead is beyond the noise."""
+        return all(lead.low > 0 for lead in self.leads)
+
+    def certainty(self) -> float:
+        """Return the least lead, as a multiple of half the width of its interval."""
+        return min(x.size / max(x.high - x.size, 1e-6 * x.size) for x in self.leads)
+
+    def in_words(self, has_interval: bool) -> str:
+        """Describe the lead over the runner-up and, if it is clear, the first lead that is not."""
+        first = self.leads[0]
+        unclear = [lead for lead in self.leads if first.low > 0 >= lead.low][:1]
+        return ", and ".join(lead.in_words(has_interval) for lead in [first, *unclear])
+
+
+def verdict(results: xr.Dataset) -> str:
+    """Write the page's headline: who has the lowest regret, and whether that is beyond noise."""
+    regret = regrets_of(results)[0]
+    results = learners(results)
+    label = wording.metric(regret).lower()
+    means = results[regret].sel(statistic="mean").isel(round=-1)
+    if (failures := int(means.isnull().sum())) == means.size:
+        return "No learner finished."
+    left_out = f" This leaves out {wording.count(failures, 'failed cell')}." if failures else ""
+    if results.sizes["policy"] == 1:
+        low, high = (wording.number(float(x), 3) for x in (means.min(), means.max()))
+        span = low if low == high else f"from {low} to {high}"
+        return f"With {results['policy'].item()}, the mean {label} is {span}.{left_out}"
+    comparisons = _comparisons(results, regret)
+    noun = "setting" if swept(results) else "market"
+    winners = _winners_in_words(comparisons, label, noun, means.size // results.sizes["policy"])
+    noise = _noise_in_words(comparisons, noun, has_interval=config_of(results)["trials"] > 1)
+    return winners + noise + left_out
+
+
+def _comparisons(results: xr.Dataset, regret: str) -> list[_Comparison]:
+    """Compare the learners in each scenario and point of the grid where any of them finished."""
+    ranked = rank(results, regret)
+    cells = ranked.index.tolist()
+    gaps = ranked[["behind_best", "ci_low", "ci_high"]].to_numpy()
+    floors = np.fmax(by_cell(rounding_floor(results), ranked.index).to_numpy(), 0)
+    policies = results.sizes["policy"]
+    comparisons = []
+    for start in range(0, len(cells), policies):
+        leads = [_Lead(cells[row][-1], *gaps[row]) for row in range(start, start + policies)]
+        scenario, *point, _ = cells[start]
+        at = ", ".join(map(wording.assignment, swept(results), point))
+        market = f"{scenario} at {at}" if at else scenario
+        # A failed cell's lead is NaN, so it is neither a winner nor behind one.
+        if winners := tuple(sorted(lead.rival for lead in leads if lead.size <= floors[start])):
+            behind = [lead for lead in leads if lead.size > floors[start]]
+            comparisons.append(_Comparison(market, winners, behind))
+    return comparisons
+
+
+def _winners_in_words(comparisons: list[_Comparison], label: str, noun: str, markets: int) -> str:
+    """Say who has the lowest regret, which is called `label`, in which of all the `markets`."""
+    wins: dict[tuple[str, ...], list[str]] = {}
+    for comparison in comparisons:
+        wins.setdefault(comparison.winners, []).append(comparison.market)
+    clauses: list[str] = []
+    for names, won in sorted(wins.items(), key=lambda pair: -len(pair[1]))[:5]:
+        who = " and ".join(names) if len(names) == 2 else listing(names)
+        verb = "has" if len(names) == 1 else "tie for"
+        where = f"in {listing(won)}"
+        if markets > 1 and len(won) == markets:
+            where = "everywhere"
+        elif markets > 1 and noun == "setting":
+            where = f"in {len(won):,} of {markets:,} settings"
+        clauses.append(f"{who} {verb} {'it' if clauses else f'the lowest {label}'} {where}")
+    return "; ".join(clauses) + "."
+
+
+def _noise_in_words(comparisons: list[_Comparison], noun: str, has_interval: bool) -> str:
+    """Say whether the winners' leads are beyond the noise, and where a lead is least certain."""
+    with_lead = [x for x in comparisons if len(x.winners) == 1 and x.leads]
+    if not with_lead:
+        if any(len(x.winners) > 1 for x in comparisons):
+            return ""
+        return " No rival finished in the same market, so there is no lead to judge."
+    unknown = " One trial cannot show whether a lead is beyond the noise."
+    clear = sum(x.is_clear() for x in with_lead)
+    side = "beyond" if clear else "within"
+    if len(comparisons) == 1:
+        lead = f" It leads {with_lead[0].in_words(has_interval)}"
+        return f"{lead}, so its lead is {side} the noise." if has_interval else f"{lead}.{unknown}"
+    if not has_interval:
+        return unknown
+    weakest = min(with_lead, key=_Comparison.certainty)
+    example = f"in {weakest.market}, where {weakest.winners[0]} leads {weakest.in_words(True)}."
+    if (total := len(with_lead)) == 1:
+        return f" The lead is {side} the noise {example}"
+    among = f"all {total:,} {noun}s" if clear in (0, total) else f"{clear:,} of {total:,} {noun}s"
+    if total < len(comparisons):
+        among += " that have a lead"
+    return f" The lead is {side} the noise in {among}. It is least certain {example}"

@@ -1,32 +1,28 @@
-"""The tables that people read, as rows of text for the terminal and the page.
+"""The tables that people read, made from stored results as rows of text.
 
-The table of a sweep's markets under perfect information.
+The terminal and the page show them as they are. The end of this module writes the ranking as LaTeX,
+Markdown or CSV, for a paper.
 """
 
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from npg_jax.config.markets import curve_keys, equilibrium
+from npg_jax.errors import InputError, suggest
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
-from npg_jax.report.ranking import learners, rank, rounding_floor
-from npg_jax.report.wording import (
-    SYMBOLS,
-    count,
-    further_keys,
-    number,
-    percent,
-    setting,
-    with_error,
-)
-from npg_jax.store.names import REGRETS
+from npg_jax.report import wording
+from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
+from npg_jax.report.wording import count, number, percent, setting, with_error
+from npg_jax.store.names import REGRETS, StoredConfig
 from npg_jax.store.results import (
     config_of,
     contents_of,
@@ -37,14 +33,136 @@ from npg_jax.store.results import (
     swept,
 )
 
+_BEHIND = "behind best"
+"""The one column of the ranking whose ± is a 95% interval. Any other ± is a standard error."""
+_REGRET_NAMES = {
+    "leader_regret": "leader regret",
+    "leader_regret_realized": "realized",
+    "follower_regret": "follower regret",
+}
+_PARAMETERS = ("theta0", "theta1", "sigma")
+_LATEX_ESCAPES = {
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",  # After the end of a row, LaTeX would read [ and * as options of that end.
+}
 
-class Table(NamedTuple):
+
+class TextTable(NamedTuple):
+    """A table whose cells are already text, with a title above it and a note below."""
+
     title: str
     note: str
     header: list[str]
     rows: list[list[str]]
     labels: int
-    """How many leading columns hold names. The rest hold numbers."""
+    """How many of the first columns hold names. The other columns hold numbers."""
+
+
+def for_terminal(results: xr.Dataset) -> list[TextTable]:
+    """Return the tables that `npg sweep` prints when it ends."""
+    extra = extra_metrics(results, most=48)
+    return [headline(results), *([extra._replace(title=f"\n{extra.title}")] if extra else [])]
+
+
+def headline(results: xr.Dataset) -> TextTable:
+    """Return the main table: the ranking if it is short enough to read, or else the overview.
+
+    Results without any regret get a table of their metrics instead.
+    """
+    longest = 48 if swept(results) else 200
+    if not regrets_of(results):
+        return _metrics(results, metrics_of(results), longest)
+    return ranking(results) if results["cell_key"].size <= longest else _overview(results)
+
+
+def ranking(results: xr.Dataset, most: int | None = None, first: str | None = None) -> TextTable:
+    """Tabulate the final regrets, with a row for each cell.
+
+    Args:
+        results: Results that hold at least one regret.
+        most: The greatest number of rows. By default there is no limit.
+        first: The regret to rank by, which gets the first column. By default it is the first
+            that was recorded.
+    """
+    first = first or regrets_of(results)[0]
+    others = [name for name in regrets_of(results) if name != first]
+    ranked = _ranked_with_oracles(results, first).iloc[:most]
+    header = ["rank", _REGRET_NAMES[first], _BEHIND, *(_REGRET_NAMES[name] for name in others)]
+    columns = [_finals(results, name, ranked.index) for name in (first, *others)]
+    note = "Regrets: mean ± standard error. "
+    note += "Behind the best learner: paired difference ± 95% interval."
+    if "lost_share" in results:
+        header.append("lost")
+        columns.append([percent(share) for share in by_cell(results["lost_share"], ranked.index)])
+        note += " Lost: trials that had not learnt by the end."
+    rows = []
+    for cell, regret, *rest in zip(ranked.itertuples(), *columns, strict=True):
+        if math.isnan(cell.mean):
+            standing = ["", "failed", ""]
+        elif cell.rank <= 1:
+            standing = ["1", regret, "best"] if cell.rank else ["", regret, "reference"]
+        else:
+            gap = with_error(cell.behind_best, cell.ci_high - cell.behind_best)
+            standing = [str(cell.rank), regret, gap]
+        rows.append([*map(setting, cell.Index), *standing, *rest])
+    dims = ranked.index.names
+    return TextTable(f"Regret {_extent(results)}", note, [*dims, *header], rows, labels=len(dims))
+
+
+def _overview(results: xr.Dataset) -> TextTable:
+    """Tabulate the first regret with a row for each policy, over all the cells that it played."""
+    regret = regrets_of(results)[0]
+    ranked = _ranked_with_oracles(results, regret)
+    floor = by_cell(rounding_floor(results), ranked.index)
+    ranked["mean"] = ranked["mean"].mask(abs(ranked["mean"]) < floor, 0)
+    by = ["scenario", "policy"] if swept(results) and len(results["scenario"]) <= 12 else ["policy"]
+    header = [*by, "best in", "lowest", "median", "highest"]
+    if "lost_share" in results:
+        ranked["lost"] = by_cell(results["lost_share"], ranked.index)
+        header.append("most lost")
+    if has_failures := failed(results).any():
+        header.append("failed")
+    rows = []
+    for names, cells in ranked.groupby(by, sort=False):
+        wins = f"{(cells['rank'] == 1).sum():,} of {len(cells):,}"
+        row = [*names, "reference" if (cells["rank"] == 0).all() else wins]
+        row += ["" if math.isnan(x) else number(x) for x in cells["mean"].quantile([0, 0.5, 1])]
+        if "lost" in cells:
+            row.append(percent(cells["lost"].max()))
+        if has_failures:
+            row.append(f"{cells['mean'].isna().sum():,}")
+        rows.append(row)
+    title = f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}"
+    note = "ranking.csv has every cell, with its paired difference to the best."
+    return TextTable(title, note, header, rows, labels=len(by))
+
+
+def extra_metrics(results: xr.Dataset, most: int) -> TextTable | None:
+    """Tabulate the user's own metrics. Return None if there are none, or the headline has them."""
+    names = list(contents_of(results).extra_metrics)
+    return _metrics(results, names, most) if names and regrets_of(results) else None
+
+
+def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
+    """Tabulate the named metrics in the last round, with a row for each cell, up to `most`."""
+    dims = ["scenario", *swept(results), "policy"]
+    cells = product_index(results, dims)[:most]
+    columns = [_finals(results, name, cells) for name in names]
+    failures = by_cell(failed(results), cells)
+    rows = []
+    for cell, has_failed, first, *rest in zip(cells, failures, *columns, strict=True):
+        rows.append([*map(setting, cell), "failed" if has_failed else first, *rest])
+    note = "In the last round: mean ± standard error."
+    if len(rows) < results["cell_key"].size:
+        note += " summary.csv has the other cells."
+    return TextTable(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
 
 
 def _extent(results: xr.Dataset) -> str:
@@ -52,26 +170,17 @@ def _extent(results: xr.Dataset) -> str:
     return f"after {count(config['horizon'], 'round')}, over {count(config['trials'], 'trial')}"
 
 
-BEHIND = "behind best"
-"""The one column of the ranking whose ± is a 95% interval. Any other is a standard error."""
-_REGRET_NAMES = {
-    "leader_regret": "leader regret",
-    "leader_regret_realized": "realized",
-    "follower_regret": "follower regret",
-}
-
-
-def _finals(results: xr.Dataset, metric: str, index: pd.MultiIndex) -> list[str]:
+def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]:
+    """Write a metric's last mean and standard error for each cell. Mere rounding is shown as 0."""
     final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
     if metric in REGRETS:
         final = final.where(~(abs(final).max("statistic") < rounding_floor(results)), 0)
-    pairs = final.to_series().unstack("statistic").reorder_levels(index.names)
-    pairs = pairs.loc[index, ["mean", "stderr"]]
-    return ["" if math.isnan(mean) else with_error(mean, e) for mean, e in pairs.values.tolist()]
+    means, errors = (by_cell(final.sel(statistic=name), cells) for name in ("mean", "stderr"))
+    return ["" if math.isnan(x) else with_error(x, e) for x, e in zip(means, errors, strict=True)]
 
 
-def _with_references(results: xr.Dataset, regret: str) -> pd.DataFrame:
-    """The learners ranked among themselves, after any oracles, whose rank is 0."""
+def _ranked_with_oracles(results: xr.Dataset, regret: str) -> pd.DataFrame:
+    """Rank the learners among themselves, and put any oracles before them with the rank 0."""
     rivals = rank(learners(results), regret)
     every = rank(results, regret) if len(rivals) < results["cell_key"].size else rivals
     is_oracle = ~every.index.isin(rivals.index)
@@ -79,147 +188,113 @@ def _with_references(results: xr.Dataset, regret: str) -> pd.DataFrame:
     return both.iloc[np.lexsort((~is_oracle, np.arange(len(both)) // results.sizes["policy"]))]
 
 
-def ranking(results: xr.Dataset, most: int | None = None, first: str | None = None) -> Table:
-    """A row for each cell, up to `most` of them, ranked by the `first` regret."""
-    first, *others = dict.fromkeys([*filter(None, [first]), *regrets_of(results)])
-    ranked = _with_references(results, first).iloc[:most]
-    columns = [_finals(results, name, ranked.index) for name in (first, *others)]
-    if has_lost := "lost_share" in results:
-        shares = results["lost_share"].to_series().reorder_levels(ranked.index.names)[ranked.index]
-        columns.append([percent(share) for share in shares])
+def equilibria(results: xr.Dataset) -> TextTable:
+    """Tabulate the equilibria of the sweep's markets under perfect information.
+
+    Built-in markets are solved here. Markets with features or a user's curve were solved when the
+    sweep ran, and are read from the results.
+    """
+    config = config_of(results)
+    markets = list(_built_in_markets(config))
+    shown = [(name, keys, equilibrium(**keys)) for name, keys in evenly_sampled(markets)]
+    note = "The riskless follower prices as if demand were certain, and the exact one optimally. "
+    note += "Efficiency is their joint profit over a single firm's."
+    if len(shown) < len(markets):
+        note += f" These are {len(shown)} of {len(markets):,} markets."
+    if any("features" in scenario for scenario in config["scenarios"]):
+        note += " Features are at their means."
+    shown += [entry.values() for entry in json.loads(results.attrs.get("own_equilibria", "[]"))]
     rows = []
-    for place, row, own, *rest in zip(ranked.index, ranked.itertuples(), *columns, strict=True):
-        if math.isnan(row.mean):
-            position, own, gap = "", "failed", ""
-        elif row.rank <= 1:
-            position, gap = ("1", "best") if row.rank else ("", "reference")
-        else:
-            position = str(row.rank)
-            gap = with_error(row.behind_best, row.ci_high - row.behind_best)
-        rows.append([*map(setting, place), position, own, gap, *rest])
-    numbers = ["rank", _REGRET_NAMES[first], BEHIND, *(_REGRET_NAMES[n] for n in others)]
-    return Table(
-        f"Regret {_extent(results)}",
-        "Regrets: mean ± standard error. Behind the best learner: paired difference ± 95% interval."
-        + " Lost: trials that had not learnt by the end." * has_lost,
-        [*ranked.index.names, *numbers, *["lost"] * has_lost],
-        rows,
-        labels=ranked.index.nlevels,
-    )
-
-
-def metrics(results: xr.Dataset, names: list[str], most: int) -> Table:
-    """A row for each cell, up to `most` of them."""
-    dims = ["scenario", *swept(results), "policy"]
-    index = pd.MultiIndex.from_product([results[dim].values for dim in dims], names=dims)[:most]
-    columns = [_finals(results, name, index) for name in names]
-    has_failed = failed(results).to_series().reorder_levels(dims)[index]
-    columns[0] = [
-        "failed" if bad else text for bad, text in zip(has_failed, columns[0], strict=True)
-    ]
-    rows = [[*map(setting, place), *row] for place, *row in zip(index, *columns, strict=True)]
-    rest = " summary.csv has the other cells." * (len(rows) < results["cell_key"].size)
-    note = f"In the last round: mean ± standard error.{rest}"
-    return Table(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
-
-
-def extra_metrics(results: xr.Dataset, most: int) -> Table | None:
-    """The user's own, unless the headline has them."""
-    names = list(contents_of(results).extra_metrics)
-    return metrics(results, names, most) if names and regrets_of(results) else None
-
-
-def overview(results: xr.Dataset) -> Table:
-    """A row for each policy, over all the cells that it played."""
-    regret = regrets_of(results)[0]
-    ranked = _with_references(results, regret)
-    floor = rounding_floor(results).to_series().reorder_levels(ranked.index.names)[ranked.index]
-    ranked["mean"] = ranked["mean"].mask(abs(ranked["mean"]) < floor, 0)
-    has_failed = bool(failed(results).any())
-    if has_lost := "lost_share" in results:
-        ranked["lost"] = results["lost_share"].to_series().reorder_levels(ranked.index.names)
-    is_by_scenario = bool(swept(results)) and results.sizes["scenario"] <= 12
-    by = ["scenario", "policy"] if is_by_scenario else ["policy"]
-    rows = []
-    for names, cells in ranked.groupby(by, sort=False):
-        spread = ("" if math.isnan(x) else number(x) for x in cells["mean"].quantile([0, 0.5, 1]))
-        lost = [percent(cells["lost"].max())] if has_lost else []
-        failures = [f"{cells['mean'].isna().sum():,}"] * has_failed
-        best = f"{(cells['rank'] == 1).sum():,} of {len(cells):,}"
-        rows.append(
-            [*names, "reference" if (cells["rank"] == 0).all() else best, *spread, *lost, *failures]
-        )
-    return Table(
-        f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}",
-        "ranking.csv has every cell, with its paired difference to the best.",
-        [
-            *by,
-            "best in",
-            "lowest",
-            "median",
-            "highest",
-            *["most lost"] * has_lost,
-            *["failed"] * has_failed,
-        ],
-        rows,
-        labels=len(by),
-    )
-
-
-def headline(results: xr.Dataset) -> Table:
-    """The ranking if it is short enough to read, and the overview if not."""
-    longest = 48 if swept(results) else 200
-    if not regrets_of(results):
-        return metrics(results, metrics_of(results), longest)
-    return ranking(results) if results["cell_key"].size <= longest else overview(results)
-
-
-def for_terminal(results: xr.Dataset) -> list[Table]:
-    extra = extra_metrics(results, most=48)
-    return [headline(results), *([extra._replace(title=f"\n{extra.title}")] if extra else [])]
-
-
-_PARAMETERS = ("theta0", "theta1", "sigma")
-
-
-def equilibria(results: xr.Dataset) -> Table:
-    markets = list(_built_in_markets(config_of(results)))
-    shown = [(name, market, equilibrium(**market)) for name, market in evenly_sampled(markets)]
-    sample = f" These are {len(shown)} of {len(markets):,} markets." * (len(shown) < len(markets))
-    stored = json.loads(results.attrs.get("own_equilibria", "[]"))
-    if any("features" in scenario for scenario in config_of(results)["scenarios"]):
-        sample += " Features are at their means."
-    rows = []
-    for name, market, solved in [*shown, *(entry.values() for entry in stored)]:
-        described = ", ".join([*(setting(market[k]) for k in _PARAMETERS), *further_keys(market)])
+    for name, keys, solved in shown:
+        market = ", ".join([*(setting(keys[k]) for k in _PARAMETERS), *wording.further_keys(keys)])
         for rule in RULES:
-            figures = [*solved[rule].values(), solved["channel_efficiency"][rule]]
-            rows.append([name, described, rule, *map(number, figures)])
-    figures = ["wholesale price", "retail price", "order", "leader profit", "follower profit"]
-    return Table(
-        "With perfect information",
-        "The riskless follower prices as if demand were certain, and the exact one optimally. "
-        f"Efficiency is their joint profit over a single firm's.{sample}",
-        [
-            "scenario",
-            ", ".join(map(SYMBOLS.__getitem__, _PARAMETERS)),
-            "follower",
-            *figures,
-            "efficiency",
-        ],
-        rows,
-        labels=3,
-    )
+            outcome = [*solved[rule].values(), solved["channel_efficiency"][rule]]
+            rows.append([name, market, rule, *map(number, outcome)])
+    labels = ["scenario", ", ".join(map(wording.symbol, _PARAMETERS)), "follower"]
+    numbers = ["wholesale price", "retail price", "order", "leader profit", "follower profit"]
+    header = [*labels, *numbers, "efficiency"]
+    return TextTable("With perfect information", note, header, rows, labels=len(labels))
 
 
-def _built_in_markets(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each scenario's name and keys, at every point of the grid that changes its market."""
+def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]]:
+    """Yield each scenario's name and keys, at every point of the grid that changes its market."""
+    # A user's policy may have an option with one of these names, and then the grid sweeps that.
     taken = {key for policy in config["policies"] for key in policy} & {"cost", "salvage"}
     grid = {key: points for key, points in config.get("grid", {}).items() if key not in taken}
     for scenario in (entry for entry in config["scenarios"] if "features" not in entry):
         given = {"price_max": config["price_max"], "cost": 0, "salvage": 0, **scenario}
-        for demand in filter(DEMANDS.__contains__, grid.get("demand", [given["demand"]])):
+        for demand in (name for name in grid.get("demand", [given["demand"]]) if name in DEMANDS):
             further = list(curve_keys(DEMANDS[demand]))
             keys = [*_PARAMETERS, "cost", "salvage", *further, *(["price_max"] if further else [])]
             for point in itertools.product(*(grid.get(key, [given.get(key)]) for key in keys)):
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}
+
+
+def ranking_for_paper(results: xr.Dataset, regret: str, format: str) -> str:
+    """Write the ranking by a regret in the format `latex`, `markdown` or `csv`."""
+    writers = {"latex": _latex, "markdown": _markdown, "csv": _csv}
+    if (name := format.casefold()) not in writers:
+        raise InputError(f"There is no format {format!r}. {suggest(format, writers)}")
+    return writers[name](ranking(results, first=regret))
+
+
+def _error_captions(table: TextTable) -> list[str]:
+    """Say what ± stands for in each column, with empty text for a column that has no ±."""
+    captions = [""] * len(table.header)
+    for index in range(table.labels, len(table.header)):
+        if any("±" in row[index] for row in table.rows):
+            is_interval = table.header[index] == _BEHIND
+            captions[index] = "± 95% interval" if is_interval else "± standard error"
+    return captions
+
+
+def _latex(table: TextTable) -> str:
+    escapes = str.maketrans(_LATEX_ESCAPES)
+
+    def line(cells: list[str], labels: int) -> str:
+        texts = [cell.translate(escapes) for cell in cells]
+        numbers = [re.sub(r"(^|(?<= ))-", "$-$", x).replace("±", r"$\pm$") for x in texts[labels:]]
+        return " & ".join(texts[:labels] + numbers) + r" \\"
+
+    columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
+    comment = f"% {table.title}. {table.note}".replace("±", "+/-")
+    lines = [comment, r"% Needs \usepackage{booktabs}."]
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header, len(columns))]
+    if any(captions := _error_captions(table)):
+        small = (rf"{{\footnotesize {x.translate(escapes)}}}" if x else "" for x in captions)
+        lines.append(" & ".join(small).replace("±", r"$\pm$") + r" \\")
+    for _, market_rows in itertools.groupby(table.rows, lambda row: row[: table.labels - 1]):
+        lines += [r"\midrule", *(line(row, table.labels) for row in market_rows)]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _markdown(table: TextTable) -> str:
+    def line(cells: list[str]) -> str:
+        return "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", x) for x in cells) + " |\n"
+
+    rule = "|---" * table.labels + "|--:" * (len(table.header) - table.labels) + "|\n"
+    captions = zip(table.header, _error_captions(table), strict=True)
+    header = [f"{name} {caption}" if caption else name for name, caption in captions]
+    return line(header) + rule + "".join(map(line, table.rows))
+
+
+def _csv(table: TextTable) -> str:
+    """Write a table as CSV, in which a number and its error get a column each."""
+    frame = pd.DataFrame(table.rows)
+    columns = {name: frame[index] for index, name in enumerate(table.header[: table.labels])}
+    for index, name in enumerate(table.header[table.labels :], start=table.labels):
+        parts = frame[index].str.replace(",", "").replace({"best": "0"}).str.partition(" ± ")
+        columns[name] = parts[0]
+        if parts[2].any():
+            columns[f"{name} ±"] = parts[2]
+    return to_csv(pd.DataFrame(columns)).decode()
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    """Write a CSV file, with an apostrophe before any name that would run as a formula."""
+    names = {
+        column: table[column].astype(str).str.replace(r"^([=+\-@])", r"'\1", regex=True)
+        for column in ("scenario", "policy", "metric")
+        if column in table
+    }
+    return table.assign(**names).to_csv(index=False, lineterminator="\n").encode()

@@ -5,7 +5,7 @@ import math
 from npg_jax.market.scenario import KEYS
 from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig
 
-SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
+_SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _METRICS = {
     "leader_regret": "Leader's regret",
     "leader_regret_realized": "Realized regret",
@@ -61,7 +61,7 @@ def short(name: str, longest: int = 32) -> str:
 
 def symbol(key: str) -> str:
     """Return the paper's symbol for a parameter, or the parameter's key if it has none."""
-    return SYMBOLS.get(key, key)
+    return _SYMBOLS.get(key, key)
 
 
 def assignment(key: str, value: float | str) -> str:
@@ -86,7 +86,7 @@ def market(scenario: StoredConfig, grid: StoredConfig) -> str:
     """Write a figure's title: the scenario's name, and the parameters that `grid` does not vary."""
     fixed = scenario | {key: grid[key][0] for key in grid if key in KEYS or key in scenario}
     shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
-    parts = [assignment(key, shown[key]) for key in SYMBOLS if key in shown] + further_keys(shown)
+    parts = [assignment(key, shown[key]) for key in _SYMBOLS if key in shown] + further_keys(shown)
     name = short(scenario["name"])
     return f"{name}: {', '.join(parts)}" if parts else name
 

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import npg_jax
-from npg_jax.report import tables, verdict
+from npg_jax.report import ranking, tables
 from tests.helpers import PAPER, SMALL_BLOCKS, scenarios
 
 BASE = np.array([100.0, 300, 200, 400])
@@ -105,12 +105,12 @@ def interval(rival):
     ],
 )
 def test_the_headline_judges_the_lead(markets, text):
-    assert verdict.sentences(results_of(*markets)) == text
+    assert ranking.verdict(results_of(*markets)) == text
 
 
 def test_the_headline_of_a_grid_names_the_least_certain_setting():
     results = results_of([BASE, CLEAR], [BASE, CLOSE], [CLEAR, BASE], grid=True)
-    assert verdict.sentences(results) == (
+    assert ranking.verdict(results) == (
         f"a has {LOWEST} in 2 of 3 settings; b has it in 1 of 3 settings. "
         "The lead is beyond the noise in 2 of 3 settings. "
         f"It is least certain in m at σ = 2, where a leads b {interval(CLOSE)}."
@@ -135,7 +135,7 @@ def test_an_oracle_with_a_part_of_the_users_is_ranked():
         "follower": ("1", False),
         "leader": ("2", False),
     }
-    assert verdict.sentences(results).startswith(f"follower has {LOWEST} in a. It leads leader")
+    assert ranking.verdict(results).startswith(f"follower has {LOWEST} in a. It leads leader")
 
 
 @pytest.mark.parametrize("role", ["leader", "belief", "follower"])

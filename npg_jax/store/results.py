@@ -1,6 +1,8 @@
-"""The stored form of results: `results.nc`. Imports no JAX.
+"""The results of a sweep: reading and writing `results.nc`, and looking things up in them.
 
-What is recorded of each cell. A cell's key stands only for how it was played.
+The results are one `xarray.Dataset`, which holds the statistics of every cell. A cell is one
+policy in one scenario, at one point of the config's grid. The runner makes the dataset, this module
+stores it, and every table and figure is made from it alone.
 """
 
 import contextlib
@@ -8,73 +10,78 @@ import importlib
 import io
 import itertools
 import json
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
 from npg_jax.store.files import refuse_unless_damaged, retried, try_shared_lock
-from npg_jax.store.names import INTERVAL, METRICS, PER_CELL, REGRETS
+from npg_jax.store.names import BUILT_IN_METRICS, REGRETS, StoredConfig
 
-_ALL = METRICS + INTERVAL
+FORMAT_VERSION = 1
+RESULTS = "results.nc"
+GROUPS = 1000
+"""Trial k belongs to group k mod `GROUPS`.
+
+Each group's mean final regret is stored, so that policies can be compared on the same trials in a
+file whose size does not grow with the number of trials.
+"""
+LOST = 0.05
+"""A cell gets a warning if more than this share of its trials had not learnt by the end."""
+_MOST_MARKETS = 24
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Contents:
-    """The defaults are those of results stored without this record."""
+    """A record of what was stored about each cell.
+
+    A cell's key says only how the cell was played. A stored cell can be reused if its key matches
+    and its contents cover what is wanted. The defaults describe results that were stored before
+    this record existed.
+    """
 
     has_trials: bool
+    """Whether each trial's final regrets were saved."""
     metrics: list[str] | None = None
-    """The built-in ones, or None for all."""
+    """The built-in metrics that were recorded, or None for all of them."""
     quantile_trials: int | None = None
-    """None for as many as there are by default."""
+    """The number of trials that the quartiles come from, or None for the default."""
     extra_metrics: dict[str, str] = field(default_factory=dict)
-    """The digest of each one's code."""
+    """The digest of the code of each of the user's metrics, by name."""
     traces: dict[str, str] = field(default_factory=dict)
-    """What each kernel with a user's code traced to, by a digest of all else that decides that.
+    """A digest of JAX's trace of each kernel that holds a user's code.
 
-    It shows a change that no source does, such as one to a file that a step reads.
+    The key is a digest of everything else that decides the trace. A trace reveals changes that the
+    source code does not, such as one to a file that the code reads.
     """
 
     def covers(self, other: "Contents") -> bool:
-        """Whether cells with these contents hold all that they would with the other's."""
+        """Return whether cells with these contents hold everything that `other` describes."""
+        wanted = BUILT_IN_METRICS if other.metrics is None else other.metrics
         return (
             self.has_trials >= other.has_trials
-            and (
-                self.metrics is None
-                or set(self.metrics) >= set(_ALL if other.metrics is None else other.metrics)
-            )
+            and (self.metrics is None or set(self.metrics) >= set(wanted))
             and other.quantile_trials in (0, self.quantile_trials)
             and self.extra_metrics.items() >= other.extra_metrics.items()
             and all(self.traces.get(name, x) == x for name, x in other.traces.items())
         )
 
     def to_text(self) -> str:
+        """Return the record as JSON, which is how files store it."""
         return json.dumps(asdict(self), ensure_ascii=False)
 
     @classmethod
     def from_text(cls, text: str | None, has_trials: bool) -> "Contents":
+        """Read a record from JSON. Without any text, return the defaults with `has_trials`."""
         return cls(**json.loads(text)) if text else cls(has_trials)
-
-
-FORMAT_VERSION = 1
-RESULTS = "results.nc"
-GROUPS = 1000
-"""Trial k is in group k mod this. Groups' final regrets give paired comparisons in fixed space."""
-LOST = 0.05
-"""The share of lost trials above which a cell is warned of."""
-NOT_METRICS = frozenset(
-    [*PER_CELL, *(f"{kind}_{regret}" for kind in ("final", "grouped") for regret in REGRETS)]
-)
-"""The stored variables that have no rounds. A user's metric cannot take one of these names."""
-_MOST_MARKETS = 24
-
-T = TypeVar("T")
 
 
 class DamagedResults(InputError):
@@ -82,82 +89,101 @@ class DamagedResults(InputError):
 
 
 class Chunk(NamedTuple):
-    """Finished cells. Every variable has one entry per key along its first axis."""
+    """Some finished cells. Each variable has one entry for each key, along its first axis."""
 
     keys: list[str]
     variables: dict[str, np.ndarray]
     contents: Contents
 
 
-def group_sizes(trials: int) -> np.ndarray:
-    groups = min(trials, GROUPS)
-    return trials // groups + (np.arange(groups) < trials % groups)
+def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read the stored results of a finished sweep.
 
+    Args:
+        path: The sweep's output folder, or the `results.nc` in it.
 
-def config_of(results: xr.Dataset) -> dict[str, Any]:
-    return json.loads(results.attrs["config"])
+    Returns:
+        The dataset that `simulate` returned. Each metric has the dimensions `scenario`, `policy`,
+        one for each swept parameter, `statistic` and `round`.
 
+    Raises:
+        InputError: The file is missing, unreadable or damaged, or a newer npg-jax wrote it.
 
-def contents_of(results: xr.Dataset) -> Contents:
-    return Contents.from_text(results.attrs.get("contents"), config_of(results)["save_trials"])
-
-
-def metrics_of(results: xr.Dataset) -> list[str]:
-    """The built-in ones in their usual order, then the user's."""
-    names = [*METRICS, *INTERVAL, *contents_of(results).extra_metrics]
-    return [name for name in names if name in results]
-
-
-def preferred(results: xr.Dataset, *names: str) -> list[str]:
-    """Those of `names` that were recorded, or else as many of the metrics that were."""
-    return [name for name in names if name in results] or metrics_of(results)[: len(names)]
-
-
-def regrets_of(results: xr.Dataset) -> list[str]:
-    return [name for name in REGRETS if name in results]
-
-
-def failed(results: xr.Dataset) -> xr.DataArray:
-    """Whether each cell failed."""
-    return results["failure"] != "" if "failure" in results else results["cell_key"] == ""
-
-
-def cell_names(results: xr.Dataset) -> list[str]:
-    """As messages name them, in the order of `cell_key`."""
-    grid = swept(results)
-    return [
-        "/".join([scenario, policy, *(f"{dim}={x}" for dim, x in zip(grid, point, strict=True))])
-        for scenario, policy, *point in itertools.product(
-            *(results[dim].values.tolist() for dim in results["cell_key"].dims)
+    Example:
+        >>> import npg_jax
+        >>> market = {"name": "shop", "theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 1}
+        >>> config = {"scenarios": [market], "policies": ["lnpg"], "trials": 8, "horizon": 20}
+        >>> _ = npg_jax.simulate(config, out="study", plots=False)
+        >>> npg_jax.load_results("study")["leader_regret"].dims
+        ('scenario', 'policy', 'statistic', 'round')
+    """
+    file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"There is no {file}. Give the folder of a finished `npg sweep`.")
+    _import_libraries()
+    try:
+        results = retried(lambda: _read(file))
+        version = int(results.attrs["format_version"])
+        if version <= FORMAT_VERSION:
+            as_chunk(results)  # This reads the config too, and fails if a part is missing.
+    except Exception as error:  # HDF5 raises nearly anything at a damaged file.
+        check_libraries()
+        refuse_unless_damaged(file, error)
+        raise DamagedResults(
+            f"{file} is damaged, or is not the result of a sweep. Run the sweep again."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format {version}, which is newer than this npg-jax. Upgrade it."
         )
-    ]
+    return results
 
 
-def warnings_of(results: xr.Dataset) -> list[str]:
-    return json.loads(results.attrs["warnings"])
+def _read(file: Path) -> xr.Dataset:
+    # HDF5 is handed the open file, since it would refuse a file system that has no locks.
+    with file.open("rb") as stream:
+        try_shared_lock(stream)
+        return xr.load_dataset(stream, engine="h5netcdf")
 
 
-def evenly_sampled(markets: list[T]) -> list[T]:
-    """The markets whose equilibria a report shows."""
-    return markets[:: -(-len(markets) // _MOST_MARKETS) or 1]
+def to_bytes(results: xr.Dataset) -> memoryview:
+    """Return the content of `results.nc` for these results.
+
+    The file is made in memory, because HDF5 does not survive a disk that fills while it writes.
+    """
+    _import_libraries()
+    try:
+        return _encode(results)
+    except Exception:
+        check_libraries()
+        raise
 
 
-def swept(results: xr.Dataset) -> list[str]:
-    """The dimensions that come from the config's grid."""
-    return [str(dim) for dim in results["cell_key"].dims if dim not in ("scenario", "policy")]
+def _encode(results: xr.Dataset) -> memoryview:
+    numeric = (name for name, variable in results.data_vars.items() if variable.dtype.kind == "f")
+    checksummed = {name: {"fletcher32": True} for name in numeric}
+    return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
 
 
-def as_chunk(results: xr.Dataset) -> Chunk:
-    keys = results["cell_key"]
-    flat = {
-        str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
-        for name, variable in results.data_vars.items()
-    }
-    return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
+def check_libraries() -> None:
+    """Raise `InputError` unless h5py and h5netcdf can write a small dataset and read it back."""
+    _import_libraries()
+    sample = xr.Dataset(
+        {"number": ("name", [0.5]), "text": ("name", ["a"])}, {"name": ["é"]}, {"note": "é"}
+    )
+    with _as_library_error("h5py or h5netcdf"):
+        if not xr.load_dataset(io.BytesIO(_encode(sample)), engine="h5netcdf").identical(sample):
+            raise ValueError("a small dataset was not read back as it was written")
+
+
+def _import_libraries() -> None:
+    for library in ("h5py", "h5netcdf"):
+        with _as_library_error(library):
+            importlib.import_module(library)
 
 
 @contextlib.contextmanager
-def _blaming(library: str) -> Iterator[None]:
+def _as_library_error(library: str) -> Iterator[None]:
     """Report any error inside as a fault of the library, and not of a file."""
     try:
         yield
@@ -172,70 +198,70 @@ def _blaming(library: str) -> Iterator[None]:
         ) from None
 
 
-def _import_libraries() -> None:
-    for library in ("h5py", "h5netcdf"):
-        with _blaming(library):
-            importlib.import_module(library)
+def config_of(results: xr.Dataset) -> StoredConfig:
+    """Return the config that made the results, with its defaults spelt out."""
+    return json.loads(results.attrs["config"])
 
 
-def check_libraries() -> None:
-    """Raise `InputError` unless h5py and h5netcdf can write a small dataset and read it back."""
-    _import_libraries()
-    sample = xr.Dataset(
-        {"number": ("name", [0.5]), "text": ("name", ["a"])}, {"name": ["é"]}, {"note": "é"}
-    )
-    with _blaming("h5py or h5netcdf"):
-        if not _decode(io.BytesIO(_encode(sample))).identical(sample):
-            raise ValueError("a small dataset was not read back as it was written")
+def contents_of(results: xr.Dataset) -> Contents:
+    """Return the record of what the results hold about each cell."""
+    return Contents.from_text(results.attrs.get("contents"), config_of(results)["save_trials"])
 
 
-def _encode(results: xr.Dataset) -> memoryview:
-    numeric = (name for name, variable in results.data_vars.items() if variable.dtype.kind == "f")
-    checksummed = {name: {"fletcher32": True} for name in numeric}
-    return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
+def warnings_of(results: xr.Dataset) -> list[str]:
+    """Return the warnings that the sweep gave when it was run."""
+    return json.loads(results.attrs["warnings"])
 
 
-def _decode(stream: IO[bytes]) -> xr.Dataset:
-    return xr.load_dataset(stream, engine="h5netcdf")
+def metrics_of(results: xr.Dataset) -> list[str]:
+    """Return the recorded metrics: the built-in ones in their usual order, then the user's."""
+    names = [*BUILT_IN_METRICS, *contents_of(results).extra_metrics]
+    return [name for name in names if name in results]
 
 
-def to_bytes(results: xr.Dataset) -> memoryview:
-    """The netCDF file, made in memory because HDF5 does not survive a disk that fills under it."""
-    _import_libraries()
-    try:
-        return _encode(results)
-    except Exception:
-        check_libraries()
-        raise
+def regrets_of(results: xr.Dataset) -> list[str]:
+    """Return the names of the regrets that were recorded."""
+    return [name for name in REGRETS if name in results]
 
 
-def _read(file: Path) -> xr.Dataset:
-    # HDF5 is handed the open file, since it would refuse a file system that has no locks.
-    with file.open("rb") as stream:
-        try_shared_lock(stream)
-        return _decode(stream)
+def preferred(results: xr.Dataset, *names: str) -> list[str]:
+    """Return the named metrics that were recorded or, if none was, as many other metrics."""
+    return [name for name in names if name in results] or metrics_of(results)[: len(names)]
 
 
-def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The results of a sweep, from its folder or its `results.nc`."""
-    file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
-    if not file.is_file():
-        raise InputError(f"There is no {file}. Give the folder of a finished `npg sweep`.")
-    _import_libraries()
-    try:
-        results = retried(lambda: _read(file))
-        version = int(results.attrs["format_version"])
-        if version <= FORMAT_VERSION:
-            config_of(results)
-            as_chunk(results)
-    except Exception as error:  # HDF5 raises nearly anything at a damaged file.
-        check_libraries()
-        refuse_unless_damaged(file, error)
-        raise DamagedResults(
-            f"{file} is damaged, or is not the result of a sweep. Run the sweep again."
-        ) from error
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{file} has format {version}, which is newer than this npg-jax. Upgrade it."
-        )
-    return results
+def swept(results: xr.Dataset) -> list[str]:
+    """Return the names of the dimensions that come from the config's grid."""
+    return [str(dim) for dim in results["cell_key"].dims if dim not in ("scenario", "policy")]
+
+
+def failed(results: xr.Dataset) -> xr.DataArray:
+    """Return an array that is true for each cell that failed."""
+    return results["failure"] != "" if "failure" in results else results["cell_key"] == ""
+
+
+def cell_names(results: xr.Dataset) -> list[str]:
+    """Return each cell's name for messages, such as `a/lnpg/kappa=1`, in `cell_key`'s order."""
+    names = [results[dim].values.tolist() for dim in ("scenario", "policy")]
+    points = [[f"{dim}={x}" for x in results[dim].values.tolist()] for dim in swept(results)]
+    return ["/".join(parts) for parts in itertools.product(*names, *points)]
+
+
+def as_chunk(results: xr.Dataset) -> Chunk:
+    """Flatten the results into a `Chunk`, which has one row for each cell."""
+    keys = results["cell_key"]
+    flat = {
+        str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
+        for name, variable in results.data_vars.items()
+    }
+    return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
+
+
+def group_sizes(trials: int) -> np.ndarray:
+    """Return the number of trials in each group (see `GROUPS`)."""
+    groups = min(trials, GROUPS)
+    return trials // groups + (np.arange(groups) < trials % groups)
+
+
+def evenly_sampled(markets: list[T]) -> list[T]:
+    """Choose evenly spaced markets, few enough for the report's table of equilibria."""
+    return markets[:: math.ceil(len(markets) / _MOST_MARKETS) or 1]

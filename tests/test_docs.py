@@ -126,3 +126,8 @@ def test_the_readme_lists_the_pages_in_the_order_of_the_site():
     in_readme = re.findall(r"\| \[[^]]+\]\(docs/([\w-]+)\.md\) \|", README.read_text())
     assert in_readme == in_site
     assert sorted(in_site) == sorted(PAGES)
+
+
+def test_the_files_that_the_developers_page_names_exist():
+    for path in re.findall(r"`([\w/]+(?:\.py|/))`", PAGES["development"].read_text()):
+        assert (ROOT / "npg_jax" / path).exists() or (ROOT / path).exists(), path

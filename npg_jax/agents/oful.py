@@ -152,12 +152,11 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
             margin = jnp.round(margin / params.grid_step) * params.grid_step
         margin = computed_once(jnp.clip(margin, 0, params.price_max - cost))  # All steps use it.
         price, order, curve = view.anticipate(cost + margin)
-        profit = newsvendor.expected_leader_profit(
-            params.demand, curve, cost + margin, price, order
-        )
-        return jnp.where(profit > best_profit, margin, best_margin), jnp.maximum(
-            profit, best_profit
-        )
+        # The profit is taken at the margin itself, since (c + margin) − c would lose digits.
+        curve = curve._replace(terms=curve.terms.without_cost())
+        profit = newsvendor.expected_leader_profit(params.demand, curve, margin, price, order)
+        is_better = profit > best_profit
+        return jnp.where(is_better, margin, best_margin), jnp.maximum(profit, best_profit)
 
     probes = jnp.int32(_COARSE_PROBES + 2 * _HALVINGS)
     margin, _ = lax.fori_loop(jnp.int32(0), probes, probe, (jnp.zeros(()), jnp.zeros(())))

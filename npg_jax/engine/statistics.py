@@ -49,7 +49,7 @@ def row_moments(values: Array, counts: Array) -> Array:
 
 
 def quartile_ranks(count: int) -> np.ndarray:
-    """Return the three ranks, from 0, such that each quartile lies between one and the next rank."""
+    """Return three ranks, from 0. Each quartile lies between one of them and the next rank."""
     return ((count - 1) * np.arange(1, 4) // 4).astype(np.int32)
 
 

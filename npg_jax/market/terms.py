@@ -30,6 +30,10 @@ class Terms(NamedTuple):
         """What the retailer gets for a unit that is left over: s."""
         return self.payments.get("salvage", 0.0)
 
+    def without_cost(self) -> "Terms":
+        """Return these terms for goods that are free to make, so that a price is its own margin."""
+        return Terms({**self.payments, "cost": 0.0})
+
     def sale_value(self, retail_price: Real) -> Real:
         """Return what the retailer gains by selling a unit that he would otherwise have left."""
         return retail_price - self.salvage

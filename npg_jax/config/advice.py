@@ -12,7 +12,6 @@ from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.families import EXPONENTIAL
-from npg_jax.market.truth import identity
 from npg_jax.store.names import ROLES
 
 _RADIUS = math.sqrt(math.log(100) / 100)
@@ -77,7 +76,7 @@ def _about_units(cells: list[Cell]) -> Iterator[str]:
     lines = {}  # Many cells share a market, whose line is worked out once.
     pairs = []
     for cell in cells:
-        market = cell.structure.market, identity(cell.values.scenario)
+        market = cell.structure.market, cell.values.scenario.market_key
         if market not in lines:
             lines[market] = _DemandLine(cell)
         pairs.append((cell, lines[market]))

@@ -32,7 +32,7 @@ from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS
 from npg_jax.numerics.arrays import Real, namespace
-from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, INTERVAL, METRICS, ROLES, STATISTICS
+from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, ROLES, STATISTICS
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ AnyPart: TypeAlias = Part[Any, Any]
 
 _PART_TYPES: dict[str, type[AnyPart]] = {"leader": Leader, "belief": Belief, "follower": Follower}
 # A user's option is written among the keys of its entry, and can become a dimension of the results.
-_NAMES_IN_RESULTS = {*METRICS, *INTERVAL, *STATISTICS, *DIMENSIONS}
+_NAMES_IN_RESULTS = {*BUILT_IN_METRICS, *STATISTICS, *DIMENSIONS}
 _NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,

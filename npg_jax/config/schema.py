@@ -16,7 +16,7 @@ from npg_jax.config.values import ConfigKey
 from npg_jax.errors import suggest
 from npg_jax.market.options import Option, declared, option
 from npg_jax.market.scenario import KEYS
-from npg_jax.store.names import PER_CELL, QUANTILE_TRIALS, REGRETS, TABLE_COLUMNS
+from npg_jax.store.names import NOT_METRICS, QUANTILE_TRIALS, TABLE_COLUMNS
 
 T = TypeVar("T")
 
@@ -46,11 +46,7 @@ RANGE_KEYS = {
     ),
 }
 # A swept parameter becomes a dimension of the results, so it cannot share a name with these.
-_NAMES_IN_RESULTS = {
-    *PER_CELL,
-    *TABLE_COLUMNS,
-    *(f"{prefix}_{regret}" for prefix in ("final", "grouped") for regret in REGRETS),
-}
+_NAMES_IN_RESULTS = {*NOT_METRICS, *TABLE_COLUMNS}
 
 
 class ConfigEntry(NamedTuple):

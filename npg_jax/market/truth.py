@@ -5,7 +5,7 @@ A scenario is split in two. Its `MarketStructure` decides what code is compiled,
 compiled code.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -149,8 +149,3 @@ def _centre(scenario: Scenario) -> float:
 
 def _with_whole_turn(numbers: Numbers) -> Numbers:
     return numbers._replace(turn=np.asarray(numbers.turn, np.uint32))
-
-
-def identity(scenario: Scenario) -> tuple[Hashable, ...]:
-    """Return the scenario's `market_key`."""
-    return scenario.market_key

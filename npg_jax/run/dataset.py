@@ -18,7 +18,6 @@ from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.equilibrium import solve
 from npg_jax.market.features import level_range
-from npg_jax.market.truth import identity
 from npg_jax.run.jobs import recorded_rounds
 from npg_jax.store.names import REGRETS, STATISTICS
 from npg_jax.store.results import (
@@ -128,7 +127,7 @@ def _statistics(study: Study) -> list[str]:
 def _own_equilibria(study: Study) -> list[dict[str, object]]:
     """Solve the markets that need a user's code or tables, with any features at their means."""
     cells = {
-        (cell.scenario, cell.values.scenario.demand, identity(cell.values.scenario)): cell
+        (cell.scenario, cell.values.scenario.demand, cell.values.scenario.market_key): cell
         for cell in study.cells
         if cell.demand_code or cell.values.scenario.features
     }

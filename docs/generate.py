@@ -7,7 +7,6 @@ import inspect
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from unittest import mock
 
 import typer
 from typer.core import TyperArgument, TyperOption
@@ -130,7 +129,7 @@ def _allowed(option: Option) -> str:
 
 def commands_page() -> Iterable[str]:
     """Yield the headings, paragraphs and tables of the page of commands."""
-    npg = typer.main.get_command(_application())
+    npg = typer.main.get_command(cli.npg_application())
     yield "# Commands"
     yield (
         "This page lists the arguments and flags of every command. `npg COMMAND --help` prints "
@@ -142,13 +141,6 @@ def commands_page() -> Iterable[str]:
         yield f"```text\n{' '.join(['npg', name, *arguments, '[FLAGS]'])}\n```"
         yield inspect.cleandoc(command.help or NO_MEANING)
         yield _table(["Argument or flag", "Default", "Meaning"], map(_flag_row, command.params))
-
-
-def _application() -> typer.Typer:
-    """Return the application that the `npg` command builds, without running it."""
-    with mock.patch.object(typer.Typer, "__call__", autospec=True) as call:
-        cli.main([])
-    return call.call_args.args[0]
 
 
 def _flag_row(parameter: TyperArgument | TyperOption) -> list[str]:

@@ -22,9 +22,14 @@ from npg_jax.errors import InputError, RunError
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `npg` with these arguments, or with the process's own, and exit with its status."""
+    _run(npg_application(), arguments, "npg")
+
+
+def npg_application() -> typer.Typer:
+    """Return the application that holds all the commands of `npg`."""
     application = _application(sweep, plot, table, trace, equilibrium, fit)
     application.callback()(_npg)
-    _run(application, arguments, "npg")
+    return application
 
 
 def run(command: Callable[..., None]) -> None:

@@ -30,7 +30,9 @@ def plot(directory: _SweepDir) -> None:
 
 def table(
     directory: _SweepDir,
-    format: Annotated[str, typer.Option(metavar="latex|markdown|csv")] = "latex",
+    format: Annotated[
+        str, typer.Option(metavar="latex|markdown|csv", help="The form of the table.")
+    ] = "latex",
     metric: Annotated[str, typer.Option(help="The regret to rank by.")] = "leader_regret",
 ) -> None:
     """Print a sweep's ranking as a table for a paper, rounded by the standard error."""

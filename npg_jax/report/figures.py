@@ -170,7 +170,7 @@ def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: i
     style.logarithmic(axes, "y")
     if (total := regrets[index, -1]) < profit / 4:  # The curve ends below the panel.
         is_only_rounding = not total > float(rounding_floor(scenario).max())
-        note = f"{wording.number(0 * total if is_only_rounding else total, 2)} in all"
+        note = f"{wording.number(0.0 if is_only_rounding else total, 2)} in all"
         axes.text(0.97, 0.05, note, transform=axes.transAxes, ha="right", color=BLUE)
 
 

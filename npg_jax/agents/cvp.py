@@ -35,8 +35,8 @@ def dithered_answer(params: DitherParams, state: NoState, offer: Offer) -> tuple
     With a cost, it is the excess of the price over the cost that swings.
     """
     curve, random = offer.belief, offer.random
-    headroom = jnp.maximum(params.demand.headroom(curve.choke_price, params.cost), 0.0)
-    noise = jnp.minimum(curve.sigma / (curve.theta1 * headroom + TINY), 1.0)
+    price_span = jnp.maximum(params.demand.price_span(curve.choke_price, params.cost), 0.0)
+    noise = jnp.minimum(curve.sigma / (curve.theta1 * price_span + TINY), 1.0)
     swing = params.dither * noise**0.4 * random.round.astype(float) ** -params.decay
     swing = jnp.minimum(swing, _WIDEST_SWING)
     centre = 1 - jnp.minimum(swing, _discount(params, noise))

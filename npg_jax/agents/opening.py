@@ -58,11 +58,11 @@ def quick_rise(params: Params, rung: Rung) -> tuple[Real, Array]:
     caution = _SLOPE_ERRORS * params.sigma / jnp.sqrt(estimate.spread)
     slope = jnp.maximum(estimate.theta1, 0.0) + caution
     level = estimate.theta0 + (slope - estimate.theta1) * estimate.mean_price
-    headroom = params.family.headroom(highest_choke_price(params, level, slope, 0.0), cost)
+    price_span = params.family.price_span(highest_choke_price(params, level, slope, 0.0), cost)
     margin, widest = rung.price - cost, params.price_max - cost
-    is_near = (estimate.theta1 > 0) & (margin > 0.7 * headroom)
+    is_near = (estimate.theta1 > 0) & (margin > 0.7 * price_span)
     is_over = (rung.number > 1) & (is_near | (margin >= widest / 2))
-    margin = jnp.clip(0.9 * headroom, _SLOWEST_RISE * margin, _FASTEST_RISE * margin)
+    margin = jnp.clip(0.9 * price_span, _SLOWEST_RISE * margin, _FASTEST_RISE * margin)
     # One point shows no slope, so the second rung is the lowest choke price that is allowed.
     margin = jnp.where(rung.number == 1, widest / 100, margin)
     return cost + jnp.minimum(margin, 0.7 * widest), is_over

@@ -13,7 +13,7 @@ from npg_jax.config.markets import Fault, equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
-from npg_jax.estimation.regression import DEMAND_FORMS, Fit, Term
+from npg_jax.estimation.regression import DEMAND_FORMS, DemandFit, Regressor
 from npg_jax.estimation.sales import MOST_GROUPS, Sales, TableOptions
 from npg_jax.report.filenames import file_stem
 from npg_jax.report.publish import load_matplotlib
@@ -35,7 +35,7 @@ class FittedMarket(NamedTuple):
     """The rows of one market, the curve fitted to them, and its equilibria if it has any."""
 
     sales: Sales
-    fit: Fit
+    fit: DemandFit
     equilibria: Json | None
     obstacle: str | None
     """Why the market has no equilibria, or None if it has them."""
@@ -289,7 +289,7 @@ def _python_number(number: Any) -> float:
     return float(number) if number.dtype.kind == "f" else number.item()
 
 
-def _by_column(numbers: Iterable[tuple[Term, float]]) -> Json:
+def _by_column(numbers: Iterable[tuple[Regressor, float]]) -> Json:
     """Return a number for each column, or for each category of a column that has categories."""
     found: Json = {}
     for term, number in numbers:

@@ -30,13 +30,13 @@ class _DemandLine:
         model, curve = cell.structure.market.on_host([scenario])
         self.is_log = cell.structure.market.demand is EXPONENTIAL
         self.choke_price = np.asarray(curve.choke_price).item()
-        self.headroom = float(model.headroom(self.choke_price, scenario.cost))
+        self.price_span = float(model.price_span(self.choke_price, scenario.cost))
         level = np.asarray(model.mean(curve, 0.0)).item()
         self.slope = scenario.theta1 if self.is_log else level / self.choke_price
         self._scale = math.sqrt(1 + len(scenario.features))
 
     def optimism(self, kappa: float) -> float:
-        """Return how far the ball lifts the choke price in round 100, as a share of headroom."""
+        """Return how far the ball lifts the choke price in round 100, over the price span."""
         share = kappa * _RADIUS / self.slope
         if share >= 1:
             return math.inf
@@ -44,12 +44,12 @@ class _DemandLine:
             return share / (1 - share)
         choke = self.choke_price / self._scale
         lifted = math.tan(math.atan(choke) + math.asin(share / math.hypot(1, choke)))
-        return (lifted - choke) * self._scale / self.headroom
+        return (lifted - choke) * self._scale / self.price_span
 
     @property
     def suggested_kappa(self) -> float:
         """The κ that gives the suggested optimism, which is nearly proportional to a small κ."""
-        tiny = 1e-6 * self.slope * min(self.headroom, 1)
+        tiny = 1e-6 * self.slope * min(self.price_span, 1)
         return tiny * _SUGGESTED_OPTIMISM / self.optimism(tiny)
 
 
@@ -114,12 +114,12 @@ def _kappa(cell: Cell) -> float:
 def _ridge_is_too_large(cell: Cell, line: _DemandLine) -> bool:
     policy, ridge = cell.structure.policy, cell.values.options["ridge"]
     is_exposed = not (policy.is_oracle or policy.is_unit_free)
-    return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.headroom**2
+    return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.price_span**2
 
 
 def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
     step = cell.values.scenario.grid_step or 0.0
-    return cell.structure.policy.uses_price_grid and line.headroom < _FEWEST_PRICES * step
+    return cell.structure.policy.uses_price_grid and line.price_span < _FEWEST_PRICES * step
 
 
 def _starts_without_data(cell: Cell) -> bool:

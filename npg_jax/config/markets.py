@@ -13,7 +13,7 @@ import numpy as np
 from npg_jax.config import values
 from npg_jax.config.documents import Fault, blame
 from npg_jax.market import newsvendor
-from npg_jax.market.curves import DEMANDS, Curved, Demand
+from npg_jax.market.curves import DEMANDS, CurveModel, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.equilibrium import solve
 from npg_jax.market.families import LINEAR
@@ -98,9 +98,9 @@ def _check_curve(structure: MarketStructure, scenario: Scenario) -> None:
                 key, reason = fault
                 raise Fault((key,), f"with its features, it {reason}" if shift else reason)
         return
-    if structure.sources:
+    if structure.feature_structures:
         raise Fault(("features",), "need linear or exponential demand, whose level is theta0.")
-    model = Curved(structure.demand, scenario.curve_options)
+    model = CurveModel(structure.demand, scenario.curve_options)
     if problem := model.fault(scenario.theta0, scenario.theta1, scenario.price_max):
         raise Fault(("demand",), problem)
 
@@ -114,7 +114,7 @@ def _check_costs(structure: MarketStructure, scenario: Scenario) -> None:
         return
     model, curve = structure.on_host([scenario])
     choke_price, cost = np.asarray(curve.choke_price).item(), curve.terms.cost
-    if model.headroom(choke_price, scenario.cost) <= 0:
+    if model.price_span(choke_price, scenario.cost) <= 0:
         problem = f"must be below the choke price, {choke_price:.4g}, or nothing sells."
         raise Fault(("cost",), problem)
     if not np.all(newsvendor.order(model, curve, cost, model.riskless_price(curve, cost))):
@@ -138,16 +138,20 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
         key = "theta1"
         described = f"the choke price {'theta0' if structure.demand is LINEAR else '1'}/theta1"
         high = float(structure.demand.highest_choke_price(price_max, cost))
-    headroom = float(model.headroom(choke_price, cost))
-    low = choke_price - headroom + (price_max - cost) / 100
+    price_span = float(model.price_span(choke_price, cost))
+    low = choke_price - price_span + (price_max - cost) / 100
     if not low * (1 - 1e-12) <= choke_price <= high * (1 + 1e-12):
         raise Fault(
             (key,),
-            f"{described} is {choke_price:.4g}{' on average' if structure.sources else ''}, and "
+            f"{described} is {choke_price:.4g}{' on average' if structure.feature_structures else ''}, and "
             f"with price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. "
-            f"Set price_max near {cost + 5 * headroom:.{4 if cost else 2}g}.",
+            f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}.",
         )
     top = (scenario.theta0 + level_range(scenario.features)[1]) / scenario.theta1
-    if structure.sources and structure.demand is LINEAR and top > price_max * (1 + 1e-12):
+    if (
+        structure.feature_structures
+        and structure.demand is LINEAR
+        and top > price_max * (1 + 1e-12)
+    ):
         problem = f"they can lift the choke price to {top:.4g}, past price_max {price_max:g}."
         raise Fault(("features",), f"{problem} Raise price_max, or lower their effects.")

@@ -20,7 +20,7 @@ from npg_jax.config.values import ConfigKey
 from npg_jax.errors import quote, suggest
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
-from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Column, Feature
+from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Feature, TableColumn
 from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
@@ -239,7 +239,9 @@ def _load_features(
             table = _read_columns(folder / entries[first]["file"], names, warnings)
         for index, name in zip(indices, names, strict=True):
             digest = hashlib.sha256(table[name].tobytes()).hexdigest()
-            features[index] = replace(features[index], column=Column(digest, first, table[name]))
+            features[index] = replace(
+                features[index], column=TableColumn(digest, first, table[name])
+            )
     return tuple(features)
 
 

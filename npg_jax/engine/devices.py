@@ -117,7 +117,7 @@ class Devices:
         kind = "CPU core" if device.platform == "cpu" else device.device_kind
         return f"{len(self)} {kind}{'s' if len(self) > 1 else ''}"
 
-    def deal(self, tree: PyTree) -> PyTree:
+    def distribute(self, tree: PyTree) -> PyTree:
         """Copy arrays from the host to the devices, divided by their first axis."""
         return jax.device_put(tree, NamedSharding(self.mesh, ROWS))
 

@@ -135,7 +135,11 @@ class Environment:
 def observation_names(seat: str, market: MarketStructure) -> tuple[str, ...]:
     """Return the names of the entries of a seat's observations in this kind of market."""
     posted = ("wholesale_price",) if seat == "follower" else ()
-    return (*_SEEN_BY_BOTH, *posted, *(f"feature_{source.name}" for source in market.sources))
+    return (
+        *_SEEN_BY_BOTH,
+        *posted,
+        *(f"feature_{source.name}" for source in market.feature_structures),
+    )
 
 
 @dataclass(frozen=True)

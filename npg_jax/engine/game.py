@@ -18,7 +18,7 @@ from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import COUNTERS, Metric
-from npg_jax.market.benchmark import Benchmark, LookedUp, Solved
+from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
@@ -109,16 +109,16 @@ class Game:
         """The true market, before any round's features are drawn."""
         kind, truth = self.structure.market, self.truth
         model = kind.model(truth.options, truth.prices)
-        return Market(model, truth.curve, kind.information, kind.sources, truth.features)
+        return Market(model, truth.curve, kind.information, kind.feature_structures, truth.features)
 
     def benchmark(self, market: Market) -> Benchmark:
         """Return the benchmark of the round for which `Market.reveal` gave this market."""
         tables, cost = self.truth.tables, market.curve.terms.cost
         if tables is None:
-            return Solved(market.model, self.structure.follower_rule, market.curve)
-        if not market.sources:
-            return LookedUp(tables, cost)
-        return LookedUp(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
+            return SolvedBenchmark(market.model, self.structure.follower_rule, market.curve)
+        if not market.feature_structures:
+            return TabulatedBenchmark(tables, cost)
+        return TabulatedBenchmark(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
     def players(self) -> Players:

@@ -74,7 +74,7 @@ def selector(mesh: Mesh) -> Wrapped:
     return jax.jit(sharded, compiler_options=compiler_options(mesh, "tree_reduction_rewriter"))
 
 
-class Shape(NamedTuple):
+class BatchShape(NamedTuple):
     """How the rows of a batch's blocks make up its cells."""
 
     cells: int
@@ -88,7 +88,7 @@ class Shape(NamedTuple):
 
 @partial(jax.jit, static_argnames=("mesh", "shape"))
 def summarise(
-    blocks: list[Records], counts: Array, mesh: Mesh, shape: Shape
+    blocks: list[Records], counts: Array, mesh: Mesh, shape: BatchShape
 ) -> tuple[Array, Array | None]:
     """Return each cell's two moments, and its `order_statistics` around the quartiles, on GPUs.
 

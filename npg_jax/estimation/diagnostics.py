@@ -13,7 +13,7 @@ from scipy.special import fdtrc, stdtrit
 
 from npg_jax.errors import InputError
 from npg_jax.estimation import regression
-from npg_jax.estimation.regression import Fit, regressor, response
+from npg_jax.estimation.regression import DemandFit, regressor, response
 from npg_jax.estimation.sales import Sales
 
 _WEAK_F = 10
@@ -23,7 +23,7 @@ _CLEAR_GAIN, _P_VALUE = 0.04, 1e-4
 _MOST_VALUES, _MOST_ROWS = 60, 10_000
 
 
-def warnings_about(sales: Sales, fit: Fit) -> list[str]:
+def warnings_about(sales: Sales, fit: DemandFit) -> list[str]:
     """Return a message for each reason to doubt a fit to these sales."""
     found = []
     price = sales.price
@@ -80,7 +80,7 @@ def warnings_about(sales: Sales, fit: Fit) -> list[str]:
     return found
 
 
-def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
+def _splitting_columns(sales: Sales, fit: DemandFit) -> list[str]:
     """Return up to two columns for which a line for each value fits clearly better than one line.
 
     The test is Chow's (1960), and the column with the greater gain comes first.
@@ -110,7 +110,7 @@ def _splitting_columns(sales: Sales, fit: Fit) -> list[str]:
     return sorted(gains, key=lambda name: -gains[name])[:2]
 
 
-def _is_better_as_category(sales: Sales, fit: Fit, name: str) -> bool:
+def _is_better_as_category(sales: Sales, fit: DemandFit, name: str) -> bool:
     """Return whether a control of whole numbers fits clearly better with an effect for each value.
 
     The model is fitted again by the same method, with the control as a category. A Wald test then

@@ -23,7 +23,7 @@ from npg_jax.estimation.sales import MOST_GROUPS, Sales, Variable
 DEMAND_FORMS = ("linear", "exponential", "isoelastic")
 
 
-class Term(NamedTuple):
+class Regressor(NamedTuple):
     """A column of the regression: a column of numbers, or 1 in the rows of one category."""
 
     column: str
@@ -36,7 +36,7 @@ class Term(NamedTuple):
         return self.column if self.category is None else f"{self.column}={self.category}"
 
 
-class Fit(NamedTuple):
+class DemandFit(NamedTuple):
     """A fitted demand curve, with its standard errors."""
 
     demand: str
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     """The share of the variance of y that is explained. It is of demand, not of capped sales."""
     elasticity: float
     """The price elasticity at the mean price, with the controls at their means."""
-    effects: list[tuple[Term, float, float]]
+    effects: list[tuple[Regressor, float, float]]
     """Each term of the controls, with its effect and that effect's standard error."""
     first_stage_f: float | None
     """The F statistic of the instruments in the regression of the price, if there are any."""
@@ -70,7 +70,7 @@ class Fit(NamedTuple):
         return np.exp(line + self.sigma**2 / 2 if self.demand == "isoelastic" else line)
 
 
-def fit(sales: Sales, demand: str, robust: bool = False) -> Fit:
+def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
     """Fit a demand curve by least squares, or by maximum likelihood if any row sold out.
 
     Args:
@@ -101,7 +101,7 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> Fit:
     elasticity_per_slope = 1.0 if demand == "isoelastic" else x.mean()
     if demand == "linear":
         elasticity_per_slope /= (columns @ values[:-1]).mean() or np.inf
-    return Fit(
+    return DemandFit(
         demand=demand,
         method=f"{method}, with robust standard errors" if robust else method,
         theta0=theta0,
@@ -126,12 +126,12 @@ def response(quantity: np.ndarray, demand: str) -> np.ndarray:
     return quantity if demand == "linear" else np.log(quantity)
 
 
-def terms(variables: Mapping[str, Variable]) -> list[Term]:
+def terms(variables: Mapping[str, Variable]) -> list[Regressor]:
     """Return a term for each column of numbers, and a 0/1 term for each category but the first."""
     found = []
     for name, values in variables.items():
         if not isinstance(values, pd.Categorical):
-            found.append(Term(name, None, values))
+            found.append(Regressor(name, None, values))
             continue
         _, *categories = values.remove_unused_categories().categories
         if not 0 < len(categories) < MOST_GROUPS:
@@ -140,11 +140,11 @@ def terms(variables: Mapping[str, Variable]) -> list[Term]:
                 f"The column {name!r} needs from 2 to {MOST_GROUPS} categories, and has "
                 f"{len(categories) + 1:,}. {advice}"
             )
-        found += [Term(name, each, (values == each).astype(float)) for each in categories]
+        found += [Regressor(name, each, (values == each).astype(float)) for each in categories]
     return found
 
 
-def _checked_terms(sales: Sales, demand: str) -> tuple[list[Term], list[Term]]:
+def _checked_terms(sales: Sales, demand: str) -> tuple[list[Regressor], list[Regressor]]:
     """Return the terms of the controls and of the instruments, if the data can identify them."""
     price, seen = sales.price, ~sales.sold_out
     controls = terms(sales.controls) if seen.any() else []
@@ -165,13 +165,13 @@ def _checked_terms(sales: Sales, demand: str) -> tuple[list[Term], list[Term]]:
                 f"Every row with {name} = {min(hidden)!r} sold out, so its effect cannot be "
                 "estimated. Remove those rows, or merge that value with another."
             )
-    _refuse_collinear([*controls, Term("the price", None, regressor(price, demand))], seen)
+    _refuse_collinear([*controls, Regressor("the price", None, regressor(price, demand))], seen)
     if instruments:
         _refuse_collinear([*controls, *instruments], seen)
     return controls, instruments
 
 
-def _refuse_collinear(columns: list[Term], rows: np.ndarray) -> None:
+def _refuse_collinear(columns: list[Regressor], rows: np.ndarray) -> None:
     """Refuse a term that, in these rows, follows from a constant and the terms before it."""
     matrix = np.column_stack([term.values[rows] for term in columns])
     is_constant = np.ptp(matrix, axis=0) == 0
@@ -186,7 +186,7 @@ def _refuse_collinear(columns: list[Term], rows: np.ndarray) -> None:
 
 
 def _least_squares(
-    columns: np.ndarray, y: np.ndarray, instruments: list[Term], robust: bool
+    columns: np.ndarray, y: np.ndarray, instruments: list[Regressor], robust: bool
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
     """Return the coefficients and σ, their covariance, and the first stage's F.
 

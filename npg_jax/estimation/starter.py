@@ -13,11 +13,11 @@ import pandas as pd
 
 from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
-from npg_jax.estimation.regression import Fit, Term
+from npg_jax.estimation.regression import DemandFit, Regressor
 from npg_jax.market.curves import FAMILIES
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
 
-_HEADROOM = 5
+_SPANS_TO_PRICE_MAX = 5
 """How many times as far above the cost `price_max` is as the choke price is.
 
 With a higher `price_max`, noise ends the opening too early.
@@ -28,7 +28,9 @@ _NOISY = 0.3
 """The ratio of σ to demand at cost above which the default opening fails in some trials."""
 
 
-def files(fits: Mapping[str, Fit], path: Path, cost: float, salvage: float) -> dict[Path, str]:
+def files(
+    fits: Mapping[str, DemandFit], path: Path, cost: float, salvage: float
+) -> dict[Path, str]:
     """Return the text of a config, and of any tables of features beside it, by their paths.
 
     Args:
@@ -55,7 +57,7 @@ def files(fits: Mapping[str, Fit], path: Path, cost: float, salvage: float) -> d
         if content:
             tables[table] = content
         scenarios += _scenario(name, fit, cost, salvage) + features
-    lowest = min(_headroom(fit, cost) for fit in fits.values())
+    lowest = min(_price_span(fit, cost) for fit in fits.values())
     is_noisy = any(
         fit.demand == "linear" and fit.sigma > _NOISY * (fit.level - fit.theta1 * cost)
         for fit in fits.values()
@@ -76,7 +78,7 @@ scenarios:
     return tables | {path: config}
 
 
-def _with_few_features(fit: Fit) -> Fit:
+def _with_few_features(fit: DemandFit) -> DemandFit:
     """If there are too many terms, turn each column of categories into one with the same demand.
 
     The new term's value in each row is the effect of that row's category, and its own effect is 1.
@@ -88,7 +90,7 @@ def _with_few_features(fit: Fit) -> Fit:
     for term, effect, _ in fit.effects:
         if term.category is not None:
             shifts[term.column] = shifts.get(term.column, 0.0) + effect * term.values
-    effects += [(Term(name, None, shift), 1.0, math.nan) for name, shift in shifts.items()]
+    effects += [(Regressor(name, None, shift), 1.0, math.nan) for name, shift in shifts.items()]
     return fit._replace(effects=effects)
 
 
@@ -96,22 +98,24 @@ def _printable(name: str) -> str:
     return "".join(filter(str.isprintable, name)).strip()[:MAX_NAME]
 
 
-def _headroom(fit: Fit, cost: float) -> float:
+def _price_span(fit: DemandFit, cost: float) -> float:
     """Return the scale of the margins that a fitted market allows above the cost."""
     family = FAMILIES[fit.demand]
-    return float(family.headroom(family.curve(fit.level, fit.theta1, fit.sigma).choke_price, cost))
+    return float(
+        family.price_span(family.curve(fit.level, fit.theta1, fit.sigma).choke_price, cost)
+    )
 
 
-def _scenario(name: str, fit: Fit, cost: float, salvage: float) -> str:
+def _scenario(name: str, fit: DemandFit, cost: float, salvage: float) -> str:
     """Return a fitted market's lines of YAML, apart from its features."""
-    headroom = _headroom(fit, cost)
-    price_max = cost + _HEADROOM * headroom
+    price_span = _price_span(fit, cost)
+    price_max = cost + _SPANS_TO_PRICE_MAX * price_span
     kappa = _OPTIMISM * fit.theta1
     if fit.demand == "linear":
         intercepts = fit.theta0 + sum(x * term.values for term, x, _ in fit.effects)
         price_max = max(price_max, 1.1 * (np.max(intercepts) / fit.theta1))
         # The confidence set is a ball in θ, so its effect on the choke price depends on the units.
-        kappa *= headroom / math.hypot(math.sqrt(1 + len(fit.effects)), fit.level / fit.theta1)
+        kappa *= price_span / math.hypot(math.sqrt(1 + len(fit.effects)), fit.level / fit.theta1)
     costs = f"    cost: {cost!r}\n    salvage: {salvage!r}\n" if cost else ""
     return f"""\
   - name: {json.dumps(name, ensure_ascii=False)}
@@ -124,7 +128,7 @@ def _scenario(name: str, fit: Fit, cost: float, salvage: float) -> str:
 {costs}"""
 
 
-def _features(fit: Fit, table: str) -> tuple[str, str]:
+def _features(fit: DemandFit, table: str) -> tuple[str, str]:
     """Return the YAML of a fit's features, and a CSV table that keeps their joint distribution."""
     if not fit.effects:
         return "", ""

@@ -35,7 +35,7 @@ class Benchmark(Protocol):
         """Return V(a), the most that the retailer can expect to earn at the wholesale price a."""
 
 
-class Tables(NamedTuple):
+class BenchmarkTables(NamedTuple):
     """The three values of a `Benchmark`. The tables are functions of the margin a − c."""
 
     leader_profit: Real
@@ -44,10 +44,10 @@ class Tables(NamedTuple):
     follower_value: table.LookupTable
 
 
-class LookedUp(NamedTuple):
+class TabulatedBenchmark(NamedTuple):
     """A `Benchmark` that looks its values up."""
 
-    tables: Tables
+    tables: BenchmarkTables
     cost: Real
     scale: Real = 1.0
     """The factor by which the round's features multiply demand."""
@@ -66,7 +66,7 @@ class LookedUp(NamedTuple):
         return self.scale * self.tables.follower_value.at(wholesale_price - self.cost)
 
 
-class Solved(NamedTuple):
+class SolvedBenchmark(NamedTuple):
     """A `Benchmark` that solves the round's own curve."""
 
     demand: DemandModel
@@ -118,7 +118,7 @@ def _exact_markup() -> Callable[[Real, Real], Real]:
 
 def tabulate(
     demand: DemandModel, rule: Rule, curves: Curve, price_max: Real, may_jump: bool = False
-) -> Tables:
+) -> BenchmarkTables:
     """Tabulate the benchmarks of n markets at once.
 
     Args:
@@ -150,7 +150,7 @@ def tabulate(
     end = sign_change(lambda x: np.where(profit(x) > 0, 1.0, -1.0), 0 * widest, widest, steps=40)
     end = end * (1 + 1e-9)
     value_end = np.minimum(price_max, demand.price_limit(curves, price_max)) - cost
-    return Tables(
+    return BenchmarkTables(
         leader_profit=np.asarray(best)[:, 0],
         leader_gap=table.build_split(gap, best_margin, end, pieces=512)
         if may_jump

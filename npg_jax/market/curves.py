@@ -67,7 +67,7 @@ LOGIT = Demand(_logit, {"midpoint": _MIDPOINT})
 
 
 @dataclass(frozen=True, eq=False)
-class Curved(AdditiveNoise):
+class CurveModel(AdditiveNoise):
     """The `DemandModel` of a `Demand` and its options' values. Its searches run only in NumPy."""
 
     demand: Demand
@@ -146,7 +146,7 @@ def _best_price(profit: Callable[[Real], Real], curve: Curve, wholesale_price: R
     return highest_peak(profit, np.minimum(wholesale_price, curve.choke_price), curve.choke_price)
 
 
-class Prices(NamedTuple):
+class PriceTables(NamedTuple):
     """The retail price against the wholesale price, for each of the retailer's rules."""
 
     riskless: table.SplitTable
@@ -154,10 +154,10 @@ class Prices(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tabulated(Curved):
+class TabulatedCurveModel(CurveModel):
     """The model of a `Demand` for use in the round, where its best prices are looked up."""
 
-    prices: Prices
+    prices: PriceTables
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Look up the riskless retailer's price."""

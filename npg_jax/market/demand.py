@@ -70,7 +70,7 @@ class DemandModel(Protocol):
     def shifted(self, curve: Curve, shift: Real) -> Curve:
         """Return the curve after features have added `shift` to θ0."""
 
-    def headroom(self, choke_price: Real, cost: Real) -> Real:
+    def price_span(self, choke_price: Real, cost: Real) -> Real:
         """Return the width of the range of prices, above the cost, in which the game is played."""
 
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:

@@ -58,17 +58,17 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     xp, cost = namespace(*curve[:4]), curve.terms.cost
     if not curve.terms.payments:
         return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
-    headroom = xp.maximum(demand.headroom(curve.choke_price, cost), 0.0)
+    price_span = xp.maximum(demand.price_span(curve.choke_price, cost), 0.0)
     if rule == "exact":
         profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
         highest = xp.maximum(demand.price_limit(curve, cost), cost)
         return golden_section(profit, cost + 0 * highest, highest, _GOLDEN_STEPS)
-    shape = demand.shape(curve._replace(theta0=curve.theta1 * headroom))
-    price = cost + headroom * _best_share(demand, rule)(shape)
+    shape = demand.shape(curve._replace(theta0=curve.theta1 * price_span))
+    price = cost + price_span * _best_share(demand, rule)(shape)
     for _ in range(demand.newton_steps):
         price = computed_once(price)  # Or each step would compute all the earlier ones again.
         price = xp.clip(
-            demand.refined_price(curve, price), cost, cost + 2 * (price - cost) + headroom / 8
+            demand.refined_price(curve, price), cost, cost + 2 * (price - cost) + price_span / 8
         )
     return price
 

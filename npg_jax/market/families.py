@@ -45,7 +45,7 @@ class AdditiveNoise(ABC):
         level = namespace(curve.theta0, shift).maximum(curve.theta0 + shift, 0.0)
         return curve._replace(theta0=level, choke_price=level / curve.theta1)
 
-    def headroom(self, choke_price: Real, cost: Real) -> Real:
+    def price_span(self, choke_price: Real, cost: Real) -> Real:
         """Return H − c."""
         return choke_price - cost
 
@@ -184,7 +184,7 @@ class Exponential:
         """Add the shift to θ0, which multiplies demand at every price alike."""
         return curve._replace(theta0=curve.theta0 + shift)
 
-    def headroom(self, choke_price: Real, cost: Real) -> Real:
+    def price_span(self, choke_price: Real, cost: Real) -> Real:
         """Return the markup 1/θ1, which does not depend on the cost."""
         return choke_price
 

@@ -17,7 +17,7 @@ MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     """The column of a user's table that a feature is drawn from, compared by its contents."""
 
     digest: str
@@ -37,7 +37,7 @@ class Feature:
     sd: float = 1.0
     share: float = 0.5
     period: float = 1.0
-    column: Column | None = None
+    column: TableColumn | None = None
 
     @property
     def centre(self) -> float:
@@ -66,27 +66,29 @@ class Feature:
         return others.get(self.kind, self.sd)
 
     @property
-    def source(self) -> "Source":
+    def structure(self) -> "FeatureStructure":
         """The part of the feature that decides the compiled code."""
-        return Source(self.name, self.kind, self.column)
+        return FeatureStructure(self.name, self.kind, self.column)
 
     @property
-    def numbers(self) -> "Numbers":
+    def values(self) -> "FeatureValues":
         """The part of the feature that is traced, so that a new value compiles nothing."""
         turn = 2**32 / self.period % 2**32
         chance = self.share if self.kind == "bernoulli" else float(self.sd > 0)
-        return Numbers(self.effect * self.unit, self.centre, self.unit, chance, int(turn), turn % 1)
+        return FeatureValues(
+            self.effect * self.unit, self.centre, self.unit, chance, int(turn), turn % 1
+        )
 
 
-class Source(NamedTuple):
+class FeatureStructure(NamedTuple):
     """The part of a feature that decides the compiled code."""
 
     name: str
     kind: str
-    column: Column | None
+    column: TableColumn | None
 
 
-class Numbers(NamedTuple):
+class FeatureValues(NamedTuple):
     """The part of a feature that is traced."""
 
     effect: Real

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from npg_jax.market.demand import Curve, DemandModel
-from npg_jax.market.features import Numbers, Source
+from npg_jax.market.features import FeatureStructure, FeatureValues
 from npg_jax.market.scenario import Information
 from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real, computed_once, look_up
@@ -93,8 +93,8 @@ class Market:
     model: DemandModel
     curve: Curve
     information: Information
-    sources: tuple[Source, ...]
-    features: tuple[Numbers, ...]
+    feature_structures: tuple[FeatureStructure, ...]
+    features: tuple[FeatureValues, ...]
 
     @property
     def theta0(self) -> Real:
@@ -123,12 +123,14 @@ class Market:
     def reveal(self, now: RoundId) -> tuple["Market", Context]:
         """Draw a round's features. Return the market with that round's curve, and the context."""
         # Drawing a feature is costly, and the whole round uses it.
-        features = tuple(computed_once(self._feature(i, now)) for i in range(len(self.sources)))
+        features = tuple(
+            computed_once(self._feature(i, now)) for i in range(len(self.feature_structures))
+        )
         return replace(self, curve=self.curve_at(features)), Context(now, features)
 
     def curve_at(self, features: tuple[Array, ...]) -> Curve:
         """Return the true curve at these features. Any that are left out are at their centres."""
-        if not self.sources:
+        if not self.feature_structures:
             return self.curve
         shift = sum(x * numbers.effect for x, numbers in zip(features, self.features, strict=False))
         return self.model.shifted(self.curve, computed_once(jnp.asarray(shift + 0.0)))
@@ -156,12 +158,12 @@ class Market:
         market, context = self.reveal(now._replace(round=now.round + _EARLIER))
         curve, random = market.curve, now.draws(Stream.HISTORY)
         cost = curve.terms.cost
-        wholesale_price = cost + random.uniform(0) * self.model.headroom(curve.choke_price, cost)
+        wholesale_price = cost + random.uniform(0) * self.model.price_span(curve.choke_price, cost)
         answer = Answer(self.model.riskless_price(curve, wholesale_price), jnp.inf)
         return context, market.clear(wholesale_price, answer, random.normal(1))[1]
 
     def _feature(self, index: int, now: RoundId) -> Array:
-        (_, kind, column), numbers = self.sources[index], self.features[index]
+        (_, kind, column), numbers = self.feature_structures[index], self.features[index]
         stream, which = divmod(column.table if column else index, 2)
         random = Draws(*now, Stream.FEATURES + stream)
         if column:

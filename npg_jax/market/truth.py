@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.market.benchmark import Tables, mean_leader_profit, tabulate
-from npg_jax.market.curves import Curved, Demand, Prices, Tabulated
+from npg_jax.market.benchmark import BenchmarkTables, mean_leader_profit, tabulate
+from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedCurveModel
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
-from npg_jax.market.features import Numbers, Source, level_range, level_shifts
+from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
 from npg_jax.market.scenario import Information, Scenario
 from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real
@@ -26,10 +26,10 @@ class TrueMarket(NamedTuple):
     """The curve when every feature is at its centre. `Market.reveal` gives a round's own curve."""
     options: dict[str, Real]
     """The options of a `Demand`, except the static ones."""
-    features: tuple[Numbers, ...]
-    prices: Prices | None
+    features: tuple[FeatureValues, ...]
+    prices: PriceTables | None
     """The best prices of a `Demand`, if anyone in the game acts on the true curve."""
-    tables: Tables | None
+    tables: BenchmarkTables | None
     """The benchmark's tables, or None if each round has to solve its own market."""
     equilibrium_profit: Real
     """The supplier's equilibrium profit G*, averaged over the features."""
@@ -44,7 +44,7 @@ class MarketStructure(NamedTuple):
     has_payments: bool
     has_grid: bool
     information: Information
-    sources: tuple[Source, ...]
+    feature_structures: tuple[FeatureStructure, ...]
 
     @classmethod
     def of(cls, demand: Family | Demand, scenario: Scenario) -> "MarketStructure":
@@ -55,15 +55,19 @@ class MarketStructure(NamedTuple):
             has_payments=any(scenario.payments.values()),
             has_grid=scenario.grid_step is not None,
             information=scenario.information,
-            sources=tuple(feature.source for feature in scenario.features),
+            feature_structures=tuple(feature.structure for feature in scenario.features),
         )
 
-    def model(self, options: Mapping[str, Real], prices: Prices | None = None) -> DemandModel:
+    def model(self, options: Mapping[str, Real], prices: PriceTables | None = None) -> DemandModel:
         """Return the model of demand, given the values of a `Demand`'s traced options."""
         if not isinstance(self.demand, Demand):
             return self.demand
         options = {**options, **dict(self.static)}
-        return Tabulated(self.demand, options, prices) if prices else Curved(self.demand, options)
+        return (
+            TabulatedCurveModel(self.demand, options, prices)
+            if prices
+            else CurveModel(self.demand, options)
+        )
 
     def terms(self, payments: Mapping[str, Real]) -> Terms:
         """Return the terms that hold these payments, or none if the scenario uses none."""
@@ -75,7 +79,7 @@ class MarketStructure(NamedTuple):
         The curves' fields are NumPy arrays in float64, with the shape (n, 1).
         """
         model, curves = self._without_features(scenarios)
-        if self.sources:
+        if self.feature_structures:
             means = np.array([level_range(s.features)[:1] for s in scenarios])
             curves = model.shifted(curves, means)
         return model, curves
@@ -94,22 +98,24 @@ class MarketStructure(NamedTuple):
         model, bare = self._without_features(scenarios)
         curves = bare._replace(theta0=bare.theta0 + np.array([[_centre(s)] for s in scenarios]))
         prices = tables = None
-        if with_prices and isinstance(model, Curved):
-            prices = Prices(*(model.tabulate(curves, each) for each in RULES))
-        if not self.sources or model.features_only_scale:
+        if with_prices and isinstance(model, CurveModel):
+            prices = PriceTables(*(model.tabulate(curves, each) for each in RULES))
+        if not self.feature_structures or model.features_only_scale:
             price_max = _column(scenarios, "price_max")
-            tables = tabulate(model, rule, curves, price_max, may_jump=isinstance(model, Curved))
-        if tables and not self.sources:
+            tables = tabulate(
+                model, rule, curves, price_max, may_jump=isinstance(model, CurveModel)
+            )
+        if tables and not self.feature_structures:
             profit = tables.leader_profit
         else:
             shifts = np.array([level_shifts(s.features) for s in scenarios])
             profit = mean_leader_profit(model, rule, bare, shifts)
         by_feature = zip(*(s.features for s in scenarios), strict=True)
-        numbers = (np.array([f.numbers for f in features], float).T for features in by_feature)
+        numbers = (np.array([f.values for f in features], float).T for features in by_feature)
         return TrueMarket(
             curve=curves.map(lambda column: np.asarray(column)[:, 0]),
             options={name: column[:, 0] for name, column in self._traced(scenarios).items()},
-            features=tuple(_with_whole_turn(Numbers(*fields)) for fields in numbers),
+            features=tuple(_with_whole_turn(FeatureValues(*fields)) for fields in numbers),
             prices=prices,
             tables=tables,
             equilibrium_profit=profit,
@@ -121,7 +127,7 @@ class MarketStructure(NamedTuple):
         level = scenario.theta0 + _centre(scenario)
         curve = self.demand.curve(level, scenario.theta1, scenario.sigma)
         curve = curve._replace(terms=self.terms(scenario.payments))
-        features = tuple(_with_whole_turn(feature.numbers) for feature in scenario.features)
+        features = tuple(_with_whole_turn(feature.values) for feature in scenario.features)
         return TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
 
     def _without_features(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
@@ -129,7 +135,7 @@ class MarketStructure(NamedTuple):
         terms = self.terms({key: _column(scenarios, key) for key in scenarios[0].payments})
         if not isinstance(self.demand, Demand):
             return self.demand, self.demand.curve(theta0, theta1, sigma)._replace(terms=terms)
-        model = Curved(self.demand, self._traced(scenarios) | dict(self.static))
+        model = CurveModel(self.demand, self._traced(scenarios) | dict(self.static))
         curves = model.curve(theta0, theta1, sigma, _column(scenarios, "price_max"))
         return model, curves._replace(terms=terms)
 
@@ -147,5 +153,5 @@ def _centre(scenario: Scenario) -> float:
     return sum(feature.effect * feature.centre for feature in scenario.features)
 
 
-def _with_whole_turn(numbers: Numbers) -> Numbers:
+def _with_whole_turn(numbers: FeatureValues) -> FeatureValues:
     return numbers._replace(turn=np.asarray(numbers.turn, np.uint32))

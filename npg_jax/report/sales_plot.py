@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from npg_jax.estimation.regression import Fit
+from npg_jax.estimation.regression import DemandFit
 from npg_jax.estimation.sales import Sales, TableOptions
 from npg_jax.report import style, wording
 
@@ -11,7 +11,7 @@ _MOST_POINTS = 5000
 
 
 def render(
-    sales: Sales, fit: Fit, options: TableOptions, name: str, equilibrium_price: float | None
+    sales: Sales, fit: DemandFit, options: TableOptions, name: str, equilibrium_price: float | None
 ) -> dict[str, bytes]:
     """Draw a market's sales with its fit, and return the figure's files by their suffixes.
 

@@ -21,7 +21,7 @@ from npg_jax.engine.devices import RECORDED_ROWS, Devices
 from npg_jax.engine.game import Game, stack_games
 from npg_jax.engine.kernel import Kernel, kernel
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.statistics import Records, Shape, padded, quartile_ranks, selector
+from npg_jax.engine.statistics import BatchShape, Records, padded, quartile_ranks, selector
 from npg_jax.run.jobs import PACES, VECTOR, Segment, TrialLayout
 
 WORTH_COMPILING = 3e7
@@ -74,7 +74,7 @@ class Batch:
 
         starts = np.arange(0, self.size, layout.width)
         self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
-        self._shape = Shape(len(games.seed[0]), len(starts), layout.width, ranked=0)
+        self._shape = BatchShape(len(games.seed[0]), len(starts), layout.width, ranked=0)
         self._rows = self._shape.cells * len(starts)
         block_rows = layout.block_rows(len(self._devices))
         rows = np.arange(self._rows + -self._rows % block_rows)
@@ -137,7 +137,9 @@ class Batch:
 
     def _to_blocks(self, tree: Tree) -> list[Tree]:
         """Split host arrays, whose first axis is the row, into blocks on the devices."""
-        return [self._devices.deal(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks]
+        return [
+            self._devices.distribute(jax.tree.map(itemgetter(rows), tree)) for rows in self._blocks
+        ]
 
     def _from_blocks(self, blocks: list[Tree], axis: int) -> list[np.ndarray]:
         """Fetch each array of the blocks, and join its parts along `axis`, the axis of rows."""
@@ -178,7 +180,7 @@ class QuartileFinder:
         self._devices, self._metrics = devices, metrics
         self._buffer: np.ndarray | None = None
 
-    def neighbours(self, blocks: list[Array], shape: Shape, may_compile: bool) -> np.ndarray:
+    def neighbours(self, blocks: list[Array], shape: BatchShape, may_compile: bool) -> np.ndarray:
         """Compute `SegmentStatistics.neighbours` from each block's recorded values."""
         devices, ranks = self._devices, quartile_ranks(shape.ranked)
         axes = (self._metrics, blocks[0].shape[1], shape.cells)
@@ -189,7 +191,7 @@ class QuartileFinder:
         in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
         if may_compile and shape.ranked > _LONGEST_SORTED:
             select = selector(devices.mesh)
-            found = select(devices.deal(self._buffer), np.int32(shape.ranked), ranks)
+            found = select(devices.distribute(self._buffer), np.int32(shape.ranked), ranks)
             found = np.asarray(found)[:count]
         else:
             in_parallel(np.ndarray.sort, np.array_split(series[..., : shape.ranked], len(devices)))
@@ -216,7 +218,7 @@ def _shards(blocks: list[Array], metrics: int) -> Iterator[tuple[np.ndarray, int
             yield np.asarray(shard.data)[:metrics].reshape(metrics * stops, -1), first_row * width
 
 
-def _copy(shard: np.ndarray, start: int, series: np.ndarray, shape: Shape) -> None:
+def _copy(shard: np.ndarray, start: int, series: np.ndarray, shape: BatchShape) -> None:
     """Copy a shard's ranked trials into `series`, whose axes are (metric and stop, cell, trial).
 
     A shard may hold several cells, and a cell's rows may lie in several shards.
@@ -254,8 +256,8 @@ def play_row(
     is_double = study.config.precision == "float64"
     row = np.resize(trials, (1, len(trials) + -len(trials) % VECTOR)).astype(np.uint32)
     with jax.enable_x64(is_double):
-        games = device.deal(stack_games(cell.structure, [cell.values], study.config.seed))
-        states = engine.init(games, device.deal(row))
+        games = device.distribute(stack_games(cell.structure, [cell.values], study.config.seed))
+        states = engine.init(games, device.distribute(row))
     counts, played = np.ones(1, np.int32), np.int32(0)
     for stops in calls:
         with jax.enable_x64(is_double):  # It must not stay set while the caller has control.

@@ -79,8 +79,10 @@ def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
 def _column_order(cell: Cell) -> list[str]:
     """Every column that the cell's trace might have, in the order in which they are shown."""
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
-    sources = cell.structure.market.sources
-    features = [f"{kind}_{source.name}" for kind in ("feature", "effect") for source in sources]
+    feature_structures = cell.structure.market.feature_structures
+    features = [
+        f"{kind}_{source.name}" for kind in ("feature", "effect") for source in feature_structures
+    ]
     learnt = [*beliefs, "sigma_hat", "ball_height", *features]
     return [*_TRADE_COLUMNS, "sales", *learnt, "opening", *cell.structure.metric_names]
 
@@ -106,7 +108,7 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     fit = learner.estimator.fit(state.players.learners[0].estimator, list(played.features))
     effects = fit.coefficients()[1:-1]
     for index, numbers in enumerate(market.features):
-        name = market.sources[index].name
+        name = market.feature_structures[index].name
         columns[f"feature_{name}"] = numbers.centre + numbers.unit * played.features[index]
         if effects:
             columns[f"effect_{name}"] = effects[index] / numbers.unit

@@ -48,14 +48,14 @@ def render(measured: Measurements) -> dict[str, bytes]:
         ),
         ("Theorem 6", "Distance from a* / a*", measured.distance, decay, "√(ln t / t)"),
     )
-    with style.house_style():
+    with style.figure_style():
         figure = Figure(figsize=(style.WIDTH, 5.2))
         for axes, panel in zip(figure.subplots(2, 3).flat, panels, strict=True):
             title, label, curves, reference, name = panel
             shown = curves.mean("run").sel(round=slice(100, None))
             for index, values in enumerate(shown.where(shown > 0).transpose("scenario", ...)):
                 axes.plot(shown["round"], values, **style.line(index))
-            axes.plot(t, reference, color=style.INK, linewidth=0.7)
+            axes.plot(t, reference, color=style.BLACK, linewidth=0.7)
             axes.set(title=f"{title}: {name}", xlabel="Round", ylabel=label)
             style.logarithmic(axes, "xy")
         style.legend(figure, axes.lines, [*measured.lnpg["scenario"].values, "promised"])

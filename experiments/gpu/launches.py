@@ -17,7 +17,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE, kernel
 from npg_jax.run import batch
-from npg_jax.run.jobs import PACES, recorded_rounds, segments
+from npg_jax.run.jobs import SEGMENT_LIMITS, recorded_rounds, segments
 
 TRIALS, HORIZON = 20_000, 1000
 
@@ -70,7 +70,7 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
     )
 
     played, reduced = a100.LaunchCounts(), a100.LaunchCounts()
-    for segment in segments(recorded_rounds(HORIZON), PACES["gpu"]):
+    for segment in segments(recorded_rounds(HORIZON), SEGMENT_LIMITS["gpu"]):
         played = played.plus(playing.work(turns=(segment.end - segment.played) / STRIDE))
         reduced = reduced.plus(reducing.work())
     return {

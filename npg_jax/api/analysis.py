@@ -18,7 +18,7 @@ import xarray as xr
 from npg_jax.errors import InputError, suggest
 from npg_jax.report import ranking, tables
 from npg_jax.report.filenames import PAGE
-from npg_jax.report.publish import load_matplotlib, published
+from npg_jax.report.publish import load_matplotlib, report_files
 from npg_jax.store.folder import write_files
 from npg_jax.store.names import NOT_METRICS, REGRETS, WITHIN_CELL
 from npg_jax.store.results import config_of, regrets_of
@@ -161,7 +161,7 @@ def write_report(results: xr.Dataset, out: str | os.PathLike[str]) -> Path:
     """
     if not _is_whole_sweep(results):
         raise InputError("A report is of a whole sweep. Give its results with no selection.")
-    write_files(Path(out), published(results, with_figures=True), warnings.warn)
+    write_files(Path(out), report_files(results, with_figures=True), warnings.warn)
     return Path(out) / PAGE
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from npg_jax.config.markets import Fault, equilibrium
+from npg_jax.config.markets import InvalidKeyError, equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
@@ -266,7 +266,7 @@ def _fit_market(rows: Sales, demand: str, robust: bool, costs: dict[str, float])
     try:
         solved = equilibrium(fitted.level, fitted.theta1, fitted.sigma, demand, **costs)
         return FittedMarket(rows, fitted, solved, None, found)
-    except Fault as error:
+    except InvalidKeyError as error:
         if error.key in costs and fitted.theta1 > 0:
             raise InputError(f"--{error}") from None
         cause = "demand does not fall with price." if fitted.theta1 <= 0 else error

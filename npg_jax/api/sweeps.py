@@ -25,12 +25,12 @@ from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
 from npg_jax.report import figure_process, filenames
-from npg_jax.report.publish import published
+from npg_jax.report.publish import report_files
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.dataset import DatasetBuilder
-from npg_jax.run.jobs import Capacity, jobs
+from npg_jax.run.jobs import Hardware, jobs
 from npg_jax.run.output import Destination, open_output
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
 from npg_jax.run.worker import JobQueue, Worker
@@ -117,7 +117,7 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
         (8, 2, 40000)
     """
     with planned_study(config, keys, device) as (study, devices):
-        return requirements(study, Capacity(len(devices), devices.kind))
+        return requirements(study, Hardware(len(devices), devices.kind))
 
 
 @contextmanager
@@ -180,7 +180,7 @@ class Sweep:
         check_libraries()  # Before hours of play whose results could not be saved.
         builder = DatasetBuilder(study)
         files = filenames.files(study.resolved, with_figures)
-        publish = partial(published, with_figures=with_figures)
+        publish = partial(report_files, with_figures=with_figures)
         with (
             open_output(study, self.devices, destination, files, publish, warn) as output,
             figure_process.start()
@@ -226,8 +226,8 @@ class Sweep:
         return "matplotlib" not in sys.modules and can_spare_a_process(self.study)
 
     @property
-    def _capacity(self) -> Capacity:
-        return Capacity(len(self.devices), self.devices.kind, hosts=len(self.links) + 1)
+    def _capacity(self) -> Hardware:
+        return Hardware(len(self.devices), self.devices.kind, hosts=len(self.links) + 1)
 
     @property
     def _hardware(self) -> str:

@@ -19,12 +19,12 @@ _SweepDir = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a 
 def plot(directory: _SweepDir) -> None:
     """Redraw a sweep's figures and report, without simulating."""
     from npg_jax.report.filenames import PAGE
-    from npg_jax.report.publish import published
+    from npg_jax.report.publish import report_files
     from npg_jax.store.folder import write_files
     from npg_jax.store.results import load_results
 
     folder = directory if directory.is_dir() else directory.parent
-    write_files(folder, published(load_results(directory), with_figures=True), console.warn)
+    write_files(folder, report_files(load_results(directory), with_figures=True), console.warn)
     console.note(f"Wrote the figures and {folder / PAGE}")
 
 

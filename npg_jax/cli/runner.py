@@ -27,7 +27,7 @@ from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
-from npg_jax.run.jobs import Capacity, recorded_rounds
+from npg_jax.run.jobs import Hardware, recorded_rounds
 from npg_jax.run.output import Destination
 from npg_jax.run.resources import requirements
 from npg_jax.store.results import failed
@@ -95,7 +95,7 @@ def _discard_damaged(folder: Path, program: str) -> None:
 
 def show_requirements(study: Study, devices: Devices) -> None:
     """Print what the sweep would need, for `--dry-run`."""
-    config, needed = study.config, requirements(study, Capacity(len(devices), devices.kind))
+    config, needed = study.config, requirements(study, Hardware(len(devices), devices.kind))
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
     recorded = len(recorded_rounds(config.horizon))

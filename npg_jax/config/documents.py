@@ -4,7 +4,7 @@ This is where the flow starts. A config is read from a file, a bundled preset or
 and `--set KEY=VALUE` may then change it. No scalar is given a type here: `schema` knows which keys
 are numbers, so `no` and `2024` can be names, and `010` is ten.
 
-Code that finds a bad key raises a `Fault` with the key's path, and `Document.locating_faults` adds
+Code that finds a bad key raises an `InvalidKeyError` with the key's path, and `Document.locating_faults` adds
 the file and the line.
 """
 
@@ -37,7 +37,7 @@ Source: TypeAlias = str | os.PathLike[str] | Mapping[str, ConfigValue]
 """Where a config comes from: a file, the name of a bundled preset, or a mapping."""
 
 
-class Fault(InputError):
+class InvalidKeyError(InputError):
     """An error about one key of a config, which does not yet say where that key was written."""
 
     def __init__(self, path: KeyPath, problem: str):
@@ -57,13 +57,13 @@ class Fault(InputError):
 
 @contextlib.contextmanager
 def blame(*path: str | int) -> Iterator[None]:
-    """Turn a `ValueError` into a `Fault` of the key at `path`. Nested uses join their paths."""
+    """Turn a `ValueError` into an `InvalidKeyError` of the key at `path`. Nested uses join their paths."""
     try:
         yield
-    except Fault as fault:
-        raise Fault((*path, *fault.path), fault.problem) from None
+    except InvalidKeyError as fault:
+        raise InvalidKeyError((*path, *fault.path), fault.problem) from None
     except ValueError as error:
-        raise Fault(path, str(error)) from None
+        raise InvalidKeyError(path, str(error)) from None
 
 
 @dataclass
@@ -79,13 +79,13 @@ class Document:
 
     @contextlib.contextmanager
     def locating_faults(self) -> Iterator[None]:
-        """Turn a `Fault` into an `InputError` that says where its key was written.
+        """Turn an `InvalidKeyError` into an `InputError` that says where its key was written.
 
         A key that was not written takes the location of the nearest key around it.
         """
         try:
             yield
-        except Fault as fault:
+        except InvalidKeyError as fault:
             around = (fault.path[:end] for end in range(len(fault.path), 0, -1))
             found = (self.locations[path] for path in around if path in self.locations)
             raise InputError(f"{next(found, self.source)}: {fault}") from None
@@ -188,15 +188,15 @@ class _NodeReader:
     def _note_line(self, path: KeyPath, node: Node) -> None:
         self.document.locations[path] = f"{self.document.source}, line {node.start_mark.line + 1}"
 
-    def _refuse(self, path: KeyPath, node: Node, problem: str) -> Fault:
+    def _refuse(self, path: KeyPath, node: Node, problem: str) -> InvalidKeyError:
         self._note_line(path, node)
-        return Fault(path, problem)
+        return InvalidKeyError(path, problem)
 
     def _count(self, path: KeyPath, depth: int) -> None:
         """Count one value, so that aliases cannot expand a small file without limit."""
         self.values_read += 1
         if self.values_read > MAX_VALUES or depth > MAX_DEPTH:
-            raise Fault(
+            raise InvalidKeyError(
                 path[:1],
                 f"aliases or nesting pass the limit of {MAX_VALUES:,} values, {MAX_DEPTH} deep. "
                 "Use `grid` to vary parameters.",

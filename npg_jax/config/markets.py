@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from npg_jax.config import values
-from npg_jax.config.documents import Fault, blame
+from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.market import newsvendor
 from npg_jax.market.curves import DEMANDS, CurveModel, Demand
 from npg_jax.market.demand import Family
@@ -84,7 +84,7 @@ def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:
 
 
 def check_market(structure: MarketStructure, scenario: Scenario) -> None:
-    """Raise a `Fault` if the market has no meaning, or if its prices do not suit `price_max`."""
+    """Raise an `InvalidKeyError` if the market has no meaning, or if its prices do not suit `price_max`."""
     _check_curve(structure, scenario)
     _check_costs(structure, scenario)
     _check_choke_price(structure, scenario)
@@ -96,29 +96,33 @@ def _check_curve(structure: MarketStructure, scenario: Scenario) -> None:
         for shift in level_range(scenario.features):
             if fault := structure.demand.fault(scenario.theta0 + shift, scenario.sigma):
                 key, reason = fault
-                raise Fault((key,), f"with its features, it {reason}" if shift else reason)
+                raise InvalidKeyError(
+                    (key,), f"with its features, it {reason}" if shift else reason
+                )
         return
     if structure.feature_structures:
-        raise Fault(("features",), "need linear or exponential demand, whose level is theta0.")
+        raise InvalidKeyError(
+            ("features",), "need linear or exponential demand, whose level is theta0."
+        )
     model = CurveModel(structure.demand, scenario.curve_options)
     if problem := model.fault(scenario.theta0, scenario.theta1, scenario.price_max):
-        raise Fault(("demand",), problem)
+        raise InvalidKeyError(("demand",), problem)
 
 
 def _check_costs(structure: MarketStructure, scenario: Scenario) -> None:
     """Refuse a salvage value that rewards waste, and a cost at which nothing would be traded."""
     if scenario.salvage > scenario.cost:
         problem = f"must be at most the cost, {scenario.cost:g}, or waste would pay without limit."
-        raise Fault(("salvage",), problem)
+        raise InvalidKeyError(("salvage",), problem)
     if not scenario.cost:
         return
     model, curve = structure.on_host([scenario])
     choke_price, cost = np.asarray(curve.choke_price).item(), curve.terms.cost
     if model.price_span(choke_price, scenario.cost) <= 0:
         problem = f"must be below the choke price, {choke_price:.4g}, or nothing sells."
-        raise Fault(("cost",), problem)
+        raise InvalidKeyError(("cost",), problem)
     if not np.all(newsvendor.order(model, curve, cost, model.riskless_price(curve, cost))):
-        raise Fault(
+        raise InvalidKeyError(
             ("cost",),
             "with this much noise the retailer would order nothing, even at cost. "
             "Lower the cost or sigma, or raise the salvage.",
@@ -141,7 +145,7 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
     price_span = float(model.price_span(choke_price, cost))
     low = choke_price - price_span + (price_max - cost) / 100
     if not low * (1 - 1e-12) <= choke_price <= high * (1 + 1e-12):
-        raise Fault(
+        raise InvalidKeyError(
             (key,),
             f"{described} is {choke_price:.4g}{' on average' if structure.feature_structures else ''}, and "
             f"with price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. "
@@ -154,4 +158,4 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
         and top > price_max * (1 + 1e-12)
     ):
         problem = f"they can lift the choke price to {top:.4g}, past price_max {price_max:g}."
-        raise Fault(("features",), f"{problem} Raise price_max, or lower their effects.")
+        raise InvalidKeyError(("features",), f"{problem} Raise price_max, or lower their effects.")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from npg_jax.agents.policies import Policy
 from npg_jax.config import advice, imports, own_parts, policies, scenarios, schema
-from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ResolvedScenario, ScenarioAtPoint
@@ -23,7 +23,13 @@ from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
 from npg_jax.market.truth import MarketStructure
-from npg_jax.store.names import BELIEF_COLUMNS, DIMENSIONS, INTERVAL, OF_TRUE_THETA, PER_CELL
+from npg_jax.store.names import (
+    BELIEF_COLUMNS,
+    DIMENSIONS,
+    OF_TRUE_THETA,
+    ORDER_INTERVAL_METRICS,
+    PER_CELL,
+)
 
 # A user's metric is stored beside these, so it cannot take one of their names.
 _NOT_FOR_METRICS = {
@@ -110,7 +116,7 @@ def _cell(
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
-        raise Fault(("metrics",), problem)
+        raise InvalidKeyError(("metrics",), problem)
     structure = GameStructure.of(entry.policy, options, market.structure, recorded)
     values = GameValues(market.scenario, options)
     return Cell(scenario_name, entry.label, structure, values, market.demand_code)
@@ -122,11 +128,11 @@ def _check_names(config: Config, labels: Sequence[str]) -> None:
     known = _distinct("scenarios", [entry.name for entry in config.scenarios], "Rename one.")
     for figure, names in config.figures.items():
         if len(names) > 12:
-            raise Fault(("figures", figure), "has over 12 scenarios. Split it.")
+            raise InvalidKeyError(("figures", figure), "has over 12 scenarios. Split it.")
         for name in names:
             if name not in known:
                 problem = f"there is no scenario {name!r}. {suggest(name, sorted(known))}"
-                raise Fault(("figures", figure), f"{problem} Or use --set figures={{}}.")
+                raise InvalidKeyError(("figures", figure), f"{problem} Or use --set figures={{}}.")
 
 
 def _distinct(key: str, names: Sequence[str], remedy: str) -> set[str]:
@@ -134,7 +140,7 @@ def _distinct(key: str, names: Sequence[str], remedy: str) -> set[str]:
     seen: set[str] = set()
     for index, name in enumerate(names):
         if name in seen:
-            raise Fault((key, index, "name"), f"{name!r} is used twice. {remedy}")
+            raise InvalidKeyError((key, index, "name"), f"{name!r} is used twice. {remedy}")
         seen.add(name)
     return seen
 
@@ -175,7 +181,7 @@ def _wanted_metrics(config: Config, extra: Mapping[str, LoadedCode[Metric]]) -> 
     for index, name in enumerate(names):
         if name not in BUILT_IN and name not in extra:
             problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
-            raise Fault(("metrics", index), problem)
+            raise InvalidKeyError(("metrics", index), problem)
     built_in = {name: metric for name, metric in BUILT_IN.items() if name in names}
     return built_in | {name: loaded.part for name, loaded in extra.items()}
 
@@ -184,7 +190,7 @@ def _meaningful_metrics(
     policy: Policy, market: MarketStructure, metrics: Mapping[str, Metric]
 ) -> dict[str, Metric]:
     """Leave out the metrics that have no meaning for this policy or this kind of market."""
-    lacking = [] if policy.unequal else list(INTERVAL)
+    lacking = [] if policy.unequal else list(ORDER_INTERVAL_METRICS)
     if isinstance(market.demand, Demand):
         lacking += OF_TRUE_THETA
     return {name: metric for name, metric in metrics.items() if name not in lacking}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from npg_jax.agents.policies import POLICIES, Policy
 from npg_jax.config import own_parts, values
-from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import without_defaults
@@ -109,4 +109,6 @@ def _refuse_clashes(policy: Policy, own_roles: list[str]) -> None:
             if not clashing or clashing.optional or (is_own and clashing == option):
                 continue
             owner = f"your {other}, with another default" if is_own else f"the policy's {other}"
-            raise Fault((role,), f"its option {name!r} is also an option of {owner}. Rename it.")
+            raise InvalidKeyError(
+                (role,), f"its option {name!r} is also an option of {owner}. Rename it."
+            )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.config import own_parts, values
-from npg_jax.config.documents import ConfigValue, Fault, blame
+from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import check_market, curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
 from npg_jax.config.values import ConfigKey
@@ -128,9 +128,9 @@ class ResolvedScenario:
                 checked[key] = found = self._at_point(config, point)
                 if checks_markets:
                     check_market(found.structure, found.scenario)
-            except Fault as fault:
+            except InvalidKeyError as fault:
                 parent = ("grid",) if fault.key in point else ("scenarios", self.index)
-                raise Fault((*parent, *fault.path), fault.problem) from None
+                raise InvalidKeyError((*parent, *fault.path), fault.problem) from None
         return [checked[tuple(point.values())] for point in points]
 
     def _at_point(self, config: Config, point: Mapping[str, ConfigValue]) -> ScenarioAtPoint:
@@ -141,7 +141,7 @@ class ResolvedScenario:
         def with_defaults(declared: Mapping[str, Option]) -> dict[str, ConfigValue]:
             for key, option in declared.items():
                 if key not in given and option.default is None:
-                    raise Fault((key,), values.MISSING)
+                    raise InvalidKeyError((key,), values.MISSING)
             return {key: given.get(key, option.default) for key, option in declared.items()}
 
         features = tuple(
@@ -213,11 +213,11 @@ def _checked_features(given: object) -> list[dict[str, ConfigValue]]:
             declared = FEATURE_KEYS | KEYS_BY_FEATURE_KIND[kind]
             entries.append(values.check_mapping(entry, declared, "is no key of this kind."))
             if "/" in entries[-1]["name"]:
-                raise Fault(("name",), "cannot hold a `/`. Rename it.")
+                raise InvalidKeyError(("name",), "cannot hold a `/`. Rename it.")
     names = [entry["name"] for entry in entries]
     for index, name in enumerate(names):
         if name in names[:index]:
-            raise Fault((index, "name"), "is used twice. Rename one.")
+            raise InvalidKeyError((index, "name"), "is used twice. Rename one.")
     return entries
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from npg_jax.config import documents, values
-from npg_jax.config.documents import ConfigValue, Document, Fault, blame
+from npg_jax.config.documents import ConfigValue, Document, InvalidKeyError, blame
 from npg_jax.config.values import ConfigKey
 from npg_jax.errors import suggest
 from npg_jax.market.options import Option, declared, option
@@ -85,7 +85,7 @@ def _mapping(given: object) -> dict[str, ConfigValue]:
 def _require_text_keys(given: Mapping[str, object], problem: str) -> None:
     for key in given:
         if not isinstance(key, str):
-            raise Fault((key,), problem)
+            raise InvalidKeyError((key,), problem)
 
 
 def _entry(given: object, own_keys: Mapping[str, Option]) -> ConfigEntry:
@@ -270,7 +270,7 @@ def _checked_config(given: Mapping[str, object]) -> Config:
             cells *= _range(axis)["points"] if isinstance(axis, dict) else len(_as_list(axis))
     if cells > MAX_CELLS:
         problem = f"the sweep has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer."
-        raise Fault(("grid" if config.grid else "scenarios",), problem)
+        raise InvalidKeyError(("grid" if config.grid else "scenarios",), problem)
     return config
 
 
@@ -305,7 +305,7 @@ def grid_demands(grid: Mapping[str, object]) -> list[str]:
     swept = grid_axis("demand", grid["demand"], {"demand": [KEYS["demand"]]})
     if not all(isinstance(demand, str) for demand in swept):
         problem = "takes names, or file.py:name. Give each Demand object a scenario of its own."
-        raise Fault(("grid", "demand"), problem)
+        raise InvalidKeyError(("grid", "demand"), problem)
     return swept
 
 
@@ -322,7 +322,7 @@ def _range(given: ConfigValue) -> dict[str, ConfigValue]:
         )
     try:
         return values.check_mapping(given, RANGE_KEYS)
-    except Fault as fault:
+    except InvalidKeyError as fault:
         raise ValueError(f"`{fault.key}` {fault.problem}") from None
 
 

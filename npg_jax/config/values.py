@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
-from npg_jax.config.documents import ConfigValue, Fault, blame, comma_problem
+from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame, comma_problem
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import Option
 
@@ -63,11 +63,11 @@ def check_mapping(
         The checked values, in the order of `declared`.
 
     Raises:
-        Fault: For the first bad key. A misspelt key is reported before a missing one.
+        InvalidKeyError: For the first bad key. A misspelt key is reported before a missing one.
     """
     for key in given:
         if key not in declared:
-            raise Fault((key,), f"{unknown} {suggest(str(key), declared)}")
+            raise InvalidKeyError((key,), f"{unknown} {suggest(str(key), declared)}")
     return {
         key: check_key(given, key, option)
         for key, option in declared.items()

@@ -24,7 +24,7 @@ from matplotlib.patches import Patch
 
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
-from npg_jax.report.style import BLUE, GREY, INK, RED, SKY, Options
+from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
 from npg_jax.store.results import config_of, failed, preferred, swept
 
 _MOST_OVERLAID = 3
@@ -35,9 +35,9 @@ _LABELS = {
     "leader_regret": "Leader's cumulative regret",
 }
 _BAND: Options = {"alpha": 0.2, "linewidth": 0}
-_EQUILIBRIUM: Options = {"color": INK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))}
+_EQUILIBRIUM: Options = {"color": BLACK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))}
 _MEAN: Options = {"color": RED, "marker": "D", "markersize": 4, "linestyle": "none"}
-_MEDIAN: Options = {"color": INK, "marker": "|", "markersize": 9, "linestyle": "none"}
+_MEDIAN: Options = {"color": BLACK, "marker": "|", "markersize": 9, "linestyle": "none"}
 
 
 def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, bytes]]]:
@@ -48,7 +48,7 @@ def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, 
     draw_means = draw_grid if swept(results) else draw_curves
     for plot in filenames.plots(config_of(results)):
         draw = draw_distributions if plot.of_trials else draw_means
-        with style.house_style(text):
+        with style.figure_style(text):
             chosen = results.sel(scenario=plot.scenarios)
             files = style.render(draw(chosen, [title_of[name] for name in plot.scenarios]))
         yield plot, files
@@ -87,7 +87,7 @@ def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
         if "leader_regret" in metrics:
             keys.append(("other policies", Line2D([], [], color=GREY, linewidth=0.6)))
     if "q25" in results["statistic"]:
-        keys.append(("middle 50%", Patch(color=INK, **_BAND)))
+        keys.append(("middle 50%", Patch(color=BLACK, **_BAND)))
     if "leader_reward" in metrics:
         keys.append(("equilibrium", Line2D([], [], **_EQUILIBRIUM)))
     figure = Figure(figsize=(style.WIDTH, 0.4 + height * len(titles)))
@@ -204,7 +204,7 @@ def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
     if len(shown) == 1:
         lines = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
         labels = [*map(wording.short, policies), "95% interval"]
-        style.legend(figure, [*lines, Patch(color=INK, **_BAND)], labels)
+        style.legend(figure, [*lines, Patch(color=BLACK, **_BAND)], labels)
     return figure
 
 
@@ -217,7 +217,7 @@ def _suits_log_scale(values: np.ndarray) -> bool:
 def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
     """Draw each policy's final regret against the parameter `dim`, with its 95% interval."""
     points = regret[dim].values
-    points = np.array([*map(wording.setting, points)]) if points.dtype == bool else points
+    points = np.array([*map(wording.parameter_value, points)]) if points.dtype == bool else points
     means, errors = regret.sel(statistic=["mean", "stderr"]).transpose("statistic", ...).values
     for index, (mean, error) in enumerate(zip(means, 1.96 * errors, strict=True)):
         look = style.line(index)
@@ -258,7 +258,7 @@ def _heat_map_ticks(axis: Axis, parameter: xr.DataArray, most: int) -> None:
     is_numeric = points.dtype.kind in "if"
     rounded = [float(f"{x:.3g}") if is_numeric else x for x in points[at]]
     labels = rounded if len(set(rounded)) == len(at) else points[at]
-    axis.set_ticks(at + 0.5, [wording.setting(x) for x in labels])
+    axis.set_ticks(at + 0.5, [wording.parameter_value(x) for x in labels])
     axis.set_label_text(wording.symbol(str(parameter.name)))
 
 

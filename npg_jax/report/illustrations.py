@@ -19,7 +19,7 @@ from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
 from npg_jax.report import style
 
-_TRUTH: style.Options = {"color": style.INK, "marker": "*", "markersize": 9, "linestyle": "none"}
+_TRUTH: style.Options = {"color": style.BLACK, "marker": "*", "markersize": 9, "linestyle": "none"}
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 
 
@@ -63,7 +63,7 @@ def render_all(
     trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario.features)
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
-    with style.house_style(title):
+    with style.figure_style(title):
         for stem, draw in drawings.items():
             figure = Figure(figsize=(style.WIDTH, 3.3))
             figure.suptitle(title)
@@ -117,7 +117,7 @@ def _demand_line(figure: Figure, trial: TracedTrial) -> None:
         axes.fill_between(prices, *band, color=style.SKY, alpha=0.5, lw=0, label="set")
         axes.plot(seen["retail_price"], quantities, ".", color="#888888", ms=2.5, label="seen")
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
-        axes.plot(prices, truth, ":", color=style.INK, label="true demand")
+        axes.plot(prices, truth, ":", color=style.BLACK, label="true demand")
         top = 1.25 * np.asarray(trial.true_demand.at_noise(trial.market, 0.0, 1.0)).item()
         axes.set(xlabel="Retail price", xlim=(0, prices[-1]), ylim=(-0.04 * top, top))
     figure.axes[0].set_ylabel("Demand")
@@ -180,8 +180,8 @@ def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
         axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
         axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
     truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))
-    axes.plot(truth, normal.cdf(noise), ":", color=style.INK, label="true, last round")
-    axes.plot([], [], "o", color=style.INK, label="order at the critical fractile")
+    axes.plot(truth, normal.cdf(noise), ":", color=style.BLACK, label="true, last round")
+    axes.plot([], [], "o", color=style.BLACK, label="order at the critical fractile")
     axes.set(xlabel="Demand at the round's retail price", ylabel="Cumulative probability")
     axes.set_ylim(0, 1)
 

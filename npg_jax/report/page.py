@@ -97,7 +97,7 @@ def draw_top_figures(results: xr.Dataset) -> TopFigures:
     regrets = ranking.player_regrets(results)
     is_grid = any(results.sizes[dim] > 1 for dim in swept(results))
     markets = {}
-    with style.house_style(figures.user_text(results)):
+    with style.figure_style(figures.user_text(results)):
         overview = _overview(results) if regrets_of(results) else None
         if regrets and not is_grid:
             titles = figures.titles(results)
@@ -126,7 +126,7 @@ def _overview(results: xr.Dataset) -> bytes | None:
     for (row, column), ratio in np.ndenumerate(ratios.values):
         text = "failed" if math.isnan(ratio) else f"{wording.number(ratio, 2)}×"
         label = axes.text(column, row, text, ha="center", va="center")
-        label.set_color("white" if ratio > 100 else style.INK)
+        label.set_color("white" if ratio > 100 else style.BLACK)
         if ratio == 1:
             label.set(text="best", weight="bold")
     rotation = 25 if max(map(len, ratios.columns)) > 9 else 0

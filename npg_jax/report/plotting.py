@@ -50,7 +50,7 @@ def draw(
         x = grid[0] if grid else "policy"
     names = values["scenario"].values
     user_text = "".join(map(str, [metric, *names, *values["policy"].values]))
-    with style.house_style(user_text) if ax is None else contextlib.nullcontext():
+    with style.figure_style(user_text) if ax is None else contextlib.nullcontext():
         panels = _new_panels(len(names)) if ax is None else list(np.asarray(ax).flat)
         if len(panels) not in (1, len(names)):
             raise InputError(f"Give one axes, or one for each of the {len(names)} scenarios.")
@@ -115,17 +115,17 @@ def _panel(
     if values.sizes["scenario"] == 1:
         axes.set_title(wording.short(values["scenario"].item()), **font)
     if is_categorical:
-        names = [wording.short(wording.setting(name), 16) for name in values[x].values]
+        names = [wording.short(wording.parameter_value(name), 16) for name in values[x].values]
         axes.set_xticks(points, names, rotation=30, **font)
     if log:
         axes.set(yscale="log", xscale="linear" if is_categorical else "log")
 
     labels = [str(line.get_label()) for line in keys]
     if has_band:
-        keys.append(Patch(color=style.INK, alpha=_BAND_ALPHA, linewidth=0))
+        keys.append(Patch(color=style.BLACK, alpha=_BAND_ALPHA, linewidth=0))
         labels.append("middle 50% of trials")
     elif has_bars:
-        keys.append(Line2D([], [], color=style.INK, marker="|", markersize=9, linestyle="none"))
+        keys.append(Line2D([], [], color=style.BLACK, marker="|", markersize=9, linestyle="none"))
         labels.append("95% interval of the mean")
     if has_legend:
         for text in axes.legend(keys, labels, fontsize="small").get_texts():

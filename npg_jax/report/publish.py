@@ -16,7 +16,7 @@ from npg_jax.report.figure_process import FigureProcess
 from npg_jax.store.results import metrics_of, regrets_of, swept
 
 
-def published(
+def report_files(
     results: xr.Dataset, with_figures: bool, second_process: FigureProcess | None = None
 ) -> dict[str, bytes]:
     """Make the files that present a sweep's results, and return their contents by name.

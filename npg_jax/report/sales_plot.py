@@ -30,7 +30,7 @@ def render(
     noise = fit.sigma * np.array([[-1.96], [1.96]])
     is_linear = fit.demand == "linear"
     band = np.maximum(mean + noise, 0) if is_linear else mean * np.exp(noise - fit.sigma**2 / 2)
-    with style.house_style(name + options.price + options.quantity):
+    with style.figure_style(name + options.price + options.quantity):
         figure = Figure(figsize=(style.WIDTH, 4.2))
         axes = figure.subplots()
         for rows, label, marker, color in (
@@ -45,8 +45,8 @@ def render(
         axes.fill_between(prices, *band, color=style.RED, alpha=0.12, lw=0, label="95% of demand")
         if equilibrium_price:
             label = "equilibrium price"
-            axes.axvline(equilibrium_price, color=style.INK, ls=":", lw=1, label=label)
-        axes.yaxis.set_major_formatter(lambda value, _: wording.setting(value))
+            axes.axvline(equilibrium_price, color=style.BLACK, ls=":", lw=1, label=label)
+        axes.yaxis.set_major_formatter(lambda value, _: wording.parameter_value(value))
         curve = {"theta0": fit.level, "theta1": fit.theta1, "sigma": fit.sigma}
         axes.set(
             title=wording.market({"name": name, "demand": fit.demand, **curve}, {}),

@@ -1,6 +1,6 @@
 """The look that all figures share: colours, fonts, legends and log axes, and saving to files.
 
-Every module that draws does so inside `house_style`, and hands its figure to `render`.
+Every module that draws does so inside `figure_style`, and hands its figure to `render`.
 """
 
 import contextlib
@@ -36,9 +36,9 @@ GREEN = "#009E73"
 PINK = "#CC79A7"
 ORANGE = "#E69F00"
 SKY = "#56B4E9"
-INK = "#222222"
+BLACK = "#222222"
 GREY = "#BBBBBB"
-_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, INK)
+_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK)
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _FONT = "DejaVu Sans"
@@ -70,7 +70,7 @@ _RC: Any = {
 
 
 @contextlib.contextmanager
-def house_style(names: str = "") -> Iterator[None]:
+def figure_style(names: str = "") -> Iterator[None]:
     """Apply the shared look within this context, and restore the user's own settings afterwards.
 
     Args:

@@ -21,7 +21,7 @@ from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
 from npg_jax.report import wording
 from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
-from npg_jax.report.wording import count, number, percent, setting, with_error
+from npg_jax.report.wording import count, number, parameter_value, percent, with_error
 from npg_jax.store.names import REGRETS, StoredConfig
 from npg_jax.store.results import (
     config_of,
@@ -111,7 +111,7 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
         else:
             gap = with_error(cell.behind_best, cell.ci_high - cell.behind_best)
             standing = [str(cell.rank), regret, gap]
-        rows.append([*map(setting, cell.Index), *standing, *rest])
+        rows.append([*map(parameter_value, cell.Index), *standing, *rest])
     dims = ranked.index.names
     return TextTable(f"Regret {_extent(results)}", note, [*dims, *header], rows, labels=len(dims))
 
@@ -158,7 +158,7 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
     failures = by_cell(failed(results), cells)
     rows = []
     for cell, has_failed, first, *rest in zip(cells, failures, *columns, strict=True):
-        rows.append([*map(setting, cell), "failed" if has_failed else first, *rest])
+        rows.append([*map(parameter_value, cell), "failed" if has_failed else first, *rest])
     note = "In the last round: mean ± standard error."
     if len(rows) < results["cell_key"].size:
         note += " summary.csv has the other cells."
@@ -206,7 +206,9 @@ def equilibria(results: xr.Dataset) -> TextTable:
     shown += [entry.values() for entry in json.loads(results.attrs.get("own_equilibria", "[]"))]
     rows = []
     for name, keys, solved in shown:
-        market = ", ".join([*(setting(keys[k]) for k in _PARAMETERS), *wording.further_keys(keys)])
+        market = ", ".join(
+            [*(parameter_value(keys[k]) for k in _PARAMETERS), *wording.further_keys(keys)]
+        )
         for rule in RULES:
             outcome = [*solved[rule].values(), solved["channel_efficiency"][rule]]
             rows.append([name, market, rule, *map(number, outcome)])

@@ -25,7 +25,7 @@ def number(value: float | str, digits: int = 4) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def setting(value: float | str) -> str:
+def parameter_value(value: float | str) -> str:
     """Write the value of a parameter, with no trailing zeros."""
     if isinstance(value, str):
         return value
@@ -66,7 +66,7 @@ def symbol(key: str) -> str:
 
 def assignment(key: str, value: float | str) -> str:
     """Write a parameter with its value, as in "σ = 3.2"."""
-    return f"{symbol(key)} = {setting(value)}"
+    return f"{symbol(key)} = {parameter_value(value)}"
 
 
 def metric(name: str) -> str:

@@ -22,7 +22,7 @@ from npg_jax.engine.game import Game, stack_games
 from npg_jax.engine.kernel import Kernel, kernel
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import BatchShape, Records, padded, quartile_ranks, selector
-from npg_jax.run.jobs import PACES, VECTOR, Segment, TrialLayout
+from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Segment, TrialLayout
 
 WORTH_COMPILING = 3e7
 """The number of values to rank in a study from which a compiled selection repays its compiling."""
@@ -151,7 +151,7 @@ class Batch:
         """`Records` for a CPU's kernel to overwrite, or None for a GPU's, which makes its own."""
         if self._devices.kind == "gpu":
             return None
-        stops, dtype = PACES["cpu"].stops, jnp.result_type(float)
+        stops, dtype = SEGMENT_LIMITS["cpu"].stops, jnp.result_type(float)
         sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
         values = jnp.zeros((len(self._columns), stops, rows, width), dtype, device=sharding)
         moments = jnp.zeros((self._metrics, stops, rows, 2), dtype, device=sharding)

@@ -50,14 +50,14 @@ class Checkpoints:
     """Where a worker keeps its progress. This base class keeps nothing, for runs with no folder."""
 
     def is_due(self) -> bool:
-        """Whether it is time to call `save_position`."""
+        """Whether it is time to call `save_progress`."""
         return False
 
-    def load_position(self, job: Job) -> JobProgress | None:
+    def load_progress(self, job: Job) -> JobProgress | None:
         """How far an earlier run got with the job, or None if the job must start afresh."""
         return None
 
-    def save_position(self, job: Job, progress: JobProgress) -> None:
+    def save_progress(self, job: Job, progress: JobProgress) -> None:
         """Keep the progress of an unfinished job."""
 
     def save_chunk(self, jobs: Sequence[Job], chunk: Chunk) -> None:
@@ -95,13 +95,13 @@ class SavedCheckpoints(TimedCheckpoints):
         self._folder, self._warn = folder, warn
         self._writing = threading.Lock()
 
-    def load_position(self, job: Job) -> JobProgress | None:
+    def load_progress(self, job: Job) -> JobProgress | None:
         """Read the job's progress, unless its file is missing or damaged."""
         path = self._progress_path(job)
         arrays = self._read(path) if path.exists() else None
         return JobProgress.from_arrays(arrays) if arrays else None
 
-    def save_position(self, job: Job, progress: JobProgress) -> None:
+    def save_progress(self, job: Job, progress: JobProgress) -> None:
         """Write the progress of an unfinished job."""
         arrays = {"keys": np.array(list(job.cells)), **progress.to_arrays()}
         self._write(self._progress_path(job), arrays)

@@ -23,7 +23,7 @@ from npg_jax.store.names import REGRETS, STATISTICS
 from npg_jax.store.results import (
     FORMAT_VERSION,
     GROUPS,
-    LOST,
+    LOST_SHARE_LIMIT,
     Chunk,
     cell_names,
     evenly_sampled,
@@ -151,7 +151,9 @@ def _warnings_about(study: Study, results: xr.Dataset) -> Iterator[str]:
         order = [index for index in np.argsort(-shares) if shares[index] > limit]
         return listing(f"{names[index]} ({100 * shares[index]:.3g}%)" for index in order)
 
-    if study.config.horizon >= _SHORTEST_JUDGED and (cells := worst("lost_share", LOST)):
+    if study.config.horizon >= _SHORTEST_JUDGED and (
+        cells := worst("lost_share", LOST_SHARE_LIMIT)
+    ):
         yield (
             f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
             "of her profit, and they drive the means. In a noisy market try `opening: careful`, "
@@ -175,7 +177,7 @@ def _warnings_about(study: Study, results: xr.Dataset) -> Iterator[str]:
 def _censoring_advice(cells: list[Cell], lost_shares: np.ndarray) -> str:
     """A further sentence if a lost cell ignores censoring, which no opening or horizon mends."""
     is_ignored = any(
-        share > LOST
+        share > LOST_SHARE_LIMIT
         and cell.values.scenario.observe == "sales"
         and cell.structure.policy.choice("censoring", cell.values.options) == "ignore"
         for cell, share in zip(cells, lost_shares, strict=True)

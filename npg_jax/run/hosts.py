@@ -37,7 +37,7 @@ from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
 from npg_jax.run.checkpoints import JobProgress, TimedCheckpoints
-from npg_jax.run.jobs import Capacity, Job, jobs
+from npg_jax.run.jobs import Hardware, Job, jobs
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.run.worker import JobQueue, Worker
 
@@ -227,7 +227,7 @@ def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> 
 
 
 def coordinate(
-    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], capacity: Capacity
+    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], capacity: Hardware
 ) -> None:
     """Play the queue's jobs here, while one thread for each link passes jobs to another host.
 
@@ -271,11 +271,11 @@ def coordinate(
 
 def _delegate(link: Link, job: Job, queue: JobQueue, worker: Worker) -> None:
     """Have another host play a job, and save its checkpoints until the statistics arrive."""
-    progress = worker.checkpoints.load_position(job)
+    progress = worker.checkpoints.load_progress(job)
     link.send("job", job.name, progress.to_arrays() if progress else {})
     while (message := link.receive()).kind != "tally":
         if message.kind == "position":
-            worker.checkpoints.save_position(job, JobProgress.from_arrays(message.arrays))
+            worker.checkpoints.save_progress(job, JobProgress.from_arrays(message.arrays))
         else:
             worker.on_progress(job, message.value)
     queue.finish(job, RunningStatistics.from_arrays(message.arrays))
@@ -289,10 +289,10 @@ class _SentCheckpoints(TimedCheckpoints):
         self._link = link
         self.received: JobProgress | None = None
 
-    def load_position(self, job: Job) -> JobProgress | None:
+    def load_progress(self, job: Job) -> JobProgress | None:
         return self.received
 
-    def save_position(self, job: Job, progress: JobProgress) -> None:
+    def save_progress(self, job: Job, progress: JobProgress) -> None:
         with self._saving():
             self._link.send("position", None, progress.to_arrays())
 
@@ -303,7 +303,7 @@ def play_assigned_jobs(link: Link, study: Study, devices: Devices, cluster: Clus
     missing, capacity = link.receive().value
     checkpoints = _SentCheckpoints(link)
     worker = Worker(study, devices, checkpoints, lambda _, done: link.send("progress", done))
-    by_name = {job.name: job for job in jobs(study, missing, Capacity(*capacity))}
+    by_name = {job.name: job for job in jobs(study, missing, Hardware(*capacity))}
     while (message := link.receive()).kind == "job":
         checkpoints.received = JobProgress.from_arrays(message.arrays) if message.arrays else None
         link.send("tally", None, worker.play(by_name[message.value]).to_arrays())

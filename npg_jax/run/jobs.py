@@ -54,7 +54,7 @@ _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host c
 _DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 
-class Capacity(NamedTuple):
+class Hardware(NamedTuple):
     """The hardware that work is divided for: the first host's devices, and the number of hosts."""
 
     devices: int
@@ -136,11 +136,11 @@ class SegmentLimits(NamedTuple):
     """A segment ends at a multiple of this many rounds."""
 
 
-PACES = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits(STRIDE, STRIDE)}
+SEGMENT_LIMITS = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits(STRIDE, STRIDE)}
 """The limits on a segment, for each kind of device."""
 
 
-def jobs(study: Study, missing: Iterable[str], capacity: Capacity) -> Iterator[Job]:
+def jobs(study: Study, missing: Iterable[str], capacity: Hardware) -> Iterator[Job]:
     """The jobs that play the cells whose keys are `missing`.
 
     The layouts follow the whole study and not only what is missing, so that a resumed run adds its
@@ -176,7 +176,7 @@ def _job(
 
 
 def lay_out(
-    trials: int, ranked: int, cells: int, capacity: Capacity, block_size: int
+    trials: int, ranked: int, cells: int, capacity: Hardware, block_size: int
 ) -> TrialLayout:
     """Choose the sizes of rows, blocks and batches, so that they are even and need little padding.
 

@@ -18,7 +18,7 @@ from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import SavedCheckpoints
 from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
-from npg_jax.store.differences import losses
+from npg_jax.store.differences import describe_losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (
     RESULTS,
@@ -77,7 +77,7 @@ class StudyFolder:
         with contextlib.suppress(DamagedResults):
             if (folder.path / RESULTS).is_file():
                 self._stored = load_results(folder.path)
-        self._last_run = folder.recall("run")
+        self._last_run = folder.read_note("run")
         self._stored_keys = self._rekey_results(devices)
         self._checkpoint_keys = self._rekey_checkpoints(devices)
 
@@ -90,10 +90,10 @@ class StudyFolder:
         """
         folder = self.folder
         if self._stored is not None:
-            folder.adopt(RESULTS)
-            if folder.in_the_way(files):  # They may have been copied here with the results.
-                folder.adopt_copies(publish(self._stored))
-        if foreign := folder.in_the_way(files):
+            folder.mark_as_own(RESULTS)
+            if folder.foreign_files(files):  # They may have been copied here with the results.
+                folder.mark_copies_as_own(publish(self._stored))
+        if foreign := folder.foreign_files(files):
             finding = f"{folder.path / foreign[0]} was not written by npg."
             raise FolderConflict(finding, "Move it, or choose another --out folder.")
         if not overwrite:
@@ -103,7 +103,7 @@ class StudyFolder:
             folder.warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
         self._discard_outdated_checkpoints()
         run = {"config": self._study.resolved, "contents": self._study.contents.to_text()}
-        folder.note("run", run | {"cells": self._cells})
+        folder.write_note("run", run | {"cells": self._cells})
 
     def finished(self) -> xr.Dataset | None:
         """The stored results if they are exactly this study's, and otherwise None."""
@@ -130,7 +130,7 @@ class StudyFolder:
         # Stale figures go first: a kill must not leave them beside the new results.
         self.folder.remove_all_but([RESULTS])
         with to_bytes(results) as content:
-            self.folder.write(RESULTS, content, is_precious=True)
+            self.folder.write(RESULTS, content, is_durable=True)
         self.checkpoints.clear()
 
     def _rekey_results(self, devices: Devices) -> dict[str, str]:
@@ -190,7 +190,7 @@ class StudyFolder:
         """Check one earlier run, whose `cells` are each a scenario, a policy and a stored key."""
         held = {(scenario, policy, current.get(key, key)) for scenario, policy, key in cells}
         if not (self._study.contents.covers(contents) and held <= set(self._cells)):
-            lost = losses(config, self._study.resolved)
+            lost = describe_losses(config, self._study.resolved)
             finding = f"{self.folder.path} holds results that this run would replace: {lost}."
             raise FolderConflict(finding, "Choose another --out folder, or add --overwrite.")
 
@@ -226,7 +226,7 @@ def open_output(
                     raise
                 reason = reason or conflict.args[0]
             except FolderInUse:
-                running = folder.recall("run")
+                running = folder.read_note("run")
                 if not destination.may_move or not running or running["config"] == study.resolved:
                     raise
                 reason = reason or f"Another config is running in {folder.path}."

@@ -12,7 +12,7 @@ from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
 from npg_jax.run.dataset import variable_sizes
-from npg_jax.run.jobs import PACES, Capacity, Job, jobs
+from npg_jax.run.jobs import SEGMENT_LIMITS, Hardware, Job, jobs
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
@@ -37,7 +37,7 @@ class Requirements(NamedTuple):
     """The bytes on disk at the peak, when the checkpoints and the results are both there."""
 
 
-def requirements(study: Study, capacity: Capacity) -> Requirements:
+def requirements(study: Study, capacity: Hardware) -> Requirements:
     """Estimate what a study needs on this hardware. Each kind of game is traced, but not played."""
     cells = len(set(study.keys))
     results = _result_bytes(study)
@@ -54,7 +54,7 @@ def requirements(study: Study, capacity: Capacity) -> Requirements:
     )
 
 
-def check_memory(study: Study, capacity: Capacity) -> None:
+def check_memory(study: Study, capacity: Hardware) -> None:
     """Raise an `InputError` if this process could not hold the study, before hours go into it."""
     results = 2 * _result_bytes(study)
     allowed = machine.memory()
@@ -97,5 +97,5 @@ def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
     with jax.enable_x64(precision == np.float64):
         state = jax.eval_shape(init_state, one_game(cell.structure, cell.values), 0)
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    record_bytes = PACES["cpu"].stops * len(cell.structure.metrics) * precision.itemsize
+    record_bytes = SEGMENT_LIMITS["cpu"].stops * len(cell.structure.metrics) * precision.itemsize
     return _trials_in_memory(job) * state_bytes, _trials_in_memory(job) * record_bytes

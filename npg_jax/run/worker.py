@@ -25,7 +25,7 @@ from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import Checkpoints, JobProgress
 from npg_jax.run.dataset import DatasetBuilder
-from npg_jax.run.jobs import PACES, Job, Segment, recorded_rounds, segments
+from npg_jax.run.jobs import SEGMENT_LIMITS, Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
 from npg_jax.store.results import Chunk
@@ -49,7 +49,7 @@ class Worker:
         with self._precision():
             values = [cell.values for cell in job.cells.values()]
             games = stack_games(job.first.structure, values, config.seed)
-            start = self.checkpoints.load_position(job)
+            start = self.checkpoints.load_progress(job)
             if start is None:
                 profit = np.asarray(games.truth.equilibrium_profit)
                 empty = RunningStatistics.empty(config, job, profit)
@@ -73,7 +73,7 @@ class Worker:
         """
         by_structure = {job.first.structure: job for job in jobs}
         chosen = dict(itertools.islice(by_structure.items(), MOST_KERNELS // 2))
-        no_stops = np.zeros(PACES[self.devices.kind].stops, np.int32)
+        no_stops = np.zeros(SEGMENT_LIMITS[self.devices.kind].stops, np.int32)
 
         def compile_kernel(job: Job) -> None:
             with self._precision():  # JAX keeps the precision for each thread apart.
@@ -92,14 +92,16 @@ class Worker:
     def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> None:
         horizon = self.study.config.horizon
         earlier_trials = batch.first_trial - job.trials.start
-        for segment in segments(recorded_rounds(horizon), PACES[self.devices.kind], start.played):
+        for segment in segments(
+            recorded_rounds(horizon), SEGMENT_LIMITS[self.devices.kind], start.played
+        ):
             done_per_cell = earlier_trials * horizon + batch.size * segment.played
             self.on_progress(job, len(job.cells) * done_per_cell)
             if start.statistics.has_failed.all():
                 return
             if self.checkpoints.is_due():
                 progress = start._replace(played=segment.played, states=batch.snapshot())
-                self.checkpoints.save_position(job, progress)
+                self.checkpoints.save_progress(job, progress)
             batch.advance(segment)
             if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
@@ -180,7 +182,7 @@ class JobQueue:
             self._parts.setdefault(keys, []).append((job, statistics))
             if sum(len(part.trials) for part, _ in self._parts[keys]) < trials:
                 ended = JobProgress(job.batches.stop, played=0, statistics=statistics, states=[])
-                self._checkpoints.save_position(job, ended)
+                self._checkpoints.save_progress(job, ended)
                 return
             in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
             jobs, parts = zip(*in_order, strict=True)

@@ -10,7 +10,7 @@ from npg_jax.errors import quote
 from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig
 
 
-def losses(old: StoredConfig, new: StoredConfig) -> str:
+def describe_losses(old: StoredConfig, new: StoredConfig) -> str:
     """Say why running the `new` config would lose results that the `old` one stored.
 
     If the configs show no reason, then some code or a table of features must have changed.

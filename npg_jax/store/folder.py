@@ -28,8 +28,8 @@ class FolderInUse(InputError):
 def write_files(path: Path, files: dict[str, bytes], warn: Callable[[str], None]) -> None:
     """Write files, given by name, into a folder, unless one would replace someone else's file."""
     with Folder(path, warn) as folder:
-        folder.adopt_copies(files)
-        if foreign := folder.in_the_way(files):
+        folder.mark_copies_as_own(files)
+        if foreign := folder.foreign_files(files):
             remedy = "Move it, or choose another folder."
             raise InputError(f"{path / foreign[0]} was not written by npg. {remedy}")
         for name, content in files.items():
@@ -73,7 +73,7 @@ class Folder:
                 f"A run on {host} was using {self.path}, whose file system has no locks. "
                 "Make sure that it has ended."
             )
-        self._written = self.recall("written") or {}
+        self._written = self.read_note("written") or {}
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -82,7 +82,7 @@ class Folder:
     def _unwritable(self, reason: str | None) -> InputError:
         return InputError(f"Cannot write in {self.path}: {reason}. Choose another --out folder.")
 
-    def recall(self, note: str) -> Note | None:
+    def read_note(self, note: str) -> Note | None:
         """Return the named note that an earlier run left, or None if it is missing or damaged."""
         content = _read(self.private / f"{note}.json")
         with contextlib.suppress(ValueError):
@@ -90,44 +90,44 @@ class Folder:
             return found if isinstance(found, dict) else None
         return None
 
-    def note(self, note: str, content: Note) -> None:
-        """Leave a named note in the hidden subfolder, which a later run can `recall`."""
+    def write_note(self, note: str, content: Note) -> None:
+        """Leave a named note in the hidden subfolder, for a later run to read."""
         with replacing(self.private / f"{note}.json", self.private / "scratch") as file:
             file.write(json.dumps(content).encode())
 
-    def adopt(self, name: str) -> None:
+    def mark_as_own(self, name: str) -> None:
         """Record an existing file as npg's own and as precious, once the caller has checked it."""
         self._written[name] = ""
 
-    def adopt_copies(self, files: Mapping[str, bytes]) -> None:
+    def mark_copies_as_own(self, files: Mapping[str, bytes]) -> None:
         """Record as npg's own each existing file whose content is exactly what `files` gives."""
-        for name in self.in_the_way(files):
+        for name in self.foreign_files(files):
             if self._digest_of(name) == _digest(files[name]):
                 self._written[name] = _digest(files[name])
 
-    def in_the_way(self, names: Iterable[str]) -> list[str]:
+    def foreign_files(self, names: Iterable[str]) -> list[str]:
         """Return the names, among those given, of files that exist but that npg did not write."""
         others = (name for name in names if name not in self._written)
         return [name for name in others if os.path.lexists(self.path / name)]
 
-    def write(self, name: str, content: bytes | memoryview, is_precious: bool = False) -> None:
+    def write(self, name: str, content: bytes | memoryview, is_durable: bool = False) -> None:
         """Write a file. If the user has edited the old one, keep that under another name.
 
         Args:
             name: The file's name within the folder.
             content: The whole content.
-            is_precious: Whether the file is costly to make again, as `results.nc` is. Such a file
+            is_durable: Whether the file is costly to make again, as `results.nc` is. Such a file
                 is flushed to the disk, is not checked for edits and is never removed as stale.
         """
-        old = None if is_precious else self._digest_of(name)
-        new = "" if is_precious else _digest(content)
+        old = None if is_durable else self._digest_of(name)
+        new = "" if is_durable else _digest(content)
         if old and old != new and old not in self._written.get(name, "").split():
             kept = self.set_aside(name, self.path / f"{Path(name).stem}-edited{Path(name).suffix}")
             self.warn(f"{self.path / name} has changed since npg wrote it. It is kept as {kept}.")
         # The record comes first, so that a kill cannot leave a file that looks foreign.
         self._written[name] = f"{new} {old or ''}".strip()
-        self.note("written", self._written)
-        with replacing(self.path / name, self.private / "scratch", is_precious) as file:
+        self.write_note("written", self._written)
+        with replacing(self.path / name, self.private / "scratch", is_durable) as file:
             file.write(content)
 
     def set_aside(self, name: str, target: Path) -> Path:
@@ -143,7 +143,7 @@ class Folder:
             if self._digest_of(name) in [None, *self._written[name].split()]:
                 remove(self.path / Path(name).name)
                 del self._written[name]
-        self.note("written", self._written)
+        self.write_note("written", self._written)
 
     def _digest_of(self, name: str) -> str | None:
         content = _read(self.path / Path(name).name)

@@ -20,9 +20,9 @@ METRICS = (
     "coverage",
 )
 """The built-in metrics that every policy can record in each round."""
-INTERVAL = ("order_low", "order_high")
+ORDER_INTERVAL_METRICS = ("order_low", "order_high")
 """The further metrics that only the policy `unequal` records."""
-BUILT_IN_METRICS = METRICS + INTERVAL
+BUILT_IN_METRICS = METRICS + ORDER_INTERVAL_METRICS
 OF_TRUE_THETA = ("choke_error", "coverage")
 """The metrics that a market lacks if its true curve is not of the form that the players fit."""
 

@@ -32,7 +32,7 @@ GROUPS = 1000
 Each group's mean final regret is stored, so that policies can be compared on the same trials in a
 file whose size does not grow with the number of trials.
 """
-LOST = 0.05
+LOST_SHARE_LIMIT = 0.05
 """A cell gets a warning if more than this share of its trials had not learnt by the end."""
 _MOST_MARKETS = 24
 

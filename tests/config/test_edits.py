@@ -152,7 +152,7 @@ def test_a_metrics_replaced_model_is_noticed():
 def test_a_stopped_run_does_not_go_on_with_another_model(monkeypatch):
     write(mine=MODEL + LEADER.format("saved(v.viable_price)"))
     Path("model.txt").write_text("3")
-    save = checkpoints.SavedCheckpoints.save_position
+    save = checkpoints.SavedCheckpoints.save_progress
 
     def save_and_stop(self, job, position):
         if position.played > 50:
@@ -161,7 +161,7 @@ def test_a_stopped_run_does_not_go_on_with_another_model(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints.TimedCheckpoints, "is_due", lambda self: True)
-        patch.setattr(checkpoints.SavedCheckpoints, "save_position", save_and_stop)
+        patch.setattr(checkpoints.SavedCheckpoints, "save_progress", save_and_stop)
         with pytest.raises(KeyboardInterrupt):
             sweep()
     Path("model.txt").write_text("4")

@@ -15,7 +15,7 @@ from experiments import precision
 from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import devices, kernel
 from npg_jax.numerics.draws import Draws, Stream
-from npg_jax.run.jobs import BLOCK_SIZES, Capacity, lay_out
+from npg_jax.run.jobs import BLOCK_SIZES, Hardware, lay_out
 from tests.helpers import PAPER, normals, scenarios
 
 
@@ -82,7 +82,7 @@ def test_a_compiler_option_that_xla_lacks_is_left_out():
 
 def test_a_gpu_gets_large_blocks():
     cpu, gpu = (
-        lay_out(10**6, 0, 1, Capacity(1, kind), BLOCK_SIZES[kind]) for kind in ("cpu", "gpu")
+        lay_out(10**6, 0, 1, Hardware(1, kind), BLOCK_SIZES[kind]) for kind in ("cpu", "gpu")
     )
     assert cpu.block_rows(1) * cpu.width <= 5120 < 200_000 < gpu.block_rows(1) * gpu.width
 

@@ -10,7 +10,7 @@ import pytest
 import npg_jax
 from npg_jax.errors import Caution
 from npg_jax.report import figure_process, figures
-from npg_jax.report.publish import published
+from npg_jax.report.publish import report_files
 from tests.helpers import ROOT, SMALL
 
 # Runs `npg sweep` in a process that cannot draw the figures itself.
@@ -41,12 +41,12 @@ def results():
 
 @pytest.fixture(scope="module")
 def drawn_here(results):
-    return published(results, with_figures=True)
+    return report_files(results, with_figures=True)
 
 
 def test_it_draws_the_same_bytes(results, drawn_here):
     with figure_process.start() as second, mock.patch.object(figures, "render_all") as draw_here:
-        assert published(results, True, second) == drawn_here
+        assert report_files(results, True, second) == drawn_here
     draw_here.assert_not_called()
 
 
@@ -57,7 +57,7 @@ def test_figures_are_drawn_here_if_it_fails(results, drawn_here, monkeypatch, tm
     else:
         monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     with figure_process.start() as second:
-        assert published(results, True, second) == drawn_here
+        assert report_files(results, True, second) == drawn_here
 
 
 @pytest.mark.slow

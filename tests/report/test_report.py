@@ -90,7 +90,7 @@ def test_a_thousand_cells_make_one_figure_and_a_small_page(npg):
     ],
 )
 def test_figures_have_no_empty_clipped_or_overlapping_panel(kind, policies, keys):
-    with style.house_style():
+    with style.figure_style():
         figure = kind(simulate(policies, **keys), ["title"])
         figure.savefig(io.BytesIO(), dpi=figure.dpi)
         boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
@@ -102,7 +102,7 @@ def test_figures_have_no_empty_clipped_or_overlapping_panel(kind, policies, keys
 
 def test_curves_show_the_means_and_the_equilibrium():
     results = simulate()
-    with style.house_style():
+    with style.figure_style():
         reward, regret = figures.draw_curves(results, ["title"]).axes
     means = results["leader_regret"].sel(statistic="mean").values[0]
     assert np.array_equal([line.get_ydata() for line in regret.lines], means)
@@ -177,7 +177,7 @@ def test_tables_and_figures_show_whatever_was_recorded(npg, changes):
     ],
 )
 def test_the_ticks_of_a_log_axis_share_one_notation(limits, labels):
-    with style.house_style():
+    with style.figure_style():
         axes = Figure().subplots()
         axes.set_ylim(limits)
         style.logarithmic(axes, "y")

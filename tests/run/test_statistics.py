@@ -8,7 +8,14 @@ from scipy import stats
 import npg_jax
 from npg_jax.report.ranking import rank
 from npg_jax.run import worker
-from npg_jax.run.jobs import LONGEST_SEGMENT, PACES, Capacity, lay_out, recorded_rounds, segments
+from npg_jax.run.jobs import (
+    LONGEST_SEGMENT,
+    SEGMENT_LIMITS,
+    Hardware,
+    lay_out,
+    recorded_rounds,
+    segments,
+)
 from npg_jax.store.names import METRICS, QUANTILE_TRIALS, REGRETS
 from tests.helpers import PAPER, scenarios
 
@@ -93,7 +100,7 @@ def test_paired_intervals_are_scipys():
     assert grouped["ci_high"] - grouped["ci_low"] == pytest.approx(np.diff(interval)[0], rel=0.1)
 
 
-@given(st.integers(1, 2_000_000), st.sampled_from(list(PACES.values())))
+@given(st.integers(1, 2_000_000), st.sampled_from(list(SEGMENT_LIMITS.values())))
 def test_segments_reach_every_recorded_round_once(horizon, limits):
     rounds = recorded_rounds(horizon)
     assert min(horizon, 100) <= len(rounds) <= 450
@@ -114,7 +121,7 @@ def test_segments_reach_every_recorded_round_once(horizon, limits):
     st.integers(1, 9),
 )
 def test_a_layout_holds_every_trial_and_ranks_the_first(trials, cells, devices, block_size, hosts):
-    ranked, capacity = min(trials, QUANTILE_TRIALS), Capacity(devices, "cpu", hosts)
+    ranked, capacity = min(trials, QUANTILE_TRIALS), Hardware(devices, "cpu", hosts)
     layout = lay_out(trials, ranked, cells, capacity, block_size)
     assert layout.batches * layout.batch_rows * layout.width >= trials
     assert layout.batch_rows * layout.width >= ranked

@@ -174,7 +174,7 @@ def hold(patch, method, name, code, times):
         ("read_bytes", "a.csv", lambda folder: folder.write("a.csv", b"new")),
         ("unlink", "a.csv", lambda folder: folder.remove_all_but([])),
         ("replace", "a.csv", lambda folder: folder.set_aside("a.csv", folder.path / "b.csv")),
-        ("read_bytes", "written.json", lambda folder: folder.recall("written")),
+        ("read_bytes", "written.json", lambda folder: folder.read_note("written")),
         ("open", "results.nc", lambda folder: npg_jax.load_results(STORED)),
     ],
 )

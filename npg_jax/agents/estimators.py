@@ -211,7 +211,8 @@ class NoiseModel:
 
     A censored round enters as the plain observation that would move the estimate's mean and
     variance as much as its bound does. This is assumed-density filtering for the Tobit model, and
-    it needs no memory of earlier rounds.
+    it needs no memory of earlier rounds. Its costly values enter every sum, so they are
+    `computed_once`.
     """
 
     regression: Estimator

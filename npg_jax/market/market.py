@@ -133,6 +133,7 @@ class Market:
         if not self.feature_structures:
             return self.curve
         shift = sum(x * numbers.effect for x, numbers in zip(features, self.features, strict=False))
+        # The benchmark and the demand both use the shift many times.
         return self.model.shifted(self.curve, computed_once(jnp.asarray(shift + 0.0)))
 
     def clear(self, wholesale_price: Real, answer: Answer, noise: Real) -> tuple[Real, Observation]:
@@ -145,7 +146,7 @@ class Market:
         if self.information.sees_demand:
             reading = model.centred_reading(curve, answer.retail_price, noise)
             return demand, Observation(trade, reading if knows_sigma else reading + bias)
-        sales = computed_once(trade.sales)
+        sales = computed_once(trade.sales)  # Every sum of the estimator uses it.
         reading = model.reading(sales) - (bias if knows_sigma else 0.0)
         bound = jnp.where(sales >= answer.order, 1.0, jnp.where(sales > 0, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)

@@ -4,8 +4,8 @@ This is where the flow starts. A config is read from a file, a bundled preset or
 and `--set KEY=VALUE` may then change it. No scalar is given a type here: `schema` knows which keys
 are numbers, so `no` and `2024` can be names, and `010` is ten.
 
-Code that finds a bad key raises an `InvalidKeyError` with the key's path, and `Document.locating_faults` adds
-the file and the line.
+Code that finds a bad key raises an `InvalidKeyError` with the key's path, and
+`Document.locating_faults` adds the file and the line.
 """
 
 import contextlib
@@ -57,7 +57,7 @@ class InvalidKeyError(InputError):
 
 @contextlib.contextmanager
 def blame(*path: str | int) -> Iterator[None]:
-    """Turn a `ValueError` into an `InvalidKeyError` of the key at `path`. Nested uses join their paths."""
+    """Turn a `ValueError` into an `InvalidKeyError` at `path`. Nested uses join their paths."""
     try:
         yield
     except InvalidKeyError as fault:

@@ -84,7 +84,7 @@ def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:
 
 
 def check_market(structure: MarketStructure, scenario: Scenario) -> None:
-    """Raise an `InvalidKeyError` if the market has no meaning, or if its prices do not suit `price_max`."""
+    """Refuse a market that has no meaning, or whose prices do not suit `price_max`."""
     _check_curve(structure, scenario)
     _check_costs(structure, scenario)
     _check_choke_price(structure, scenario)
@@ -145,9 +145,10 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
     price_span = float(model.price_span(choke_price, cost))
     low = choke_price - price_span + (price_max - cost) / 100
     if not low * (1 - 1e-12) <= choke_price <= high * (1 + 1e-12):
+        averaged = " on average" if structure.feature_structures else ""
         raise InvalidKeyError(
             (key,),
-            f"{described} is {choke_price:.4g}{' on average' if structure.feature_structures else ''}, and "
+            f"{described} is {choke_price:.4g}{averaged}, and "
             f"with price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. "
             f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}.",
         )

@@ -144,7 +144,7 @@ class Study:
         return subject[:1].upper() + subject[1:]
 
     def trace_name(self, structure: GameStructure) -> str:
-        """Return a digest of the software and the feature_structures behind a kernel's inspection.
+        """Return a digest of the software and the sources behind a kernel's inspection.
 
         Two inspections can be compared only if they are stored under the same name.
         """

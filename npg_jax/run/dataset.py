@@ -66,7 +66,7 @@ class DatasetBuilder:
         }
         if not source_of:
             return
-        targets, feature_structures = list(source_of), list(source_of.values())
+        targets, sources = list(source_of), list(source_of.values())
         if "failure" in chunk.variables:
             self._failures[targets] = chunk.variables["failure"][sources]
         for name in self._arrays.keys() & chunk.variables.keys():

@@ -155,13 +155,13 @@ class Sweep:
 
     def __post_init__(self) -> None:
         hosts.check_other_hosts(self.links, self.study, self.devices)
-        check_memory(self.study, self._capacity)
+        check_memory(self.study, self._hardware)
 
     def in_memory(self) -> xr.Dataset:
         """Play every cell and return the results. No file is read or written."""
         builder = DatasetBuilder(self.study)
         self._play(builder, Checkpoints())
-        return builder.dataset(device=self._hardware)
+        return builder.dataset(device=self._hardware_in_words)
 
     def stored(
         self, destination: Destination, warn: Callable[[str], None], **provenance: str
@@ -193,7 +193,7 @@ class Sweep:
                 self.note(f"Reusing {count(reused, 'finished cell')} from {output.folder.path}.")
             self._play(builder, output.checkpoints)
             if results is None:
-                results = builder.dataset(device=self._hardware, **provenance)
+                results = builder.dataset(device=self._hardware_in_words, **provenance)
                 output.save(results)
             output.checkpoints.clear()
             for name, content in publish(results, second_process=process).items():
@@ -210,13 +210,17 @@ class Sweep:
         started = time.monotonic()
         if missing:
             extent = f"{count(config.trials, 'trial')} and {count(config.horizon, 'round')}"
-            self.note(f"Playing {count(len(missing), 'cell')} of {extent} on {self._hardware}.")
-        waiting = list(jobs(self.study, missing, self._capacity))
+            self.note(
+                f"Playing {count(len(missing), 'cell')} of {extent} on {self._hardware_in_words}."
+            )
+        waiting = list(jobs(self.study, missing, self._hardware))
         queue = JobQueue(self.study, waiting, builder, checkpoints)
         with closing(open_display(self.shows_progress if waiting else False)) as display:
-            report = ProgressReporter(waiting, config.horizon, self._hardware, display, self.note)
+            report = ProgressReporter(
+                waiting, config.horizon, self._hardware_in_words, display, self.note
+            )
             worker = Worker(self.study, self.devices, checkpoints, report)
-            hosts.coordinate(self.links, queue, worker, missing, self._capacity)
+            hosts.coordinate(self.links, queue, worker, missing, self._hardware)
         if missing:
             self.note(f"Played in {time.monotonic() - started:.1f} s.")
 
@@ -226,10 +230,10 @@ class Sweep:
         return "matplotlib" not in sys.modules and can_spare_a_process(self.study)
 
     @property
-    def _capacity(self) -> Hardware:
+    def _hardware(self) -> Hardware:
         return Hardware(len(self.devices), self.devices.kind, hosts=len(self.links) + 1)
 
     @property
-    def _hardware(self) -> str:
+    def _hardware_in_words(self) -> str:
         others = f" and {count(len(self.links), 'more host')}" if self.links else ""
         return f"{self.devices}{others}"

@@ -194,7 +194,8 @@ def _advance_on_gpu(
 
     A GPU's host has to read the condition of every loop or branch whose course is not fixed. So
     the rounds of a stride are a loop of fixed length, which measures the metrics in every round and
-    keeps those of the stops. MEASURED
+    keeps those of the stops. Two CPU cores take 3 to 4 times as long over this loop as over
+    `_advance_on_cpu`, and that one would make a GPU wait for its host in every round.
     """
 
     @jax.jit

@@ -170,10 +170,14 @@ class QuartileFinder:
     series are copied into one buffer, which is kept from segment to segment. Then one of two routes
     is taken, and both give exactly the same values:
 
-    - NumPy sorts each series. Nothing is compiled, so this suits a small study or short series.
-    - A compiled selection finds just the six values. This suits a large study, above all on AMD's
-      Zen 4, where NumPy's sort is four times slower than elsewhere and cannot be switched once
-      NumPy is imported.
+    - NumPy sorts each series. Nothing is compiled, so this suits a small study or short series. A
+      sweep of 1,600 cells of 200 trials takes a third less time in this way.
+    - A compiled selection finds just the six values. This suits a large study. It saves 8% of a
+      sweep on AMD's Zen 3, and more on Zen 4, where NumPy's sort is four times slower than
+      elsewhere and cannot be switched once NumPy is imported.
+
+    GPUs take a third route, `engine.statistics.summarise`, so that their records need not be copied
+    to the host. On a CPU that route takes four times as long.
     """
 
     def __init__(self, devices: Devices, metrics: int):

@@ -227,7 +227,7 @@ def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> 
 
 
 def coordinate(
-    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], capacity: Hardware
+    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], hardware: Hardware
 ) -> None:
     """Play the queue's jobs here, while one thread for each link passes jobs to another host.
 
@@ -236,7 +236,7 @@ def coordinate(
         queue: The jobs to play.
         worker: This host's worker, which also saves and reports the other hosts' progress.
         missing: The keys of the cells that the jobs were made from.
-        capacity: The hardware that the jobs were made for.
+        hardware: The hardware that the jobs were made for.
     """
     failures: list[Exception] = []
     reporting = threading.Lock()
@@ -250,7 +250,7 @@ def coordinate(
 
     def serve(link: Link) -> None:
         try:
-            link.send("plan", [missing, capacity])
+            link.send("plan", [missing, hardware])
             while job := queue.take():
                 _delegate(link, job, queue, shared)
             link.send("end")
@@ -300,10 +300,10 @@ class _SentCheckpoints(TimedCheckpoints):
 def play_assigned_jobs(link: Link, study: Study, devices: Devices, cluster: Cluster) -> None:
     """As a host other than the coordinator, play the jobs that it sends until it ends the sweep."""
     link.send("greeting", [cluster.process_id, cluster.size, _study_digests(study, devices)])
-    missing, capacity = link.receive().value
+    missing, hardware = link.receive().value
     checkpoints = _SentCheckpoints(link)
     worker = Worker(study, devices, checkpoints, lambda _, done: link.send("progress", done))
-    by_name = {job.name: job for job in jobs(study, missing, Hardware(*capacity))}
+    by_name = {job.name: job for job in jobs(study, missing, Hardware(*hardware))}
     while (message := link.receive()).kind == "job":
         checkpoints.received = JobProgress.from_arrays(message.arrays) if message.arrays else None
         link.send("tally", None, worker.play(by_name[message.value]).to_arrays())

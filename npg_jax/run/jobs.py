@@ -140,7 +140,7 @@ SEGMENT_LIMITS = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits
 """The limits on a segment, for each kind of device."""
 
 
-def jobs(study: Study, missing: Iterable[str], capacity: Hardware) -> Iterator[Job]:
+def jobs(study: Study, missing: Iterable[str], hardware: Hardware) -> Iterator[Job]:
     """The jobs that play the cells whose keys are `missing`.
 
     The layouts follow the whole study and not only what is missing, so that a resumed run adds its
@@ -150,10 +150,10 @@ def jobs(study: Study, missing: Iterable[str], capacity: Hardware) -> Iterator[J
     for key, cell in zip(study.keys, study.cells, strict=True):
         by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
     config, waiting = study.config, set(missing)
-    block_size = config.block_size or BLOCK_SIZES[capacity.kind]
+    block_size = config.block_size or BLOCK_SIZES[hardware.kind]
     for cells in by_structure.values():
-        layout = lay_out(config.trials, config.ranked_trials, len(cells), capacity, block_size)
-        parts = ceil(_JOBS_PER_HOST * capacity.hosts / len(cells)) if capacity.hosts > 1 else 1
+        layout = lay_out(config.trials, config.ranked_trials, len(cells), hardware, block_size)
+        parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]
         waiting.difference_update(keys)
@@ -161,7 +161,7 @@ def jobs(study: Study, missing: Iterable[str], capacity: Hardware) -> Iterator[J
             together = {key: cells[key] for key in keys[start : start + layout.cells]}
             for first in range(0, layout.batches, batches_per_job):
                 batches = range(layout.batches)[first : first + batches_per_job]
-                yield _job(study, together, layout, batches, capacity.kind)
+                yield _job(study, together, layout, batches, hardware.kind)
 
 
 def _job(
@@ -176,7 +176,7 @@ def _job(
 
 
 def lay_out(
-    trials: int, ranked: int, cells: int, capacity: Hardware, block_size: int
+    trials: int, ranked: int, cells: int, hardware: Hardware, block_size: int
 ) -> TrialLayout:
     """Choose the sizes of rows, blocks and batches, so that they are even and need little padding.
 
@@ -184,16 +184,16 @@ def lay_out(
         trials: The trials in each cell.
         ranked: How many of a cell's first trials give its quartiles. They share the first batch.
         cells: The number of cells that share the kernel.
-        capacity: The hardware that will play them.
+        hardware: The hardware that will play them.
         block_size: The trials that each device should play in one block.
     """
     width = VECTOR * ceil(_even_part(trials, min(_WIDEST_ROW, block_size)) / VECTOR)
     rows = ceil(trials / width)
     device_rows = max(block_size // width, 1)
-    full_block = capacity.devices * device_rows
+    full_block = hardware.devices * device_rows
     full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
-    batch_cells = _even_part(cells, max(min(full_batch // rows, cells // capacity.hosts), 1))
-    most_rows = min(full_batch, ceil(rows * cells / capacity.hosts))
+    batch_cells = _even_part(cells, max(min(full_batch // rows, cells // hardware.hosts), 1))
+    most_rows = min(full_batch, ceil(rows * cells / hardware.hosts))
     batch_rows = max(_even_part(rows, most_rows), ceil(ranked / width))
     return TrialLayout(width, rows, batch_cells, batch_rows, device_rows)
 

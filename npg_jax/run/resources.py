@@ -37,13 +37,13 @@ class Requirements(NamedTuple):
     """The bytes on disk at the peak, when the checkpoints and the results are both there."""
 
 
-def requirements(study: Study, capacity: Hardware) -> Requirements:
+def requirements(study: Study, hardware: Hardware) -> Requirements:
     """Estimate what a study needs on this hardware. Each kind of game is traced, but not played."""
     cells = len(set(study.keys))
     results = _result_bytes(study)
-    kernels = {job.first.structure: job for job in jobs(study, study.keys, capacity)}
+    kernels = {job.first.structure: job for job in jobs(study, study.keys, hardware)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
-    host_records = records if capacity.kind == "cpu" else 0
+    host_records = records if hardware.kind == "cpu" else 0
     return Requirements(
         cells=cells,
         kernels=len(kernels),
@@ -54,14 +54,14 @@ def requirements(study: Study, capacity: Hardware) -> Requirements:
     )
 
 
-def check_memory(study: Study, capacity: Hardware) -> None:
+def check_memory(study: Study, hardware: Hardware) -> None:
     """Raise an `InputError` if this process could not hold the study, before hours go into it."""
     results = 2 * _result_bytes(study)
     allowed = machine.memory()
-    trials = max(map(_trials_in_memory, jobs(study, study.keys, capacity)))
+    trials = max(map(_trials_in_memory, jobs(study, study.keys, hardware)))
     if _LIBRARIES + results + _STATE_COPIES * _LARGE_TRIAL * trials <= allowed:
         return  # Even large trials fit, so the policies need not be traced to learn their size.
-    if (wanted := requirements(study, capacity).memory) > allowed:
+    if (wanted := requirements(study, hardware).memory) > allowed:
         if results < wanted / 2:
             advice = "Lower block_size or quantile_trials"
         else:

@@ -52,14 +52,15 @@ def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
 def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     """Find the supplier's best price a* in few enough operations to do so in every round.
 
-    Without payments, a*/H depends on the curve's shape alone. With them, that value is the start of
-    Newton's method against a riskless retailer. Against an exact one a golden section searches.
+    Without payments, a*/H depends on the curve's shape alone. With a cost or a salvage value, that
+    value is the start of Newton's method, whose derivatives are those of (a − c)·B(a) against a
+    riskless retailer. Against an exact one, or with transfers, a golden section searches.
     """
     xp, cost = namespace(*curve[:4]), curve.terms.cost
     if not curve.terms.payments:
         return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
     price_span = xp.maximum(demand.price_span(curve.choke_price, cost), 0.0)
-    if rule == "exact":
+    if rule == "exact" or curve.terms.has_transfers:
         profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
         highest = xp.maximum(demand.price_limit(curve, cost), cost)
         return golden_section(profit, cost + 0 * highest, highest, _GOLDEN_STEPS)
@@ -103,7 +104,10 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     worst = _best_above_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    integrated = _number(follower_profit("exact", zero + curve.terms.cost))
+    one_firm = curve._replace(terms=curve.terms.without_transfers())
+    integrated = _number(
+        newsvendor.follower_profit(demand, "exact", one_firm, zero + curve.terms.cost)
+    )
     return {
         "riskless": found["riskless"],
         "exact": found["exact"],

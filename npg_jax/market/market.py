@@ -67,7 +67,7 @@ class Trade(NamedTuple):
     @property
     def leader_reward(self) -> Real:
         """The supplier's profit in the round."""
-        return self.terms.leader_profit(self.wholesale_price, self.order)
+        return self.terms.leader_profit(*self[:3], sales=self.sales)
 
     @property
     def follower_reward(self) -> Real:

@@ -54,10 +54,12 @@ def expected_leader_profit(
 ) -> Real:
     """Return the supplier's expected profit if the retailer charges `price` and orders `quantity`.
 
-    Every leader that plans, and every equilibrium, maximises this. The supplier is paid for the
-    order whatever is sold, so no expectation has to be taken.
+    Without transfers she is paid for the order whatever is sold, so the costly expectation is
+    skipped.
     """
-    return curve.terms.leader_profit(wholesale_price, quantity)
+    terms = curve.terms
+    sales = demand.expected_sales(curve, price, quantity) if terms.has_transfers else quantity
+    return terms.leader_profit(wholesale_price, price, quantity, sales)
 
 
 def leader_profit(

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 USUAL_PRICE_MAX = 50.0
 """The highest price in the paper's experiments (its Table 2)."""
+OUTSIDE_PAYMENTS = ("cost", "salvage")
+"""The keys of the terms of trade that do not pass between the two firms."""
 
 
 class Information(NamedTuple):
@@ -122,7 +124,13 @@ class Scenario:
     @property
     def payments(self) -> dict[str, float]:
         """The values of the keys that make up the `Terms`."""
-        return {key: getattr(self, key) for key, option in KEYS.items() if option.role == "terms"}
+        return {key: getattr(self, key) for key in PAYMENTS}
+
+    @property
+    def payments_in_use(self) -> tuple[str, ...]:
+        """The keys of the payments that have to be compiled in. The paper's game has none."""
+        used = [key for key, amount in self.payments.items() if amount]
+        return tuple(dict.fromkeys([*OUTSIDE_PAYMENTS, *used])) if used else ()
 
     @property
     def information(self) -> Information:
@@ -151,3 +159,5 @@ class Scenario:
 
 
 KEYS = declared(Scenario)
+PAYMENTS = tuple(key for key, option in KEYS.items() if option.role == "terms")
+"""The keys that make up the `Terms`. Each is 0 unless a scenario gives it."""

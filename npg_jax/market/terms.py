@@ -1,13 +1,15 @@
 """The terms of trade: the payments that turn prices, an order and sales into both firms' profits.
 
 The newsvendor's order, the equilibria, the players' decisions and the rewards of a round all get
-their profits from here. To add a payment, declare its key in `scenario.py` with the role "terms",
-and put it into the formulas below.
+their profits from here. The cost and the salvage value pass between a firm and the outside world.
+Any other payment passes between the two firms, and is called a transfer. The package declares none,
+and the manual's page on development says how to add one.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from npg_jax.market.scenario import OUTSIDE_PAYMENTS
 from npg_jax.numerics.arrays import TINY, Real, namespace
 
 RATIO_CLIP = 1e-6
@@ -30,6 +32,15 @@ class Terms(NamedTuple):
         """What the retailer gets for a unit that is left over: s."""
         return self.payments.get("salvage", 0.0)
 
+    @property
+    def has_transfers(self) -> bool:
+        """Whether the firms pay each other anything besides the wholesale price."""
+        return any(key not in OUTSIDE_PAYMENTS for key in self.payments)
+
+    def without_transfers(self) -> "Terms":
+        """Return the terms of one firm that both makes and sells the goods."""
+        return Terms({key: x for key, x in self.payments.items() if key in OUTSIDE_PAYMENTS})
+
     def without_cost(self) -> "Terms":
         """Return these terms for goods that are free to make, so that a price is its own margin."""
         return Terms({**self.payments, "cost": 0.0})
@@ -42,8 +53,10 @@ class Terms(NamedTuple):
         """Return what the retailer loses on a unit that he orders and does not sell."""
         return wholesale_price - self.salvage
 
-    def leader_profit(self, wholesale_price: Real, order: Real) -> Real:
-        """Return the supplier's profit in a round, (a − c)·b."""
+    def leader_profit(
+        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real
+    ) -> Real:
+        """Return the supplier's profit in a round, (a − c)·b. Only a transfer needs the rest."""
         return (wholesale_price - self.cost) * order
 
     def follower_profit(

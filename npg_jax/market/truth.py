@@ -15,7 +15,7 @@ from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedCurv
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
 from npg_jax.market.scenario import Information, Scenario
-from npg_jax.market.terms import NO_PAYMENTS, Terms
+from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import Real
 
 
@@ -41,7 +41,8 @@ class MarketStructure(NamedTuple):
     demand: Family | Demand
     static: tuple[tuple[str, float], ...]
     """The options of a `Demand` that are whole numbers."""
-    has_payments: bool
+    payments: tuple[str, ...]
+    """The keys of the payments that the terms hold."""
     has_grid: bool
     information: Information
     feature_structures: tuple[FeatureStructure, ...]
@@ -52,7 +53,7 @@ class MarketStructure(NamedTuple):
         return cls(
             demand=demand,
             static=tuple((k, x) for k, x in scenario.curve_options.items() if isinstance(x, int)),
-            has_payments=any(scenario.payments.values()),
+            payments=scenario.payments_in_use,
             has_grid=scenario.grid_step is not None,
             information=scenario.information,
             feature_structures=tuple(feature.structure for feature in scenario.features),
@@ -70,8 +71,8 @@ class MarketStructure(NamedTuple):
         )
 
     def terms(self, payments: Mapping[str, Real]) -> Terms:
-        """Return the terms that hold these payments, or none if the scenario uses none."""
-        return Terms(payments) if self.has_payments else NO_PAYMENTS
+        """Return the terms that hold those of these payments that the scenario uses."""
+        return Terms({key: payments[key] for key in self.payments})
 
     def on_host(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
         """Return the model and the curves of n scenarios, with their features at their means.

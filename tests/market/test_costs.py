@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import npg_jax
 from npg_jax import InputError
 from npg_jax.market import newsvendor
 from npg_jax.market.curves import FAMILIES
 from npg_jax.market.demand import Curve
-from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
+from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price, solve
 from npg_jax.market.families import LINEAR
 from npg_jax.market.terms import Terms
 from tests.expected import COSTLY_EQUILIBRIA
@@ -91,6 +92,36 @@ def test_the_terms_split_the_chains_profit_and_set_the_best_order(seed):
     sales = np.minimum(demands, orders).mean(axis=1, keepdims=True)
     retailer = terms.follower_profit(wholesale, price, orders, sales)
     chain = price * sales + salvage * (orders - sales) - cost * orders
-    assert terms.leader_profit(wholesale, orders) + retailer == pytest.approx(chain)
+    assert terms.leader_profit(wholesale, price, orders, sales) + retailer == pytest.approx(chain)
     best = demands[retailer.argmax()]
     assert best == pytest.approx(100 * terms.critical_ratio(wholesale, price), abs=0.1)
+
+
+class BuyBack(Terms):
+    """The formulas that the manual's page on development gives for a buy-back."""
+
+    def sale_value(self, retail_price):
+        return super().sale_value(retail_price) - self.payments["buyback"]
+
+    def overage_cost(self, wholesale_price):
+        return super().overage_cost(wholesale_price) - self.payments["buyback"]
+
+    def leader_profit(self, wholesale_price, retail_price, order, sales):
+        refund = self.payments["buyback"] * (order - sales)
+        return super().leader_profit(wholesale_price, retail_price, order, sales) - refund
+
+
+@pytest.mark.parametrize("buyback", [0.5, 2.0])
+def test_a_transfer_in_the_terms_reaches_the_supplier_but_not_the_single_firm(buyback):
+    plain = LINEAR.curve(*np.array([[73.0], [7.0], [3.2]]))._replace(terms=Terms({"cost": 2.5}))
+    curve = plain._replace(terms=BuyBack({"cost": 2.5, "buyback": buyback}))
+    wholesale = np.linspace(3, 10, 1401)[:, None]
+    price = (73 / 7 + wholesale) / 2
+    order = 73 - 7 * price + 3.2 * norm.ppf((price - wholesale) / (price - buyback))
+    demand = np.maximum(73 - 7 * price + 3.2 * norm.ppf((np.arange(2000) + 0.5) / 2000), 0)
+    unsold = np.maximum(order - demand, 0).mean(axis=1, keepdims=True)
+    best = wholesale[((wholesale - 2.5) * order - buyback * unsold).argmax()]
+    assert quick_wholesale_price(LINEAR, "riskless", curve) == pytest.approx(best, abs=0.005)
+    with_it, without = solve(LINEAR, curve), solve(LINEAR, plain)
+    assert with_it["riskless"]["wholesale_price"] == pytest.approx(best.item(), abs=0.005)
+    assert with_it["integrated_profit"] == without["integrated_profit"]

@@ -175,8 +175,9 @@ def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
         believed = believed._replace(sigma=row.get("sigma_hat", believed.sigma))
         demands = trial.demand.at_noise(believed, price, noise)
         axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
-        salvage = trial.market.terms.salvage
-        fractile = max(price - row["wholesale_price"], 0.0) / max(price - salvage, 1e-30)
+        fractile = np.asarray(
+            trial.market.terms.critical_ratio(row["wholesale_price"], price)
+        ).item()
         axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
         axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
     truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))

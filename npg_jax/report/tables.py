@@ -19,6 +19,7 @@ from npg_jax.config.markets import curve_keys, equilibrium
 from npg_jax.errors import InputError, suggest
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
+from npg_jax.market.scenario import PAYMENTS
 from npg_jax.report import wording
 from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
@@ -221,13 +222,13 @@ def equilibria(results: xr.Dataset) -> TextTable:
 def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]]:
     """Yield each scenario's name and keys, at every point of the grid that changes its market."""
     # A user's policy may have an option with one of these names, and then the grid sweeps that.
-    taken = {key for policy in config["policies"] for key in policy} & {"cost", "salvage"}
+    taken = {key for policy in config["policies"] for key in policy} & set(PAYMENTS)
     grid = {key: points for key, points in config.get("grid", {}).items() if key not in taken}
     for scenario in (entry for entry in config["scenarios"] if "features" not in entry):
-        given = {"price_max": config["price_max"], "cost": 0, "salvage": 0, **scenario}
+        given = {"price_max": config["price_max"], **dict.fromkeys(PAYMENTS, 0), **scenario}
         for demand in (name for name in grid.get("demand", [given["demand"]]) if name in DEMANDS):
             further = list(curve_keys(DEMANDS[demand]))
-            keys = [*_PARAMETERS, "cost", "salvage", *further, *(["price_max"] if further else [])]
+            keys = [*_PARAMETERS, *PAYMENTS, *further, *(["price_max"] if further else [])]
             for point in itertools.product(*(grid.get(key, [given.get(key)]) for key in keys)):
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}
 

@@ -2,7 +2,7 @@
 
 import math
 
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig
 
 _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
@@ -98,7 +98,7 @@ def further_keys(scenario: StoredConfig) -> list[str]:
     if demand != "linear":
         phrases += ["own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)]
     curve_keys = [key for key in scenario if key not in ("name", "features", *KEYS)]
-    costs = [key for key in ("cost", "salvage") if scenario.get(key)]
+    costs = [key for key in PAYMENTS if scenario.get(key)]
     phrases += [assignment(key, scenario[key]) for key in curve_keys + costs]
     if not scenario.get("sigma_known", True):
         phrases.append("σ unknown")

@@ -64,6 +64,9 @@ class RegressionSums(NamedTuple):
 class RidgeRegression:
     """The `Estimator` of (B.1): ridge regression of demand on (1, −p), one round at a time.
 
+    With a row x = (1, −p) and a demand d for each round, θ̂ = (λI + Σ x xᵀ)⁻¹ Σ x d. The rest of
+    this class serves accuracy and speed, and a first reading can skip to step 2.
+
     Plain sums of p² and p·d would cancel in float32 once prices settle. So the sums are taken about
     an anchor, which `fold` keeps at the mean of the data. The penalty λ on θ0 is treated as an
     observation of weight λ at the origin, which leaves no matrix to invert.
@@ -261,6 +264,7 @@ def order_for_price(params: Params, curve: Curve, wholesale_price: Real, price: 
 
 
 def _follow(params: FollowerParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
+    """Play `best_response`, which `players.py` works out for every offer."""
     return state, offer.best_response
 
 
@@ -284,7 +288,8 @@ def stackelberg_price(params: LeaderParams, state: NoState, view: View) -> tuple
     """Post the grid price that earns the supplier most, given the retailer's answer, as in (3.8).
 
     Her profit has one peak. So the best point of a grid, however fine, is one of the two that lie
-    beside the peak, and only those are compared.
+    beside the peak, and only those are compared. The peak itself comes from
+    `quick_wholesale_price` in `market/equilibrium.py`.
 
     Args:
         params: What the players know, including the grid and the retailer's rule.

@@ -67,16 +67,17 @@ def play(
     players = players or game.players
 
     market, now = game.market.reveal(RoundId(game.seed, state.trial, t))
-    kept, beliefs = players.believe(state.players, now)
-    kept, wholesale_price = players.post(kept, beliefs, now)
-    kept, beliefs, answer = players.answer(kept, beliefs, wholesale_price, now)
+    memory, beliefs = players.believe(state.players, now)
+    memory, wholesale_price = players.post(memory, beliefs, now)
+    memory, beliefs, answer = players.answer(memory, beliefs, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
-    kept = players.learn(kept, beliefs, observation, now)
+    memory = players.learn(memory, beliefs, observation, now)
 
-    state = State(
-        state.trial, kept, state.totals, None if market.information.sees_demand else demand
-    )
-    played, metrics = _review(game, state, beliefs, market, now), game.structure.summed
+    # The rest adds this round to the regrets, which the players never see.
+    hidden_demand = None if market.information.sees_demand else demand
+    state = State(state.trial, memory, state.totals, hidden_demand)
+    played = _as_round(game, state, beliefs, market, now)
+    metrics = game.structure.summed
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
     return state._replace(totals=totals), beliefs
 
@@ -120,7 +121,10 @@ def finish_round(
 
 
 def fold(game: Game, state: State, t: Array) -> State:
-    """Fold every running sum, if round `t` is due for that. No value changes but by rounding."""
+    """Correct the running sums for rounding, if round `t` is due for that.
+
+    `numerics/sums.py` explains the method. It keeps float32 accurate, and changes no value.
+    """
     totals = {name: total.fold() for name, total in state.totals.items()}
     folded = state._replace(players=game.players.fold(state.players), totals=totals)
     return select(t % FOLD_EVERY == 0, folded, state)
@@ -143,10 +147,10 @@ def measure_and_count(game: Game, state: State, beliefs: Beliefs, t: Array) -> d
 
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
     """Return round `t` as a metric sees it, given what `play` returned for it."""
-    return _review(game, state, beliefs, *game.market.reveal(RoundId(game.seed, state.trial, t)))
+    return _as_round(game, state, beliefs, *game.market.reveal(RoundId(game.seed, state.trial, t)))
 
 
-def _review(game: Game, state: State, beliefs: Beliefs, market: Market, now: Context) -> Round:
+def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: Context) -> Round:
     trade, hidden = state.players.last, state.hidden_demand
     return Round(
         number=now.round,

@@ -52,7 +52,7 @@ def _standard_promotion_for_optax(request):
 
 @pytest.fixture(scope="session")
 def _quick_kernel():
-    from npg_jax.engine import devices, kernel
+    from npg_jax.engine import compiling, kernel
     from tests.helpers import QUICK_COMPILER
 
     build = kernel.kernel.__wrapped__
@@ -60,7 +60,7 @@ def _quick_kernel():
 
     @functools.lru_cache(kernel.MOST_KERNELS)
     def quick(*arguments):
-        with patching, mock.patch.dict(devices.CPU_OPTIONS, QUICK_COMPILER):
+        with patching, mock.patch.dict(compiling.CPU_OPTIONS, QUICK_COMPILER):
             return build(*arguments)
 
     return quick

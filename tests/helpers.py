@@ -8,7 +8,7 @@ import numpy as np
 
 import npg_jax
 from experiments.common.rates import per_round
-from npg_jax.engine.devices import known_options
+from npg_jax.engine.compiling import known_options
 
 QUICK_COMPILER = {  # Code that is four times slower, in a third of the time.
     "xla_cpu_use_fusion_emitters": False,

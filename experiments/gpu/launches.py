@@ -13,6 +13,7 @@ from npg_jax.api.sweeps import Sweep
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine import statistics
+from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE, kernel
@@ -52,8 +53,8 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
 
         return call
 
-    def noting_kernel(devices: Devices, structure: GameStructure) -> Any:
-        engine = kernel(devices, structure)
+    def noting_kernel(devices: Devices, structure: GameStructure, effort: Effort) -> Any:
+        engine = kernel(devices, structure, effort)
         return engine._replace(advance=noting("advance", engine.advance))
 
     config = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}

@@ -25,38 +25,6 @@ RECORDED_ROWS = PartitionSpec(None, None, "rows")
 EVERYWHERE = PartitionSpec()
 """An array of which every device has a copy."""
 
-CPU_OPTIONS: dict[str, int] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # This lets the carried state be updated in place.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
-# Each core is a device with its own rows, so splitting those again only adds hand-overs.
-# The second pass would remove the barriers of `computed_once` before fusion.
-_UNWANTED_PASSES = ("cpu-parallel-task-assigner", "cse_barrier_expander")
-
-
-def compiler_options(mesh: Mesh, *unwanted_passes: str) -> dict[str, int | str] | None:
-    """Return XLA's options for a CPU, with any further passes switched off, or None for a GPU."""
-    if mesh.devices.flat[0].platform != "cpu":
-        return None
-    passes = ",".join(_UNWANTED_PASSES + unwanted_passes)
-    return known_options(CPU_OPTIONS) | {"xla_disable_hlo_passes": passes}
-
-
-def known_options(options: dict[str, int]) -> dict[str, int | str]:
-    """Return the options that the installed XLA knows. They only tune, so any can be left out."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
-
-
-@cache
-def _is_known(name: str, value: int) -> bool:
-    try:
-        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
 CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
 
 

@@ -19,14 +19,8 @@ from jax import Array, lax
 from jax.stages import Wrapped
 
 from npg_jax.agents.players import Beliefs
-from npg_jax.engine.devices import (
-    EVERYWHERE,
-    RECORDED_ROWS,
-    ROWS,
-    Devices,
-    compiler_options,
-    known_options,
-)
+from npg_jax.engine.compiling import Effort, compiler_options, known_options
+from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
 from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
 from npg_jax.engine.statistics import Records, row_moments
@@ -60,7 +54,10 @@ class Kernel(NamedTuple):
 
 @lru_cache(MOST_KERNELS)
 def kernel(
-    devices: Devices, structure: GameStructure, record: Recorder = measure_and_count
+    devices: Devices,
+    structure: GameStructure,
+    effort: Effort = Effort.FULL,
+    record: Recorder = measure_and_count,
 ) -> Kernel:
     """Return the kernel for games of one structure. It compiles once for each shape of block."""
     is_gpu = devices.kind == "gpu"

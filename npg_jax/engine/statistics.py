@@ -15,7 +15,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.stages import Wrapped
 
-from npg_jax.engine.devices import EVERYWHERE, ROWS, compiler_options
+from npg_jax.engine.compiling import compiler_options
+from npg_jax.engine.devices import EVERYWHERE, ROWS
 from npg_jax.numerics.compiler import compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 

@@ -22,7 +22,7 @@ from npg_jax.engine.game import Game, stack_games
 from npg_jax.engine.kernel import Kernel, kernel
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.statistics import BatchShape, Records, padded, quartile_ranks, selector
-from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Segment, TrialLayout
+from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Job, Segment
 
 WORTH_COMPILING = 3e7
 """The number of values to rank in a study from which a compiled selection repays its compiling."""
@@ -54,7 +54,7 @@ class Batch:
     Args:
         devices: The devices to play on.
         games: The cells' games, stacked along the first axis.
-        layout: The sizes of the rows and blocks.
+        job: The job, which gives the sizes of the rows and blocks, and the compiler's effort.
         index: Which of the cells' batches this is, from 0.
         trials: The number of trials in a whole cell.
 
@@ -63,11 +63,12 @@ class Batch:
         size: The number of trials that the batch holds of each cell.
     """
 
-    def __init__(self, devices: Devices, games: Game, layout: TrialLayout, index: int, trials: int):
+    def __init__(self, devices: Devices, games: Game, job: Job, index: int, trials: int):
+        layout = job.layout
         self.first_trial = index * layout.batch_trials
         self.size = min(trials - self.first_trial, layout.batch_trials)
         self._devices = devices.at_most(layout.cells * layout.batch_rows)
-        self._kernel = kernel(self._devices, games.structure)
+        self._kernel = kernel(self._devices, games.structure, job.effort)
         self._metrics = len(games.structure.metrics)
         self._columns = (*games.structure.metric_names, *games.structure.counters)
         self._quartiles = QuartileFinder(self._devices, self._metrics)

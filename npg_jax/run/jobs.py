@@ -37,6 +37,7 @@ import numpy as np
 
 from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
+from npg_jax.engine.compiling import Effort
 from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.store.names import QUANTILE_TRIALS
@@ -47,6 +48,9 @@ BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
 """The default number of trials that each device plays in one block."""
 LONGEST_SEGMENT = 2048
 """The most rounds in a segment. It bounds the wait for progress, a checkpoint or Ctrl-C."""
+
+WORTH_FULL_EFFORT = {"cpu": 1e7, "gpu": 3e10}
+"""The trial-rounds of one kernel from which the fastest code repays the time to compile it."""
 
 _WIDEST_ROW = 256
 _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
@@ -99,6 +103,7 @@ class Job(NamedTuple):
     cells: dict[str, Cell]
     """The cells, by their keys."""
     layout: TrialLayout
+    effort: Effort
     batches: range
     trials: range
     name: str
@@ -146,12 +151,10 @@ def jobs(study: Study, missing: Iterable[str], hardware: Hardware) -> Iterator[J
     The layouts follow the whole study and not only what is missing, so that a resumed run adds its
     numbers in the same order, and gives the same digits.
     """
-    by_structure: dict[GameStructure, dict[str, Cell]] = {}
-    for key, cell in zip(study.keys, study.cells, strict=True):
-        by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[hardware.kind]
-    for cells in by_structure.values():
+    for cells in _by_structure(study).values():
+        effort = _effort(study, len(cells), hardware.kind)
         layout = lay_out(config.trials, config.ranked_trials, len(cells), hardware, block_size)
         parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
@@ -161,18 +164,41 @@ def jobs(study: Study, missing: Iterable[str], hardware: Hardware) -> Iterator[J
             together = {key: cells[key] for key in keys[start : start + layout.cells]}
             for first in range(0, layout.batches, batches_per_job):
                 batches = range(layout.batches)[first : first + batches_per_job]
-                yield _job(study, together, layout, batches, hardware.kind)
+                yield _job(study, together, layout, effort, batches, hardware.kind)
+
+
+def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
+    """The effort with which a sweep of the study compiles one kernel, for this kind of device."""
+    return _effort(study, len(_by_structure(study)[structure]), kind)
+
+
+def _effort(study: Study, cells: int, kind: str) -> Effort:
+    trial_rounds = cells * study.config.trials * study.config.horizon
+    return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
+
+
+def _by_structure(study: Study) -> dict[GameStructure, dict[str, Cell]]:
+    """The distinct cells that share each kernel, by their keys."""
+    by_structure: dict[GameStructure, dict[str, Cell]] = {}
+    for key, cell in zip(study.keys, study.cells, strict=True):
+        by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
+    return by_structure
 
 
 def _job(
-    study: Study, cells: dict[str, Cell], layout: TrialLayout, batches: range, kind: str
+    study: Study,
+    cells: dict[str, Cell],
+    layout: TrialLayout,
+    effort: Effort,
+    batches: range,
+    kind: str,
 ) -> Job:
     size = layout.batch_trials
     trials = range(study.config.trials)[batches.start * size : batches.stop * size]
     contents = replace(study.contents, traces={})  # Traces differ between versions of JAX.
-    described = [*cells, layout.width, size, trials, kind, contents, package_digest()]
+    described = [*cells, layout.width, size, trials, kind, effort, contents, package_digest()]
     name = hashlib.sha256(repr(described).encode()).hexdigest()[:24]
-    return Job(cells, layout, batches, trials, name)
+    return Job(cells, layout, effort, batches, trials, name)
 
 
 def lay_out(

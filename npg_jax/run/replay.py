@@ -19,6 +19,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import kernel
 from npg_jax.run.batch import play_row
+from npg_jax.run.jobs import effort_for
 from npg_jax.run.statistics import regrets_among
 from npg_jax.store.differences import differences
 from npg_jax.store.results import GROUPS, Chunk
@@ -127,7 +128,7 @@ def _replays_alike(
         return True
     trials = np.arange(groups) + GROUPS * np.arange(per_group)[:, None]
     device, last_round = devices.at_most(1), np.array([study.config.horizon], np.int32)
-    engine = kernel(device, cell.structure)
+    engine = kernel(device, cell.structure, effort_for(study, cell.structure, device.kind))
     (finals,) = play_row(engine, device, study, cell, trials.ravel(), [last_round])
     found = np.array([finals[name].reshape(trials.shape) for name in stored], float)
     gaps = found.mean(axis=1, where=trials < study.config.trials) - expected

@@ -21,6 +21,7 @@ from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.batch import play_row
+from npg_jax.run.jobs import effort_for
 from npg_jax.run.worker import cause_of_failure
 from npg_jax.store.names import BELIEF_COLUMNS
 
@@ -40,7 +41,7 @@ def trace(
     if not 0 <= trial < config.trials:
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
     order = _column_order(cell)
-    engine = kernel(device, cell.structure, _record)
+    engine = kernel(device, cell.structure, effort_for(study, cell.structure, device.kind), _record)
     starts = range(1, config.horizon + 1, _ROUNDS_PER_CALL)
     calls = (np.arange(start, start + _ROUNDS_PER_CALL, dtype=np.int32) for start in starts)
     records = play_row(engine, device, study, cell, np.array([trial]), calls)

@@ -57,7 +57,7 @@ class Worker:
             for index in range(start.batch, job.batches.stop):
                 if start.statistics.has_failed.all():
                     break
-                batch = Batch(self.devices, games, job.layout, index, config.trials)
+                batch = Batch(self.devices, games, job, index, config.trials)
                 if start.states:
                     batch.restore(start.states)
                     start.states.clear()
@@ -77,7 +77,7 @@ class Worker:
 
         def compile_kernel(job: Job) -> None:
             with self._precision():  # JAX keeps the precision for each thread apart.
-                batch = Batch(self.devices, games[job.first.structure], job.layout, 0, trials=1)
+                batch = Batch(self.devices, games[job.first.structure], job, 0, trials=1)
                 batch.advance(Segment(played=0, end=0, stops=no_stops, records=slice(0, 0)))
 
         if len(chosen) > 1:

@@ -13,7 +13,7 @@ from scipy import stats
 import npg_jax
 from experiments import precision
 from npg_jax.agents.policies import POLICIES
-from npg_jax.engine import devices, kernel
+from npg_jax.engine import compiling, devices, kernel
 from npg_jax.numerics.draws import Draws, Stream
 from npg_jax.run.jobs import BLOCK_SIZES, Hardware, lay_out
 from tests.helpers import PAPER, normals, scenarios
@@ -77,7 +77,7 @@ def test_only_so_many_kernels_are_kept():
 
 def test_a_compiler_option_that_xla_lacks_is_left_out():
     known = {"xla_disable_hlo_passes": "cse"}
-    assert devices.known_options(known | {"xla_retired": True}) == known
+    assert compiling.known_options(known | {"xla_retired": True}) == known
 
 
 def test_a_gpu_gets_large_blocks():

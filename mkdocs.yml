@@ -32,4 +32,4 @@ nav:
       - large-sweeps.md
       - upgrading.md
   - Reference: [commands.md, config-keys.md, reference.md, policies.md, glossary.md]
-  - Background: [model.md, claims.md, performance.md, development.md]
+  - Background: [model.md, claims.md, performance.md, gpus.md, development.md]

@@ -25,7 +25,12 @@ from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
 from npg_jax.engine.statistics import Records, row_moments
 from npg_jax.numerics.arrays import PyTree, Real
-from npg_jax.numerics.compiler import compiling_for_gpu, live_leaves, with_live_leaves
+from npg_jax.numerics.compiler import (
+    compiling_for_gpu,
+    compiling_quickly,
+    live_leaves,
+    with_live_leaves,
+)
 from npg_jax.numerics.sums import FOLD_EVERY
 
 Recorder: TypeAlias = Callable[[Game, State, Beliefs, Array], Mapping[str, Real]]
@@ -35,7 +40,9 @@ STRIDE = FOLD_EVERY // 2
 """The number of rounds that a GPU plays before the host has to hear from it."""
 MOST_KERNELS = 32
 """The number of kernels kept. Each takes hundreds of memory maps, and Linux allows some 65,000."""
-_UNROLLED = 4  # XLA then fuses across rounds, and shares the loop's own launches among them.
+# The rounds in one turn of a GPU's loop. XLA fuses across them, and they share the loop's own
+# launches. Four take half as many launches as one, and four times as long to compile.
+_UNROLLED = {Effort.QUICK: 1, Effort.FULL: 4}
 
 
 class Kernel(NamedTuple):
@@ -70,7 +77,8 @@ def kernel(
     def advance_block(*arguments: PyTree) -> tuple[State, Records]:
         with compiling_for_gpu(is_gpu):
             if is_gpu:
-                return _advance_on_gpu(record, *arguments[:-1])
+                with compiling_quickly(effort is Effort.QUICK):
+                    return _advance_on_gpu(record, _UNROLLED[effort], *arguments[:-1])
             return _advance_on_cpu(record, *arguments)
 
     sharded = shard(
@@ -185,7 +193,13 @@ class _StrideProgress(NamedTuple):
 
 
 def _advance_on_gpu(
-    record: Recorder, games: Game, states: State, counts: Array, played: Array, stops: Array
+    record: Recorder,
+    unrolled: int,
+    games: Game,
+    states: State,
+    counts: Array,
+    played: Array,
+    stops: Array,
 ) -> tuple[State, Records]:
     """Play whole strides from round `played`, a multiple of `STRIDE`, until every stop is passed.
 
@@ -203,7 +217,7 @@ def _advance_on_gpu(
     def play_some(
         now: _StrideProgress, places: tuple[Array, Array]
     ) -> tuple[_StrideProgress, None]:
-        """Play a few rounds, and write their records at once. A slot past the end is dropped."""
+        """Play `unrolled` rounds, and write their records. A slot past the end is dropped."""
         (rounds, slots), states, rows = places, now.states, []
         for t in rounds:
             states, values = play_and_record(states, t)
@@ -214,7 +228,7 @@ def _advance_on_gpu(
         rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)
         is_stop = rounds[:, None] == stops[None]
         slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
-        places = rounds.reshape(-1, _UNROLLED), slots.reshape(-1, _UNROLLED)
+        places = rounds.reshape(-1, unrolled), slots.reshape(-1, unrolled)
         now, _ = lax.scan(play_some, now, places)
         return now._replace(states=_over_block(fold, None)(games, now.states, rounds[-1]))
 

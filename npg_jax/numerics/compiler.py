@@ -23,6 +23,9 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 compiling_for_gpu = jax.make_user_context(False)
 """A context that is true while the round is traced for a GPU, where each kernel costs a launch."""
 
+compiling_quickly = jax.make_user_context(False)
+"""A context that is true while a short program matters more than a fast one."""
+
 _LONGEST_UNROLLED = 512  # A longer chain of comparisons takes too long to compile.
 
 
@@ -33,7 +36,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 def first_argmax(scores: Array) -> Array:
     """Return `argmax(scores)`, as a chain of comparisons that XLA fuses with the scores."""
-    if len(scores) > _LONGEST_UNROLLED:
+    if compiling_quickly.value or len(scores) > _LONGEST_UNROLLED:
         return jax.lax.argmax(scores, 0, jnp.int32)
     best, index = scores[0], jnp.int32(0)
     for other in range(1, len(scores)):

@@ -49,7 +49,10 @@ BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
 LONGEST_SEGMENT = 2048
 """The most rounds in a segment. It bounds the wait for progress, a checkpoint or Ctrl-C."""
 
-WORTH_FULL_EFFORT = {"cpu": 1e7, "gpu": 3e10}
+# On an A100, full effort compiles for 5 to 8 s longer, and saves 5 to 8 launches a round. At an
+# assumed 5 µs a launch, that alone repays after 200,000 rounds of a block, or 5e10 trial-rounds.
+# The limit is lower, since fused rounds also move less memory, and later runs reuse the code.
+WORTH_FULL_EFFORT = {"cpu": 1e7, "gpu": 1e10}
 """The trial-rounds of one kernel from which the fastest code repays the time to compile it."""
 
 _WIDEST_ROW = 256
@@ -173,7 +176,8 @@ def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
 
 
 def _effort(study: Study, cells: int, kind: str) -> Effort:
-    trial_rounds = cells * study.config.trials * study.config.horizon
+    fewest = BLOCK_SIZES[kind] if kind == "gpu" else 0  # Fewer trials take as many launches.
+    trial_rounds = max(cells * study.config.trials, fewest) * study.config.horizon
     return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
 
 

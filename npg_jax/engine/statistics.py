@@ -4,6 +4,7 @@ The kernel reduces each row to two moments. Quartiles are exact, and come from t
 side of them, which `selector` finds on CPU cores and `summarise` on GPUs. `run/batch.py` chooses.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import NamedTuple
@@ -17,10 +18,11 @@ from jax.stages import Wrapped
 
 from npg_jax.engine.compiling import compiler_options
 from npg_jax.engine.devices import EVERYWHERE, ROWS
-from npg_jax.numerics.compiler import compiling_for_gpu
+from npg_jax.numerics.compiler import IN_BOUNDS, compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 
 _SHORTEST_SERIES = 2048  # Shorter series are handled several at a time.
+_RANKED_STEP = 20_000  # A GPU makes room for a multiple of this many ranked trials in each cell.
 
 
 @jax.tree_util.register_dataclass
@@ -87,31 +89,69 @@ class BatchShape(NamedTuple):
     """The number of trials of each cell that quartiles are taken from."""
 
 
-@partial(jax.jit, static_argnames=("mesh", "shape"))
-def summarise(
-    blocks: list[Records], counts: Array, mesh: Mesh, shape: BatchShape
-) -> tuple[Array, Array | None]:
+class CellRows(NamedTuple):
+    """Where each cell's trials lie among the rows of a batch's blocks, for `summarise`.
+
+    It holds only arrays, whose shapes follow the room in the blocks and not the trials in them. So
+    one compiled program serves every number of trials that fits those blocks.
+    """
+
+    rows: np.ndarray
+    """The index of each row of each cell. A cell's spare places repeat its last row."""
+    counts: np.ndarray
+    """The number of trials in each place of a cell, which is 0 in a spare place."""
+    ranked_rows: np.ndarray
+    """The first columns of `rows`, which hold all the ranked trials. Without those it is empty."""
+    ranked: np.int32
+    """The number of trials of each cell that quartiles are taken from."""
+    ranks: np.ndarray
+    """Their `quartile_ranks`."""
+
+    @classmethod
+    def of(cls, shape: BatchShape, counts: np.ndarray, room: tuple[int, int]) -> "CellRows":
+        """Describe a batch that has `room` for so many cells, of so many rows each.
+
+        Args:
+            shape: The cells and rows that the batch really has.
+            counts: The number of trials in each row of a cell.
+            room: The shape of `rows`. Spare cells repeat the last one.
+        """
+        rows = np.arange(shape.cells * shape.rows, dtype=np.int32).reshape(shape.cells, shape.rows)
+        spare_cells, spare_rows = np.subtract(room, rows.shape)
+        rows = np.pad(rows, [(0, spare_cells), (0, spare_rows)], mode="edge")
+        most_ranked = shape.ranked + -shape.ranked % _RANKED_STEP
+        return cls(
+            rows=rows,
+            counts=np.pad(counts, (0, spare_rows)),
+            ranked_rows=rows[:, : math.ceil(most_ranked / shape.width)],
+            ranked=np.int32(shape.ranked),
+            ranks=quartile_ranks(shape.ranked),
+        )
+
+
+@partial(jax.jit, static_argnames="mesh")
+def summarise(blocks: list[Records], cells: CellRows, mesh: Mesh) -> tuple[Array, Array | None]:
     """Return each cell's two moments, and its `order_statistics` around the quartiles, on GPUs.
 
     Both results end in the axes (metric, stop, cell). The second is None if no trials are ranked.
     """
 
-    def by_cell(parts: list[Array]) -> Array:
-        rows = jnp.concatenate(parts, axis=2)[:, :, : shape.cells * shape.rows]
-        return rows.reshape(*rows.shape[:2], shape.cells, shape.rows, -1)
+    def by_cell(parts: list[Array], rows: np.ndarray) -> Array:
+        return jnp.concatenate(parts, axis=2).at[:, :, rows].get(**IN_BOUNDS)
 
-    means, squares = jnp.moveaxis(by_cell([block.moments for block in blocks]), -1, 0)
-    weights = counts.astype(means.dtype)[None, None, None]
+    means, squares = jnp.moveaxis(by_cell([block.moments for block in blocks], cells.rows), -1, 0)
+    weights = cells.counts.astype(means.dtype)[None, None, None]
     mean = means[..., 0] + ((means - means[..., :1]) * weights).sum(-1) / weights.sum()
-    moments = jnp.stack([mean, (squares + weights * (means - mean[..., None]) ** 2).sum(-1)])
-    if not shape.ranked:
+    squares = jnp.where(weights > 0, squares + weights * (means - mean[..., None]) ** 2, 0.0)
+    moments = jnp.stack([mean, squares.sum(-1)])
+    if not cells.ranked_rows.size:
         return moments, None
 
-    series = by_cell([block.values[: len(mean)] for block in blocks])
-    series = series.reshape(mean.size, -1)[:, : shape.ranked]
-    series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -shape.ranked % PADDING)])
+    series = by_cell([block.values[: len(mean)] for block in blocks], cells.ranked_rows)
+    series = series.reshape(mean.size, -1)
+    series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -series.shape[1] % PADDING)])
     series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
-    count, ranks = jnp.int32(shape.ranked), jnp.array(quartile_ranks(shape.ranked))
+    count, ranks = jnp.asarray(cells.ranked), jnp.asarray(cells.ranks)
     with compiling_for_gpu(True):
         found = jax.vmap(order_statistics, (0, None, None), -1)(series, count, ranks)
     return moments, found[..., : mean.size].reshape(2, len(ranks), *mean.shape)

@@ -81,6 +81,9 @@ class Batch:
         rows = np.arange(self._rows + -self._rows % block_rows)
         # The last block is filled up with copies of the last row.
         self._blocks = np.minimum(rows, self._rows - 1).reshape(-1, block_rows)
+        # The cells, and the rows of each, that the blocks of a full batch have room for.
+        all_rows = math.ceil(layout.cells * layout.batch_rows / block_rows) * block_rows
+        self._room = (layout.cells, all_rows // layout.cells)
 
         cell, row = np.divmod(np.arange(self._rows), len(starts))
         indices = (self.first_trial + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
@@ -108,8 +111,9 @@ class Batch:
         """
         devices, shape = self._devices, self._shape._replace(ranked=ranked)
         if devices.kind == "gpu":
-            reduced = statistics.summarise(self._records, self._row_counts, devices.mesh, shape)
-            moments, neighbours = jax.tree.map(lambda x: x[..., :stops, :], devices.fetch(reduced))
+            cells = statistics.CellRows.of(shape, self._row_counts, self._room)
+            reduced = devices.fetch(statistics.summarise(self._records, cells, devices.mesh))
+            moments, neighbours = jax.tree.map(lambda x: x[..., :stops, : shape.cells], reduced)
             moments = moments[..., None].astype(float)
             return SegmentStatistics(moments, np.array([self.size]), neighbours)
         neighbours = None

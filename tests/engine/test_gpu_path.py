@@ -5,12 +5,19 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import npg_jax
 from experiments.gpu import a100
 from experiments.gpu.launches import as_on_a_gpu
+from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
+from npg_jax.engine import statistics
+from npg_jax.engine.compiling import Effort
+from npg_jax.engine.devices import Devices
+from npg_jax.run import jobs
 from tests.helpers import OTHERS, PAPER, ROOT, scenarios
 
 HAS_PLUGIN = importlib.util.find_spec("jax_cuda12_plugin") is not None
@@ -44,7 +51,7 @@ ENTRY %main (x: f32[]) -> f32[] {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", ["ucb", "lnpg", "cvp", "unequal", "oful"])
-def test_it_agrees_with_the_cpus_own(policy):
+def test_it_agrees_with_the_cpus_own_at_either_effort(policy, monkeypatch):
     keys = {"trials": 700, "quantile_trials": 333, "horizon": 310, "block_size": 512}
     keys |= {
         "policies": [policy],
@@ -52,8 +59,44 @@ def test_it_agrees_with_the_cpus_own(policy):
         "precision": "float64",
         "save_trials": True,
     }
-    found, _ = as_on_a_gpu(keys, cores=2)
-    xr.testing.assert_allclose(found, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
+    quick, _ = as_on_a_gpu(keys, cores=2)
+    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "gpu", 0)
+    full, _ = as_on_a_gpu(keys, cores=2)
+    xr.testing.assert_allclose(full, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
+    xr.testing.assert_allclose(quick, full, rtol=1e-6, atol=1e-6)
+
+
+def test_the_papers_job_is_compiled_quickly_and_a_large_sweep_is_not():
+    def efforts(**keys):
+        study = plan(load("paper", keys=keys))
+        return {job.effort for job in jobs.jobs(study, study.keys, jobs.Hardware(1, "gpu"))}
+
+    assert efforts() == {Effort.QUICK}
+    assert efforts(trials=10**6, horizon=10**4) == {Effort.FULL}
+    assert efforts(trials=100, horizon=10**6) == {Effort.FULL}
+
+
+def test_one_program_summarises_any_trials_that_fit_the_blocks():
+    mesh, width = Devices.find("cpu").at_most(1).mesh, 16
+    values = np.random.default_rng(0).normal(5, 2, (1, 2, 12, width)).astype(np.float32)
+    programs = statistics.summarise._cache_size()
+    for cells, trials, ranked in [(3, 20, 20), (3, 64, 37), (2, 33, 1)]:
+        counts = np.diff([*range(0, trials, width), trials]).astype(np.int32)
+        held = values.copy()
+        held[:, :, cells * len(counts) :] = np.nan  # Rows of no cell must reach no result.
+        moments = statistics.row_moments(held, np.resize(counts, 12))
+        shape = statistics.BatchShape(cells, len(counts), width, ranked)
+        (mean, squares), neighbours = statistics.summarise(
+            [statistics.Records(("metric",), held, moments)],
+            statistics.CellRows.of(shape, counts, room=(3, 4)),
+            mesh,
+        )
+        series = values[:, :, : cells * len(counts)].reshape(1, 2, cells, -1)[..., :trials]
+        np.testing.assert_allclose(mean[..., :cells], series.mean(-1), rtol=1e-5)
+        np.testing.assert_allclose(squares[..., :cells], series.var(-1) * trials, rtol=1e-5)
+        below = np.quantile(series[..., :ranked], [0.25, 0.5, 0.75], axis=-1, method="lower")
+        np.testing.assert_array_equal(neighbours[0, ..., :cells], below)
+    assert statistics.summarise._cache_size() == programs + 1
 
 
 @pytest.mark.slow

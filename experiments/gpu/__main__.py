@@ -1,4 +1,4 @@
-"""`python -m experiments.gpu` prints the launches and transfers that a sweep asks of an A100."""
+"""`python -m experiments.gpu` prints a sweep's launches, transfers and compiling for an A100."""
 
 import json
 from typing import Annotated
@@ -25,6 +25,7 @@ def gpu(
 ) -> None:
     """Compile the sweep's programs for an A100. Nothing runs on a card, and none is needed."""
     jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_compilation_cache", False)
     found = {}
     for policy in policies or ([] if markets else POLICIES):
         console.note(f"Compiling {policy}.")
@@ -38,13 +39,21 @@ def gpu(
         print(json.dumps(found, indent=2))
         return
     rows = [
-        [name, f"{launches:.2f}", f"1/{1 / syncs:.0f}", size(fetched), f"{reducing:,}"]
-        for name, measured in found.items()
-        for launches, syncs, fetched, reducing in [measured.values()]
+        [
+            name,
+            f"{figures['launches_per_round']:.2f} ({figures['paper_launches_per_round']:.2f})",
+            f"{figures['compile_seconds']:.1f} s ({figures['paper_compile_seconds']:.1f} s)",
+            f"1/{1 / figures['syncs_per_round']:.0f}",
+            size(figures["host_bytes_per_cell"]),
+            f"{figures['statistics_launches_per_cell']:,}",
+        ]
+        for name, figures in found.items()
     ]
-    header = ["", "launches a round", "read-backs a round", "to the host", "launches of statistics"]
-    title = f"A cell of {TRIALS:,} trials and {HORIZON:,} rounds, compiled for an A100"
-    console.print_table(title, "Nothing ran on a card.", header, rows, labels=1)
+    header = ["", "launches a round", "CPU time to compile", "read-backs a round", "to the host"]
+    header.append("launches of statistics")
+    title = f"A large sweep's cell of {TRIALS:,} trials and {HORIZON:,} rounds, for an A100"
+    note = "Figures in brackets are for a job of the paper's size. Nothing ran on a card."
+    console.print_table(title, note, header, rows, labels=1)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,34 @@
-"""Compiling for an A100 on a machine that has none, and reading what the program would launch."""
+"""Compiling for an A100 on a machine that has none, and reading what the programs would launch.
+
+`paper.py` also uses this file with earlier releases of the package, so it imports only names that
+those have too.
+"""
 
 import os
 import re
 import tempfile
+import threading
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding
+from jax.stages import Wrapped
 
+import npg_jax
+from npg_jax.engine import statistics
+from npg_jax.engine.devices import Devices
+from npg_jax.engine.kernel import Kernel, kernel
 from npg_jax.errors import InputError
+from npg_jax.run import batch
+
+PyTree: TypeAlias = Any
 
 _LIMITS = {  # NVIDIA's figures for the 40 GB card.
     "core_count": 108,
@@ -70,22 +87,6 @@ class CompiledProgram(NamedTuple):
     """XLA's list of what it launches."""
     text: str
 
-    @classmethod
-    def compile(cls, function: Any, card: Mesh, arguments: Any, **static: Any) -> "CompiledProgram":
-        """Compile a jitted function for arguments shaped and sharded like these."""
-
-        def on_card(array: Any) -> jax.ShapeDtypeStruct:
-            spec = getattr(getattr(array, "sharding", None), "spec", jax.P())
-            return jax.ShapeDtypeStruct(
-                array.shape, array.dtype, sharding=NamedSharding(card, spec)
-            )
-
-        with tempfile.TemporaryDirectory() as dump:
-            lowered = function.lower(*jax.tree.map(on_card, arguments), **static)
-            compiled = lowered.compile({"xla_dump_to": os.fspath(dump)})
-            (thunks,) = Path(dump).glob("*.thunk_sequence.txt")
-            return cls(thunks.read_text(), compiled.as_text())
-
     def work(self, turns: float = 0) -> LaunchCounts:
         """Count one call's launches, if each loop of unknown length goes round `turns` times."""
         entry = re.findall(r"(?m)^ENTRY (\S+)", self.text)[0]
@@ -109,3 +110,115 @@ class CompiledProgram(NamedTuple):
                 check = LaunchCounts(len(re.findall(r"\d+: k", condition)), syncs=1)
                 total = total.plus(each, turns).plus(check, turns + 1)
         return total
+
+
+class Compilation(NamedTuple):
+    """One program that a sweep had compiled."""
+
+    name: str
+    """`init`, `advance`, `summarise` or `entry`."""
+    seconds: float
+    """The CPU time of tracing and compiling it, with that of child processes such as ptxas."""
+    program: CompiledProgram
+
+
+@dataclass(frozen=True)
+class AbsentCard(Devices):
+    """Devices that hold only the shapes of arrays, and give zeros for whatever is fetched."""
+
+    fetches: list[int] = field(default_factory=list, compare=False)
+    """The bytes of each fetch."""
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        """Return zeros in the shapes of these arrays, and record their total size."""
+        fetched = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), tree)
+        self.fetches.append(sum(leaf.nbytes for leaf in jax.tree.leaves(fetched)))
+        return fetched
+
+
+class SweepCompiler:
+    """Follows a sweep, and compiles for an A100 each program that it calls, in place of running it.
+
+    A call returns only the shapes of its results. So a program that is not listed in `follow`
+    raises an error when it is given them, and cannot be left out of the count unnoticed.
+
+    Args:
+        lists_launches: Whether to keep XLA's list of each program's launches.
+
+    Attributes:
+        compilations: The programs that were compiled, in order.
+        devices: The devices that the sweep was given.
+    """
+
+    def __init__(self, lists_launches: bool = False):
+        self._card, self._lists_launches, self._lock = mesh(), lists_launches, threading.Lock()
+        self._results: dict[Hashable, PyTree] = {}
+        self.compilations: list[Compilation] = []
+        self.devices = AbsentCard(Devices.find("cpu").at_most(1).mesh, "gpu")
+
+    @property
+    def seconds(self) -> float:
+        """The CPU time of all the compilations."""
+        return sum(compilation.seconds for compilation in self.compilations)
+
+    def follow(self, config: str | dict[str, Any]) -> "SweepCompiler":
+        """Go through `npg_jax.simulate(config)` with nothing cached, and return `self`."""
+
+        def kernel_for_card(devices: Devices, *choices: Any) -> Kernel:
+            init, advance = kernel(Devices(self._card, "gpu"), *choices)
+            return Kernel(self._stand_in("init", init), self._stand_in("advance", advance))
+
+        jax.clear_caches()
+        summarise = self._stand_in("summarise", statistics.summarise)
+        with (
+            mock.patch.object(Devices, "find", return_value=self.devices),
+            mock.patch.object(batch, "kernel", kernel_for_card),
+            mock.patch.object(batch, "_entry", self._stand_in("entry", batch._entry)),
+            mock.patch.object(statistics, "summarise", summarise),
+            warnings.catch_warnings(action="ignore", category=UserWarning),  # Of results of zero.
+        ):
+            npg_jax.simulate(config, progress=False)
+        return self
+
+    def _stand_in(self, name: str, function: Wrapped) -> Any:
+        """Return a function that compiles `function` whenever `jax.jit` would have to."""
+
+        def call(*arguments: PyTree) -> PyTree:
+            arguments = jax.tree.map(self._on_card, arguments)
+            key = (function, jax.tree.structure(arguments), *jax.tree.leaves(arguments))
+            with self._lock:  # CPU time is the whole process's, so programs must take turns.
+                if key not in self._results:
+                    self._results[key] = self._compile(name, function, arguments)
+            return self._results[key]
+
+        return call
+
+    def _on_card(self, value: Any) -> Any:
+        """Move an array's shape or a mesh to the card, and leave any other static value alone."""
+        if isinstance(value, Mesh):
+            return self._card
+        if not hasattr(value, "dtype"):
+            return value
+        dtype, whole = (
+            jax.dtypes.canonicalize_dtype(value.dtype),
+            NamedSharding(self._card, jax.P()),
+        )
+        is_weak = getattr(value, "weak_type", False)
+        return jax.ShapeDtypeStruct(value.shape, dtype, sharding=whole, weak_type=is_weak)
+
+    def _compile(self, name: str, function: Wrapped, arguments: PyTree) -> PyTree:
+        """Compile a function for the card, and return the shapes of its results."""
+        with tempfile.TemporaryDirectory() as dump:
+            started = _cpu_seconds()
+            lowered = function.lower(*arguments)
+            compiled = lowered.compile({"xla_dump_to": dump} if self._lists_launches else None)
+            seconds = _cpu_seconds() - started
+            thunks = "".join(map(Path.read_text, Path(dump).glob("*.thunk_sequence.txt")))
+        program = CompiledProgram(thunks, compiled.as_text() or "")
+        self.compilations.append(Compilation(name, seconds, program))
+        return lowered.out_info
+
+
+def _cpu_seconds() -> float:
+    """Return the CPU time of this process and of the children that it has waited for."""
+    return sum(os.times()[:4])

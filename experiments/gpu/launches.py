@@ -1,4 +1,4 @@
-"""Playing a cell with the GPU's code on a CPU, and counting what a card would launch for it."""
+"""What a sweep asks of an A100: its launches, its transfers and its time to compile."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,13 +12,9 @@ from experiments.gpu import a100
 from npg_jax.api.sweeps import Sweep
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.engine import statistics
-from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import GameStructure
-from npg_jax.engine.kernel import STRIDE, kernel
-from npg_jax.run import batch
-from npg_jax.run.jobs import SEGMENT_LIMITS, recorded_rounds, segments
+from npg_jax.engine.kernel import STRIDE
+from npg_jax.run.jobs import SEGMENT_LIMITS, WORTH_FULL_EFFORT, recorded_rounds, segments
 
 TRIALS, HORIZON = 20_000, 1000
 
@@ -43,40 +39,42 @@ def as_on_a_gpu(config: dict[str, Any], cores: int = 1) -> tuple[xr.Dataset, lis
 
 
 def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
-    """Play a cell here, then compile for the card the very calls that it made."""
-    card, calls = a100.mesh(), {}
+    """Compile a policy's programs for the card, as for a large sweep and as for the paper's job.
 
-    def noting(name: str, function: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            calls[name] = arguments
-            return function(*arguments)
+    Args:
+        policy: The name of a built-in policy.
+        market: Scenario keys that change the market of Fig. 8a.
 
-        return call
+    Returns:
+        The figures of the report. Those that start with `paper_` are for a job of the paper's size,
+        which is four cells. The others are for one cell of a large sweep.
+    """
+    keys = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}
+    keys |= {"policies": [policy]}
+    with mock.patch.dict(WORTH_FULL_EFFORT, gpu=0):
+        large = a100.SweepCompiler(lists_launches=True).follow(keys)
+    four_cells = [SCENARIO | market | {"name": str(n), "kappa": n} for n in (1, 2, 3, 4)]
+    paper = a100.SweepCompiler(lists_launches=True).follow(keys | {"scenarios": four_cells})
 
-    def noting_kernel(devices: Devices, structure: GameStructure, effort: Effort) -> Any:
-        engine = kernel(devices, structure, effort)
-        return engine._replace(advance=noting("advance", engine.advance))
-
-    config = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}
-    with (
-        mock.patch.object(batch, "kernel", noting_kernel),
-        mock.patch.object(statistics, "summarise", noting("summarise", statistics.summarise)),
-    ):
-        _, fetches = as_on_a_gpu(config | {"policies": [policy]})
-    engine = kernel(Devices(card, "gpu"), calls["advance"][0].structure)
-    playing = a100.CompiledProgram.compile(engine.advance, card, calls["advance"])
-    *arrays, _, shape = calls["summarise"]
-    reducing = a100.CompiledProgram.compile(
-        statistics.summarise, card, arrays, mesh=card, shape=shape
-    )
-
-    played, reduced = a100.LaunchCounts(), a100.LaunchCounts()
-    for segment in segments(recorded_rounds(HORIZON), SEGMENT_LIMITS["gpu"]):
-        played = played.plus(playing.work(turns=(segment.end - segment.played) / STRIDE))
-        reduced = reduced.plus(reducing.work())
+    played, reduced = _launches(large)
+    fetches = large.devices.fetches
     return {
-        "launches_per_round": round(played.launches / segment.end, 3),
-        "syncs_per_round": round((played.syncs + reduced.syncs + len(fetches)) / HORIZON, 4),
+        "launches_per_round": round(played.launches, 3),
+        "syncs_per_round": round(played.syncs + (reduced.syncs + len(fetches)) / HORIZON, 4),
         "host_bytes_per_cell": sum(fetches),
         "statistics_launches_per_cell": round(reduced.launches),
+        "compile_seconds": round(large.seconds, 2),
+        "paper_compile_seconds": round(paper.seconds, 2),
+        "paper_launches_per_round": round(_launches(paper)[0].launches, 3),
     }
+
+
+def _launches(compiler: a100.SweepCompiler) -> tuple[a100.LaunchCounts, a100.LaunchCounts]:
+    """Count the launches of playing a block, per round, and those of all its statistics."""
+    programs = {name: program for name, _, program in compiler.compilations}
+    played, reduced = a100.LaunchCounts(), a100.LaunchCounts()
+    for segment in segments(recorded_rounds(HORIZON), SEGMENT_LIMITS["gpu"]):
+        strides = (segment.end - segment.played) / STRIDE
+        played = played.plus(programs["advance"].work(turns=strides))
+        reduced = reduced.plus(programs["summarise"].work())
+    return a100.LaunchCounts(played.launches / segment.end, played.syncs / HORIZON), reduced

@@ -80,10 +80,21 @@ class Study:
     @cached_property
     def keys(self) -> list[str]:
         """For each cell, a digest of everything that its numbers depend on."""
-        config = self.config
-        shared = [NUMERICS, config.seed, config.trials, config.horizon, config.precision]
-        described = (json.dumps([shared, *self._described(c)], sort_keys=True) for c in self.cells)
-        return [hashlib.sha256(text.encode()).hexdigest()[:24] for text in described]
+        return self.keys_at(self.config.trials)
+
+    def keys_at(self, trials: int) -> list[str]:
+        """Return the keys that the cells have when they hold this number of trials."""
+        if trials not in self._keys_by_trials:
+            config = self.config
+            shared = [NUMERICS, config.seed, trials, config.horizon, config.precision]
+            texts = (json.dumps([shared, *self._described(c)], sort_keys=True) for c in self.cells)
+            keys = [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
+            self._keys_by_trials[trials] = keys
+        return self._keys_by_trials[trials]
+
+    @cached_property
+    def _keys_by_trials(self) -> dict[int, list[str]]:
+        return {}
 
     def _described(self, cell: Cell) -> list[object]:
         """List what the numbers of this cell depend on, beyond what all cells share.

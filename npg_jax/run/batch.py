@@ -56,17 +56,17 @@ class Batch:
         games: The cells' games, stacked along the first axis.
         job: The job, which gives the sizes of the rows and blocks, and the compiler's effort.
         index: Which of the cells' batches this is, from 0.
-        trials: The number of trials in a whole cell.
+        trials: The trials of a cell that are spread over its batches.
 
     Attributes:
         first_trial: The index, within a cell, of the batch's first trial.
         size: The number of trials that the batch holds of each cell.
     """
 
-    def __init__(self, devices: Devices, games: Game, job: Job, index: int, trials: int):
+    def __init__(self, devices: Devices, games: Game, job: Job, index: int, trials: range):
         layout = job.layout
-        self.first_trial = index * layout.batch_trials
-        self.size = min(trials - self.first_trial, layout.batch_trials)
+        self.first_trial = trials.start + index * layout.batch_trials
+        self.size = min(trials.stop - self.first_trial, layout.batch_trials)
         self._devices = devices.at_most(layout.cells * layout.batch_rows)
         self._kernel = kernel(self._devices, games.structure, job.effort)
         self._metrics = len(games.structure.metrics)

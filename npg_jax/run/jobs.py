@@ -10,6 +10,8 @@ Their trials are grouped as follows, from the smallest unit to the largest:
 - A *batch* is the blocks that are in memory together: the same range of trials in one or more
   cells. They advance in step, so that quartiles can be taken over all of their trials.
 - A *job* is consecutive batches of the same cells. One host plays it, and it has one checkpoint.
+- A *stage* is the range of trials that some cells play next. It is all of them, unless the cells
+  already hold trials or the study has a `tolerance`.
 
 Time is divided too. A *segment* is the range of rounds that one call of the kernel plays. Metrics
 are kept only in the *recorded rounds*, and the kernel *stops* at each of those to write them down.
@@ -100,11 +102,33 @@ class TrialLayout(NamedTuple):
         return devices * ceil(even / devices)
 
 
+class Stage(NamedTuple):
+    """The trials from `start` up to `stop`, which some cells are about to play."""
+
+    start: int
+    stop: int
+    total: int
+    """The trials that the cells hold afterwards. It exceeds `stop` only in a replay."""
+    ranked: int
+    """How many first trials the cells' quartiles come from afterwards, or 0 if they have none."""
+
+    @property
+    def trials(self) -> range:
+        """The indices of the trials to play."""
+        return range(self.start, self.stop)
+
+    @property
+    def trials_to_rank(self) -> int:
+        """How many of these trials give quartiles. A later range keeps those that the cells had."""
+        return 0 if self.start else self.ranked
+
+
 class Job(NamedTuple):
     """Cells that one host plays together, over all of their trials or a range of them."""
 
     cells: dict[str, Cell]
-    """The cells, by their keys."""
+    """The cells, by the keys that they have after the stage."""
+    stage: Stage
     layout: TrialLayout
     effort: Effort
     batches: range
@@ -148,17 +172,20 @@ SEGMENT_LIMITS = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits
 """The limits on a segment, for each kind of device."""
 
 
-def jobs(study: Study, missing: Iterable[str], hardware: Hardware) -> Iterator[Job]:
-    """The jobs that play the cells whose keys are `missing`.
+def jobs(
+    study: Study, missing: Iterable[str], hardware: Hardware, stage: Stage | None = None
+) -> Iterator[Job]:
+    """The jobs that play a stage, or else every trial, of the cells whose keys are `missing`.
 
     The layouts follow the whole study and not only what is missing, so that a resumed run adds its
     numbers in the same order, and gives the same digits.
     """
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[hardware.kind]
-    for cells in _by_structure(study).values():
+    stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
+    for cells in _by_structure(study, stage.total).values():
         effort = _effort(study, len(cells), hardware.kind)
-        layout = lay_out(config.trials, config.ranked_trials, len(cells), hardware, block_size)
+        layout = lay_out(len(stage.trials), stage.trials_to_rank, len(cells), hardware, block_size)
         parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]
@@ -167,12 +194,12 @@ def jobs(study: Study, missing: Iterable[str], hardware: Hardware) -> Iterator[J
             together = {key: cells[key] for key in keys[start : start + layout.cells]}
             for first in range(0, layout.batches, batches_per_job):
                 batches = range(layout.batches)[first : first + batches_per_job]
-                yield _job(study, together, layout, effort, batches, hardware.kind)
+                yield _job(study, together, stage, layout, effort, batches, hardware.kind)
 
 
 def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
     """The effort with which a sweep of the study compiles one kernel, for this kind of device."""
-    return _effort(study, len(_by_structure(study)[structure]), kind)
+    return _effort(study, len(_by_structure(study, study.config.trials)[structure]), kind)
 
 
 def _effort(study: Study, cells: int, kind: str) -> Effort:
@@ -181,10 +208,10 @@ def _effort(study: Study, cells: int, kind: str) -> Effort:
     return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
 
 
-def _by_structure(study: Study) -> dict[GameStructure, dict[str, Cell]]:
-    """The distinct cells that share each kernel, by their keys."""
+def _by_structure(study: Study, trials: int) -> dict[GameStructure, dict[str, Cell]]:
+    """The distinct cells that share each kernel, by their keys at this number of trials."""
     by_structure: dict[GameStructure, dict[str, Cell]] = {}
-    for key, cell in zip(study.keys, study.cells, strict=True):
+    for key, cell in zip(study.keys_at(trials), study.cells, strict=True):
         by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
     return by_structure
 
@@ -192,17 +219,18 @@ def _by_structure(study: Study) -> dict[GameStructure, dict[str, Cell]]:
 def _job(
     study: Study,
     cells: dict[str, Cell],
+    stage: Stage,
     layout: TrialLayout,
     effort: Effort,
     batches: range,
     kind: str,
 ) -> Job:
     size = layout.batch_trials
-    trials = range(study.config.trials)[batches.start * size : batches.stop * size]
+    trials = stage.trials[batches.start * size : batches.stop * size]
     contents = replace(study.contents, traces={})  # Traces differ between versions of JAX.
     described = [*cells, layout.width, size, trials, kind, effort, contents, package_digest()]
-    name = hashlib.sha256(repr(described).encode()).hexdigest()[:24]
-    return Job(cells, layout, effort, batches, trials, name)
+    name = hashlib.sha256(repr([stage, described]).encode()).hexdigest()[:24]
+    return Job(cells, stage, layout, effort, batches, trials, name)
 
 
 def lay_out(

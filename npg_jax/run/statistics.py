@@ -57,8 +57,8 @@ class RunningStatistics(NamedTuple):
         return cls(
             mean=np.zeros(shape),
             squares=np.zeros(shape),
-            quartiles=np.zeros((3 if config.ranked_trials else 0, *shape), config.precision),
-            group_sums=np.zeros((regrets, cells, min(config.trials, GROUPS))),
+            quartiles=np.zeros((3 if job.stage.trials_to_rank else 0, *shape), config.precision),
+            group_sums=np.zeros((regrets, cells, min(job.stage.total, GROUPS))),
             finals=np.zeros((regrets, cells, saved_trials), config.precision),
             equilibrium_profit=equilibrium_profit,
             early_regret=np.zeros((cells, job.layout.batch_trials), config.precision),

@@ -57,7 +57,7 @@ class Worker:
             for index in range(start.batch, job.batches.stop):
                 if start.statistics.has_failed.all():
                     break
-                batch = Batch(self.devices, games, job, index, config.trials)
+                batch = Batch(self.devices, games, job, index, job.stage.trials)
                 if start.states:
                     batch.restore(start.states)
                     start.states.clear()
@@ -77,7 +77,7 @@ class Worker:
 
         def compile_kernel(job: Job) -> None:
             with self._precision():  # JAX keeps the precision for each thread apart.
-                batch = Batch(self.devices, games[job.first.structure], job, 0, trials=1)
+                batch = Batch(self.devices, games[job.first.structure], job, 0, range(1))
                 batch.advance(Segment(played=0, end=0, stops=no_stops, records=slice(0, 0)))
 
         if len(chosen) > 1:
@@ -112,7 +112,7 @@ class Worker:
         config, metrics = self.study.config, job.first.structure.metric_names
         stops = segment.records.stop - segment.records.start
         earlier_trials = batch.first_trial - job.trials.start
-        ranked = config.ranked_trials if batch.first_trial == 0 else 0
+        ranked = job.stage.ranked if batch.first_trial == 0 else 0
         values_to_rank = ranked * len(self.study.cells) * totals.mean[..., 0].size
         added = batch.summarise(stops, ranked, may_compile=values_to_rank > WORTH_COMPILING)
         self._note_failures(job, segment, added.moments, totals)

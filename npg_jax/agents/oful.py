@@ -7,7 +7,7 @@ that ellipse together. The supplier has no formula for his answer, so she search
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from npg_jax.agents.lnpg import optimistic_curve, order_for_price
 from npg_jax.agents.parts import (
@@ -29,6 +29,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.compiler import long_loop
 
 _ASCENTS = 6
 _COARSE_PROBES, _HALVINGS = 12, 7
@@ -132,7 +133,7 @@ def _highest_demand(params: Params, region: Ellipse, price: Array) -> Curve:
     return Curve(theta0, theta1, params.sigma, choke_price, params.terms)
 
 
-def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState, Array]:
+def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState, Real]:
     """Search for the supplier's best price, by asking what the retailer would answer.
 
     She tries a coarse grid of margins over her cost, and then each side of the best at halving
@@ -158,8 +159,7 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
         is_better = profit > best_profit
         return jnp.where(is_better, margin, best_margin), jnp.maximum(profit, best_profit)
 
-    probes = jnp.int32(_COARSE_PROBES + 2 * _HALVINGS)
-    margin, _ = lax.fori_loop(jnp.int32(0), probes, probe, (jnp.zeros(()), jnp.zeros(())))
+    margin, _ = long_loop(_COARSE_PROBES + 2 * _HALVINGS, probe, (jnp.zeros(()), jnp.zeros(())))
     return state, cost + margin
 
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.stages import Wrapped
 
+from npg_jax.agents import oful
 from npg_jax.agents.players import Beliefs
 from npg_jax.engine.compiling import Effort, compiler_options, known_options
 from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
@@ -30,6 +31,7 @@ from npg_jax.numerics.compiler import (
     compiling_quickly,
     live_leaves,
     with_live_leaves,
+    write_rows,
 )
 from npg_jax.numerics.sums import FOLD_EVERY
 
@@ -40,9 +42,6 @@ STRIDE = FOLD_EVERY // 2
 """The number of rounds that a GPU plays before the host has to hear from it."""
 MOST_KERNELS = 32
 """The number of kernels kept. Each takes hundreds of memory maps, and Linux allows some 65,000."""
-# The rounds in one turn of a GPU's loop. XLA fuses across them, and they share the loop's own
-# launches. Four take half as many launches as one, and four times as long to compile.
-_UNROLLED = {Effort.QUICK: 1, Effort.FULL: 4}
 
 
 class Kernel(NamedTuple):
@@ -78,7 +77,7 @@ def kernel(
         with compiling_for_gpu(is_gpu):
             if is_gpu:
                 with compiling_quickly(effort is Effort.QUICK):
-                    return _advance_on_gpu(record, _UNROLLED[effort], *arguments[:-1])
+                    return _advance_on_gpu(record, _unrolled(structure, effort), *arguments[:-1])
             return _advance_on_cpu(record, *arguments)
 
     sharded = shard(
@@ -192,6 +191,16 @@ class _StrideProgress(NamedTuple):
     """The records so far, with the axes (stop, column, row, trial)."""
 
 
+def _unrolled(structure: GameStructure, effort: Effort) -> int:
+    """Return the number of rounds in one turn of a GPU's loop.
+
+    XLA fuses across those rounds, and they share the loop's own launches. Four rounds take half as
+    many launches as one, and three times as long to compile. OFUL's round is too long to repeat,
+    as its search is unrolled already.
+    """
+    return 1 if effort is Effort.QUICK or structure.policy.leader is oful.SEARCHING else 4
+
+
 def _advance_on_gpu(
     record: Recorder,
     unrolled: int,
@@ -222,7 +231,7 @@ def _advance_on_gpu(
         for t in rounds:
             states, values = play_and_record(states, t)
             rows.append(jnp.stack([values[name] for name in columns]))
-        return _StrideProgress(states, now.values.at[slots].set(jnp.stack(rows), mode="drop")), None
+        return _StrideProgress(states, write_rows(now.values, slots, jnp.stack(rows))), None
 
     def stride(index: Array, now: _StrideProgress) -> _StrideProgress:
         rounds = played + STRIDE * index + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)

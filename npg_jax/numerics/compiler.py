@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -37,12 +37,31 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 def first_argmax(scores: Array) -> Array:
     """Return `argmax(scores)`, as a chain of comparisons that XLA fuses with the scores."""
     if compiling_quickly.value or len(scores) > _LONGEST_UNROLLED:
-        return jax.lax.argmax(scores, 0, jnp.int32)
+        return lax.argmax(scores, 0, jnp.int32)
     best, index = scores[0], jnp.int32(0)
     for other in range(1, len(scores)):
         is_better = scores[other] > best
         best, index = jnp.where(is_better, scores[other], best), jnp.where(is_better, other, index)
     return index
+
+
+def write_rows(values: Array, slots: Array, rows: Array) -> Array:
+    """Return `values.at[slots].set(rows, mode="drop")`, in one launch of a GPU even for one row."""
+    if len(slots) == 1:  # XLA would turn this scatter into a read, a check and a write.
+        slots, rows = jnp.append(slots, jnp.int32(len(values))), jnp.concatenate([rows, rows])
+    return values.at[slots].set(rows, mode="drop")
+
+
+def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
+    """Return `lax.fori_loop(0, count, step, value)`, for a loop of many steps inside the round.
+
+    Each turn of a loop costs a GPU three launches, so there the steps are unrolled into two turns.
+    A single turn would take nearly twice as long to compile.
+    """
+    if compiling_quickly.value or not compiling_for_gpu.value:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, value)
+    indices = jnp.arange(count, dtype=jnp.int32)
+    return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
 
 
 @custom_vmap

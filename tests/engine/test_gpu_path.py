@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import subprocess
 import sys
 
@@ -122,7 +123,7 @@ def test_the_report_names_the_extra_that_it_needs():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not HAS_PLUGIN, reason="needs the extra cuda-compile: run `make test-a100`")
-@pytest.mark.parametrize(("policy", "most_launches"), [("lnpg", 5), ("ucb", 8)])
+@pytest.mark.parametrize(("policy", "most_launches"), [("lnpg", 5), ("ucb", 8), ("oful", 20)])
 def test_the_report_for_an_a100(policy, most_launches):
     command = [sys.executable, "-m", "experiments.gpu", "--json", "--policy", policy]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
@@ -130,3 +131,15 @@ def test_the_report_for_an_a100(policy, most_launches):
     found = json.loads(done.stdout)[policy]
     assert 1 < found["launches_per_round"] <= most_launches
     assert 0 < found["syncs_per_round"] <= 1 / 16
+    assert 0 < found["paper_compile_seconds"] < found["compile_seconds"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HAS_PLUGIN, reason="needs the extra cuda-compile: run `make test-a100`")
+def test_the_papers_job_compiles_each_program_once_for_an_a100():
+    command = [sys.executable, ROOT / "experiments/gpu/paper.py"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    names, seconds = zip(*re.findall(r"(?m)^(\w+) +([\d.]+) s$", done.stderr), strict=True)
+    assert sorted(names) == ["advance", "advance", "entry", "init", "init", "summarise"]
+    assert float(done.stdout) == pytest.approx(sum(map(float, seconds)), abs=0.05)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from npg_jax.api.analysis import table as table
     from npg_jax.api.analysis import write_report as write_report
     from npg_jax.api.conformance import check as check
+    from npg_jax.api.doctor import doctor as doctor
     from npg_jax.api.fitting import fit as fit
     from npg_jax.api.games import make_env as make_env
     from npg_jax.api.games import make_game as make_game
@@ -52,6 +53,7 @@ _EXPORTS = {
     "agents.parts": ("Belief", "Evidence", "Follower", "Leader", "Offer", "Params", "View"),
     "api.analysis": ("exponents", "plot", "rank", "table", "write_report"),
     "api.conformance": ("check",),
+    "api.doctor": ("doctor",),
     "api.fitting": ("fit",),
     "api.games": ("make_env", "make_game"),
     "api.sweeps": ("dry_run", "simulate"),

@@ -13,6 +13,7 @@ import typer
 
 import npg_jax
 from npg_jax.cli import console
+from npg_jax.cli.doctor import doctor
 from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.fit import fit
 from npg_jax.cli.results import plot, table, trace
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def npg_application() -> typer.Typer:
     """Return the application that holds all the commands of `npg`."""
-    application = _application(sweep, plot, table, trace, equilibrium, fit)
+    application = _application(sweep, plot, table, trace, equilibrium, fit, doctor)
     application.callback()(_npg)
     return application
 

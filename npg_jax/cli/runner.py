@@ -22,7 +22,8 @@ from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import console
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
-from npg_jax.engine.devices import CUDA_MEND, Devices, has_nvidia_card
+from npg_jax.engine.devices import Devices
+from npg_jax.engine.machine import UNUSABLE_CARD, has_nvidia_card
 from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.wording import count
@@ -49,7 +50,7 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
         jax.config.update("jax_enable_compilation_cache", False)
     devices = Devices.find(kind)
     if kind == "auto" and devices.kind == "cpu" and has_nvidia_card():
-        console.note(f"This machine has an NVIDIA card that JAX cannot use. {CUDA_MEND}")
+        console.note(UNUSABLE_CARD)
     return devices
 
 

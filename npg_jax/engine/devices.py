@@ -5,16 +5,21 @@ Each CPU core is made a device of its own, so that cores and GPUs are used in th
 
 import contextlib
 import os
-import shutil
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from npg_jax.engine.machine import compiler_flags, cores, refuse_fork
+from npg_jax.engine.machine import (
+    CUDA_MEND,
+    check_kind,
+    compiler_flags,
+    cores,
+    has_nvidia_card,
+    refuse_fork,
+)
 from npg_jax.errors import InputError
 from npg_jax.numerics.arrays import PyTree
 
@@ -24,8 +29,6 @@ RECORDED_ROWS = PartitionSpec(None, None, "rows")
 """An array of records, which is divided among the devices by its third axis."""
 EVERYWHERE = PartitionSpec()
 """An array of which every device has a copy."""
-
-CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
 
 
 def use_every_core() -> None:
@@ -44,11 +47,6 @@ def _start(kind: str) -> list[jax.Device]:
     return found
 
 
-def has_nvidia_card() -> bool:
-    """Tell whether the machine has NVIDIA's driver, whether or not JAX can use it."""
-    return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
-
-
 @dataclass(frozen=True)
 class Devices:
     """The devices that play a job."""
@@ -60,8 +58,7 @@ class Devices:
     @classmethod
     def find(cls, kind: str = "auto") -> "Devices":
         """Return every device of a kind: `cpu`, `gpu`, or `auto` for the best that JAX has."""
-        if kind not in ("auto", "cpu", "gpu"):
-            raise InputError(f"Unknown device {kind!r}. Choose from auto, cpu, gpu.")
+        check_kind(kind)
         refuse_fork()
         use_every_core()
         try:

@@ -1,4 +1,4 @@
-"""What this process may use of its machine: its cores, its memory and its threads.
+"""What this process may use of its machine: its cores, memory, threads and cards.
 
 The module also notices when the process is a fork of one in which JAX had started. JAX's threads do
 not survive a fork, so any work that such a process gave to JAX would wait for ever. The package
@@ -10,6 +10,7 @@ import math
 import os
 import platform
 import re
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,20 @@ from typing import TypeVar
 from npg_jax.errors import InputError
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
+UNUSABLE_CARD = f"This machine has an NVIDIA card that JAX cannot use. {CUDA_MEND}"
+
+
+def check_kind(kind: str) -> None:
+    """Raise an `InputError` unless `kind` is `auto`, `cpu` or `gpu`."""
+    if kind not in ("auto", "cpu", "gpu"):
+        raise InputError(f"Unknown device {kind!r}. Choose from auto, cpu, gpu.")
+
+
+def has_nvidia_card() -> bool:
+    """Tell whether the machine has NVIDIA's driver, whether or not JAX can use it."""
+    return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
 
 def processor() -> dict[str, str]:

@@ -10,6 +10,7 @@ import hashlib
 import importlib.metadata
 import inspect
 import numbers
+import os
 import re
 import site
 import sys
@@ -23,7 +24,8 @@ import numpy as np
 import psutil
 
 _PACKAGE = Path(__file__).parents[1]
-_LIBRARIES = (_PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.USER_SITE)
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_LIBRARIES = (_PACKAGE, _STANDARD_LIBRARY, *site.getsitepackages(), site.USER_SITE)
 _MAX_DEPTH = 100
 _MAX_NESTED_SETS = 3
 
@@ -186,6 +188,8 @@ def is_users(thing: object) -> bool:
 @functools.cache
 def _is_in_library(file: str) -> bool:
     """Tell whether the file belongs to Python or to a package, wherever that is installed."""
+    if f"{os.sep}site-packages{os.sep}" in file or file.startswith(_STANDARD_LIBRARY + os.sep):
+        return True  # This spares thousands of modules the slow search below.
     path = Path(file).resolve()
     if {"site-packages", "dist-packages"} & {*path.parts}:
         return True

@@ -1,11 +1,11 @@
-"""The devices of this host: finding them, dividing arrays among them, and compiling for them.
+"""The devices of this host: finding them, and dividing arrays among them.
 
 Each CPU core is made a device of its own, so that cores and GPUs are used in the same way.
 """
 
 import contextlib
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import jax
@@ -54,9 +54,11 @@ class Devices:
     mesh: Mesh
     kind: str
     """Either `cpu` or `gpu`. It chooses the loop over time and the way of taking statistics."""
+    uses_cache: bool = field(default=False, compare=False, kw_only=True)
+    """Whether programs for these devices are read from the cache on disk, and saved there."""
 
     @classmethod
-    def find(cls, kind: str = "auto") -> "Devices":
+    def find(cls, kind: str = "auto", uses_cache: bool = False) -> "Devices":
         """Return every device of a kind: `cpu`, `gpu`, or `auto` for the best that JAX has."""
         check_kind(kind)
         refuse_fork()
@@ -68,7 +70,8 @@ class Devices:
                 raise InputError(f"JAX cannot start: {error}") from None
             mend = CUDA_MEND if has_nvidia_card() else "This machine shows no NVIDIA card."
             raise InputError(f"JAX finds no GPU. {mend} Or use --device cpu.") from None
-        return cls(Mesh(np.array(found), ("rows",)), "cpu" if found[0].platform == "cpu" else "gpu")
+        kind = "cpu" if found[0].platform == "cpu" else "gpu"
+        return cls(Mesh(np.array(found), ("rows",)), kind, uses_cache=uses_cache)
 
     def at_most(self, count: int) -> "Devices":
         """Return the first `count` devices, for a job that has too few rows for all of them."""

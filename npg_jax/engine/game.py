@@ -4,6 +4,7 @@ A cell is split in two. Its `GameStructure` decides what code is compiled, and i
 numbers. A `Game` holds those numbers as arrays, so cells of one structure share compiled code.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -15,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from npg_jax.agents.players import Players
-from npg_jax.agents.policies import Policy
+from npg_jax.agents.policies import POLICIES, Policy
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import COUNTERS, Metric
+from npg_jax.engine.metrics import BUILT_IN, COUNTERS, Metric
 from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
-from npg_jax.market.curves import Demand
+from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
 from npg_jax.market.market import Market
@@ -55,6 +56,14 @@ class GameStructure(NamedTuple):
         return cls(policy, market, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
+    def name(self) -> str | None:
+        """Text that tells this structure from all others, or None if it holds a user's code."""
+        names = [_name_in(POLICIES, self.policy), _name_in(DEMANDS, self.market.demand)]
+        names += [_name_in(BUILT_IN, metric) for _, metric in self.metrics]
+        # The objects' own text has the other fields, but it does not tell all functions apart.
+        return re.sub(r" at 0x\w+", "", repr([names, self])) if all(names) else None
+
+    @property
     def metric_names(self) -> tuple[str, ...]:
         """The names of the metrics that are recorded."""
         return tuple(name for name, _ in self.metrics)
@@ -80,6 +89,10 @@ class GameStructure(NamedTuple):
         """Whether the round sets prices by the true curve, for the oracle or for a history."""
         static = dict(self.static)
         return self.policy.is_oracle or any(static.get(name, 1) for name in self.policy.histories)
+
+
+def _name_in(built_in: Mapping[str, object], wanted: object) -> str | None:
+    return next((name for name, each in built_in.items() if each is wanted), None)
 
 
 class GameValues(NamedTuple):

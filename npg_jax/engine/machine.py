@@ -12,6 +12,7 @@ import platform
 import re
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -19,6 +20,9 @@ from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
 from npg_jax.errors import InputError
+
+IMPORTED_AT = time.time()
+"""When this process began to import the package."""
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 

@@ -1,16 +1,16 @@
-import functools
 import gc
+import math
 import os
 import re
-import threading
 from pathlib import Path
-from unittest import mock
 
 import jax
 import pytest
 from hypothesis import settings
 
 from npg_jax.cli import main
+from npg_jax.engine.kernel import kernel
+from npg_jax.run import jobs
 
 gc.set_threshold(100_000)  # As the command does, since tracing makes millions of objects.
 jax.config.update("jax_num_cpu_devices", 2)
@@ -32,6 +32,7 @@ def _room_for_compiled_code():
     """Linux ends a process at some 65,000 memory maps, and each compiled round takes hundreds."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        kernel.cache_clear()
         jax.clear_caches()
         gc.collect()
 
@@ -50,31 +51,15 @@ def _standard_promotion_for_optax(request):
     jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-@pytest.fixture(scope="session")
-def _quick_kernel():
-    from npg_jax.engine import compiling, kernel
-    from tests.helpers import QUICK_COMPILER
-
-    build = kernel.kernel.__wrapped__
-    patching = threading.Lock()  # A sweep builds its kernels in several threads at once.
-
-    @functools.lru_cache(kernel.MOST_KERNELS)
-    def quick(*arguments):
-        with patching, mock.patch.dict(compiling.CPU_OPTIONS, QUICK_COMPILER):
-            return build(*arguments)
-
-    return quick
-
-
 @pytest.fixture
-def quick_compiler(_quick_kernel):
+def quick_compiler(monkeypatch):
     """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
-    with (
-        mock.patch("npg_jax.run.batch.kernel", _quick_kernel),
-        mock.patch("npg_jax.run.trace.kernel", _quick_kernel),
-        mock.patch("npg_jax.run.replay.kernel", _quick_kernel),
-    ):
-        yield
+    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", math.inf)
+
+
+@pytest.fixture(params=["quick", "full"])
+def either_effort(request, monkeypatch):
+    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", 0 if request.param == "full" else math.inf)
 
 
 @pytest.fixture

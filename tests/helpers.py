@@ -8,14 +8,8 @@ import numpy as np
 
 import npg_jax
 from experiments.common.rates import per_round
-from npg_jax.engine.compiling import known_options
+from npg_jax.engine.compiling import QUICK_CPU_OPTIONS, known_options
 
-QUICK_COMPILER = {  # Code that is four times slower, in a third of the time.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_copy_insertion_use_region_analysis": False,
-}
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
 ROOT = Path(__file__).parents[1]
 PAPER = {
@@ -49,7 +43,7 @@ def write_small(path="small.yaml"):
 
 
 def quick_jit(function):
-    return jax.jit(function, compiler_options=known_options(QUICK_COMPILER))
+    return jax.jit(function, compiler_options=known_options(QUICK_CPU_OPTIONS))
 
 
 @cache

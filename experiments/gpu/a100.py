@@ -10,6 +10,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Hashable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -169,15 +170,22 @@ class SweepCompiler:
             return Kernel(self._stand_in("init", init), self._stand_in("advance", advance))
 
         jax.clear_caches()
-        summarise = self._stand_in("summarise", statistics.summarise)
-        with (
-            mock.patch.object(Devices, "find", return_value=self.devices),
-            mock.patch.object(batch, "kernel", kernel_for_card),
-            mock.patch.object(batch, "_entry", self._stand_in("entry", batch._entry)),
-            mock.patch.object(statistics, "summarise", summarise),
-            warnings.catch_warnings(action="ignore", category=UserWarning),  # Of results of zero.
-        ):
-            npg_jax.simulate(config, progress=False)
+        stand_ins: dict[str, object] = {"run.batch._entry": self._stand_in("entry", batch._entry)}
+        if hasattr(statistics, "summariser"):
+            summarise = self._stand_in("summarise", statistics.summariser(self._card))
+            stand_ins["engine.statistics.summariser"] = lambda mesh: summarise
+            stand_ins["engine.kernel.kernel"] = kernel_for_card
+            stand_ins["engine.cache.Program.compiled"] = lambda program, *_: program.function
+        else:  # The benchmark also follows release be693fd, which calls these by other names.
+            summarise = self._stand_in("summarise", statistics.summarise)  # type: ignore[arg-type]
+            stand_ins["engine.statistics.summarise"] = summarise
+            stand_ins["run.batch.kernel"] = kernel_for_card
+        with ExitStack() as stack:
+            for name, stand_in in stand_ins.items():
+                stack.enter_context(mock.patch(f"npg_jax.{name}", stand_in))
+            stack.enter_context(mock.patch.object(Devices, "find", return_value=self.devices))
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of zero results.
+                npg_jax.simulate(config, progress=False)
         return self
 
     def _stand_in(self, name: str, function: Wrapped) -> Any:

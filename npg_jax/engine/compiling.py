@@ -25,17 +25,26 @@ CPU_OPTIONS: dict[str, int] = {
     # This lets the carried state be updated in place.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+QUICK_CPU_OPTIONS: dict[str, int] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+"""Options that compile LNPG in a fifth of the time, to code that takes ten times as long."""
 # Each core is a device with its own rows, so splitting those again only adds hand-overs.
 # The second pass would remove the barriers of `computed_once` before fusion.
 _UNWANTED_PASSES = ("cpu-parallel-task-assigner", "cse_barrier_expander")
 
 
-def compiler_options(mesh: Mesh, *unwanted_passes: str) -> dict[str, int | str] | None:
+def compiler_options(
+    mesh: Mesh, effort: Effort, *unwanted_passes: str
+) -> dict[str, int | str] | None:
     """Return XLA's options for a CPU, with any further passes switched off, or None for a GPU."""
     if mesh.devices.flat[0].platform != "cpu":
         return None
     passes = ",".join(_UNWANTED_PASSES + unwanted_passes)
-    return known_options(CPU_OPTIONS) | {"xla_disable_hlo_passes": passes}
+    options = CPU_OPTIONS if effort is Effort.FULL else QUICK_CPU_OPTIONS
+    return known_options(options) | {"xla_disable_hlo_passes": passes}
 
 
 def known_options(options: dict[str, int]) -> dict[str, int | str]:

@@ -20,7 +20,8 @@ from jax.stages import Wrapped
 
 from npg_jax.agents import oful
 from npg_jax.agents.players import Beliefs
-from npg_jax.engine.compiling import Effort, compiler_options, known_options
+from npg_jax.engine.cache import Program
+from npg_jax.engine.compiling import QUICK_CPU_OPTIONS, Effort, compiler_options, known_options
 from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
 from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
@@ -85,11 +86,28 @@ def kernel(
         in_specs=(ROWS, ROWS, ROWS, EVERYWHERE, EVERYWHERE, RECORDED_ROWS),
         out_specs=(ROWS, RECORDED_ROWS),
     )
+    # `cache.Program` needs the unused arguments to be kept.
+    jit = partial(jax.jit, keep_unused=True)
+    options = compiler_options(devices.mesh, effort)
+    init_options = options if effort is Effort.QUICK else None  # It runs once, so needs no tuning.
     return Kernel(
-        init=jax.jit(shard(init_block, in_specs=ROWS, out_specs=ROWS)),
-        advance=jax.jit(
-            sharded, donate_argnums=(1, 5), compiler_options=compiler_options(devices.mesh)
-        ),
+        init=jit(shard(init_block, in_specs=ROWS, out_specs=ROWS), compiler_options=init_options),
+        advance=jit(sharded, donate_argnums=(1, 5), compiler_options=options),
+    )
+
+
+def programs(
+    devices: Devices,
+    structure: GameStructure,
+    effort: Effort,
+    record: Recorder = measure_and_count,
+) -> tuple[Program, Program]:
+    """Return a kernel's `init` and `advance`, as programs that may come from the cache on disk."""
+    engine, name = kernel(devices, structure, effort, record), structure.name
+    described = f"{effort} {record.__module__}.{record.__name__} {name}"
+    return (
+        Program(engine.init, devices, f"init {described}", has_own_code=name is None),
+        Program(engine.advance, devices, f"advance {described}", has_own_code=name is None),
     )
 
 
@@ -170,7 +188,7 @@ def _advance_on_cpu(
         for column, name in enumerate(records.columns):
             place = (jnp.int32(column), index, jnp.int32(0), jnp.int32(0))
             values = lax.dynamic_update_slice(values, new[name][None, None], place)
-            if column < len(moments):
+            if moments is not None and column < len(moments):
                 of_rows = row_moments(new[name], counts)
                 moments = lax.dynamic_update_slice(moments, of_rows[None, None], place)
         return now, Records(records.columns, values, moments)
@@ -249,13 +267,6 @@ def _advance_on_gpu(
     return now.states, Records(columns, values, moments)
 
 
-_UNOPTIMISED: dict[str, int] = {  # So few rounds are played that compiling is all of the time.
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-
-
 def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
     rounds = jnp.arange(1, horizon + 1)
     return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
@@ -264,7 +275,7 @@ def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
 def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
     """Return the metrics of every round of a few trials, with the axes (game, trial, round)."""
     play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
-    return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(games, trials)
+    return jax.jit(play_all, compiler_options=known_options(QUICK_CPU_OPTIONS))(games, trials)
 
 
 def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
@@ -273,4 +284,4 @@ def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
     def play_all(game: Game) -> dict[str, Array]:
         return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))
 
-    return jax.jit(play_all, compiler_options=known_options(_UNOPTIMISED))(game)
+    return jax.jit(play_all, compiler_options=known_options(QUICK_CPU_OPTIONS))(game)

@@ -7,7 +7,7 @@ side of them, which `selector` finds on CPU cores and `summarise` on GPUs. `run/
 import math
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,16 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.stages import Wrapped
 
-from npg_jax.engine.compiling import compiler_options
+from npg_jax.engine.compiling import Effort, compiler_options
 from npg_jax.engine.devices import EVERYWHERE, ROWS
+from npg_jax.numerics.arrays import PyTree, namespace
 from npg_jax.numerics.compiler import IN_BOUNDS, compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 
 _SHORTEST_SERIES = 2048  # Shorter series are handled several at a time.
 _RANKED_STEP = 20_000  # A GPU makes room for a multiple of this many ranked trials in each cell.
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 @jax.tree_util.register_dataclass
@@ -34,21 +37,26 @@ class Records:
     """The names of the metrics, and then of whatever else was recorded."""
     values: Array
     """The recorded values, with the axes (column, stop, row, trial)."""
-    moments: Array
-    """Each row's mean and its sum of squared deviations, with the axes (metric, stop, row, 2)."""
+    moments: Array | None
+    """Each row's mean and its sum of squared deviations, with the axes (metric, stop, row, 2).
+
+    A CPU's kernel leaves them out if it is given spare records that have none.
+    """
 
 
-def row_moments(values: Array, counts: Array) -> Array:
+def row_moments(values: Values, counts: Values) -> Values:
     """Return the mean and summed squared deviations of the first `counts` trials of each row.
 
-    A row is short, and its sums are about its first value, so float32 is enough for them.
+    A row is short, and its sums are about its first value, so float32 is enough for them. The
+    arguments may be NumPy's arrays or JAX's.
     """
-    is_trial = jnp.arange(values.shape[-1], dtype=counts.dtype)[None] < counts[:, None]
+    xp = namespace(values)
+    is_trial = xp.arange(values.shape[-1], dtype=counts.dtype)[None] < counts[:, None]
     first, count = values[..., :1], counts.astype(values.dtype)
-    offsets = jnp.where(jnp.broadcast_to(is_trial, values.shape), values - first, 0.0)
+    offsets = xp.where(xp.broadcast_to(is_trial, values.shape), values - first, 0.0)
     total, squares = offsets.sum(-1), (offsets * offsets).sum(-1)
-    shift = total / jnp.broadcast_to(count, total.shape)
-    return jnp.stack([first[..., 0] + shift, jnp.maximum(squares - total * shift, 0.0)], -1)
+    shift = total / xp.broadcast_to(count, total.shape)
+    return xp.stack([first[..., 0] + shift, xp.maximum(squares - total * shift, 0.0)], -1)
 
 
 def quartile_ranks(count: int) -> np.ndarray:
@@ -74,7 +82,9 @@ def selector(mesh: Mesh) -> Wrapped:
 
     inputs = (ROWS, EVERYWHERE, EVERYWHERE)
     sharded = jax.shard_map(select, mesh=mesh, in_specs=inputs, out_specs=ROWS, check_vma=False)
-    return jax.jit(sharded, compiler_options=compiler_options(mesh, "tree_reduction_rewriter"))
+    return jax.jit(
+        sharded, compiler_options=compiler_options(mesh, Effort.FULL, "tree_reduction_rewriter")
+    )
 
 
 class BatchShape(NamedTuple):
@@ -129,14 +139,19 @@ class CellRows(NamedTuple):
         )
 
 
-@partial(jax.jit, static_argnames="mesh")
+@cache
+def summariser(mesh: Mesh) -> Wrapped:
+    """Return `summarise` for these GPUs, as a function of its first two arguments."""
+    return jax.jit(partial(summarise, mesh=mesh))
+
+
 def summarise(blocks: list[Records], cells: CellRows, mesh: Mesh) -> tuple[Array, Array | None]:
     """Return each cell's two moments, and its `order_statistics` around the quartiles, on GPUs.
 
     Both results end in the axes (metric, stop, cell). The second is None if no trials are ranked.
     """
 
-    def by_cell(parts: list[Array], rows: np.ndarray) -> Array:
+    def by_cell(parts: list[PyTree], rows: np.ndarray) -> Array:
         return jnp.concatenate(parts, axis=2).at[:, :, rows].get(**IN_BOUNDS)
 
     means, squares = jnp.moveaxis(by_cell([block.moments for block in blocks], cells.rows), -1, 0)

@@ -5,7 +5,7 @@ What leaves this module is small: each segment's moments, and the values around 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,16 +17,27 @@ from jax.sharding import NamedSharding
 
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine import statistics
+from npg_jax.engine.cache import Program
+from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import RECORDED_ROWS, Devices
 from npg_jax.engine.game import Game, stack_games
-from npg_jax.engine.kernel import Kernel, kernel
+from npg_jax.engine.kernel import Recorder, programs
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.statistics import BatchShape, Records, padded, quartile_ranks, selector
-from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Job, Segment
+from npg_jax.engine.round import measure_and_count
+from npg_jax.engine.statistics import (
+    BatchShape,
+    Records,
+    padded,
+    quartile_ranks,
+    row_moments,
+    selector,
+)
+from npg_jax.numerics.arrays import PyTree
+from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Job, Segment, effort_for
 
 WORTH_COMPILING = 3e7
 """The number of values to rank in a study from which a compiled selection repays its compiling."""
-_LONGEST_SORTED = 256  # NumPy sorts so few values with a network, which is fast on any CPU.
+_LONGEST_SORTED = 512  # NumPy sorts so few values quickly on any CPU.
 _ALIGNMENT = 64  # XLA reads an array with this alignment in place, without a copy.
 
 Tree = TypeVar("Tree")
@@ -67,9 +78,11 @@ class Batch:
         layout = job.layout
         self.first_trial = trials.start + index * layout.batch_trials
         self.size = min(trials.stop - self.first_trial, layout.batch_trials)
-        self._devices = devices.at_most(layout.cells * layout.batch_rows)
-        self._kernel = kernel(self._devices, games.structure, job.effort)
+        self._devices = devices.at_most(layout.devices)
+        init, self._advance = programs(self._devices, games.structure, job.effort)
         self._metrics = len(games.structure.metrics)
+        # Quickly compiled code is slower than NumPy at sums, and compiles sooner without them.
+        self._has_moments = job.effort is Effort.FULL
         self._columns = (*games.structure.metric_names, *games.structure.counters)
         self._quartiles = QuartileFinder(self._devices, self._metrics)
 
@@ -77,7 +90,7 @@ class Batch:
         self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
         self._shape = BatchShape(len(games.seed[0]), len(starts), layout.width, ranked=0)
         self._rows = self._shape.cells * len(starts)
-        block_rows = layout.block_rows(len(self._devices))
+        block_rows = layout.device_rows * len(self._devices)
         rows = np.arange(self._rows + -self._rows % block_rows)
         # The last block is filled up with copies of the last row.
         self._blocks = np.minimum(rows, self._rows - 1).reshape(-1, block_rows)
@@ -89,17 +102,32 @@ class Batch:
         indices = (self.first_trial + starts[row, None] + np.arange(layout.width)).astype(np.uint32)
         self._games = self._to_blocks(jax.tree.map(itemgetter(cell), games))
         self._counts = self._to_blocks(self._row_counts[row])
-        self._states = list(map(self._kernel.init, self._games, self._to_blocks(indices)))
+        blocks = zip(self._games, self._to_blocks(indices), strict=True)
+        self._states = [init(games, trials) for games, trials in blocks]
         self._records = [self._blank_records(block_rows, layout.width) for _ in self._blocks]
+
+    @property
+    def padded_size(self) -> int:
+        """The number of trials that the devices play, in all cells and with all padding."""
+        return self._blocks.size * self._shape.width
+
+    def compile(self, on_compile: Callable[[], None]) -> None:
+        """Get the kernel ready to play, and call `on_compile` first if no cache holds it."""
+        stops = np.zeros(SEGMENT_LIMITS[self._devices.kind].stops, np.int32)
+        self._advance.compiled(self._arguments(0, 0, stops), on_compile)
 
     def advance(self, segment: Segment) -> None:
         """Play the segment in every block. On a CPU its records overwrite the last segment's."""
-        for block, (games, counts) in enumerate(zip(self._games, self._counts, strict=True)):
-            spare = self._records[block] if self._devices.kind == "cpu" else None
-            self._states[block], self._records[block] = self._kernel.advance(
-                games, self._states[block], counts, np.int32(segment.played), segment.stops, spare
-            )
+        for block in range(len(self._blocks)):
+            arguments = self._arguments(block, segment.played, segment.stops)
+            self._states[block], self._records[block] = self._advance(*arguments)
         jax.block_until_ready(self._records)
+
+    def _arguments(self, block: int, played: int, stops: np.ndarray) -> tuple[PyTree, ...]:
+        """The arguments of `Kernel.advance` for one block."""
+        games, states, counts = self._games[block], self._states[block], self._counts[block]
+        spare = self._records[block] if self._devices.kind == "cpu" else None
+        return games, states, counts, np.int32(played), stops, spare
 
     def summarise(self, stops: int, ranked: int, may_compile: bool) -> SegmentStatistics:
         """Reduce the records of the segment that was played last.
@@ -111,8 +139,9 @@ class Batch:
         """
         devices, shape = self._devices, self._shape._replace(ranked=ranked)
         if devices.kind == "gpu":
+            summarise = Program(statistics.summariser(devices.mesh), devices, "summarise")
             cells = statistics.CellRows.of(shape, self._row_counts, self._room)
-            reduced = devices.fetch(statistics.summarise(self._records, cells, devices.mesh))
+            reduced = devices.fetch(summarise(self._records, cells))
             moments, neighbours = jax.tree.map(lambda x: x[..., :stops, : shape.cells], reduced)
             moments = moments[..., None].astype(float)
             return SegmentStatistics(moments, np.array([self.size]), neighbours)
@@ -120,7 +149,11 @@ class Batch:
         if ranked:
             blocks = [records.values for records in self._records]
             neighbours = self._quartiles.neighbours(blocks, shape, may_compile)[..., :stops, :]
-        (rows,) = self._from_blocks([records.moments for records in self._records], axis=2)
+        if self._has_moments:
+            (rows,) = self._from_blocks([records.moments for records in self._records], axis=2)
+        else:
+            (values,) = self._from_blocks([records.values for records in self._records], axis=2)
+            rows = row_moments(values[: self._metrics], np.tile(self._row_counts, shape.cells))
         moments = rows[:, :stops].reshape(len(rows), stops, shape.cells, -1, 2)
         moments = np.moveaxis(moments, -1, 0).astype(float, order="C")
         return SegmentStatistics(moments, self._row_counts, neighbours)
@@ -128,7 +161,8 @@ class Batch:
     def values(self, name: str, stop: int) -> np.ndarray:
         """One recorded column at one stop of the last segment, with the axes (cell, trial)."""
         at = np.array([self._columns.index(name), stop], np.int32)
-        (rows,) = self._from_blocks([_entry(block.values, at) for block in self._records], axis=0)
+        entry = Program(_entry, self._devices, "entry") if self._devices.kind == "gpu" else _view
+        (rows,) = self._from_blocks([entry(block.values, at) for block in self._records], axis=0)
         return rows.reshape(self._shape.cells, -1)[:, : self.size]
 
     def snapshot(self) -> list[np.ndarray]:
@@ -158,14 +192,19 @@ class Batch:
             return None
         stops, dtype = SEGMENT_LIMITS["cpu"].stops, jnp.result_type(float)
         sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
-        values = jnp.zeros((len(self._columns), stops, rows, width), dtype, device=sharding)
-        moments = jnp.zeros((self._metrics, stops, rows, 2), dtype, device=sharding)
-        return Records(self._columns, values, moments)
+        values = np.zeros((len(self._columns), stops, rows, width), dtype)
+        moments = np.zeros((self._metrics, stops, rows, 2), dtype) if self._has_moments else None
+        return Records(self._columns, *jax.device_put((values, moments), sharding, may_alias=False))
 
 
 @jax.jit
 def _entry(values: Array, at: np.ndarray) -> Array:
     return values[at[0], at[1]]
+
+
+def _view(values: Array, at: np.ndarray) -> np.ndarray:
+    """Do what `_entry` does on CPU cores, whose arrays NumPy can read with nothing to compile."""
+    return np.concatenate([np.asarray(shard.data)[*at] for shard in values.addressable_shards])
 
 
 class QuartileFinder:
@@ -199,7 +238,7 @@ class QuartileFinder:
         series = self._buffer[:count].reshape(-1, shape.cells, length)
         in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
         if may_compile and shape.ranked > _LONGEST_SORTED:
-            select = selector(devices.mesh)
+            select = Program(selector(devices.mesh), devices, "selector")
             found = select(devices.distribute(self._buffer), np.int32(shape.ranked), ranks)
             found = np.asarray(found)[:count]
         else:
@@ -242,35 +281,37 @@ def _copy(shard: np.ndarray, start: int, series: np.ndarray, shape: BatchShape) 
 
 
 def play_row(
-    engine: Kernel,
-    device: Devices,
+    devices: Devices,
     study: Study,
     cell: Cell,
     trials: np.ndarray,
     calls: Iterable[np.ndarray],
+    record: Recorder = measure_and_count,
 ) -> Iterator[dict[str, np.ndarray]]:
-    """Play chosen trials of a cell as a single row, outside any sweep.
+    """Play chosen trials of a cell as a single row, compiled with the same effort as its sweep.
 
     Args:
-        engine: The cell's kernel for `device`.
-        device: One device.
+        devices: The devices, of which the first is used.
         study: The study that the cell belongs to.
         cell: The cell to play.
         trials: The trials' indices.
         calls: For each call of the kernel, the rounds to record.
+        record: What to record in those rounds.
 
     Yields:
         For each call, every recorded column, with the axes (stop, trial).
     """
+    device, effort = devices.at_most(1), effort_for(study, cell.structure, devices.kind)
+    init, advance = programs(device, cell.structure, effort, record)
     is_double = study.config.precision == "float64"
     row = np.resize(trials, (1, len(trials) + -len(trials) % VECTOR)).astype(np.uint32)
     with jax.enable_x64(is_double):
         games = device.distribute(stack_games(cell.structure, [cell.values], study.config.seed))
-        states = engine.init(games, device.distribute(row))
+        states = init(games, device.distribute(row))
     counts, played = np.ones(1, np.int32), np.int32(0)
     for stops in calls:
         with jax.enable_x64(is_double):  # It must not stay set while the caller has control.
-            states, records = engine.advance(games, states, counts, played, stops, None)
+            states, records = advance(games, states, counts, played, stops, None)
         values = device.fetch(records.values)[:, :, 0, : len(trials)]
         yield dict(zip(records.columns, values, strict=True))
         played = stops[-1]

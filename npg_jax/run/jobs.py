@@ -51,13 +51,21 @@ BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
 LONGEST_SEGMENT = 2048
 """The most rounds in a segment. It bounds the wait for progress, a checkpoint or Ctrl-C."""
 
+# On a CPU, full effort compiles for 1 to 2 s longer, and saves about 150 ns a trial-round.
 # On an A100, full effort compiles for 5 to 8 s longer, and saves 5 to 8 launches a round. At an
 # assumed 5 µs a launch, that alone repays after 200,000 rounds of a block, or 5e10 trial-rounds.
-# The limit is lower, since fused rounds also move less memory, and later runs reuse the code.
-WORTH_FULL_EFFORT = {"cpu": 1e7, "gpu": 1e10}
+# Both limits are lower than that suggests, because later runs reuse the code.
+WORTH_FULL_EFFORT = {"cpu": 3e6, "gpu": 1e10}
 """The trial-rounds of one kernel from which the fastest code repays the time to compile it."""
+WORTH_OWN_SHAPE = 5e7
+"""The trial-rounds of one kernel from which its blocks are shaped to fit its trials exactly.
+
+Below this, which is about a second of play, a few standard shapes serve all numbers of trials and
+cells. Their padding can double the time of play, but another number seldom compiles anything.
+"""
 
 _WIDEST_ROW = 256
+_NARROW_ROW = 112  # The standard width for a few hundred trials. It pads any whole hundred by 12%.
 _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
 # Twenty round numbers a decade, nearly even on a log axis.
 _DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
@@ -83,8 +91,10 @@ class TrialLayout(NamedTuple):
     """The cells in a batch."""
     batch_rows: int
     """The rows that a batch holds of each of its cells."""
+    devices: int
+    """The most devices that play. A batch with few rows leaves the others idle."""
     device_rows: int
-    """The most rows that one device plays in a block."""
+    """The rows that each device plays in a block."""
 
     @property
     def batches(self) -> int:
@@ -95,11 +105,6 @@ class TrialLayout(NamedTuple):
     def batch_trials(self) -> int:
         """The trials that a full batch holds of each of its cells."""
         return self.batch_rows * self.width
-
-    def block_rows(self, devices: int) -> int:
-        """The rows in a block, which are a multiple of the number of devices."""
-        even = _even_part(self.cells * self.batch_rows, devices * self.device_rows)
-        return devices * ceil(even / devices)
 
 
 class Stage(NamedTuple):
@@ -185,7 +190,16 @@ def jobs(
     stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
     for cells in _by_structure(study, stage.total).values():
         effort = _effort(study, len(cells), hardware.kind)
-        layout = lay_out(len(stage.trials), stage.trials_to_rank, len(cells), hardware, block_size)
+        nominal = _nominal(stage.total)
+        is_large = len(cells) * nominal * config.horizon >= WORTH_OWN_SHAPE
+        layout = lay_out(
+            len(stage.trials),
+            stage.trials_to_rank,
+            len(cells),
+            hardware,
+            block_size,
+            standard_for=None if is_large else nominal,
+        )
         parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]
@@ -204,8 +218,16 @@ def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
 
 def _effort(study: Study, cells: int, kind: str) -> Effort:
     fewest = BLOCK_SIZES[kind] if kind == "gpu" else 0  # Fewer trials take as many launches.
-    trial_rounds = max(cells * study.config.trials, fewest) * study.config.horizon
+    trial_rounds = max(cells * _nominal(study.config.trials), fewest) * study.config.horizon
     return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
+
+
+def _nominal(trials: int) -> int:
+    """The power of 4 that is nearest to a number of trials, such as 256 for any from 129 to 512.
+
+    The size of a study is judged by this, so that nearby numbers of trials share compiled code.
+    """
+    return 4 ** ((trials - 1).bit_length() // 2)
 
 
 def _by_structure(study: Study, trials: int) -> dict[GameStructure, dict[str, Cell]]:
@@ -234,9 +256,14 @@ def _job(
 
 
 def lay_out(
-    trials: int, ranked: int, cells: int, hardware: Hardware, block_size: int
+    trials: int,
+    ranked: int,
+    cells: int,
+    hardware: Hardware,
+    block_size: int,
+    standard_for: int | None = None,
 ) -> TrialLayout:
-    """Choose the sizes of rows, blocks and batches, so that they are even and need little padding.
+    """Choose the sizes of rows, blocks and batches.
 
     Args:
         trials: The trials in each cell.
@@ -244,16 +271,31 @@ def lay_out(
         cells: The number of cells that share the kernel.
         hardware: The hardware that will play them.
         block_size: The trials that each device should play in one block.
+        standard_for: A number of trials whose standard shape the blocks take. With None they are
+            fitted to `trials`, so that they are even and need little padding.
     """
-    width = VECTOR * ceil(_even_part(trials, min(_WIDEST_ROW, block_size)) / VECTOR)
+    widest = min(_NARROW_ROW if standard_for == _WIDEST_ROW else _WIDEST_ROW, block_size)
+    width = min(standard_for, widest) if standard_for else _even_part(trials, widest)
+    width = VECTOR * ceil(width / VECTOR)
     rows = ceil(trials / width)
-    device_rows = max(block_size // width, 1)
-    full_block = hardware.devices * device_rows
+    most_device_rows = max(block_size // width, 1)
+    full_block = hardware.devices * most_device_rows
     full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
     batch_cells = _even_part(cells, max(min(full_batch // rows, cells // hardware.hosts), 1))
     most_rows = min(full_batch, ceil(rows * cells / hardware.hosts))
     batch_rows = max(_even_part(rows, most_rows), ceil(ranked / width))
-    return TrialLayout(width, rows, batch_cells, batch_rows, device_rows)
+
+    to_share = cells * ceil(standard_for / width) if standard_for else batch_cells * batch_rows
+    devices = min(hardware.devices, to_share)
+    if not standard_for:
+        device_rows = ceil(_even_part(to_share, devices * most_device_rows) / devices)
+    else:
+        # A CPU pays for padding, so its blocks are rather too small. A GPU pays for each block.
+        most = ceil(to_share / devices) * (8 if hardware.kind == "gpu" else 1)
+        device_rows = most_device_rows
+        while device_rows > most:
+            device_rows = max(device_rows // 4, 1)
+    return TrialLayout(width, rows, batch_cells, batch_rows, devices, device_rows)
 
 
 def _even_part(total: int, most: int) -> int:

@@ -17,9 +17,7 @@ from scipy.special import stdtrit
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure
-from npg_jax.engine.kernel import kernel
 from npg_jax.run.batch import play_row
-from npg_jax.run.jobs import effort_for
 from npg_jax.run.statistics import regrets_among
 from npg_jax.store.differences import differences
 from npg_jax.store.results import GROUPS, Chunk
@@ -127,9 +125,8 @@ def _replays_alike(
     if np.isnan(expected).any():  # The cell failed, perhaps in a trial that is not replayed.
         return True
     trials = np.arange(groups) + GROUPS * np.arange(per_group)[:, None]
-    device, last_round = devices.at_most(1), np.array([study.config.horizon], np.int32)
-    engine = kernel(device, cell.structure, effort_for(study, cell.structure, device.kind))
-    (finals,) = play_row(engine, device, study, cell, trials.ravel(), [last_round])
+    last_round = np.array([study.config.horizon], np.int32)
+    (finals,) = play_row(devices, study, cell, trials.ravel(), [last_round])
     found = np.array([finals[name].reshape(trials.shape) for name in stored], float)
     gaps = found.mean(axis=1, where=trials < study.config.trials) - expected
     if np.median(abs(gaps).max(0) - _ROUNDING * abs(expected).max(0)) <= 0:

@@ -15,13 +15,11 @@ from npg_jax.config import values
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
-from npg_jax.engine.kernel import kernel
 from npg_jax.engine.metrics import Round
 from npg_jax.engine.round import State, measure, review
 from npg_jax.errors import InputError, suggest
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.batch import play_row
-from npg_jax.run.jobs import effort_for
 from npg_jax.run.worker import cause_of_failure
 from npg_jax.store.names import BELIEF_COLUMNS
 
@@ -37,14 +35,13 @@ def trace(
     Raises:
         InputError: If the study has no such trial, or the trial meets a NaN or an infinity.
     """
-    config, device = study.config, devices.at_most(1)
+    config = study.config
     if not 0 <= trial < config.trials:
         raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
     order = _column_order(cell)
-    engine = kernel(device, cell.structure, effort_for(study, cell.structure, device.kind), _record)
     starts = range(1, config.horizon + 1, _ROUNDS_PER_CALL)
     calls = (np.arange(start, start + _ROUNDS_PER_CALL, dtype=np.int32) for start in starts)
-    records = play_row(engine, device, study, cell, np.array([trial]), calls)
+    records = play_row(devices, study, cell, np.array([trial]), calls, _record)
     for start, recorded in zip(starts, records, strict=True):
         rounds = np.arange(start, min(start + _ROUNDS_PER_CALL, config.horizon + 1), dtype=np.int32)
         columns = {name: recorded[name][: len(rounds), 0] for name in order if name in recorded}

@@ -84,7 +84,7 @@ def test_a_gpu_gets_large_blocks():
     cpu, gpu = (
         lay_out(10**6, 0, 1, Hardware(1, kind), BLOCK_SIZES[kind]) for kind in ("cpu", "gpu")
     )
-    assert cpu.block_rows(1) * cpu.width <= 5120 < 200_000 < gpu.block_rows(1) * gpu.width
+    assert cpu.device_rows * cpu.width <= 5120 < 200_000 < gpu.device_rows * gpu.width
 
 
 @pytest.mark.slow

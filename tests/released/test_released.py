@@ -38,6 +38,7 @@ def assert_as_recorded(config, precision, **keys):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_effort")
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("config", ["policies", "program"])
 def test_every_policy_gives_its_recorded_numbers(config, precision):

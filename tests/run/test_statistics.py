@@ -34,7 +34,7 @@ def test_statistics_are_numpys_of_the_trials(trials):
 
 
 @pytest.mark.filterwarnings("ignore:The retailer beat his benchmark")
-@pytest.mark.parametrize(("trials", "block_size"), [(300, 64), (5000, 5120)])
+@pytest.mark.parametrize(("trials", "block_size"), [(600, 64), (5000, 5120)])
 def test_selected_quartiles_are_the_sorted_ones(trials, block_size, monkeypatch):
     keys = {"trials": trials, "horizon": 40, "grid": {"sigma": [0, 1, 9]}, "block_size": block_size}
     by_sorting = npg_jax.simulate(**ONE, **keys)
@@ -119,10 +119,14 @@ def test_segments_reach_every_recorded_round_once(horizon, limits):
     st.integers(1, 64),
     st.integers(1, 300_000),
     st.integers(1, 9),
+    st.sampled_from([None, 1, 64, 256, 4096]),
 )
-def test_a_layout_holds_every_trial_and_ranks_the_first(trials, cells, devices, block_size, hosts):
+def test_a_layout_holds_every_trial_and_ranks_the_first(
+    trials, cells, devices, block_size, hosts, standard
+):
     ranked, capacity = min(trials, QUANTILE_TRIALS), Hardware(devices, "cpu", hosts)
-    layout = lay_out(trials, ranked, cells, capacity, block_size)
+    layout = lay_out(trials, ranked, cells, capacity, block_size, standard)
     assert layout.batches * layout.batch_rows * layout.width >= trials
     assert layout.batch_rows * layout.width >= ranked
-    assert layout.block_rows(devices) % devices == 0
+    assert 1 <= layout.devices <= devices
+    assert 1 <= layout.device_rows <= max(block_size // layout.width, 1)

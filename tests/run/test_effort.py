@@ -1,0 +1,69 @@
+"""How hard a study is compiled, and which studies share compiled code."""
+
+import math
+
+import numpy as np
+import pytest
+
+import npg_jax
+from npg_jax.agents.policies import POLICIES
+from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
+from npg_jax.engine import cache
+from npg_jax.engine.compiling import Effort
+from npg_jax.run import jobs
+from npg_jax.store.names import METRICS
+from tests.helpers import OTHERS, PAPER, scenarios
+
+ONE = {"scenarios": scenarios({"a": PAPER["fig8a"]}), "policies": ["lnpg"]}
+
+
+def first_job(config, kind="cpu", devices=2, missing=slice(None), **keys):
+    study = plan(load(config, keys=keys))
+    return next(jobs.jobs(study, study.keys[missing], jobs.Hardware(devices, kind)))
+
+
+def code_for(*arguments, **keys):
+    job = first_job(*arguments, **keys)
+    return job.effort, job.layout.width, job.layout.devices, job.layout.device_rows
+
+
+def test_the_effort_follows_the_whole_study_and_not_what_is_missing():
+    assert first_job("paper", trials=200, horizon=200).effort is Effort.QUICK
+    assert first_job("paper", trials=1000).effort is Effort.FULL
+    assert first_job("paper", trials=1000, missing=slice(1)).effort is Effort.FULL
+
+
+def test_the_papers_job_has_blocks_that_fit_it():
+    assert code_for("paper") == (Effort.FULL, 256, 2, 20)
+
+
+@pytest.mark.parametrize(("kind", "devices"), [("cpu", 1), ("cpu", 2), ("cpu", 64), ("gpu", 1)])
+@pytest.mark.parametrize("horizon", [200, 3000, 30_000])
+def test_200_and_300_trials_share_their_code(kind, devices, horizon):
+    few, more = (code_for("paper", kind, devices, trials=n, horizon=horizon) for n in (200, 300))
+    assert few == more
+
+
+def test_a_few_shapes_serve_all_sizes():
+    counts = np.unique(np.geomspace(1, 10**6, 60).astype(int)).tolist()
+    assert len({code_for(ONE, trials=trials, horizon=10)[1:] for trials in counts}) <= 6
+
+
+def test_going_from_200_trials_to_300_compiles_nothing(monkeypatch):
+    npg_jax.simulate(**ONE, trials=200, horizon=20)
+    monkeypatch.setattr(cache, "_load_or_compile", None)
+    assert npg_jax.simulate(**ONE, trials=300, horizon=20)["leader_regret"].notnull().all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The retailer beat his benchmark")
+@pytest.mark.parametrize("policy", POLICIES)
+def test_both_efforts_give_the_same_numbers_to_rounding(policy, monkeypatch):
+    markets = {"a": PAPER["fig5"], "noisy": OTHERS["noisy"], "large": OTHERS["thousands"]}
+    keys = {"scenarios": scenarios(markets), "trials": 100, "horizon": 150, "precision": "float64"}
+    found = []
+    for limit in (0, math.inf):
+        monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", limit)
+        found.append(npg_jax.simulate(**keys, policies=[policy])[list(METRICS)].to_dataarray())
+    assert found[1].values == pytest.approx(found[0].values, rel=1e-6, abs=1e-5)

@@ -1,9 +1,8 @@
 import logging
-import zlib
 from pathlib import Path
 
 import pytest
-from jax._src import compilation_cache, xla_bridge
+from jax._src import xla_bridge
 
 from npg_jax.cli import runner
 from npg_jax.engine import machine
@@ -34,26 +33,6 @@ def test_cgroup_limits_bind(files, npg, monkeypatch):
     assert (machine.cores(), machine.memory()) == (1, 3e8)
     status, _, message = npg("sweep", "paper")
     assert (status, "this process may use 300 MB" in message) == (2, True)
-
-
-@pytest.fixture
-def cache(tmp_path):
-    whole = compilation_cache.compress_executable(zlib.compress(bytes(range(256))))
-    entries = {"jit_f-1-cache": whole, "jit_f-2-cache": whole[:99], "jit_g-3-cache": whole}
-    for name, content in entries.items():
-        (tmp_path / name).write_bytes(content)
-    return tmp_path
-
-
-def test_only_the_damaged_entry_of_the_cache_is_discarded(cache):
-    runner._discard_damaged(cache, "jit_f")
-    assert {path.name for path in cache.iterdir()} == {"jit_f-1-cache", "jit_g-3-cache"}
-
-
-def test_without_jaxs_private_reader_the_programs_entries_are_discarded(cache, monkeypatch):
-    monkeypatch.delattr(compilation_cache, "decompress_executable")
-    runner._discard_damaged(cache, "jit_f")
-    assert {path.name for path in cache.iterdir()} == {"jit_g-3-cache"}
 
 
 def test_jaxs_own_hint_about_a_card_is_silenced(monkeypatch):

@@ -45,6 +45,7 @@ def simulate(
     progress: bool | None = None,
     overwrite: bool = False,
     plots: bool = True,
+    cache: bool | None = None,
     **keys: object,
 ) -> xr.Dataset:
     """Play every scenario of a config with every policy, and return statistics over the trials.
@@ -57,6 +58,8 @@ def simulate(
         progress: Whether to show progress. By default it shows in a terminal and in Jupyter.
         overwrite: Whether results in `out` that this config changes may be replaced.
         plots: Whether `out` also gets the figures and the report.
+        cache: Whether to keep compiled code on disk for later processes, as `npg sweep` does. By
+            default it is kept only if `out` is given.
         **keys: Keys of the config, which replace those in `config`. They can be all of it.
 
     Returns:
@@ -78,7 +81,8 @@ def simulate(
         >>> bool(regret.sel(round=20) > 0)
         True
     """
-    with planned_study(config, keys, device) as (study, devices):
+    uses_cache = out is not None if cache is None else cache
+    with planned_study(config, keys, device, uses_cache) as (study, devices):
         sweep = Sweep(study, devices, progress)
         if out is None:
             results = sweep.in_memory()
@@ -122,14 +126,15 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
 
 @contextmanager
 def planned_study(
-    config: Source | None, keys: Mapping[str, object], device: str
+    config: Source | None, keys: Mapping[str, object], device: str, uses_cache: bool = False
 ) -> Iterator[tuple[Study, Devices]]:
     """Load a config, find the devices, plan the study, and give the user its warnings.
 
     Within the context, JAX makes its arrays on the chosen kind of device.
     """
     loaded = load({} if config is None else config, keys=keys)
-    devices = Devices.find(device)  # Before planning, as a user's file may start JAX with one core.
+    # The devices come before planning, as a user's file may start JAX with one core.
+    devices = Devices.find(device, uses_cache)
     with jax.default_device(devices.mesh.devices.flat[0]):
         study = plan(loaded)
         for warning in study.warnings:
@@ -219,7 +224,9 @@ class Sweep:
             report = ProgressReporter(
                 waiting, config.horizon, self._hardware_in_words, display, self.note
             )
-            worker = Worker(self.study, self.devices, checkpoints, report)
+            worker = Worker(
+                self.study, self.devices, checkpoints, report, report.compiling, report.expect
+            )
             hosts.coordinate(self.links, queue, worker, missing, self._hardware)
         if missing:
             self.note(f"Played in {time.monotonic() - started:.1f} s.")

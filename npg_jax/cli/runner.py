@@ -4,19 +4,13 @@ The commands import this module only once their config has loaded, because it im
 """
 
 import contextlib
-import hashlib
 import logging
-import os
 import re
 import shlex
 import sys
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import jax
-import platformdirs
 
 from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import console
@@ -44,51 +38,11 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
     # JAX logs its own hint about an unusable card, which the note below replaces.
     logger = logging.getLogger(jax.local_devices.__module__)
     logger.addFilter(lambda record: "NVIDIA GPU" not in str(record.msg))
-    if use_cache:
-        _use_cache()
-    else:
-        jax.config.update("jax_enable_compilation_cache", False)
-    devices = Devices.find(kind)
+    jax.config.update("jax_enable_compilation_cache", False)  # `engine/cache.py` takes its place.
+    devices = Devices.find(kind, use_cache)
     if kind == "auto" and devices.kind == "cpu" and has_nvidia_card():
         console.note(UNUSABLE_CARD)
     return devices
-
-
-def _use_cache() -> None:
-    """Keep compiled code on disk, and remove a damaged entry when JAX warns of one."""
-    # Code compiled for one CPU may crash on another, and clusters share home folders.
-    cpu = hashlib.sha256(repr(machine.processor()).encode()).hexdigest()[:12]
-    default = platformdirs.user_cache_path("npg-jax") / cpu
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(default))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    show = warnings.showwarning
-
-    def show_or_discard(message: Warning | str, *details: Any, **more: Any) -> None:
-        if found := re.search(r"persistent compilation cache entry for '(\w+)", str(message)):
-            _discard_damaged(Path(folder), found[1])
-        else:
-            show(message, *details, **more)
-
-    warnings.showwarning = show_or_discard
-
-
-def _discard_damaged(folder: Path, program: str) -> None:
-    """Remove a program's damaged entries from the cache, or JAX would warn of them for ever.
-
-    A kill or a full disk can leave half an entry. JAX's warning names only the program, whose other
-    entries are worth keeping, and only a private function of JAX can tell them apart. Without that
-    function all of the program's entries go, which costs just their compilation.
-    """
-    for entry in folder.glob(f"{program}*-cache"):
-        try:
-            from jax._src.compilation_cache import decompress_executable
-
-            decompress_executable(entry.read_bytes())
-        except OSError:
-            continue
-        except Exception:  # An `ImportError`, or the error of whichever compression JAX uses.
-            entry.unlink(missing_ok=True)
 
 
 # Running a sweep.

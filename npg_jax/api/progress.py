@@ -25,7 +25,8 @@ _DECAY = 0.95  # The weight that earlier timings keep at each new one.
 class ProgressReporter:
     """Turns the workers' counts of trial-rounds into a share done and a time remaining.
 
-    Speed is measured for each kernel apart, because policies differ severalfold in cost.
+    Speed is measured for each kernel apart, because policies differ severalfold in cost. The
+    estimate counts only play. While a kernel compiles, the display says that instead.
 
     Args:
         jobs: All the jobs that are to be played.
@@ -53,6 +54,16 @@ class ProgressReporter:
         self._running: dict[str, tuple[float, int]] = {}
         # For each kernel, its recent seconds and the trial-rounds that it played in them.
         self._timings: dict[GameStructure, tuple[float, float]] = {}
+        self._guesses: dict[GameStructure, float] = {}  # Seconds a trial-round, before any timing.
+
+    def compiling(self, job: Job) -> None:
+        """Show that the job's kernel is being compiled."""
+        status = f"{self._share:4.0%}  compiling {short(job.first.policy, 16)} for {self._hardware}"
+        self._display.show(self._share, status, is_pause=True)
+
+    def expect(self, job: Job, seconds: float) -> None:
+        """Take a guess at the seconds of a trial-round, for a kernel that has not played yet."""
+        self._guesses[job.first.structure] = seconds
 
     def __call__(self, job: Job, done: int) -> None:
         """Take note that `done` trial-rounds of the job are finished, and update the display."""
@@ -64,7 +75,7 @@ class ProgressReporter:
             seconds, work = self._timings[structure]
             self._timings[structure] = (_DECAY * seconds + now - then, _DECAY * work + added)
         elif was_running:
-            self._timings[structure] = (0.0, 0.0)  # The first segment included the compilation.
+            self._timings[structure] = (0.0, 0.0)  # The first segment may compile its statistics.
         elif done:
             self._note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
         self._left[structure] -= added
@@ -72,25 +83,32 @@ class ProgressReporter:
             self._running[job.name] = (now, done)
         self._show(job)
 
+    @property
+    def _share(self) -> float:
+        return (self._total - self._left.total()) / self._total
+
     def _show(self, job: Job) -> None:
-        costs = {key: seconds / work for key, (seconds, work) in self._timings.items() if work}
+        timed = {key: seconds / work for key, (seconds, work) in self._timings.items() if work}
+        costs = self._guesses | timed
         if not costs and self._left.total():
             return
-        usual = statistics.median(costs.values() or [0.0])  # For kernels that have not run yet.
+        usual = statistics.median(costs.values() or [0.0])  # For kernels that have no guess.
         seconds = sum(left * costs.get(structure, usual) for structure, left in self._left.items())
         remaining = timedelta(seconds=round(seconds / max(len(self._running), 1)))
-        share = (self._total - self._left.total()) / self._total
         cell = f"{short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
-        self._display.show(
-            share, f"{share:4.0%}  {remaining} remaining on {self._hardware}  {cell}"
-        )
+        status = f"{self._share:4.0%}  {remaining} remaining on {self._hardware}  {cell}"
+        self._display.show(self._share, status)
 
 
 class Display:
     """A place to show progress. This base class shows nothing."""
 
-    def show(self, share: float, status: str) -> None:
-        """Show the share of the work that is done, from 0 to 1, with a line of text."""
+    def show(self, share: float, status: str, is_pause: bool = False) -> None:
+        """Show the share of the work that is done, from 0 to 1, with a line of text.
+
+        A display may skip a call that comes soon after the last, unless `is_pause` says that the
+        next one is seconds away.
+        """
 
     def close(self) -> None:
         """Tidy up after the sweep has ended."""
@@ -102,10 +120,10 @@ class _TerminalBar(Display):
     def __init__(self, terminal: Console):
         text = TextColumn("{task.description}", markup=False)
         self._bar = Progress(BarColumn(20), text, console=terminal, transient=True)
-        self._task = self._bar.add_task("compiling", total=1)
+        self._task = self._bar.add_task("starting", total=1)
         self._bar.start()
 
-    def show(self, share: float, status: str) -> None:
+    def show(self, share: float, status: str, is_pause: bool = False) -> None:
         self._bar.update(self._task, completed=share, description=status)
 
     def close(self) -> None:
@@ -119,15 +137,15 @@ class _NotebookBar(Display):
         from IPython.display import DisplayHandle
 
         self._handle, self._due = DisplayHandle(), 0.0
-        self._handle.display(self._bundle(0, "compiling"), raw=True)
+        self._handle.display(self._bundle(0, "starting"), raw=True)
 
     @staticmethod
     def _bundle(share: float, status: str) -> dict[str, str]:
         bar = f'<progress value="{share:.3f}"></progress> {html.escape(status)}'
         return {"text/html": bar, "text/plain": status}
 
-    def show(self, share: float, status: str) -> None:
-        if share == 1 or time.monotonic() > self._due:
+    def show(self, share: float, status: str, is_pause: bool = False) -> None:
+        if share == 1 or is_pause or time.monotonic() > self._due:
             self._handle.update(self._bundle(share, status), raw=True)
             self._due = time.monotonic() + 0.2
 
@@ -138,10 +156,12 @@ class _LogLines(Display):
     def __init__(self) -> None:
         self._started = time.monotonic()
         self._due = self._started + 2
+        self._was_pause = False
 
-    def show(self, share: float, status: str) -> None:
-        if (now := time.monotonic()) >= self._due or share == 1:
-            print(status, file=sys.stderr, flush=True)
+    def show(self, share: float, status: str, is_pause: bool = False) -> None:
+        begins_pause, self._was_pause = is_pause and not self._was_pause, is_pause
+        if (now := time.monotonic()) >= self._due or share == 1 or begins_pause:
+            print(f"{status}\n", end="", file=sys.stderr, flush=True)  # One write, for threads.
             self._due = now + min(max((now - self._started) / 4, 2), 60)
 
 

@@ -7,15 +7,18 @@ is marked as failed, with a likely cause, and the other cells go on.
 
 import itertools
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
 
 from npg_jax.config.study import Cell, Study
+from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
@@ -30,6 +33,7 @@ from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
 from npg_jax.store.results import Chunk
 
+_TIMED_ROUNDS = 64
 _LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
@@ -42,6 +46,10 @@ class Worker:
     checkpoints: Checkpoints
     on_progress: Callable[[Job, int], None]
     """Called with a job and its finished trial-rounds, before each segment and at the end."""
+    on_compile: Callable[[Job], None] = lambda job: None
+    """Called, perhaps on another thread, when the job's kernel is about to be compiled."""
+    on_timing: Callable[[Job, float], None] = lambda job, seconds: None
+    """Called with a job that has not begun, and a first guess at its seconds a trial-round."""
 
     def play(self, job: Job) -> RunningStatistics:
         """Play a job, from its checkpoint if it has one, and return its statistics."""
@@ -58,6 +66,7 @@ class Worker:
                 if start.statistics.has_failed.all():
                     break
                 batch = Batch(self.devices, games, job, index, job.stage.trials)
+                batch.compile(partial(self.on_compile, job))
                 if start.states:
                     batch.restore(start.states)
                     start.states.clear()
@@ -69,21 +78,29 @@ class Worker:
     def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
         """Compile the kernels of the next jobs on several threads, and return their structures.
 
-        Compiling a kernel takes only one core. Each is made to compile by playing no rounds.
+        Compiling a kernel takes only one core. Then the kernels of a study that is not small each
+        play a few rounds, because the time left cannot be told from one policy's speed alone.
         """
         by_structure = {job.first.structure: job for job in jobs}
         chosen = dict(itertools.islice(by_structure.items(), MOST_KERNELS // 2))
-        no_stops = np.zeros(SEGMENT_LIMITS[self.devices.kind].stops, np.int32)
+        if len(chosen) == 1:
+            return set(chosen)
 
-        def compile_kernel(job: Job) -> None:
+        def first_block(job: Job) -> Batch:
             with self._precision():  # JAX keeps the precision for each thread apart.
                 batch = Batch(self.devices, games[job.first.structure], job, 0, range(1))
-                batch.advance(Segment(played=0, end=0, stops=no_stops, records=slice(0, 0)))
+                batch.compile(partial(self.on_compile, job))
+                return batch
 
-        if len(chosen) > 1:
-            with self._precision():
-                games = {s: stack_games(s, [job.first.values], 0) for s, job in chosen.items()}
-            in_parallel(compile_kernel, chosen.values())
+        stops = np.full(SEGMENT_LIMITS[self.devices.kind].stops, _TIMED_ROUNDS, np.int32)
+        with self._precision():
+            games = {s: stack_games(s, [job.first.values], 0) for s, job in chosen.items()}
+            in_parallel(lambda job: bool(first_block(job)), chosen.values())  # No batch is kept.
+            for job in (job for job in chosen.values() if job.effort is Effort.FULL):
+                batch, started = first_block(job), time.monotonic()
+                batch.advance(Segment(0, _TIMED_ROUNDS, stops, records=slice(0, 0)))
+                seconds = time.monotonic() - started
+                self.on_timing(job, seconds / (_TIMED_ROUNDS * batch.padded_size))
         return set(chosen)
 
     def _precision(self) -> AbstractContextManager[None]:

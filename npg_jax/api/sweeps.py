@@ -23,16 +23,17 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, listing
 from npg_jax.report import figure_process, filenames
 from npg_jax.report.publish import report_files
-from npg_jax.report.wording import count
+from npg_jax.report.wording import count, span
 from npg_jax.run import hosts
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.dataset import DatasetBuilder
-from npg_jax.run.jobs import Hardware, jobs
+from npg_jax.run.jobs import Hardware, Stage, Stages, staged_jobs
 from npg_jax.run.output import Destination, open_output
 from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
+from npg_jax.run.stopping import looks, stopping_together
 from npg_jax.run.worker import JobQueue, Worker
 from npg_jax.store.results import check_libraries, failed, warnings_of
 
@@ -54,7 +55,7 @@ def simulate(
         config: The path of a YAML file, the name of a preset such as `"paper"`, or a mapping.
         device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
         out: A folder to store the results in and to resume from, as `npg sweep --out` does.
-            Without it no file is written.
+            A higher `trials` goes on from the trials stored there. Without it no file is written.
         progress: Whether to show progress. By default it shows in a terminal and in Jupyter.
         overwrite: Whether results in `out` that this config changes may be replaced.
         plots: Whether `out` also gets the figures and the report.
@@ -109,7 +110,8 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
     Returns:
         A named tuple. `cells` counts the distinct cells, `kernels` the programs to compile, and
         `trial_rounds` the rounds of all trials. `memory` and `disk` are the bytes needed at the
-        peak, and `stored` is the bytes of the finished results.
+        peak, and `stored` is the bytes of the finished results. With a `tolerance`, the figures are
+        those of a sweep that reaches its ceiling.
 
     Raises:
         InputError: If the config is not valid.
@@ -171,7 +173,7 @@ class Sweep:
     def stored(
         self, destination: Destination, warn: Callable[[str], None], **provenance: str
     ) -> tuple[xr.Dataset, Path]:
-        """Play the cells that the folder lacks, and write the results, tables and figures there.
+        """Play the trials that the folder lacks, and write the results, tables and figures there.
 
         Args:
             destination: The folder that the user has asked for.
@@ -194,8 +196,9 @@ class Sweep:
         ):
             results = output.finished()
             output.reuse_cells(builder)
-            if reused := len(set(study.keys)) - len(builder.missing):
-                self.note(f"Reusing {count(reused, 'finished cell')} from {output.folder.path}.")
+            if results is not None and not builder.has_trials_of(results):
+                results = None  # A run with a tighter tolerance was stopped, and left more trials.
+            self._note_reuse(builder, results is not None, output.folder.path)
             self._play(builder, output.checkpoints)
             if results is None:
                 results = builder.dataset(device=self._hardware_in_words, **provenance)
@@ -209,27 +212,70 @@ class Sweep:
         """The warnings in the results that planning could not give before the sweep was played."""
         return [warning for warning in warnings_of(results) if warning not in self.study.warnings]
 
+    def _note_reuse(self, builder: DatasetBuilder, is_finished: bool, folder: Path) -> None:
+        """Say how many cells need no play, and how many others already hold trials."""
+        keys, trials = set(self.study.keys), self.study.config.trials
+        finished = {key for key in keys if is_finished or builder.is_finished(key, trials)}
+        if finished:
+            self.note(f"Reusing {count(len(finished), 'finished cell')} from {folder}.")
+        if begun := [held for held in map(builder.trials, keys - finished) if held]:
+            self.note(f"Found {count(len(begun), 'cell')} of {span(begun, 'trial')} in {folder}.")
+
     def _play(self, builder: DatasetBuilder, checkpoints: Checkpoints) -> None:
-        """Play the cells that the builder lacks, on every host, and add them to it."""
-        config, missing = self.study.config, builder.missing
-        started = time.monotonic()
-        if missing:
-            extent = f"{count(config.trials, 'trial')} and {count(config.horizon, 'round')}"
-            self.note(
-                f"Playing {count(len(missing), 'cell')} of {extent} on {self._hardware_in_words}."
-            )
-        waiting = list(jobs(self.study, missing, self._hardware))
-        queue = JobQueue(self.study, waiting, builder, checkpoints)
-        with closing(open_display(self.shows_progress if waiting else False)) as display:
+        """Play what the builder lacks, look by look, and then what its quartiles need."""
+        config, playing = self.study.config, stopping_together(self.study)
+        started, has_played = time.monotonic(), False
+        for trials in looks(config.trials, config.tolerance):
+            # Stored trials are never dropped, so a scenario that holds more waits for a later look.
+            due = [x for x in playing if max(map(builder.trials, x.keys)) <= trials]
+            stages = builder.next_stages([key for x in due for key in x.keys], trials)
+            has_played |= self._play_stages(stages, builder, checkpoints)
+            if config.tolerance and (precise := [x for x in due if builder.is_precise(x.keys)]):
+                names = [name for x in precise for name in x.names]
+                within = f"Within ±{100 * config.tolerance:g}% after {count(trials, 'trial')}"
+                self.note(f"{within}: {listing(names)}.")
+                stopped = set(precise)
+                playing = [x for x in playing if x not in stopped]
+        has_played |= self._play_stages(builder.quartile_stages(), builder, checkpoints)
+        hosts.dismiss(self.links)
+        if has_played:
+            self.note(f"Played in {time.monotonic() - started:.1f} s.")
+
+    def _play_stages(
+        self, stages: Stages, builder: DatasetBuilder, checkpoints: Checkpoints
+    ) -> bool:
+        """Play the stages on every host, for the builder. Return whether there were any."""
+        if not stages:
+            return False
+        for stage, keys in stages.items():
+            self._note_stage(stage, builder.held_before(stage, keys))
+        waiting = staged_jobs(self.study, stages, self._hardware)
+        queue = JobQueue(waiting, builder, checkpoints)
+        with closing(open_display(self.shows_progress)) as display:
             report = ProgressReporter(
-                waiting, config.horizon, self._hardware_in_words, display, self.note
+                waiting, self.study.config.horizon, self._hardware_in_words, display, self.note
             )
             worker = Worker(
                 self.study, self.devices, checkpoints, report, report.compiling, report.expect
             )
-            hosts.coordinate(self.links, queue, worker, missing, self._hardware)
-        if missing:
-            self.note(f"Played in {time.monotonic() - started:.1f} s.")
+            hosts.coordinate(self.links, queue, worker, stages, self._hardware)
+        return True
+
+    def _note_stage(self, stage: Stage, held: list[int]) -> None:
+        """Say which trials a stage plays, of cells that hold these numbers of trials."""
+        if again := [min(trials, stage.stop) for trials in held if trials > stage.start]:
+            replay = (
+                f"Replaying {span(again, 'trial')} of {count(len(again), 'cell')}, because "
+                f"quartiles need the first {stage.ranked:,} in play together. A lower "
+                "quantile_trials avoids this."
+            )
+            if self.shows_progress is not False:  # In Python too, as this play is not expected.
+                print(replay, file=sys.stderr, flush=True)
+        if min(held) < stage.total:
+            trials = count(len(stage.trials), "new trial" if stage.start else "trial")
+            extent = f"{trials} and {count(self.study.config.horizon, 'round')}"
+            cells = count(len(held), "cell")
+            self.note(f"Playing {cells} of {extent} on {self._hardware_in_words}.")
 
     @property
     def _draws_apart(self) -> bool:

@@ -54,10 +54,12 @@ def show_requirements(study: Study, devices: Devices) -> None:
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
     recorded = len(recorded_rounds(config.horizon))
+    up_to = "up to " if config.tolerance else ""
     print(
         f"cells    {len(study.cells):,} ({product}){repeats}",
-        f"rounds   {needed.trial_rounds:,} in all: each cell plays {count(config.trials, 'trial')} "
-        f"of {count(config.horizon, 'round')}, and records {recorded}",
+        f"rounds   {up_to}{needed.trial_rounds:,} in all: each cell plays {up_to}"
+        f"{count(config.trials, 'trial')} of {count(config.horizon, 'round')}, "
+        f"and records {recorded}",
         f"kernels  {needed.kernels} to compile, for {devices}",
         f"memory   about {size(needed.memory)}, of the {size(machine.memory())} that it may use",
         f"disk     about {size(needed.disk)} at the peak, and {size(needed.stored)} at the end, "

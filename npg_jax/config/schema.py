@@ -5,6 +5,7 @@ of the user's code and imports neither NumPy nor JAX, so most mistakes are repor
 module also expands the `grid` key into the values of each swept parameter.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from npg_jax.config import documents, values
 from npg_jax.config.documents import ConfigValue, Document, InvalidKeyError, blame
 from npg_jax.config.values import ConfigKey
-from npg_jax.errors import suggest
+from npg_jax.errors import quote, suggest
 from npg_jax.market.options import Option, declared, option
 from npg_jax.market.scenario import KEYS
 from npg_jax.store.names import NOT_METRICS, QUANTILE_TRIALS, TABLE_COLUMNS
@@ -111,6 +112,15 @@ def _metrics(given: object) -> list[str] | None:
     return None if given is None else _list(_listed(given), values.name, may_be_empty=True)
 
 
+def _tolerance(given: object) -> float | None:
+    if given is None:
+        return None
+    with contextlib.suppress(ValueError):
+        if 0 < (share := values.check(Option(), given)) < 1:
+            return share
+    raise ValueError(f"must be above 0 and below 1, such as 0.01 for 1%, not {quote(given)}.")
+
+
 def _grid(given: object) -> dict[str, ConfigValue]:
     grid = _mapping(given)
     _require_text_keys(grid, "Input should be a valid string.")
@@ -144,7 +154,17 @@ class Config:
         0, low=0, high=2**64 - 1, whole=True, meaning="The seed of every random number."
     )
     trials: int = option(
-        low=1, high=4 * 10**9, whole=True, meaning="The number of independent plays of each cell."
+        low=1,
+        high=4 * 10**9,
+        whole=True,
+        meaning="The number of independent plays of each cell. With a `tolerance` it is a ceiling.",
+    )
+    tolerance: float | None = _key(
+        read=_tolerance,
+        takes="a number above 0 and below 1",
+        when_absent="none",
+        meaning="A scenario stops once the 95% interval of each of its final mean "
+        "`leader_regret`s is within this share of the mean.",
     )
     horizon: int = field(metadata={"option": HORIZON})
     price_max: float = field(metadata={"option": KEYS["price_max"]})
@@ -214,7 +234,7 @@ class Config:
 
     @property
     def ranked_trials(self) -> int:
-        """The number of first trials that quartiles come from."""
+        """The number of first trials that quartiles come from, if all of `trials` are played."""
         wanted = QUANTILE_TRIALS if self.quantile_trials is None else self.quantile_trials
         return min(self.trials, wanted)
 
@@ -259,6 +279,9 @@ def _checked_config(given: Mapping[str, object]) -> Config:
     with_text_keys = {key: value for key, value in given.items() if isinstance(key, str)}
     config = Config(**values.check_mapping(with_text_keys, CONFIG_KEYS))
     _require_text_keys(given, "Keys should be strings.")
+    if config.tolerance and config.metrics is not None and "leader_regret" not in config.metrics:
+        problem = "judges leader_regret, which `metrics` leaves out. Add it to `metrics`."
+        raise InvalidKeyError(("tolerance",), problem)
     for index, entry in enumerate(config.scenarios):
         for key, value in entry.keys.items():
             if key in KEYS:

@@ -6,7 +6,9 @@ result look like another config's, so `tests/released` holds the keys of earlier
 """
 
 import hashlib
+import itertools
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,6 +93,15 @@ class Study:
             keys = [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
             self._keys_by_trials[trials] = keys
         return self._keys_by_trials[trials]
+
+    def current_keys(self, counts: Iterable[int]) -> dict[str, str]:
+        """Map each cell's key at any of these numbers of trials to its entry in `keys`.
+
+        A cell with more trials than the study has cannot be used, so such a count is left out.
+        """
+        usable = {trials for trials in counts if trials <= self.config.trials}
+        pairs = (zip(self.keys_at(trials), self.keys, strict=True) for trials in usable)
+        return dict(itertools.chain.from_iterable(pairs))
 
     @cached_property
     def _keys_by_trials(self) -> dict[int, list[str]]:

@@ -1,6 +1,7 @@
 """Numbers and names as text, for the tables, figures and messages at the end of the flow."""
 
 import math
+from collections.abc import Collection
 
 from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig
@@ -52,6 +53,12 @@ def percent(share: float) -> str:
 def count(quantity: int, noun: str) -> str:
     """Write a quantity with its noun, as in "1 cell" or "2,000 cells"."""
     return f"{quantity:,} {noun}{'' if quantity == 1 else 's'}"
+
+
+def span(quantities: Collection[int], noun: str) -> str:
+    """Write the range of some quantities, as in "1,000 to 4,000 trials" or "500 trials"."""
+    low, high = min(quantities), max(quantities)
+    return count(high, noun) if low == high else f"{low:,} to {count(high, noun)}"
 
 
 def short(name: str, longest: int = 32) -> str:

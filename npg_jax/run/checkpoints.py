@@ -1,7 +1,8 @@
 """Checkpoints, which let a stopped run resume.
 
 They lie between the statistics and the stored results, and are removed once those are written.
-`done-JOB.npz` holds finished cells, and `progress-JOB.npz` holds how far an unfinished job has got.
+`done-JOB.npz` holds cells that have finished a stage, and `progress-JOB.npz` holds how far an
+unfinished job has got.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import numpy as np
 from npg_jax.run.jobs import Job
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
+from npg_jax.store.names import TRIALS_PLAYED
 from npg_jax.store.results import Chunk, Contents
 
 _SHORTEST_INTERVAL = 2.0  # Seconds between saves.
@@ -113,12 +115,17 @@ class SavedCheckpoints(TimedCheckpoints):
         for job in jobs:
             remove(self._progress_path(job))
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Read the finished cells, one file at a time."""
+    def chunks(self, trials: int) -> Iterator[Chunk]:
+        """Read the finished cells, one file at a time.
+
+        Earlier releases did not save the number of trials, so their cells are taken to have
+        `trials`. If that is wrong then their keys match no cell's.
+        """
         for path in self._paths("done"):
             if arrays := self._read(path):
                 text = str(arrays.pop("contents", ""))
                 contents = Contents.from_text(text, has_trials="final_leader_regret" in arrays)
+                arrays.setdefault(TRIALS_PLAYED, np.full(len(arrays["keys"]), trials))
                 yield Chunk(arrays.pop("keys").tolist(), arrays, contents)
 
     def keys(self) -> set[str]:

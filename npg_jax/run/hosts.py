@@ -7,11 +7,11 @@ checkpoints. After a fixed greeting, the messages on a link are these, in order:
 | Sent by | Kind | Content |
 |---|---|---|
 | The other host | `greeting` | Its process id, the number of processes, and digests of its study |
-| The coordinator | `plan` | The missing cells and the hardware, from which both derive the jobs |
+| The coordinator | `plan` | Stages, their cells and the hardware. Both derive the jobs from it. |
 | The coordinator | `job` | A job's name, and its checkpoint if it has one |
 | The other host | `progress` | The number of trial-rounds that it has played of the job |
 | The other host | `position` | A checkpoint to save |
-| The other host | `tally` | The job's statistics. Then comes another `job`, or `end`. |
+| The other host | `tally` | The job's statistics. Then comes a `job`, a `plan`, or `end`. |
 | Either | `refusal` | The text of an `InputError`, at any time |
 
 Messages hold only JSON and arrays, never code. Once a link is made nothing waits against a clock,
@@ -37,7 +37,7 @@ from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
 from npg_jax.run.checkpoints import JobProgress, TimedCheckpoints
-from npg_jax.run.jobs import Hardware, Job, jobs
+from npg_jax.run.jobs import Hardware, Job, Stage, Stages, staged_jobs
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.run.worker import JobQueue, Worker
 
@@ -202,11 +202,11 @@ def connect(cluster: Cluster) -> Link:
 
 def _study_digests(study: Study, devices: Devices) -> dict[str, str]:
     """What every host must agree on, under the names that a refusal uses."""
-    contents = replace(study.contents, traces={}).to_text()
+    config, contents = study.config, replace(study.contents, traces={}).to_text()
     return {
         "version of npg-jax": package_digest(),
         "kind of device": devices.kind,
-        "config": fingerprint(study.keys, contents, study.config.block_size),
+        "config": fingerprint(study.keys, contents, config.block_size, config.tolerance),
     }
 
 
@@ -227,7 +227,7 @@ def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> 
 
 
 def coordinate(
-    links: Sequence[Link], queue: JobQueue, worker: Worker, missing: list[str], hardware: Hardware
+    links: Sequence[Link], queue: JobQueue, worker: Worker, stages: Stages, hardware: Hardware
 ) -> None:
     """Play the queue's jobs here, while one thread for each link passes jobs to another host.
 
@@ -235,7 +235,7 @@ def coordinate(
         links: The links to the other hosts. A sweep on one host has none.
         queue: The jobs to play.
         worker: This host's worker, which also saves and reports the other hosts' progress.
-        missing: The keys of the cells that the jobs were made from.
+        stages: What the jobs were made from.
         hardware: The hardware that the jobs were made for.
     """
     failures: list[Exception] = []
@@ -250,10 +250,9 @@ def coordinate(
 
     def serve(link: Link) -> None:
         try:
-            link.send("plan", [missing, hardware])
+            link.send("plan", [list(stages.items()), hardware])
             while job := queue.take():
                 _delegate(link, job, queue, shared)
-            link.send("end")
         except Exception as error:
             failures.append(error)
         ended.release()
@@ -267,6 +266,13 @@ def coordinate(
         ended.acquire()
         if failures:
             raise failures[0]
+
+
+def dismiss(links: Sequence[Link]) -> None:
+    """As the coordinator, tell the other hosts that nothing is left to play."""
+    for link in links:
+        with contextlib.suppress(RunError):  # A host that has stopped is no longer needed.
+            link.send("end")
 
 
 def _delegate(link: Link, job: Job, queue: JobQueue, worker: Worker) -> None:
@@ -300,10 +306,14 @@ class _SentCheckpoints(TimedCheckpoints):
 def play_assigned_jobs(link: Link, study: Study, devices: Devices, cluster: Cluster) -> None:
     """As a host other than the coordinator, play the jobs that it sends until it ends the sweep."""
     link.send("greeting", [cluster.process_id, cluster.size, _study_digests(study, devices)])
-    missing, hardware = link.receive().value
     checkpoints = _SentCheckpoints(link)
     worker = Worker(study, devices, checkpoints, lambda _, done: link.send("progress", done))
-    by_name = {job.name: job for job in jobs(study, missing, Hardware(*hardware))}
-    while (message := link.receive()).kind == "job":
+    by_name: dict[str, Job] = {}
+    while (message := link.receive()).kind != "end":
+        if message.kind == "plan":
+            pairs, hardware = message.value
+            stages = {Stage(*stage): keys for stage, keys in pairs}
+            by_name = {job.name: job for job in staged_jobs(study, stages, Hardware(*hardware))}
+            continue
         checkpoints.received = JobProgress.from_arrays(message.arrays) if message.arrays else None
         link.send("tally", None, worker.play(by_name[message.value]).to_arrays())

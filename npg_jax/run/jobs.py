@@ -33,7 +33,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from math import ceil, log10
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -128,6 +128,10 @@ class Stage(NamedTuple):
         return 0 if self.start else self.ranked
 
 
+Stages: TypeAlias = dict[Stage, list[str]]
+"""Stages that can be played side by side, each with the keys that its cells have afterwards."""
+
+
 class Job(NamedTuple):
     """Cells that one host plays together, over all of their trials or a range of them."""
 
@@ -209,6 +213,11 @@ def jobs(
             for first in range(0, layout.batches, batches_per_job):
                 batches = range(layout.batches)[first : first + batches_per_job]
                 yield _job(study, together, stage, layout, effort, batches, hardware.kind)
+
+
+def staged_jobs(study: Study, stages: Stages, hardware: Hardware) -> list[Job]:
+    """The jobs of several stages."""
+    return [job for stage, keys in stages.items() for job in jobs(study, keys, hardware, stage)]
 
 
 def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:

@@ -18,6 +18,7 @@ from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import SavedCheckpoints
 from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
+from npg_jax.run.stopping import looks
 from npg_jax.store.differences import describe_losses
 from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.results import (
@@ -30,6 +31,7 @@ from npg_jax.store.results import (
     contents_of,
     load_results,
     to_bytes,
+    trials_played,
 )
 
 Publisher: TypeAlias = Callable[[xr.Dataset], dict[str, bytes]]
@@ -106,15 +108,17 @@ class StudyFolder:
         folder.write_note("run", run | {"cells": self._cells})
 
     def finished(self) -> xr.Dataset | None:
-        """The stored results if they are exactly this study's, and otherwise None."""
+        """The stored results if this very study made them, and otherwise None."""
         stored, study = self._stored, self._study
         if stored is None or config_of(stored) != study.resolved:
             return None
-        keys = [self._stored_keys.get(key, key) for key in stored["cell_key"].values.flat]
-        return stored if keys == study.keys and contents_of(stored).covers(study.contents) else None
+        current = study.current_keys(trials_played(stored).values.ravel().tolist())
+        keys = [current.get(self._stored_keys.get(k, k)) for k in stored["cell_key"].values.flat]
+        is_covered = contents_of(stored).covers(study.contents, study.config.trials)
+        return stored if keys == study.keys and is_covered else None
 
     def reuse_cells(self, builder: DatasetBuilder) -> None:
-        """Give the builder every cell that an earlier run finished, and free the stored results."""
+        """Give the builder all that earlier runs have played, and free the stored results."""
 
         def add(chunk: Chunk, current: dict[str, str]) -> None:
             builder.add(chunk._replace(keys=[current.get(key, key) for key in chunk.keys]))
@@ -122,7 +126,7 @@ class StudyFolder:
         if self._stored is not None:
             add(as_chunk(self._stored), self._stored_keys)
             self._stored = None
-        for chunk in self.checkpoints.chunks():
+        for chunk in self._checkpoint_chunks():
             add(chunk, self._checkpoint_keys)
 
     def save(self, results: xr.Dataset) -> None:
@@ -132,6 +136,10 @@ class StudyFolder:
         with to_bytes(results) as content:
             self.folder.write(RESULTS, content, is_durable=True)
         self.checkpoints.clear()
+
+    def _checkpoint_chunks(self) -> Iterator[Chunk]:
+        config = self._last_run["config"] if self._last_run else self._study.resolved
+        return self.checkpoints.chunks(config["trials"])
 
     def _rekey_results(self, devices: Devices) -> dict[str, str]:
         """Map each key in `results.nc` that no longer holds to its current key, or `OUTDATED`."""
@@ -144,7 +152,7 @@ class StudyFolder:
 
     def _rekey_checkpoints(self, devices: Devices) -> dict[str, str]:
         """Map each key in a checkpoint that no longer holds to its current key, or `OUTDATED`."""
-        run, chunks = self._last_run, self.checkpoints.chunks()
+        run, chunks = self._last_run, self._checkpoint_chunks()
         if not run or "contents" in run:
             return outdated_keys(self._study, devices, chunks)
         keys = [key for *_, key in run["cells"]]
@@ -160,7 +168,9 @@ class StudyFolder:
             # With no trace to compare, only code that calls out to Python is in doubt.
             if before != now.digest and (before is not None or now.has_callbacks):
                 changed.add(structure)
-        cells = zip(study.keys, study.cells, strict=True)
+        configs = [study.resolved, run.get("config", study.resolved)] if changed else []
+        counts = {n for config in configs for n in looks(config["trials"], config.get("tolerance"))}
+        cells = (pair for n in counts for pair in zip(study.keys_at(n), study.cells, strict=True))
         keys = {key for key, cell in cells if cell.structure in changed}
         outdated = {key for key, current in self._checkpoint_keys.items() if current == OUTDATED}
         self.checkpoints.discard("progress", keys | outdated)
@@ -174,22 +184,34 @@ class StudyFolder:
             keys = stored["cell_key"]
             names = (keys[dim].broadcast_like(keys).values.flat for dim in ("scenario", "policy"))
             cells = zip(*names, keys.values.flat, strict=True)
-            self._require_kept(config_of(stored), contents_of(stored), cells, self._stored_keys)
+            counts = set(trials_played(stored).values.ravel().tolist())
+            config, contents = config_of(stored), contents_of(stored)
+            self._require_kept(config, contents, counts, cells, self._stored_keys)
         if (run := self._last_run) and (begun := self.checkpoints.keys()):
             contents = Contents.from_text(run.get("contents"), run["config"]["save_trials"])
-            begun_cells = (cell for cell in run["cells"] if cell[2] in begun)
-            self._require_kept(run["config"], contents, begun_cells, self._checkpoint_keys)
+            # Keys that the note lacks are of fewer trials, and may belong to any of its cells.
+            is_known = begun <= {key for *_, key in run["cells"]}
+            begun_cells = (cell for cell in run["cells"] if cell[2] in begun or not is_known)
+            counts = {run["config"]["trials"]}
+            self._require_kept(run["config"], contents, counts, begun_cells, self._checkpoint_keys)
 
     def _require_kept(
         self,
         config: dict[str, Any],
         contents: Contents,
+        counts: set[int],
         cells: Iterable[Sequence[str]],
         current: dict[str, str],
     ) -> None:
-        """Check one earlier run, whose `cells` are each a scenario, a policy and a stored key."""
-        held = {(scenario, policy, current.get(key, key)) for scenario, policy, key in cells}
-        if not (self._study.contents.covers(contents) and held <= set(self._cells)):
+        """Check one earlier run, whose `cells` are each a scenario, a policy and a stored key.
+
+        The cells have the numbers of trials in `counts`. The study keeps those that it can go on
+        from.
+        """
+        in_study = self._study.current_keys(counts)
+        held = {(*names, in_study.get(current.get(key, key))) for *names, key in cells}
+        is_covered = self._study.contents.covers(contents, max(counts))
+        if not (is_covered and held <= set(self._cells)) or OUTDATED in current.values():
             lost = describe_losses(config, self._study.resolved)
             finding = f"{self.folder.path} holds results that this run would replace: {lost}."
             raise FolderConflict(finding, "Choose another --out folder, or add --overwrite.")

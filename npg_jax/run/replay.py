@@ -8,8 +8,9 @@ their groups. `output` asks for this before a sweep begins.
 
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import cache
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,6 +21,7 @@ from npg_jax.engine.game import GameStructure
 from npg_jax.run.batch import play_row
 from npg_jax.run.statistics import regrets_among
 from npg_jax.store.differences import differences
+from npg_jax.store.names import TRIALS_PLAYED
 from npg_jax.store.results import GROUPS, Chunk
 
 OUTDATED = "outdated"
@@ -30,14 +32,20 @@ _MOST_TRIALS = 8000  # Replayed of one cell, unless a single group has more.
 _MOST_CELLS = 32  # Replayed of the cells that share a kernel.
 _ROUNDING = 1e-4  # The relative difference that rounding can explain.
 
-_GroupMeans = dict[str, np.ndarray]
-"""For each regret, the mean final value in each group of a cell's trials."""
+
+class _StoredCell(NamedTuple):
+    """A cell of the study, with what an earlier run stored of it."""
+
+    cell: Cell
+    trials: int
+    group_means: dict[str, np.ndarray]
+    """For each regret, the mean final value in each group of the stored trials."""
 
 
 def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> dict[str, str]:
     """Map to `OUTDATED` the key of each stored cell that the user's code no longer plays alike."""
-    cells = dict(zip(study.keys, study.cells, strict=True))
-    doubted: dict[GameStructure, dict[str, _GroupMeans]] = {}
+    cells_at = cache(lambda trials: dict(zip(study.keys_at(trials), study.cells, strict=True)))
+    doubted: dict[GameStructure, dict[str, _StoredCell]] = {}
     outdated = set()
     for chunk in chunks if study.inspections else ():
         traces = chunk.contents.traces.items()
@@ -45,22 +53,23 @@ def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> di
             structure: (study.trace_name(structure), inspection.digest) in traces
             for structure, inspection in study.inspections.items()
         }
-        for row, key in enumerate(chunk.keys):
+        for row, (key, trials) in enumerate(zip(chunk.keys, chunk.trials, strict=True)):
+            cells = cells_at(trials)
             if key not in cells or (structure := cells[key].structure) not in has_same_trace:
                 continue
             has_callbacks = study.inspections[structure].has_callbacks
-            stored = _group_means(chunk, row, structure)
+            stored = _stored_cell(chunk, row, cells[key])
             # A replay compares only regrets, so it cannot vouch for a user's own metric.
-            is_replay_enough = stored and not chunk.contents.extra_metrics
+            is_replay_enough = stored.group_means and not chunk.contents.extra_metrics
             if has_callbacks and not (has_same_trace[structure] or is_replay_enough):
                 outdated.add(key)
-            elif stored and (has_callbacks or not has_same_trace[structure]):
+            elif stored.group_means and (has_callbacks or not has_same_trace[structure]):
                 doubted.setdefault(structure, {})[key] = stored
-    for structure, means in doubted.items():
-        sample = list(means)[:: ceil(len(means) / _MOST_CELLS)]
+    for structure, by_key in doubted.items():
+        sample = list(by_key.values())[:: ceil(len(by_key) / _MOST_CELLS)]
         is_strict = study.inspections[structure].has_callbacks
-        if not all(_replays_alike(study, devices, cells[k], means[k], is_strict) for k in sample):
-            outdated |= means.keys()
+        if not all(_replays_alike(study, devices, stored, is_strict) for stored in sample):
+            outdated |= by_key.keys()
     return dict.fromkeys(outdated, OUTDATED)
 
 
@@ -79,7 +88,7 @@ def first_release_keys(
     Args:
         study: The study that is about to be run.
         devices: Where to replay trials.
-        config: The stored config. Nothing is matched unless it is the study's.
+        config: The stored config. Nothing is matched unless the study keeps all of it.
         keys: The stored keys of all of that config's cells, in order.
         chunks: The stored cells that are finished.
     """
@@ -98,37 +107,36 @@ def first_release_keys(
     for chunk in chunks:
         for row, key in enumerate(chunk.keys):
             if key in index_of and study.policies[(cell := study.cells[index_of[key]]).policy].code:
-                stored = _group_means(chunk, row, cell.structure)
-                if _replays_alike(study, devices, cell, stored, is_strict=True):
-                    matched[key] = study.keys[index_of[key]]
+                stored = _stored_cell(chunk, row, cell)
+                if _replays_alike(study, devices, stored, is_strict=True):
+                    matched[key] = study.keys_at(stored.trials)[index_of[key]]
     return matched
 
 
-def _group_means(chunk: Chunk, row: int, structure: GameStructure) -> _GroupMeans:
-    names = regrets_among(structure.metric_names)
+def _stored_cell(chunk: Chunk, row: int, cell: Cell) -> _StoredCell:
+    names = regrets_among(cell.structure.metric_names)
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
-    return {name: groups[row] for name, groups in found.items() if groups is not None}
+    means = {name: groups[row] for name, groups in found.items() if groups is not None}
+    return _StoredCell(cell, int(chunk.variables[TRIALS_PLAYED][row]), means)
 
 
-def _replays_alike(
-    study: Study, devices: Devices, cell: Cell, stored: _GroupMeans, is_strict: bool
-) -> bool:
+def _replays_alike(study: Study, devices: Devices, stored: _StoredCell, is_strict: bool) -> bool:
     """Whether the first groups of a cell's trials end with the regrets that are stored.
 
     Most groups must agree to rounding, and not all, because another CPU can tip a trial to the next
     grid price. In some users' policies that happens to every trial. So unless the test `is_strict`,
     groups also pass if they differ by no more than chance.
     """
-    per_group = ceil(study.config.trials / GROUPS)
-    groups = min(study.config.trials, _REPLAYED_GROUPS, max(_MOST_TRIALS // per_group, 1))
-    expected = np.array([means[:groups] for means in stored.values()], float)
+    cell, per_group = stored.cell, ceil(stored.trials / GROUPS)
+    groups = min(stored.trials, _REPLAYED_GROUPS, max(_MOST_TRIALS // per_group, 1))
+    expected = np.array([means[:groups] for means in stored.group_means.values()], float)
     if np.isnan(expected).any():  # The cell failed, perhaps in a trial that is not replayed.
         return True
     trials = np.arange(groups) + GROUPS * np.arange(per_group)[:, None]
     last_round = np.array([study.config.horizon], np.int32)
     (finals,) = play_row(devices, study, cell, trials.ravel(), [last_round])
-    found = np.array([finals[name].reshape(trials.shape) for name in stored], float)
-    gaps = found.mean(axis=1, where=trials < study.config.trials) - expected
+    found = np.array([finals[name].reshape(trials.shape) for name in stored.group_means], float)
+    gaps = found.mean(axis=1, where=trials < stored.trials) - expected
     if np.median(abs(gaps).max(0) - _ROUNDING * abs(expected).max(0)) <= 0:
         return True
     if is_strict or groups < _REPLAYED_GROUPS // 2:

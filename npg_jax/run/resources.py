@@ -13,6 +13,7 @@ from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
 from npg_jax.run.dataset import variable_sizes
 from npg_jax.run.jobs import SEGMENT_LIMITS, Hardware, Job, jobs
+from npg_jax.run.stopping import looks
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
@@ -28,7 +29,7 @@ class Requirements(NamedTuple):
     kernels: int
     """The number of programs to compile."""
     trial_rounds: int
-    """The number of rounds to play, over all trials and cells."""
+    """The number of rounds in all trials and cells. A `tolerance` may stop play sooner."""
     memory: float
     """The bytes of the host's memory that are needed at the peak."""
     stored: float
@@ -43,6 +44,8 @@ def requirements(study: Study, hardware: Hardware) -> Requirements:
     results = _result_bytes(study)
     kernels = {job.first.structure: job for job in jobs(study, study.keys, hardware)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
+    counts = looks(study.config.trials, study.config.tolerance)
+    checkpoints = sum(_result_bytes(study, trials) for trials in counts)
     host_records = records if hardware.kind == "cpu" else 0
     return Requirements(
         cells=cells,
@@ -50,7 +53,7 @@ def requirements(study: Study, hardware: Hardware) -> Requirements:
         trial_rounds=cells * study.config.trials * study.config.horizon,
         memory=_LIBRARIES + 2 * results + _STATE_COPIES * states + _RECORD_COPIES * host_records,
         stored=results,
-        disk=2 * results + states,
+        disk=results + checkpoints + states,
     )
 
 
@@ -82,8 +85,9 @@ def can_spare_a_process(study: Study) -> bool:
     return is_brief and machine.cores() > 1 and machine.memory() > 4 * _LIBRARIES
 
 
-def _result_bytes(study: Study) -> int:
-    per_cell = sum(math.prod(sizes.values()) for sizes in variable_sizes(study).values())
+def _result_bytes(study: Study, trials: int | None = None) -> int:
+    variables = variable_sizes(study, trials or study.config.trials)
+    per_cell = sum(math.prod(sizes.values()) for sizes in variables.values())
     return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from npg_jax.config.schema import Config
 from npg_jax.run.jobs import Job, recorded_rounds
-from npg_jax.store.names import REGRETS
+from npg_jax.store.names import REGRETS, TRIALS_PLAYED
 from npg_jax.store.results import GROUPS, group_sizes
 
 _LONGEST_FAILURE = 500  # Characters.
@@ -151,7 +151,43 @@ class RunningStatistics(NamedTuple):
             variables["above_choke_share"] = self.above_choke / trials
         for values in variables.values():
             values[self.has_failed] = np.nan
-        return variables | {"equilibrium_profit": self.equilibrium_profit, "failure": self.failures}
+        return variables | {
+            "equilibrium_profit": self.equilibrium_profit,
+            "failure": self.failures,
+            TRIALS_PLAYED: np.full(len(self.failures), trials),
+        }
+
+    @classmethod
+    def from_variables(
+        cls, variables: Mapping[str, np.ndarray], metrics: Sequence[str], trials: int, total: int
+    ) -> "RunningStatistics":
+        """Undo `variables` for cells of `trials`, which later trials will bring up to `total`."""
+        statistics = np.stack([variables[name] for name in metrics]).transpose(2, 0, 3, 1)
+        regrets, cells = regrets_among(metrics), statistics.shape[-1]
+        sizes = group_sizes(trials)
+        group_sums = np.zeros((len(regrets), cells, min(total, GROUPS)))
+        saved_trials = trials if any(f"final_{name}" in variables for name in regrets) else 0
+        finals = np.zeros((len(regrets), cells, saved_trials), statistics.dtype)
+        for index, name in enumerate(regrets):
+            group_sums[index, :, : len(sizes)] = variables[f"grouped_{name}"] * sizes
+            if saved_trials:
+                finals[index] = variables[f"final_{name}"]
+        lost, above_choke = (
+            variables.get(name, np.zeros(cells)).astype(float) * trials
+            for name in ("lost_share", "above_choke_share")
+        )
+        return cls(
+            mean=statistics[0].astype(float),
+            squares=statistics[1].astype(float) ** 2 * (trials * (trials - 1.0)),
+            quartiles=statistics[2:],
+            group_sums=group_sums,
+            finals=finals,
+            equilibrium_profit=variables["equilibrium_profit"],
+            early_regret=np.zeros((cells, 0)),
+            lost=lost.round(),
+            above_choke=above_choke,
+            failures=variables["failure"],
+        )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The arrays by name, for a checkpoint or for another host."""

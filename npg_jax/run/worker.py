@@ -31,7 +31,6 @@ from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import SEGMENT_LIMITS, Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
-from npg_jax.store.results import Chunk
 
 _TIMED_ROUNDS = 64
 _LOOK_FOR = "for a division by zero, or the log or root of a negative."
@@ -179,10 +178,8 @@ class Worker:
 class JobQueue:
     """The jobs that are still to be played. Any thread may take one, and later finish it."""
 
-    def __init__(
-        self, study: Study, jobs: Iterable[Job], builder: DatasetBuilder, checkpoints: Checkpoints
-    ):
-        self._study, self._builder, self._checkpoints = study, builder, checkpoints
+    def __init__(self, jobs: Iterable[Job], builder: DatasetBuilder, checkpoints: Checkpoints):
+        self._builder, self._checkpoints = builder, checkpoints
         self._waiting = deque(jobs)
         self._lock = threading.Lock()
         self._parts: dict[tuple[str, ...], list[tuple[Job, RunningStatistics]]] = {}
@@ -193,8 +190,8 @@ class JobQueue:
             return self._waiting.popleft() if self._waiting else None
 
     def finish(self, job: Job, statistics: RunningStatistics) -> None:
-        """Save a job's statistics. Its cells join the results once all of their trials are in."""
-        keys, trials = tuple(job.cells), self._study.config.trials
+        """Save a job's statistics. Its cells join the results once all of their stage is in."""
+        keys, trials = tuple(job.cells), len(job.stage.trials)
         with self._lock:
             self._parts.setdefault(keys, []).append((job, statistics))
             if sum(len(part.trials) for part, _ in self._parts[keys]) < trials:
@@ -205,8 +202,7 @@ class JobQueue:
             jobs, parts = zip(*in_order, strict=True)
             with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
                 whole = RunningStatistics.joined(parts, [len(part.trials) for part in jobs])
-                variables = whole.variables(job.first.structure.metric_names, trials)
-            chunk = Chunk(list(keys), variables, self._study.contents)
+                chunk = self._builder.after_stage(job, whole)
             self._checkpoints.save_chunk(jobs, chunk)
             self._builder.add(chunk)
 

@@ -34,8 +34,10 @@ def differences(old: StoredConfig, new: StoredConfig) -> Iterator[str]:
     for key in old | new:
         before, after = old.get(key, {}), new.get(key, {})
         match key:
-            case "block_size" | "figures":
-                pass  # These do not change what is stored.
+            case "block_size" | "figures" | "tolerance":
+                pass  # These take nothing away from what is stored.
+            case "trials" if after > before:
+                pass
             case "save_trials":
                 if before and not after:
                     yield "save_trials was true and is now false"

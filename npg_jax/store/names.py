@@ -34,7 +34,12 @@ WITHIN_CELL = ("statistic", "round", "trial", "group")
 """The dimensions along which a variable can vary within one cell."""
 DIMENSIONS = ("scenario", "policy", *WITHIN_CELL)
 """The dimensions of the results, apart from those that the config's grid adds."""
-PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
+TRIALS_PLAYED = "trials_played"
+"""The variable with each cell's number of trials, which results have only under a `tolerance`."""
+PER_CELL = (
+    *("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure"),
+    TRIALS_PLAYED,
+)
 """The variables of the results that have one value for each cell."""
 NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x in REGRETS))
 """All the variables of the results that have no rounds. A user's metric cannot have these names."""

@@ -22,7 +22,13 @@ import xarray as xr
 
 from npg_jax.errors import InputError
 from npg_jax.store.files import refuse_unless_damaged, retried, try_shared_lock
-from npg_jax.store.names import BUILT_IN_METRICS, REGRETS, StoredConfig
+from npg_jax.store.names import (
+    BUILT_IN_METRICS,
+    QUANTILE_TRIALS,
+    REGRETS,
+    TRIALS_PLAYED,
+    StoredConfig,
+)
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
@@ -34,6 +40,8 @@ file whose size does not grow with the number of trials.
 """
 LOST_SHARE_LIMIT = 0.05
 """A cell gets a warning if more than this share of its trials had not learnt by the end."""
+ROUNDING_SHARE = 1e-6
+"""A regret under this share of the leader's equilibrium profit in all rounds is only rounding."""
 _MOST_MARKETS = 24
 
 T = TypeVar("T")
@@ -63,13 +71,22 @@ class Contents:
     source code does not, such as one to a file that the code reads.
     """
 
-    def covers(self, other: "Contents") -> bool:
-        """Return whether cells with these contents hold everything that `other` describes."""
+    def ranked(self, trials: int) -> int:
+        """Return the number of trials that the quartiles come from, in a cell of `trials`."""
+        most = QUANTILE_TRIALS if self.quantile_trials is None else self.quantile_trials
+        return min(trials, most)
+
+    def covers(self, other: "Contents", trials: int) -> bool:
+        """Return whether cells of `trials` with these contents hold all that `other` describes."""
+        has_quartiles = other.ranked(trials) in (0, self.ranked(trials))
+        return has_quartiles and self.covers_means(other)
+
+    def covers_means(self, other: "Contents") -> bool:
+        """Return whether these contents hold all that `other` describes, apart from quartiles."""
         wanted = BUILT_IN_METRICS if other.metrics is None else other.metrics
         return (
             self.has_trials >= other.has_trials
             and (self.metrics is None or set(self.metrics) >= set(wanted))
-            and other.quantile_trials in (0, self.quantile_trials)
             and self.extra_metrics.items() >= other.extra_metrics.items()
             and all(self.traces.get(name, x) == x for name, x in other.traces.items())
         )
@@ -94,6 +111,11 @@ class Chunk(NamedTuple):
     keys: list[str]
     variables: dict[str, np.ndarray]
     contents: Contents
+
+    @property
+    def trials(self) -> list[int]:
+        """The number of trials that each cell holds."""
+        return self.variables[TRIALS_PLAYED].tolist()
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -239,6 +261,16 @@ def failed(results: xr.Dataset) -> xr.DataArray:
     return results["failure"] != "" if "failure" in results else results["cell_key"] == ""
 
 
+def trials_played(results: xr.Dataset) -> xr.DataArray:
+    """Return each cell's number of trials. Only a `tolerance` makes them differ."""
+    config = config_of(results)
+    if "tolerance" not in config:
+        return xr.full_like(results["cell_key"], config["trials"], np.int64)
+    if TRIALS_PLAYED not in results:
+        raise InputError(f"The number of trials is needed. Keep {TRIALS_PLAYED} in the selection.")
+    return results[TRIALS_PLAYED]
+
+
 def cell_names(results: xr.Dataset) -> list[str]:
     """Return each cell's name for messages, such as `a/lnpg/kappa=1`, in `cell_key`'s order."""
     names = [results[dim].values.tolist() for dim in ("scenario", "policy")]
@@ -253,6 +285,7 @@ def as_chunk(results: xr.Dataset) -> Chunk:
         str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
         for name, variable in results.data_vars.items()
     }
+    flat[TRIALS_PLAYED] = trials_played(results).values.ravel()
     return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
 
 

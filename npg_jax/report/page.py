@@ -61,6 +61,7 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
     html = environment.get_template("page.html").render(
         config=config,
         cells=results["cell_key"].size,
+        trials=tables.trials_in_words(results),
         regrets=regrets,
         warnings=warnings_of(results),
         answer=ranking.verdict(results) if regrets else None,

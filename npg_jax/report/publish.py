@@ -58,7 +58,7 @@ def _summary(results: xr.Dataset) -> pd.DataFrame:
     values = final.transpose(*order, "statistic").values.reshape(len(index), -1)
     table = pd.DataFrame(values, index, statistics).reset_index()
     table = table[["scenario", "policy", "metric", *statistics, *grid]]
-    table = ranking.with_failures(table, results)
+    table = ranking.with_cell_columns(table, results)
     return table[table["mean"].notna() | (table.get("failure", "") != "")]
 
 

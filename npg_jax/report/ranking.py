@@ -15,8 +15,16 @@ from scipy.special import stdtrit
 from npg_jax.errors import InputError, listing
 from npg_jax.market.demand import RULES
 from npg_jax.report import wording
-from npg_jax.store.names import ROLES, StoredConfig
-from npg_jax.store.results import config_of, group_sizes, regrets_of, swept
+from npg_jax.store.names import ROLES, TRIALS_PLAYED, StoredConfig
+from npg_jax.store.results import (
+    GROUPS,
+    ROUNDING_SHARE,
+    config_of,
+    group_sizes,
+    regrets_of,
+    swept,
+    trials_played,
+)
 
 _COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
 SHORTEST_FOR_EXPONENT = 100
@@ -41,21 +49,28 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     order = ["scenario", *swept(results), "policy"]
     final = results[regret].isel(round=-1).transpose(*order, ...).astype(float)
     mean, stderr = (final.sel(statistic=name).values for name in ("mean", "stderr"))
-    trials = config_of(results)["trials"]
+    played = trials_played(results).transpose(*order).values
     is_saved = f"final_{regret}" in results
     groups = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
-    sizes = np.ones(trials) if is_saved else group_sizes(trials)
-    if groups.shape != (*mean.shape, len(sizes)):
+    # Saved trials are padded with NaN in a scenario that stopped before another.
+    found = (~np.isnan(groups)).sum(-1) if groups.ndim > mean.ndim else 0
+    expected = played if is_saved else np.minimum(played, GROUPS)
+    if np.ndim(found) == 0 or ((found != expected) & ~np.isnan(mean)).any():
         raise InputError("Policies are ranked over all trials. Do not select trials or groups.")
 
     score = np.nan_to_num(mean, nan=np.inf)  # A failed cell's mean is NaN, and it comes last.
-    freedom = max(len(sizes) - 1, 1)
     half_width = np.zeros_like(mean)
     for market in np.ndindex(mean.shape[:-1]):
-        paired = groups[market].astype(float) - groups[market][score[market].argmin()]
+        if np.isnan(mean[market]).all():
+            continue
+        trials = int(played[market][0])
+        sizes = np.ones(trials) if is_saved else group_sizes(trials)
+        freedom = max(len(sizes) - 1, 1)
+        values = groups[market][:, : len(sizes)].astype(float)
+        paired = values - values[score[market].argmin()]
         deviations = paired - (paired @ sizes / trials)[:, None]
-        half_width[market] = np.sqrt(deviations**2 @ sizes / (freedom * trials))
-    half_width *= stdtrit(freedom, 0.975)
+        variance = deviations**2 @ sizes / (freedom * trials)
+        half_width[market] = np.sqrt(variance) * stdtrit(freedom, 0.975)
 
     behind = mean - score.min(-1, keepdims=True)
     ranks = 1 + (score[..., :, None] > score[..., None, :]).sum(-1)
@@ -75,7 +90,7 @@ def rank_by_each(results: xr.Dataset, regrets: list[str]) -> pd.DataFrame:
         return pd.DataFrame(columns=columns)
     table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
     precision = dict.fromkeys(_COLUMNS[1:], results[regrets[0]].dtype)
-    return with_failures(table.astype(precision).reset_index()[columns], results)
+    return with_cell_columns(table.astype(precision).reset_index()[columns], results)
 
 
 def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
@@ -116,7 +131,7 @@ def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
 def rounding_floor(results: xr.Dataset) -> xr.DataArray:
     """Return, for each cell, the total regret below which there is only rounding error."""
     profit = results.get("equilibrium_profit", xr.zeros_like(results["cell_key"], float))
-    return 1e-6 * profit * int(results["round"][-1])
+    return ROUNDING_SHARE * profit * int(results["round"][-1])
 
 
 def player_regrets(results: xr.Dataset) -> list[str]:
@@ -148,12 +163,13 @@ def by_cell(values: xr.DataArray, cells: pd.MultiIndex) -> pd.Series:
     return values.to_series().reorder_levels(cells.names)[cells]
 
 
-def with_failures(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
-    """Add a last column with the cause of each cell's failure, if any cell failed."""
-    if "failure" not in results:
-        return table
-    causes = results["failure"].to_series()
-    return table.join(causes, on=list(causes.index.names))
+def with_cell_columns(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
+    """Add last columns with the trials played and the causes of failure, where those are stored."""
+    for name in (TRIALS_PLAYED, "failure"):
+        if name in results:
+            column = results[name].to_series()
+            table = table.join(column, on=list(column.index.names))
+    return table
 
 
 class _Lead(NamedTuple):

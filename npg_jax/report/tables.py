@@ -23,7 +23,7 @@ from npg_jax.market.scenario import PAYMENTS
 from npg_jax.report import wording
 from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
-from npg_jax.store.names import REGRETS, StoredConfig
+from npg_jax.store.names import REGRETS, TRIALS_PLAYED, StoredConfig
 from npg_jax.store.results import (
     config_of,
     contents_of,
@@ -32,6 +32,7 @@ from npg_jax.store.results import (
     metrics_of,
     regrets_of,
     swept,
+    trials_played,
 )
 
 _BEHIND = "behind best"
@@ -103,6 +104,9 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
         header.append("lost")
         columns.append([percent(share) for share in by_cell(results["lost_share"], ranked.index)])
         note += " Lost: trials that had not learnt by the end."
+    if TRIALS_PLAYED in results:
+        header.append("trials")
+        columns.append([f"{trials:,}" for trials in by_cell(results[TRIALS_PLAYED], ranked.index)])
     rows = []
     for cell, regret, *rest in zip(ranked.itertuples(), *columns, strict=True):
         if math.isnan(cell.mean):
@@ -167,8 +171,12 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
 
 
 def _extent(results: xr.Dataset) -> str:
-    config = config_of(results)
-    return f"after {count(config['horizon'], 'round')}, over {count(config['trials'], 'trial')}"
+    return f"after {count(config_of(results)['horizon'], 'round')}, over {trials_in_words(results)}"
+
+
+def trials_in_words(results: xr.Dataset) -> str:
+    """Say how many trials the cells have, as in "500 trials" or "1,000 to 4,000 trials"."""
+    return wording.span(trials_played(results).values.ravel().tolist(), "trial")
 
 
 def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]:

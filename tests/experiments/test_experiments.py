@@ -8,10 +8,11 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import oful, reinforce, tune
+from experiments import coverage, oful, reinforce, tune
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
+from npg_jax.run.stopping import FIRST_LOOK, looks
 from tests.helpers import ROOT, SMALL_BLOCKS
 
 
@@ -84,6 +85,16 @@ def test_reinforce_beats_ucb_where_it_was_trained(capsys):
     assert ucb < 0.95 * lnpg < agent
 
 
+def test_a_first_look_that_is_too_early_misses_rare_lost_trials():
+    random = np.random.default_rng(0)
+    regrets = random.gamma(25, 1, 100_000) + 200 * (random.random(100_000) < 0.015)
+    usual, early = (
+        coverage.coverage(regrets, 0.04, looks(64_000, 0.04, first), sweeps=1000).share
+        for first in (FIRST_LOOK, 125)
+    )
+    assert early < 0.9 < 0.93 < usual < 0.97
+
+
 def test_the_public_names():
     assert all(callable(getattr(npg_jax, name)) for name in npg_jax.__all__)
     assert not hasattr(npg_jax, "anything_else")
@@ -100,6 +111,7 @@ def test_the_public_names():
         "markets",
         "oful",
         "censoring",
+        "coverage",
         "precision",
         "tune",
         "reinforce",

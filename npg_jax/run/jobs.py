@@ -194,15 +194,9 @@ def jobs(
     stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
     for cells in _by_structure(study, stage.total).values():
         effort = _effort(study, len(cells), hardware.kind)
-        nominal = _nominal(stage.total)
-        is_large = len(cells) * nominal * config.horizon >= WORTH_OWN_SHAPE
+        standard_for = _standard_for(study, stage, len(cells), hardware.kind, block_size)
         layout = lay_out(
-            len(stage.trials),
-            stage.trials_to_rank,
-            len(cells),
-            hardware,
-            block_size,
-            standard_for=None if is_large else nominal,
+            len(stage.trials), stage.trials_to_rank, len(cells), hardware, block_size, standard_for
         )
         parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
@@ -229,6 +223,16 @@ def _effort(study: Study, cells: int, kind: str) -> Effort:
     fewest = BLOCK_SIZES[kind] if kind == "gpu" else 0  # Fewer trials take as many launches.
     trial_rounds = max(cells * _nominal(study.config.trials), fewest) * study.config.horizon
     return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
+
+
+def _standard_for(study: Study, stage: Stage, cells: int, kind: str, block_size: int) -> int | None:
+    """The number of trials whose standard shape a stage's blocks take, or None to fit them."""
+    config, nominal = study.config, _nominal(stage.total)
+    if not config.tolerance:
+        return None if cells * nominal * config.horizon >= WORTH_OWN_SHAPE else nominal
+    # One shape serves every look, unless padding the first looks would cost more than compiling.
+    is_padding_dear = kind == "cpu" and block_size * config.horizon >= WORTH_OWN_SHAPE
+    return nominal if is_padding_dear else _nominal(config.trials)
 
 
 def _nominal(trials: int) -> int:

@@ -1,5 +1,6 @@
 """Raising `trials` in a folder, and stopping at a `tolerance`. Both must equal a fresh run."""
 
+import itertools
 import shutil
 import socket
 import warnings
@@ -17,8 +18,9 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.errors import InputError
 from npg_jax.run import checkpoints, hosts
+from npg_jax.run.jobs import Hardware, Stage, jobs
 from npg_jax.run.output import Destination
-from npg_jax.run.stopping import stopping_together
+from npg_jax.run.stopping import looks, stopping_together
 from npg_jax.run.worker import Worker
 from npg_jax.store.names import WITHIN_CELL
 from tests.helpers import OTHERS, PAPER, ROOT, SMALL_BLOCKS, scenarios, write_small
@@ -344,6 +346,17 @@ def test_the_looks_of_a_stopped_run_are_protected(monkeypatch):
             stored(**TOLERANT)
     with pytest.raises(InputError, match="seed was 0"):
         stored(seed=1, **TOLERANT)
+
+
+@pytest.mark.parametrize("kind", ["cpu", "gpu"])
+def test_every_look_plays_with_the_same_compiled_code(kind):
+    study = plan(load("paper", keys={"trials": 10**6, "tolerance": 0.01}))
+    counts, shapes = looks(10**6, 0.01), set()
+    for start, stop in [*itertools.pairwise([0, *counts]), (0, 4000)]:
+        stage = Stage(start, stop, stop, ranked=0)
+        for job in jobs(study, study.keys_at(stop), Hardware(2, kind), stage):
+            shapes.add((job.effort, job.layout.width, job.layout.devices, job.layout.device_rows))
+    assert len(shapes) == 1
 
 
 def test_scenarios_that_share_a_cell_stop_together():

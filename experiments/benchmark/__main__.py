@@ -1,6 +1,8 @@
 """`python -m experiments.benchmark` runs the chosen parts of the benchmark, or all of them."""
 
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,13 +10,14 @@ import typer
 from experiments.benchmark import sweeps, timing
 from experiments.benchmark.parts import baselines, command, markets, memory, scaling
 from experiments.benchmark.timing import in_new_process
+from experiments.benchmark.waiting import waiting
 from npg_jax import cli
 from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_PARTS = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
-_NAMES = ["targets", *_PARTS]
+_PLAIN = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
+_NAMES = ["waiting", "targets", *_PLAIN]
 
 
 def benchmark(
@@ -30,6 +33,13 @@ def benchmark(
             help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
         ),
     ] = None,
+    cuda: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="A folder that holds JAX's CUDA compiler, for `waiting`, if it is not installed.",
+        ),
+    ] = None,
 ) -> None:
     """Time the engine. Run it on an idle machine, and compare figures from one run only."""
     for part in parts or ():
@@ -37,8 +47,13 @@ def benchmark(
             raise InputError(f"There is no part {part!r}. {suggest(part, _NAMES)}")
     found = in_new_process(timing.describe, device)
     print(f"{machine.processor().get('model name', 'CPU')}; running on {found}\n")
+    by_name: dict[str, Callable[[str, int], None]] = {
+        "waiting": partial(waiting, cuda=cuda),
+        "targets": partial(sweeps.show, yardstick=yardstick),
+        **_PLAIN,
+    }
     for part in parts or _NAMES:
-        _PARTS.get(part, partial(sweeps.show, yardstick=yardstick))(device, repeats)
+        by_name[part](device, repeats)
 
 
 if __name__ == "__main__":

@@ -107,11 +107,6 @@ def scaling(device: str, repeats: int) -> None:
     )
 
 
-def _first_and_second(device: str) -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        return [timing.command(cache, "paper", "--device", device).seconds for _ in range(2)]
-
-
 def command(device: str, repeats: int) -> None:
     """Print the wall time of whole `npg sweep` commands."""
 
@@ -124,11 +119,7 @@ def command(device: str, repeats: int) -> None:
             ]
         return np.min(turns[1:], axis=0)
 
-    first, second = np.min([_first_and_second(device) for _ in range(repeats)], axis=0)
-    rows = [
-        ["paper job, second run", f"{second:.1f} s", ""],
-        ["paper job, first run", f"{first:.1f} s", f"{first / second:.2f}"],
-    ]
+    rows = []
     for policy in ("lnpg", "ucb"):
         short, long = best(*({"policies": [policy], "horizon": n} for n in (1000, 41_000)))
         extra = (long - short) / (20_000 * 40_000) * 1e9

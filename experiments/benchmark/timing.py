@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import npg_jax
@@ -100,9 +101,12 @@ def kappas(count: int) -> dict[str, Any]:
 
 def sweep(cache: str, device: str, **keys: Any) -> Usage:
     """Time `npg sweep --no-plots` in the benchmark's market."""
-    assignments = (f"{key}={json.dumps(value)}" for key, value in sweep_keys(**keys).items())
-    words = [word for assignment in assignments for word in ("--set", assignment)]
-    return command(cache, "paper", "--no-plots", "--device", device, *words)
+    return command(cache, "paper", "--no-plots", "--device", device, *as_flags(sweep_keys(**keys)))
+
+
+def as_flags(keys: dict[str, Any]) -> list[str]:
+    """Return the `--set` flags that give a config these keys."""
+    return [word for key, x in keys.items() for word in ("--set", f"{key}={json.dumps(x)}")]
 
 
 def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
@@ -112,13 +116,16 @@ def baseline(module: str, trials: int, horizon: int, repeats: int) -> Timing:
     return Timing(seconds, compiling, peak, [(r.mean(), r.std() / trials**0.5) for r in regrets])
 
 
-def command(cache: str, *arguments: str) -> Usage:
-    """Time a whole `npg sweep` that keeps its compiled code in the folder `cache`."""
+def command(cache: str, *arguments: str, checkout: Path | None = None) -> Usage:
+    """Time a whole `npg sweep` that keeps its compiled code in the folder `cache`.
+
+    The command runs the package in `checkout`, if that is given.
+    """
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
         words = [sys.executable, "-m", "npg_jax", "sweep", *arguments, "--out", out]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         started = time.perf_counter()
-        process = subprocess.Popen(words, stdout=log, stderr=log, env=environment)
+        process = subprocess.Popen(words, stdout=log, stderr=log, env=environment, cwd=checkout)
         _, process.returncode, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
         if process.returncode:

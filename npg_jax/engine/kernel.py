@@ -188,9 +188,11 @@ def _advance_on_cpu(
         for column, name in enumerate(records.columns):
             place = (jnp.int32(column), index, jnp.int32(0), jnp.int32(0))
             values = lax.dynamic_update_slice(values, new[name][None, None], place)
-            if moments is not None and column < len(moments):
-                of_rows = row_moments(new[name], counts)
-                moments = lax.dynamic_update_slice(moments, of_rows[None, None], place)
+        if moments is not None:  # All the metrics are reduced at once, which compiles sooner.
+            of_metrics = lax.dynamic_index_in_dim(values, index, 1, keepdims=False)[: len(moments)]
+            moments = lax.dynamic_update_index_in_dim(
+                moments, row_moments(of_metrics, counts), index, 1
+            )
         return now, Records(records.columns, values, moments)
 
     if spare is None:

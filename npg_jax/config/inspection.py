@@ -14,6 +14,7 @@ import random
 import re
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from npg_jax.config.fingerprints import fingerprint, reachable
+from npg_jax.config.fingerprints import fingerprint, is_users, reachable
 from npg_jax.engine import kernel
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
@@ -119,6 +120,8 @@ def checking_purity() -> Iterator[list[str]]:
 def examine_once(key: object, subject: str, function: object, call: Callable[[], object]) -> None:
     """Inside `checking_purity`, refuse a user's function if it is not pure. Otherwise do nothing.
 
+    `own_parts` calls this each time that it is about to call a user's function.
+
     Args:
         key: What identifies this use of the function, so that it is examined only once.
         subject: How a message names the function.
@@ -133,8 +136,8 @@ def examine_once(key: object, subject: str, function: object, call: Callable[[],
 def _examine(subject: str, function: object, call: Callable[[], object]) -> str | None:
     """Trace `call` twice, refuse `function` if the traces differ, and return any warning.
 
-    Only changes made by the second trace count. So a function may fill a cache, import a module or
-    seed a generator, because doing that again changes nothing.
+    Only changes made by the second trace count. So a function may fill a cache or import a module,
+    because doing that again changes nothing.
     """
     from unittest import mock
 
@@ -145,7 +148,7 @@ def _examine(subject: str, function: object, call: Callable[[], object]) -> str 
         first = _trace(call)
     generators, reached_values = _generator_states(function), fingerprint(function)
     try:
-        # A generator that is made without a seed gets one through this name.
+        # NumPy seeds a generator that was given no seed through `secrets`, which calls this name.
         with (
             mock.patch.object(random, "_urandom", wraps=os.urandom, create=True) as entropy,
             retracing(object()),
@@ -157,11 +160,25 @@ def _examine(subject: str, function: object, call: Callable[[], object]) -> str 
         raise impure("it draws random numbers from NumPy or Python")
     if second != first:
         raise impure("it gave other code when it was traced a second time")
+    if not subject.endswith("init") and _seeds_a_generator(function):
+        return (
+            f"{subject} seeds a random generator, so it draws the same numbers in every round and "
+            f"every trial. {_REMEDY} Numbers that are meant to be fixed belong in `init`."
+        )
     if fingerprint(function) == reached_values:
         return None
     return (
         f"{subject} changes a Python value outside its state. {_RUNS_ONCE} "
         "If play depends on that value, keep it in the state."
+    )
+
+
+def _seeds_a_generator(function: object) -> bool:
+    """Tell whether the function, or a user's function that it calls, names a way to seed one."""
+    reached = (x for x in reachable(function) if isinstance(x, FunctionType) and is_users(x))
+    return any(
+        {"default_rng", "RandomState", "Random", "PRNGKey"} & names or {"random", "seed"} <= names
+        for names in (set(each.__code__.co_names) for each in reached)
     )
 
 

@@ -71,8 +71,6 @@ def with_global_seed(view):
 PURE = {
     "view.random": lambda view: 2 + 6 * view.random.uniform(),
     "a cache": lambda view: jnp.asarray(remembered()).mean(),
-    "fixed random weights": lambda view: np.random.default_rng(1).uniform(2, 8),
-    "the same with the global seed": with_global_seed,
     "anticipation": lambda view: view.anticipate(4.0).retail_price / 2,
     "a callback": lambda view: called_back(lambda: 4, view),
 }
@@ -88,6 +86,26 @@ def test_every_kind_of_impure_leader_is_refused(kind):
 def test_a_pure_leader_is_played(kind):
     game = npg_jax.make_game(leader(PURE[kind]), **MARKET)
     assert game.structure.policy.leader.is_own
+
+
+@pytest.mark.parametrize(
+    "price",
+    [
+        lambda view: np.random.default_rng(1).uniform(2, 8),
+        lambda view: random.Random(1).uniform(2, 8),
+        lambda view: 2 + jax.random.uniform(jax.random.PRNGKey(1)),
+        with_global_seed,
+    ],
+)
+def test_a_step_that_seeds_a_generator_is_played_with_a_warning(price):
+    with pytest.warns(UserWarning, match="the same numbers in every round.*view.random"):
+        game = npg_jax.make_game(leader(price), **MARKET)
+    assert game.structure.policy.leader.is_own
+
+
+def test_fixed_random_weights_in_init_draw_no_warning():
+    mine = Leader(lambda p: np.random.default_rng(1).uniform(2, 8), lambda p, s, view: (s, s))
+    assert npg_jax.make_game({"name": "mine", "leader": mine}, **MARKET).structure.name is None
 
 
 @pytest.mark.parametrize(

@@ -50,13 +50,19 @@ class Params:
     is_exponential: bool
     """Whether that form is exponential, so that they regress the logarithm of demand."""
     demand: DemandModel
-    """The model that turns a belief into prices and orders. Only the oracle's is not `family`."""
+    """The model that turns a belief into prices and orders.
+
+    It is `family` for every policy but the oracle, which is given the true curve's model.
+    """
     ridge: Real
     """The penalty λ of the ridge regression."""
     history: Array | int
     """The number of earlier sales that the estimate starts with."""
     feature_norm: Array | None
-    """The length ‖(1, x)‖ of the round's features x. It is None if there are none, or no belief."""
+    """The length ‖(1, x)‖ of the round's features x.
+
+    It is None in a market without features, and in any part but the belief.
+    """
     price_unit: Real
     """The unit in which prices are counted wherever θ0 is weighed against θ1."""
 
@@ -226,7 +232,7 @@ class Part(Generic[Shown, Action]):
 
         If a user's option has the name of something known, only the part that declares it sees it.
         """
-        if isinstance(self.options, type):
+        if isinstance(self.options, type):  # A built-in part declares a subclass of `Params`.
             return BoundPart(self, filled(self.options, {**options, **known}))
         shown = {k: x for k, x in options.items() if k in self.options or k not in known}
         return BoundPart(self, filled(OwnParams, {**options, **known, "options": shown}))

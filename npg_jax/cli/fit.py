@@ -138,7 +138,7 @@ def _print_market(prefix: str, market: "FittedMarket") -> None:
     if fit.first_stage_f is not None:
         notes.append(f"The first stage's F: {number(fit.first_stage_f)}")
     if fit.effects and market.equilibria:
-        notes.append("The equilibria have the controls at their means.")
+        notes.append("The equilibria have the controls and categories at their means.")
     console.print_table(
         f"{prefix}{fit.demand.capitalize()} demand, by {fit.method}",
         "\n".join(notes),

@@ -110,5 +110,7 @@ def _refuse_clashes(policy: Policy, own_roles: list[str]) -> None:
                 continue
             owner = f"your {other}, with another default" if is_own else f"the policy's {other}"
             raise InvalidKeyError(
-                (role,), f"its option {name!r} is also an option of {owner}. Rename it."
+                (role,),
+                f"its option {name!r} is also an option of {owner}. Rename it in your code, and "
+                "wherever the config means yours.",
             )

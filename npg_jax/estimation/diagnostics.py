@@ -29,10 +29,17 @@ def warnings_about(sales: Sales, fit: DemandFit) -> list[str]:
     price = sales.price
     error = fit.stderr["theta1"]
     low, high = price.min(), price.max()
-    if fit.theta1 <= stdtrit(len(price) - 2, 0.975) * error:
+    margin = stdtrit(len(price) - 2, 0.975) * error
+    if fit.theta1 <= margin:
+        advice = "Check the columns, or use data in which price varies more."
+        if fit.theta1 < -margin:
+            advice = (
+                "It rises with the price. Check the columns, and allow for whatever raises both, "
+                "such as a store or a season."
+            )
         found.append(
             f"The slope is not clearly negative: demand changes by {-fit.theta1:.4g} ± {error:.2g} "
-            "per unit of price. Check the columns, or use data in which price varies more."
+            f"per unit of price. {advice}"
         )
     if price.std() < 0.03 * price.mean():
         found.append(

@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,8 @@ from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, listing
-from npg_jax.report import figure_process, filenames
+from npg_jax.report import filenames
+from npg_jax.report.figure_process import FigureProcess, start_if_useful
 from npg_jax.report.publish import report_files
 from npg_jax.report.wording import count, span
 from npg_jax.run import hosts
@@ -32,7 +33,7 @@ from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import Hardware, Stage, Stages, staged_jobs
 from npg_jax.run.output import Destination, open_output
-from npg_jax.run.resources import Requirements, can_spare_a_process, check_memory, requirements
+from npg_jax.run.resources import Requirements, check_memory, is_brief, requirements
 from npg_jax.run.stopping import looks, stopping_together
 from npg_jax.run.worker import JobQueue, Worker
 from npg_jax.store.results import check_libraries, failed, warnings_of
@@ -89,7 +90,8 @@ def simulate(
             results = sweep.in_memory()
         else:
             destination = Destination(Path(out), overwrite, with_figures=plots)
-            results, _ = sweep.stored(destination, warnings.warn)
+            with start_if_useful(plots) as process:
+                results, _ = sweep.stored(destination, warnings.warn, process)
     if failed(results).all():
         raise InputError(str(results["failure"].values.flat[0]))
     for warning in sweep.new_warnings(results):
@@ -171,13 +173,18 @@ class Sweep:
         return builder.dataset(device=self._hardware_in_words)
 
     def stored(
-        self, destination: Destination, warn: Callable[[str], None], **provenance: str
+        self,
+        destination: Destination,
+        warn: Callable[[str], None],
+        second_process: FigureProcess | None,
+        **provenance: str,
     ) -> tuple[xr.Dataset, Path]:
         """Play the trials that the folder lacks, and write the results, tables and figures there.
 
         Args:
             destination: The folder that the user has asked for.
             warn: Shows a warning to the user.
+            second_process: A process that can draw the figures, or None.
             **provenance: Further attributes of the results, such as the command.
 
         Returns:
@@ -188,12 +195,10 @@ class Sweep:
         builder = DatasetBuilder(study)
         files = filenames.files(study.resolved, with_figures)
         publish = partial(report_files, with_figures=with_figures)
-        with (
-            open_output(study, self.devices, destination, files, publish, warn) as output,
-            figure_process.start()
-            if with_figures and self._draws_apart
-            else nullcontext() as process,
-        ):
+        if second_process and not is_brief(study):
+            second_process.stop()
+            second_process = None
+        with open_output(study, self.devices, destination, files, publish, warn) as output:
             results = output.finished()
             output.reuse_cells(builder)
             if results is not None and not builder.has_trials_of(results):
@@ -204,7 +209,7 @@ class Sweep:
                 results = builder.dataset(device=self._hardware_in_words, **provenance)
                 output.save(results)
             output.checkpoints.clear()
-            for name, content in publish(results, second_process=process).items():
+            for name, content in publish(results, second_process=second_process).items():
                 output.folder.write(name, content)
         return results, output.folder.path
 
@@ -276,11 +281,6 @@ class Sweep:
             extent = f"{trials} and {count(self.study.config.horizon, 'round')}"
             cells = count(len(held), "cell")
             self.note(f"Playing {cells} of {extent} on {self._hardware_in_words}.")
-
-    @property
-    def _draws_apart(self) -> bool:
-        """Whether to draw in a second process. It saves no time once Matplotlib is loaded here."""
-        return "matplotlib" not in sys.modules and can_spare_a_process(self.study)
 
     @property
     def _hardware(self) -> Hardware:

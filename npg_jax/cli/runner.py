@@ -20,6 +20,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.machine import UNUSABLE_CARD, has_nvidia_card
 from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
+from npg_jax.report.figure_process import FigureProcess
 from npg_jax.report.wording import count
 from npg_jax.run import hosts
 from npg_jax.run.jobs import Hardware, recorded_rounds
@@ -68,10 +69,16 @@ def show_requirements(study: Study, devices: Devices) -> None:
     )
 
 
-def run_sweep(study: Study, devices: Devices, links: list[hosts.Link], out: Destination) -> None:
+def run_sweep(
+    study: Study,
+    devices: Devices,
+    links: list[hosts.Link],
+    out: Destination,
+    process: FigureProcess | None,
+) -> None:
     """Run the sweep, alone or as the coordinator, then print its ranking and its warnings."""
     sweep = Sweep(study, devices, shows_progress=True, note=console.note, links=links)
-    results, folder = sweep.stored(out, console.warn, command=_command())
+    results, folder = sweep.stored(out, console.warn, process, command=_command())
     for table in tables.for_terminal(results):
         console.print_table(*table)
     console.note(f"Wrote {folder / (filenames.PAGE if out.with_figures else '')}")

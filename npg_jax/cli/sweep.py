@@ -1,5 +1,6 @@
 """`npg sweep`: its flags, and the order of its steps. The steps themselves are in `runner`."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -57,7 +58,11 @@ def sweep(
     Prints the ranking, and writes results.nc, summary.csv, ranking.csv, the figures and
     report.html. The same command resumes a run that was stopped.
     """
+    from npg_jax.report.figure_process import start_if_useful
+
+    stack = ExitStack()
     try:
+        process = stack.enter_context(start_if_useful(not (no_plots or dry_run or process_id)))
         study, devices = arguments.prepare(config, assignments, device, no_cache)
 
         from npg_jax.cli import runner
@@ -79,7 +84,9 @@ def sweep(
             if cluster and cluster.process_id > 0:
                 play_assigned_jobs(links[0], study, devices, cluster)
             else:
-                runner.run_sweep(study, devices, links, destination)
+                runner.run_sweep(study, devices, links, destination, process)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None
+    finally:
+        stack.close()

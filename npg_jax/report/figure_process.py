@@ -1,7 +1,7 @@
 """Drawing a sweep's figures in a second process, while the first makes the page.
 
-This is only a shortcut through the last step of the flow (store -> figures). It saves about one
-second of the twelve that `npg sweep paper` takes on two cores. If the second process fails in any
+This is only a shortcut through the last step of the flow (store -> figures). It saves over one
+second of the time that `npg sweep paper` takes on two cores. If the second process fails in any
 way, `publish.report_files` draws the same figures itself.
 
 A thread would not help, because Matplotlib holds the GIL, and a process that runs JAX must not
@@ -15,12 +15,17 @@ import pickle
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import IO, TYPE_CHECKING, NamedTuple
 
-import xarray as xr
+from npg_jax.engine import machine
 
-from npg_jax.report.filenames import Plot
+if TYPE_CHECKING:  # The command starts the process before it imports anything heavy.
+    import xarray as xr
+
+    from npg_jax.report.filenames import Plot
+
+_LEAST_MEMORY = 1.8e9  # Bytes. The second process takes about 160 MB, and a sweep about 500 MB.
 
 
 class FigureProcess(NamedTuple):
@@ -28,13 +33,15 @@ class FigureProcess(NamedTuple):
 
     stdin: IO[bytes]
     stdout: IO[bytes]
+    stop: Callable[[], None]
+    """Ends the process early, if it turns out not to be wanted."""
 
-    def send_results(self, results: xr.Dataset) -> None:
+    def send_results(self, results: "xr.Dataset") -> None:
         """Give the process the results to draw, without waiting for the figures."""
         with contextlib.suppress(OSError), self.stdin:
             pickle.dump(results, self.stdin)
 
-    def receive_figures(self) -> list[tuple[Plot, dict[str, bytes]]] | None:
+    def receive_figures(self) -> list[tuple["Plot", dict[str, bytes]]] | None:
         """Wait for the figures, and return what `figures.render_all` yielded in the process.
 
         The answer is None if the process met any error or warning. The caller then draws the
@@ -46,11 +53,20 @@ class FigureProcess(NamedTuple):
             return None
 
 
+def start_if_useful(with_figures: bool) -> contextlib.AbstractContextManager[FigureProcess | None]:
+    """Do as `start` does if there is a core and memory to spare, and otherwise yield None.
+
+    A second process saves no time once Matplotlib is loaded in this one.
+    """
+    is_useful = with_figures and "matplotlib" not in sys.modules and machine.cores() > 1
+    return start() if is_useful and machine.memory() > _LEAST_MEMORY else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def start() -> Iterator[FigureProcess | None]:
     """Start the second process, and end it on leaving. Yields None if it cannot be started.
 
-    Enter this before the sweep is played, so that the process imports its libraries meanwhile.
+    Enter this as early as possible, so that both processes import their libraries together.
     """
     try:
         process = subprocess.Popen(
@@ -67,7 +83,7 @@ def start() -> Iterator[FigureProcess | None]:
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            yield FigureProcess(process.stdin, process.stdout)
+            yield FigureProcess(process.stdin, process.stdout, process.kill)
         finally:
             process.kill()
 

@@ -75,14 +75,13 @@ def check_memory(study: Study, hardware: Hardware) -> None:
         )
 
 
-def can_spare_a_process(study: Study) -> bool:
-    """Whether a second process to draw the figures is affordable and worth having.
+def is_brief(study: Study) -> bool:
+    """Whether the study is small enough for a second process to be worth having for its figures.
 
     That process needs a copy of the results, and saves seconds that only a brief run notices.
     """
     trial_rounds = len(study.cells) * study.config.trials * study.config.horizon
-    is_brief = trial_rounds <= 1e9 and _result_bytes(study) <= 20e6
-    return is_brief and machine.cores() > 1 and machine.memory() > 4 * _LIBRARIES
+    return trial_rounds <= 1e9 and _result_bytes(study) <= 20e6
 
 
 def _result_bytes(study: Study, trials: int | None = None) -> int:

@@ -14,7 +14,7 @@ from jax import Array
 from npg_jax.agents.parts import Leader, Params, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
-from npg_jax.numerics.compiler import first_argmax
+from npg_jax.numerics.compiler import first_argmax, largest
 
 _SAFETY = 1.5  # The slope bound, over the steepest slope seen.
 _TIE = 1e-5  # Of the most that the bound can rise over the prices. It is far above rounding.
@@ -80,7 +80,7 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     slope = jnp.maximum(jnp.maximum(params.lipschitz, _SAFETY * steepest), TINY)
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
     # Playing a peak splits it into two of equal height. The lower price wins, and not rounding.
-    tied = peaks.max() - _TIE * slope * (params.cost + prices[-1])
+    tied = largest(peaks) - _TIE * slope * (params.cost + prices[-1])
     peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_argmax(jnp.minimum(peaks, tied)))
     price = jnp.where(view.turn < params.points, peak, _pick(prices, first_argmax(profits)))
     return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)

@@ -5,6 +5,7 @@ the agents, so that the mathematics there can be read without knowing the compil
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -43,6 +44,13 @@ def first_argmax(scores: Array) -> Array:
         is_better = scores[other] > best
         best, index = jnp.where(is_better, scores[other], best), jnp.where(is_better, other, index)
     return index
+
+
+def largest(scores: Array) -> Array:
+    """Return `scores.max()`. For a GPU it is a chain of maxima, which saves a launch."""
+    if compiling_quickly.value or not compiling_for_gpu.value or len(scores) > _LONGEST_UNROLLED:
+        return scores.max()
+    return reduce(jnp.maximum, scores)
 
 
 def write_rows(values: Array, slots: Array, rows: Array) -> Array:

@@ -1,8 +1,8 @@
 """The case that `doctor` plays, and the process that plays it on one kind of device.
 
-The case is one cell of the paper's size, and it takes the route of any sweep. A few of its trials
-are compared with the float64 values in `device_check.json`, which `python -m tests.doctor_values`
-computes with none of the engine's code.
+The case is one cell, and it takes the route of any sweep. A few of its trials are compared with the
+float64 values in `device_check.json`, which `python -m tests.doctor_values` computes with none of
+the engine's code.
 
 In most markets, rounding now and then tips a price to the next point of the grid, and that trial
 then goes its own way. Here the grid is coarse, and the seed is one for which no choice in those few
@@ -32,12 +32,13 @@ from npg_jax.store.names import METRICS, REGRETS
 
 MARKET = {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1, "grid_points": 76}
 POLICIES = {"lnpg": "lnpg", "ucb": {"name": "ucb", "arms": 21}}
-SEED, TRIALS, HORIZON = 17, 20_000, 100
+SEED, HORIZON = 17, 100
+TRIALS = {"cpu": 5000, "gpu": 20_000}
 RANKED_TRIALS = 18
 """The quartiles of every metric are compared for this many first trials, in each of `ROUNDS`."""
 ROUNDS = (20, 65, HORIZON)
-SAMPLED_TRIALS = range(1249, TRIALS, 1250)
-"""The trials whose final regrets are compared. They are spread over all the devices."""
+SAMPLED_TRIALS = range(1249, TRIALS["gpu"], 1250)
+"""The trials whose final regrets are compared, if they are played. They span the devices."""
 STORED = Path(__file__).with_suffix(".json")
 TOLERANCES = {"float32": 3e-4, "float64": 1e-6}
 """The largest difference that passes, as a share of the largest value of the same quantity.
@@ -45,7 +46,7 @@ TOLERANCES = {"float32": 3e-4, "float64": 1e-6}
 They are over ten times what a CPU gives. In float64 that is the error of the regrets' tables.
 """
 
-_TIMED_HORIZON = 1000
+_TIMED_SECONDS = 2.0  # The timed sweep has as many rounds as would take at most about this long.
 
 
 class Variant(NamedTuple):
@@ -65,17 +66,17 @@ VARIANTS = (
 """The two programs of the paper's job, the program of a large sweep, and one in float64."""
 
 
-def play(variant: Variant, device: str, horizon: int = HORIZON) -> xr.Dataset:
+def play(variant: Variant, kind: str, horizon: int = HORIZON) -> xr.Dataset:
     """Sweep the case on a kind of device, and return the results of its one cell."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of the coarse grid.
         results = simulate(
-            device=device,
+            device=kind,
             progress=False,
             scenarios=[{"name": "doctor", **MARKET}],
             policies=[POLICIES[variant.policy]],
             precision=variant.precision,
             seed=SEED,
-            trials=TRIALS,
+            trials=TRIALS[kind],
             horizon=horizon,
             quantile_trials=RANKED_TRIALS,
             save_trials=True,
@@ -94,7 +95,9 @@ def differences(cell: xr.Dataset, policy: str) -> dict[str, float]:
     found = {f"quartiles of {name}": quartiles[name].values for name in METRICS}
     for name in REGRETS:
         finals = cell[f"final_{name}"].values.astype(float)
-        found[f"final {name}"] = finals[SAMPLED_TRIALS]
+        sampled = finals[[trial for trial in SAMPLED_TRIALS if trial < len(finals)]]
+        found[f"final {name}"] = sampled
+        right[f"final {name}"] = right[f"final {name}"][: len(sampled)]
         error = finals.std(ddof=1) / math.sqrt(len(finals))
         for statistic, value in {"mean": finals.mean(), "stderr": error}.items():
             found[f"{statistic} of {name}"] = cell[name].sel(statistic=statistic)[-1].values
@@ -106,14 +109,16 @@ def differences(cell: xr.Dataset, policy: str) -> dict[str, float]:
         }
 
 
-def check(variant: Variant, device: str) -> Check:
+def check(variant: Variant, kind: str) -> Check:
     """Play one variant, compare its numbers, and time it."""
 
     def timed(horizon: int) -> tuple[xr.Dataset, float]:
         started = time.perf_counter()
-        return play(variant, device, horizon), time.perf_counter() - started
+        return play(variant, kind, horizon), time.perf_counter() - started
 
-    (cell, first), (_, again), (_, longer) = map(timed, (HORIZON, HORIZON, _TIMED_HORIZON))
+    (cell, first), (_, again) = timed(HORIZON), timed(HORIZON)
+    rounds = HORIZON * min(math.ceil(_TIMED_SECONDS / again), 100)
+    _, seconds = timed(rounds)
     found, tolerance = differences(cell, variant.policy), TOLERANCES[variant.precision]
     largest = float(np.max(list(found.values())))
     return Check(
@@ -121,7 +126,9 @@ def check(variant: Variant, device: str) -> Check:
         precision=variant.precision,
         effort=variant.effort,
         compile_seconds=max(first - again, 0.0),
-        ns_per_round=1e9 * longer / (TRIALS * _TIMED_HORIZON),
+        ns_per_round=1e9 * seconds / (TRIALS[kind] * rounds),
+        timed_trials=TRIALS[kind],
+        timed_rounds=rounds,
         difference=largest if math.isfinite(largest) else None,
         tolerance=tolerance,
         mismatches=[name for name, difference in found.items() if not difference <= tolerance],
@@ -134,10 +141,12 @@ def _findings(device: str) -> Iterator[dict[str, object]]:
     runtime = " ".join(devices.mesh.devices.flat[0].client.platform_version.split())
     yield {"kind": devices.kind, "name": str(devices), "runtime": runtime}
     checks = []
+    # A sweep chooses its blocks and its effort from its size, which here must change neither. This
+    # process plays nothing but the case, so it can set the limits aside.
+    jobs.WORTH_OWN_SHAPE = 0
     for variant in VARIANTS:
-        # A sweep chooses the effort from its size. This process plays nothing but the case.
         jobs.WORTH_FULL_EFFORT[devices.kind] = 0 if variant.effort is Effort.FULL else math.inf
-        checks.append(check(variant, device))
+        checks.append(check(variant, devices.kind))
         yield {"checks": checks}
     yield {"error": None}
 

@@ -40,7 +40,9 @@ class Check(TypedDict):
     compile_seconds: float
     """How much longer the first sweep took than the same sweep again, by the clock."""
     ns_per_round: float
-    """The time of one round of one trial, in a sweep of 20,000 trials and 1,000 rounds."""
+    """The time of one round of one trial, in a whole sweep whose code is compiled already."""
+    timed_trials: int
+    timed_rounds: int
     difference: float | None
     """The largest relative difference from the right values, or None if one is not finite."""
     tolerance: float

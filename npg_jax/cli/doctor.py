@@ -8,6 +8,7 @@ import typer
 import npg_jax
 from npg_jax.cli import arguments, console
 from npg_jax.errors import listing
+from npg_jax.report.wording import number
 
 if TYPE_CHECKING:
     from npg_jax.api.doctor import Check, DeviceReport, Diagnosis
@@ -69,7 +70,7 @@ def _row(check: "Check") -> list[str]:
         check["precision"],
         check["effort"],
         f"{check['compile_seconds']:.1f} s",
-        f"{check['ns_per_round']:.3g}",
+        number(check["ns_per_round"], 3),
         "not finite" if check["difference"] is None else f"{check['difference']:.0e}",
         "WRONG" if check["mismatches"] else "ok",
     ]

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -65,6 +66,20 @@ def test_it_agrees_with_the_cpus_own_at_either_effort(policy, monkeypatch):
     full, _ = as_on_a_gpu(keys, cores=2)
     xr.testing.assert_allclose(full, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
     xr.testing.assert_allclose(quick, full, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_going_from_200_trials_to_300_compiles_nothing(caplog):
+    def compiled(trials):
+        caplog.clear()
+        with jax.log_compiles():
+            as_on_a_gpu(
+                {"trials": trials, "horizon": 40, "policies": ["etc"], "scenarios": MARKETS}
+            )
+        return [message for message in caplog.messages if message.startswith("Compiling")]
+
+    assert compiled(200)
+    assert not compiled(300)
 
 
 def test_the_papers_job_is_compiled_quickly_and_a_large_sweep_is_not():

@@ -69,7 +69,7 @@ def test_it_fails_if_the_engines_orders_are_a_ten_thousandth_too_large(npg, firs
 @pytest.mark.slow
 def test_the_gpus_code_passes_and_a_wrong_or_missing_statistic_does_not(npg, monkeypatch):
     as_gpu = Devices(Devices.find("cpu").mesh, "gpu")
-    monkeypatch.setattr(Devices, "find", lambda kind: as_gpu)
+    monkeypatch.setattr(Devices, "find", lambda *_: as_gpu)
     monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "gpu", np.inf)
     variant = case.VARIANTS[0]
     cell = case.play(variant, "gpu")

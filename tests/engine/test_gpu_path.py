@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -95,24 +96,23 @@ def test_the_papers_job_is_compiled_quickly_and_a_large_sweep_is_not():
 def test_one_program_summarises_any_trials_that_fit_the_blocks():
     mesh, width = Devices.find("cpu").at_most(1).mesh, 16
     values = np.random.default_rng(0).normal(5, 2, (1, 2, 12, width)).astype(np.float32)
-    programs = statistics.summarise._cache_size()
+    summarise = jax.jit(partial(statistics.summarise, mesh=mesh))
     for cells, trials, ranked in [(3, 20, 20), (3, 64, 37), (2, 33, 1)]:
         counts = np.diff([*range(0, trials, width), trials]).astype(np.int32)
         held = values.copy()
         held[:, :, cells * len(counts) :] = np.nan  # Rows of no cell must reach no result.
         moments = statistics.row_moments(held, np.resize(counts, 12))
         shape = statistics.BatchShape(cells, len(counts), width, ranked)
-        (mean, squares), neighbours = statistics.summarise(
+        (mean, squares), neighbours = summarise(
             [statistics.Records(("metric",), held, moments)],
             statistics.CellRows.of(shape, counts, room=(3, 4)),
-            mesh,
         )
         series = values[:, :, : cells * len(counts)].reshape(1, 2, cells, -1)[..., :trials]
         np.testing.assert_allclose(mean[..., :cells], series.mean(-1), rtol=1e-5)
         np.testing.assert_allclose(squares[..., :cells], series.var(-1) * trials, rtol=1e-5)
         below = np.quantile(series[..., :ranked], [0.25, 0.5, 0.75], axis=-1, method="lower")
         np.testing.assert_array_equal(neighbours[0, ..., :cells], below)
-    assert statistics.summarise._cache_size() == programs + 1
+    assert summarise._cache_size() == 1
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
+from tests.helpers import SMALL_BLOCKS
 from tests.released.record import HERE, PRECISIONS, numbers
 
 RECORDED = json.loads((HERE / "numbers.json").read_text())
@@ -89,4 +90,11 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
     assert (status, "Reusing 4 finished cells" in messages) == (0, True), messages
     assert Path("folder/report.html").is_file()
     stored = npg_jax.load_results(HERE / "be693fd/folder")
-    xr.testing.assert_allclose(npg_jax.simulate("folder.yaml"), stored, rtol=1e-6, atol=1e-9)
+    fresh = npg_jax.simulate("folder.yaml", **SMALL_BLOCKS)
+    xr.testing.assert_allclose(fresh, stored, rtol=1e-6, atol=1e-9)
+
+    more = ["--set", "trials=64", "--set", "block_size=16", "--no-plots"]
+    status, _, messages = npg("sweep", "folder.yaml", "--out", "folder", *more)
+    assert (status, "Playing 4 cells of 32 new trials" in messages) == (0, True), messages
+    fresh = npg_jax.simulate("folder.yaml", trials=64, **SMALL_BLOCKS)
+    xr.testing.assert_allclose(npg_jax.load_results("folder"), fresh, rtol=1e-6, atol=1e-9)

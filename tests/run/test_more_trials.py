@@ -23,7 +23,7 @@ from npg_jax.run.output import Destination
 from npg_jax.run.stopping import looks, stopping_together
 from npg_jax.run.worker import Worker
 from npg_jax.store.names import WITHIN_CELL
-from tests.helpers import OTHERS, PAPER, ROOT, SMALL_BLOCKS, scenarios, write_small
+from tests.helpers import OTHERS, PAPER, ROOT, scenarios, write_small
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compiler", "npg"),
@@ -237,15 +237,6 @@ def test_cells_that_fail_early_or_late_neither_spoil_a_raise_nor_hold_a_scenario
     assert npg_jax.rank(stopped)["mean"].notna().sum() == 1
 
 
-@pytest.mark.slow
-def test_the_released_folder_of_be693fd_is_raised(played):
-    shutil.copytree(ROOT / "tests/released/be693fd", ".", dirs_exist_ok=True)
-    keys = {"trials": 64} | SMALL_BLOCKS
-    raised = npg_jax.simulate("folder.yaml", **keys, out="folder", plots=False)
-    assert [trials for *_, trials in played] == [range(32, 64)] * 4
-    xr.testing.assert_allclose(raised, npg_jax.simulate("folder.yaml", **keys), rtol=1e-6)
-
-
 # Stopping at a tolerance.
 
 
@@ -314,6 +305,7 @@ def test_a_ceiling_that_comes_first_is_warned_of_and_can_be_raised(played):
         fresh(trials=1, **keys)
 
 
+@pytest.mark.slow
 def test_a_folder_goes_on_to_a_tighter_tolerance_and_keeps_its_trials_under_a_looser(played):
     keys = {"trials": 8000, "quantile_trials": 1000}
     assert counts(stored(tolerance=0.1, **keys)) == {"fig8a": 1000, "fig5": 1000}

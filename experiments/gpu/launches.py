@@ -14,7 +14,8 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.kernel import STRIDE
-from npg_jax.run.jobs import SEGMENT_LIMITS, WORTH_FULL_EFFORT, recorded_rounds, segments
+from npg_jax.run import jobs
+from npg_jax.run.jobs import SEGMENT_LIMITS, recorded_rounds, segments
 
 TRIALS, HORIZON = 20_000, 1000
 
@@ -51,7 +52,7 @@ def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:
     """
     keys = {"trials": TRIALS, "horizon": HORIZON, "scenarios": [SCENARIO | market]}
     keys |= {"policies": [policy]}
-    with mock.patch.dict(WORTH_FULL_EFFORT, gpu=0):
+    with mock.patch.multiple(jobs, WORTH_FULL_EFFORT={"gpu": 0}, WORTH_OWN_SHAPE=0):
         large = a100.SweepCompiler(lists_launches=True).follow(keys)
     four_cells = [SCENARIO | market | {"name": str(n), "kappa": n} for n in (1, 2, 3, 4)]
     paper = a100.SweepCompiler(lists_launches=True).follow(keys | {"scenarios": four_cells})

@@ -116,7 +116,8 @@ def test_one_program_summarises_any_trials_that_fit_the_blocks():
 
 
 @pytest.mark.slow
-def test_only_results_reach_the_host():
+def test_only_results_reach_the_host(monkeypatch):
+    monkeypatch.setattr(jobs, "WORTH_OWN_SHAPE", 0)  # A standard block's padding is fetched too.
     keys = {"trials": 20_000, "horizon": 1000, "policies": ["lnpg"], "scenarios": MARKETS[:1]}
     found, fetches = as_on_a_gpu(keys)
     assert 3 * 20_000 * 4 < sum(fetches) < 1e6
@@ -146,6 +147,7 @@ def test_the_report_for_an_a100(policy, most_launches):
     found = json.loads(done.stdout)[policy]
     assert 1 < found["launches_per_round"] <= most_launches
     assert 0 < found["syncs_per_round"] <= 1 / 16
+    assert found["host_bytes_per_cell"] < 1e6
     assert 0 < found["paper_compile_seconds"] < found["compile_seconds"]
 
 

@@ -10,6 +10,7 @@ arguments. The cache only saves time, so any fault in reading or writing it lead
 """
 
 import contextlib
+import copyreg
 import gzip
 import hashlib
 import os
@@ -28,6 +29,7 @@ import jaxlib
 import numpy as np
 import platformdirs
 import scipy
+from jax.experimental.layout import Layout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Wrapped
 from jax.tree_util import PyTreeDef
@@ -42,6 +44,10 @@ MOST_BYTES = 256_000_000
 _PACKAGE = Path(__file__).parents[1]
 _SUFFIX = ".npg-program"
 _in_memory = weakref.WeakKeyDictionary[Wrapped, dict[Hashable, Compiled]]()
+
+# In JAX 0.12 this constant is no longer itself once it has been pickled. The results of a loaded
+# program would then have types that match no others.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class Program(NamedTuple):

@@ -51,6 +51,14 @@ def test_a_second_sweep_neither_traces_nor_compiles(monkeypatch):
     kernel.kernel.cache_clear()
 
 
+@pytest.mark.slow
+def test_a_loaded_program_can_feed_one_that_is_compiled_afresh(folder):
+    first = simulate(policies=["lnpg"], cache=True)
+    for entry in sorted(folder.iterdir()):
+        entry.unlink()
+        xr.testing.assert_equal(simulate(policies=["lnpg"], cache=True), first)
+
+
 def test_the_key_covers_the_name_the_shapes_the_settings_and_the_software(monkeypatch):
     assert in_a_new_process(jnp.sum, X) == (6, True)
     assert in_a_new_process(jnp.sum, X) == (6, False)
@@ -95,7 +103,9 @@ def test_own_code_is_found_by_all_that_it_computes():
     edited = np.where(np.arange(5000) == 2501, 7, table)
     assert in_a_new_process(looks_up(table), X, **own) == ([0, 0, 0, 0], True)
     assert in_a_new_process(looks_up(edited), X, **own) == ([0, 7, 0, 0], True)
-    assert in_a_new_process(looks_up(edited), X, **own) == ([0, 7, 0, 0], False)
+    assert in_a_new_process(lambda x: x + 1, X, **own) == ([1, 2, 3, 4], True)
+    assert in_a_new_process(lambda x: x + 1, X, **own) == ([1, 2, 3, 4], False)
+    assert in_a_new_process(lambda x: x + 2, X, **own) == ([2, 3, 4, 5], True)
     # Once JAX has dropped the unused argument, these two are the same program.
     assert in_a_new_process(lambda x, y: x.sum(), X, -X, **own)[0] == 6
     assert in_a_new_process(lambda x, y: y.sum(), X, -X, **own)[0] == -6

@@ -371,7 +371,7 @@ def test_two_hosts_raise_a_folder_and_stop_as_one_does(played):
             helping = pool.submit(hosts.play_assigned_jobs, other, study, devices, cluster)
             try:
                 sweep = Sweep(study, devices, links=links)
-                results, _ = sweep.stored(Destination(Path("o"), False, False), warnings.warn)
+                results, _ = sweep.stored(Destination(Path("o"), False, False), warnings.warn, None)
                 helping.result()
             finally:
                 for link in (other, *links):

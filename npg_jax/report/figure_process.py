@@ -93,10 +93,14 @@ def _main() -> None:
     from npg_jax.report.publish import load_matplotlib
 
     load_matplotlib()
-    import matplotlib.backends.backend_pdf  # noqa: F401  (Loaded while the sweep still plays.)
+    from matplotlib.figure import Figure
 
-    from npg_jax.report import figures
+    from npg_jax.report import figures, style
 
+    with style.figure_style():  # A first figure loads fonts and libraries, while the sweep starts.
+        first = Figure(figsize=(1, 1))
+        first.text(0, 0, "θ")
+        style.render(first)
     results = pickle.load(sys.stdin.buffer)
     with warnings.catch_warnings(record=True) as raised:
         drawn = list(figures.render_all(results))

@@ -55,6 +55,8 @@ def _standard_promotion_for_optax(request):
 def quick_compiler(monkeypatch):
     """For tests of what surrounds the engine. Those of its numbers compile it as users do."""
     monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", math.inf)
+    # Short segments, as in a large study, give a small one a middle to be stopped in.
+    monkeypatch.setattr(jobs, "QUICK_CPU_LIMITS", jobs.SEGMENT_LIMITS["cpu"])
 
 
 @pytest.fixture(params=["quick", "full"])

@@ -8,7 +8,7 @@ import numpy as np
 
 import npg_jax
 from experiments.common.rates import per_round
-from npg_jax.engine.compiling import QUICK_CPU_OPTIONS, known_options
+from npg_jax.engine.compiling import UNOPTIMISED, known_options
 
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
 ROOT = Path(__file__).parents[1]
@@ -43,7 +43,7 @@ def write_small(path="small.yaml"):
 
 
 def quick_jit(function):
-    return jax.jit(function, compiler_options=known_options(QUICK_CPU_OPTIONS))
+    return jax.jit(function, compiler_options=known_options(UNOPTIMISED))
 
 
 @cache

@@ -26,11 +26,17 @@ CPU_OPTIONS: dict[str, int] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 QUICK_CPU_OPTIONS: dict[str, int] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator, which JAX 0.12 has lost.
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-"""Options that compile LNPG in a fifth of the time, to code that takes ten times as long."""
+"""Options that halve the time to compile, and double that of play, with the same rounding."""
+UNOPTIMISED = QUICK_CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+"""Options for the checks of users' parts, which play so little that compiling is all of the time.
+
+A sweep does not use them. They halve the time to compile again, but play takes ten times as long,
+and rounds differently, so a study's numbers would depend on its size.
+"""
 # Each core is a device with its own rows, so splitting those again only adds hand-overs.
 # The second pass would remove the barriers of `computed_once` before fusion.
 _UNWANTED_PASSES = ("cpu-parallel-task-assigner", "cse_barrier_expander")

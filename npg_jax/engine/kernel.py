@@ -21,7 +21,7 @@ from jax.stages import Wrapped
 from npg_jax.agents import oful
 from npg_jax.agents.players import Beliefs
 from npg_jax.engine.cache import Program
-from npg_jax.engine.compiling import QUICK_CPU_OPTIONS, Effort, compiler_options, known_options
+from npg_jax.engine.compiling import UNOPTIMISED, Effort, compiler_options, known_options
 from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
 from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
@@ -277,7 +277,7 @@ def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
 def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
     """Return the metrics of every round of a few trials, with the axes (game, trial, round)."""
     play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
-    return jax.jit(play_all, compiler_options=known_options(QUICK_CPU_OPTIONS))(games, trials)
+    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(games, trials)
 
 
 def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
@@ -286,4 +286,4 @@ def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
     def play_all(game: Game) -> dict[str, Array]:
         return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))
 
-    return jax.jit(play_all, compiler_options=known_options(QUICK_CPU_OPTIONS))(game)
+    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(game)

@@ -33,7 +33,7 @@ from npg_jax.engine.statistics import (
     selector,
 )
 from npg_jax.numerics.arrays import PyTree
-from npg_jax.run.jobs import SEGMENT_LIMITS, VECTOR, Job, Segment, effort_for
+from npg_jax.run.jobs import VECTOR, Job, Segment, effort_for
 
 WORTH_COMPILING = 3e7
 """The number of values to rank in a study from which a compiled selection repays its compiling."""
@@ -80,8 +80,8 @@ class Batch:
         self.size = min(trials.stop - self.first_trial, layout.batch_trials)
         self._devices = devices.at_most(layout.devices)
         init, self._advance = programs(self._devices, games.structure, job.effort)
-        self._metrics = len(games.structure.metrics)
-        # Quickly compiled code is slower than NumPy at sums, and compiles sooner without them.
+        self._metrics, self._stops = len(games.structure.metrics), job.limits.stops
+        # A kernel compiles sooner without the moments, so NumPy takes them in a small study.
         self._has_moments = job.effort is Effort.FULL
         self._columns = (*games.structure.metric_names, *games.structure.counters)
         self._quartiles = QuartileFinder(self._devices, self._metrics)
@@ -113,7 +113,7 @@ class Batch:
 
     def compile(self, on_compile: Callable[[], None]) -> None:
         """Get the kernel ready to play, and call `on_compile` first if no cache holds it."""
-        stops = np.zeros(SEGMENT_LIMITS[self._devices.kind].stops, np.int32)
+        stops = np.zeros(self._stops, np.int32)
         self._advance.compiled(self._arguments(0, 0, stops), on_compile)
 
     def advance(self, segment: Segment) -> None:
@@ -153,7 +153,9 @@ class Batch:
             (rows,) = self._from_blocks([records.moments for records in self._records], axis=2)
         else:
             (values,) = self._from_blocks([records.values for records in self._records], axis=2)
-            rows = row_moments(values[: self._metrics], np.tile(self._row_counts, shape.cells))
+            rows = row_moments(
+                values[: self._metrics, :stops], np.tile(self._row_counts, shape.cells)
+            )
         moments = rows[:, :stops].reshape(len(rows), stops, shape.cells, -1, 2)
         moments = np.moveaxis(moments, -1, 0).astype(float, order="C")
         return SegmentStatistics(moments, self._row_counts, neighbours)
@@ -190,7 +192,7 @@ class Batch:
         """`Records` for a CPU's kernel to overwrite, or None for a GPU's, which makes its own."""
         if self._devices.kind == "gpu":
             return None
-        stops, dtype = SEGMENT_LIMITS["cpu"].stops, jnp.result_type(float)
+        stops, dtype = self._stops, jnp.result_type(float)
         sharding = NamedSharding(self._devices.mesh, RECORDED_ROWS)
         values = np.zeros((len(self._columns), stops, rows, width), dtype)
         moments = np.zeros((self._metrics, stops, rows, 2), dtype) if self._has_moments else None

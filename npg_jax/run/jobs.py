@@ -51,7 +51,7 @@ BLOCK_SIZES = {"cpu": 5120, "gpu": 262_144}
 LONGEST_SEGMENT = 2048
 """The most rounds in a segment. It bounds the wait for progress, a checkpoint or Ctrl-C."""
 
-# On a CPU, full effort compiles for 1 to 2 s longer, and saves about 150 ns a trial-round.
+# On a CPU, full effort compiles for about 1 s longer, and saves at least 20 ns a trial-round.
 # On an A100, full effort compiles for 5 to 8 s longer, and saves 5 to 8 launches a round. At an
 # assumed 5 µs a launch, that alone repays after 200,000 rounds of a block, or 5e10 trial-rounds.
 # Both limits are lower than that suggests, because later runs reuse the code.
@@ -140,6 +140,7 @@ class Job(NamedTuple):
     stage: Stage
     layout: TrialLayout
     effort: Effort
+    limits: "SegmentLimits"
     batches: range
     trials: range
     name: str
@@ -179,6 +180,8 @@ class SegmentLimits(NamedTuple):
 
 SEGMENT_LIMITS = {"cpu": SegmentLimits(stops=16, stride=1), "gpu": SegmentLimits(STRIDE, STRIDE)}
 """The limits on a segment, for each kind of device."""
+QUICK_CPU_LIMITS = SegmentLimits(stops=64, stride=1)
+"""The limits for a small study on a CPU, where each call of the kernel costs more than its play."""
 
 
 def jobs(
@@ -265,7 +268,8 @@ def _job(
     contents = replace(study.contents, traces={})  # Traces differ between versions of JAX.
     described = [*cells, layout.width, size, trials, kind, effort, contents, package_digest()]
     name = hashlib.sha256(repr([stage, described]).encode()).hexdigest()[:24]
-    return Job(cells, stage, layout, effort, batches, trials, name)
+    limits = QUICK_CPU_LIMITS if (kind, effort) == ("cpu", Effort.QUICK) else SEGMENT_LIMITS[kind]
+    return Job(cells, stage, layout, effort, limits, batches, trials, name)
 
 
 def lay_out(

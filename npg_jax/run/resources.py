@@ -12,7 +12,7 @@ from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
 from npg_jax.run.dataset import variable_sizes
-from npg_jax.run.jobs import SEGMENT_LIMITS, Hardware, Job, jobs
+from npg_jax.run.jobs import Hardware, Job, jobs
 from npg_jax.run.stopping import looks
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
@@ -100,5 +100,5 @@ def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
     with jax.enable_x64(precision == np.float64):
         state = jax.eval_shape(init_state, one_game(cell.structure, cell.values), 0)
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    record_bytes = SEGMENT_LIMITS["cpu"].stops * len(cell.structure.metrics) * precision.itemsize
+    record_bytes = job.limits.stops * len(cell.structure.metrics) * precision.itemsize
     return _trials_in_memory(job) * state_bytes, _trials_in_memory(job) * record_bytes

@@ -28,7 +28,7 @@ from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import Checkpoints, JobProgress
 from npg_jax.run.dataset import DatasetBuilder
-from npg_jax.run.jobs import SEGMENT_LIMITS, Job, Segment, recorded_rounds, segments
+from npg_jax.run.jobs import Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
 
@@ -91,11 +91,11 @@ class Worker:
                 batch.compile(partial(self.on_compile, job))
                 return batch
 
-        stops = np.full(SEGMENT_LIMITS[self.devices.kind].stops, _TIMED_ROUNDS, np.int32)
         with self._precision():
             games = {s: stack_games(s, [job.first.values], 0) for s, job in chosen.items()}
             in_parallel(lambda job: bool(first_block(job)), chosen.values())  # No batch is kept.
             for job in (job for job in chosen.values() if job.effort is Effort.FULL):
+                stops = np.full(job.limits.stops, _TIMED_ROUNDS, np.int32)
                 batch, started = first_block(job), time.monotonic()
                 batch.advance(Segment(0, _TIMED_ROUNDS, stops, records=slice(0, 0)))
                 seconds = time.monotonic() - started
@@ -108,9 +108,7 @@ class Worker:
     def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> None:
         horizon = self.study.config.horizon
         earlier_trials = batch.first_trial - job.trials.start
-        for segment in segments(
-            recorded_rounds(horizon), SEGMENT_LIMITS[self.devices.kind], start.played
-        ):
+        for segment in segments(recorded_rounds(horizon), job.limits, start.played):
             done_per_cell = earlier_trials * horizon + batch.size * segment.played
             self.on_progress(job, len(job.cells) * done_per_cell)
             if start.statistics.has_failed.all():

@@ -29,8 +29,8 @@ from npg_jax.report.figure_process import FigureProcess, start_if_useful
 from npg_jax.report.publish import report_files
 from npg_jax.report.wording import count, span
 from npg_jax.run import hosts
+from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import Checkpoints
-from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import Hardware, Stage, Stages, staged_jobs
 from npg_jax.run.output import Destination, open_output
 from npg_jax.run.resources import Requirements, check_memory, is_brief, requirements

@@ -15,8 +15,8 @@ import xarray as xr
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError
+from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import SavedCheckpoints
-from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.run.stopping import looks
 from npg_jax.store.differences import describe_losses

@@ -26,8 +26,8 @@ from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
+from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import Checkpoints, JobProgress
-from npg_jax.run.dataset import DatasetBuilder
 from npg_jax.run.jobs import Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES

@@ -201,7 +201,8 @@ def _is_metric(variable: xr.DataArray) -> bool:
     the list of the other stored variables decides.
     """
     is_other = variable.name in NOT_METRICS or {"trial", "group"} & {*variable.dims}
-    return "round" in variable.dims or not is_other
+    is_count = variable.dtype.kind == "i"  # As `trials_played` is, under a tolerance.
+    return "round" in variable.dims or not (is_other or is_count)
 
 
 def _is_whole_sweep(results: xr.Dataset) -> bool:

@@ -29,6 +29,7 @@ from npg_jax.store.names import (
     OF_TRUE_THETA,
     ORDER_INTERVAL_METRICS,
     PER_CELL,
+    TRIALS_PLAYED,
 )
 
 # A user's metric is stored beside these, so it cannot take one of their names.
@@ -78,6 +79,9 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
     sweepable = _sweepable(all_scenarios, all_policies)
     axes = {name: schema.grid_axis(name, given, sweepable) for name, given in config.grid.items()}
     extra_metrics = _load_extra_metrics(config, folder, axes)
+    if config.tolerance and TRIALS_PLAYED in {*axes, *extra_metrics}:
+        problem = f"stores {TRIALS_PLAYED}, so give your metric or swept option another name."
+        raise InvalidKeyError(("tolerance",), problem)
     metrics = _wanted_metrics(config, extra_metrics)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 

@@ -165,7 +165,7 @@ def by_cell(values: xr.DataArray, cells: pd.MultiIndex) -> pd.Series:
 
 def with_cell_columns(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
     """Add last columns with the trials played and the causes of failure, where those are stored."""
-    for name in (TRIALS_PLAYED, "failure"):
+    for name in (TRIALS_PLAYED, "failure") if "tolerance" in config_of(results) else ("failure",):
         if name in results:
             column = results[name].to_series()
             table = table.join(column, on=list(column.index.names))

@@ -104,7 +104,7 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
         header.append("lost")
         columns.append([percent(share) for share in by_cell(results["lost_share"], ranked.index)])
         note += " Lost: trials that had not learnt by the end."
-    if TRIALS_PLAYED in results:
+    if TRIALS_PLAYED in results and "tolerance" in config_of(results):
         header.append("trials")
         columns.append([f"{trials:,}" for trials in by_cell(results[TRIALS_PLAYED], ranked.index)])
     rows = []

@@ -17,8 +17,7 @@ import numpy as np
 from npg_jax.run.jobs import Job
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.store.files import refuse_unless_damaged, remove, replacing
-from npg_jax.store.names import TRIALS_PLAYED
-from npg_jax.store.results import Chunk, Contents
+from npg_jax.store.results import CHUNK_TRIALS, Chunk, Contents
 
 _SHORTEST_INTERVAL = 2.0  # Seconds between saves.
 _PLAY_PER_SAVE = 50  # So that saving takes about 2% of a run, however slow the disk.
@@ -125,7 +124,7 @@ class SavedCheckpoints(TimedCheckpoints):
             if arrays := self._read(path):
                 text = str(arrays.pop("contents", ""))
                 contents = Contents.from_text(text, has_trials="final_leader_regret" in arrays)
-                arrays.setdefault(TRIALS_PLAYED, np.full(len(arrays["keys"]), trials))
+                arrays.setdefault(CHUNK_TRIALS, np.full(len(arrays["keys"]), trials))
                 yield Chunk(arrays.pop("keys").tolist(), arrays, contents)
 
     def keys(self) -> set[str]:

@@ -21,8 +21,7 @@ from npg_jax.engine.game import GameStructure
 from npg_jax.run.batch import play_row
 from npg_jax.run.statistics import regrets_among
 from npg_jax.store.differences import differences
-from npg_jax.store.names import TRIALS_PLAYED
-from npg_jax.store.results import GROUPS, Chunk
+from npg_jax.store.results import CHUNK_TRIALS, GROUPS, Chunk
 
 OUTDATED = "outdated"
 """The key that a stored cell is given if the user's present code would play it differently."""
@@ -117,7 +116,7 @@ def _stored_cell(chunk: Chunk, row: int, cell: Cell) -> _StoredCell:
     names = regrets_among(cell.structure.metric_names)
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
     means = {name: groups[row] for name, groups in found.items() if groups is not None}
-    return _StoredCell(cell, int(chunk.variables[TRIALS_PLAYED][row]), means)
+    return _StoredCell(cell, int(chunk.variables[CHUNK_TRIALS][row]), means)
 
 
 def _replays_alike(study: Study, devices: Devices, stored: _StoredCell, is_strict: bool) -> bool:

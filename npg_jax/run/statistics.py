@@ -11,8 +11,8 @@ import numpy as np
 
 from npg_jax.config.schema import Config
 from npg_jax.run.jobs import Job, recorded_rounds
-from npg_jax.store.names import REGRETS, TRIALS_PLAYED
-from npg_jax.store.results import GROUPS, group_sizes
+from npg_jax.store.names import REGRETS
+from npg_jax.store.results import CHUNK_TRIALS, GROUPS, group_sizes
 
 _LONGEST_FAILURE = 500  # Characters.
 _SAVED_AS = {"early_regret": "marks"}  # Fields with another name in checkpoints and messages.
@@ -154,7 +154,7 @@ class RunningStatistics(NamedTuple):
         return variables | {
             "equilibrium_profit": self.equilibrium_profit,
             "failure": self.failures,
-            TRIALS_PLAYED: np.full(len(self.failures), trials),
+            CHUNK_TRIALS: np.full(len(self.failures), trials),
         }
 
     @classmethod

@@ -36,10 +36,7 @@ DIMENSIONS = ("scenario", "policy", *WITHIN_CELL)
 """The dimensions of the results, apart from those that the config's grid adds."""
 TRIALS_PLAYED = "trials_played"
 """The variable with each cell's number of trials, which results have only under a `tolerance`."""
-PER_CELL = (
-    *("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure"),
-    TRIALS_PLAYED,
-)
+PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
 """The variables of the results that have one value for each cell."""
 NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x in REGRETS))
 """All the variables of the results that have no rounds. A user's metric cannot have these names."""

@@ -42,6 +42,8 @@ LOST_SHARE_LIMIT = 0.05
 """A cell gets a warning if more than this share of its trials had not learnt by the end."""
 ROUNDING_SHARE = 1e-6
 """A regret under this share of the leader's equilibrium profit in all rounds is only rounding."""
+CHUNK_TRIALS = "trials/played"
+"""The variable of a `Chunk` with each cell's number of trials. No metric can have this name."""
 _MOST_MARKETS = 24
 
 T = TypeVar("T")
@@ -115,7 +117,7 @@ class Chunk(NamedTuple):
     @property
     def trials(self) -> list[int]:
         """The number of trials that each cell holds."""
-        return self.variables[TRIALS_PLAYED].tolist()
+        return self.variables[CHUNK_TRIALS].tolist()
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -285,7 +287,7 @@ def as_chunk(results: xr.Dataset) -> Chunk:
         str(name): variable.values.reshape(keys.size, *variable.shape[keys.ndim :])
         for name, variable in results.data_vars.items()
     }
-    flat[TRIALS_PLAYED] = trials_played(results).values.ravel()
+    flat[CHUNK_TRIALS] = trials_played(results).values.ravel()
     return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
 
 

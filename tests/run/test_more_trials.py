@@ -413,3 +413,14 @@ def test_intervals_after_stopping_cover_the_true_mean_in_about_95_percent_of_see
     assert len(trials) > 1  # The count depends on what was seen, which is what could bias it.
     low, high = stats.binom.interval(0.99, 200, 0.95)
     assert low <= covered <= high
+
+
+@pytest.mark.slow
+def test_a_metric_may_still_be_called_trials_played_without_a_tolerance(tmp_path):
+    keys = {"trials": 16, "horizon": 10, "policies": ["lnpg"], "plots": False}
+    keys["extra_metrics"] = {"trials_played": npg_jax.Metric(lambda round: round.trade.order)}
+    first, again = (npg_jax.simulate("paper", **keys, out=tmp_path) for _ in range(2))
+    assert again["trials_played"].equals(first["order"])
+    assert "trials_played" not in npg_jax.rank(again)
+    with pytest.raises(InputError, match="tolerance: stores trials_played"):
+        npg_jax.simulate("paper", **keys, tolerance=0.1)

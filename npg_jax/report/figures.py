@@ -25,6 +25,7 @@ from matplotlib.patches import Patch
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
+from npg_jax.store.names import TRIALS_PLAYED
 from npg_jax.store.results import config_of, failed, preferred, swept
 
 _MOST_OVERLAID = 3
@@ -58,6 +59,10 @@ def titles(results: xr.Dataset) -> dict[str, str]:
     """Return the title of each scenario's figures, which also names any policies that failed."""
     config = config_of(results)
     found = {x["name"]: wording.market(x, config.get("grid", {})) for x in config["scenarios"]}
+    if "tolerance" in config and TRIALS_PLAYED in results:  # Then scenarios differ in their trials.
+        for name in results["scenario"].values.tolist():
+            trials = int(results[TRIALS_PLAYED].sel(scenario=name).max())
+            found[name] += f", {wording.count(trials, 'trial')}"
     for name, has_failed in failed(results).any(swept(results)).to_pandas().iterrows():
         if policies := wording.short(", ".join(has_failed.index[has_failed]), 60):
             found[name] += f"\nfailed, and not drawn: {policies}"
@@ -296,6 +301,11 @@ def _histograms(axes: Axes, finals: np.ndarray, floor: float) -> None:
         axes.plot(np.median(clipped), -row, **_MEDIAN)
         axes.plot(max(regrets.mean(dtype=float), floor), -row, **_MEAN)
         if regrets.max() < floor:
-            axes.annotate("or less", (floor, -row), xytext=(8, 3), textcoords="offset points")
+            axes.annotate(
+                f"under {wording.number(floor, 2)}",
+                (floor, -row),
+                xytext=(8, 3),
+                textcoords="offset points",
+            )
     axes.set_ylim(0.7 - len(finals), 1)
     style.logarithmic(axes, "x")

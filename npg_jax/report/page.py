@@ -22,7 +22,7 @@ from npg_jax.report import figures, ranking, style, tables, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.store.differences import own_code
 from npg_jax.store.names import StoredConfig
-from npg_jax.store.results import config_of, regrets_of, swept, warnings_of
+from npg_jax.store.results import config_of, regrets_of, swept, trials_played, warnings_of
 
 _MOST_ROWS = 2000
 _MOST_MARKETS = 12
@@ -49,6 +49,7 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
     config = config_of(results)
     regrets = regrets_of(results)
     headline = tables.headline(results)
+    ranked = int(results.attrs.get("quantile_trials", 0))
     is_abridged = regrets and "best in" in headline.header[headline.labels :]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("npg_jax.report", "."),
@@ -62,6 +63,8 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
         config=config,
         cells=results["cell_key"].size,
         trials=tables.trials_in_words(results),
+        quartile_trials=ranked if ranked < trials_played(results).max() else 0,
+        shortest_for_exponent=ranking.SHORTEST_FOR_EXPONENT,
         regrets=regrets,
         warnings=warnings_of(results),
         answer=ranking.verdict(results) if regrets else None,

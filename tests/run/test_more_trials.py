@@ -17,6 +17,7 @@ from npg_jax.api.sweeps import Sweep, planned_study
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.errors import InputError
+from npg_jax.report import figures
 from npg_jax.run import checkpoints, hosts
 from npg_jax.run.jobs import Hardware, Stage, jobs
 from npg_jax.run.output import Destination
@@ -424,3 +425,15 @@ def test_a_metric_may_still_be_called_trials_played_without_a_tolerance(tmp_path
     assert "trials_played" not in npg_jax.rank(again)
     with pytest.raises(InputError, match="tolerance: stores trials_played"):
         npg_jax.simulate("paper", **keys, tolerance=0.1)
+
+
+@pytest.mark.slow
+def test_the_figures_and_the_report_say_how_many_trials_they_show(tmp_path):
+    keys = {"trials": 2000, "horizon": 20, "tolerance": 0.01, "quantile_trials": 500}
+    with pytest.warns(UserWarning, match="ceiling"):
+        results = npg_jax.simulate("paper", **keys, policies=["lnpg"], out=tmp_path)
+    titles = figures.titles(results)
+    assert (titles["fig5"][-12:], titles["fig8a"][-12:]) == ("2,000 trials", "1,000 trials")
+    page = (tmp_path / "report.html").read_text()
+    for phrase in ("within ±1%, or for at most 2,000 trials", "first 500 trials", "No α is shown"):
+        assert phrase in page

@@ -278,6 +278,7 @@ class Sweep:
                 print(replay, file=sys.stderr, flush=True)
         if min(held) < stage.total:
             trials = count(len(stage.trials), "new trial" if stage.start else "trial")
+            trials += ", the replayed ones among them," if again else ""
             extent = f"{trials} and {count(self.study.config.horizon, 'round')}"
             cells = count(len(held), "cell")
             self.note(f"Playing {cells} of {extent} on {self._hardware_in_words}.")

@@ -92,13 +92,15 @@ def _load_or_compile(
     program: Program, arguments: tuple[PyTree, ...], on_compile: Callable[[], None]
 ) -> Compiled:
     """Load the program from the disk, or else compile it and save it there, where that is safe."""
-    function, devices, code, has_own_code = program
+    function, devices, name, has_own_code = program
     may_use_disk = devices.uses_cache and not _is_package_edited()
     lowered = function.lower(*arguments) if may_use_disk and has_own_code else None
+    traced = lowered.as_text() if lowered else ""
     if lowered:
-        code += lowered.as_text()
-        may_use_disk = _shows_everything(code, arguments)
-    path = folder() / f"{_key(devices, code, arguments)}{_SUFFIX}" if may_use_disk else None
+        may_use_disk = _shows_everything(traced, arguments)
+    path = (
+        folder() / f"{_key(devices, name + traced, arguments)}{_SUFFIX}" if may_use_disk else None
+    )
     if path:
         with contextlib.suppress(Exception):  # A damaged entry raises nearly anything.
             return _load(path, devices, arguments, lowered.out_tree if lowered else None)

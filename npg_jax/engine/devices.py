@@ -69,7 +69,9 @@ class Devices:
             if kind != "gpu":
                 raise InputError(f"JAX cannot start: {error}") from None
             mend = CUDA_MEND if has_nvidia_card() else "This machine shows no NVIDIA card."
-            raise InputError(f"JAX finds no GPU. {mend} Or use --device cpu.") from None
+            raise InputError(
+                f"JAX finds no GPU. {mend} To go on without, use --device cpu."
+            ) from None
         kind = "cpu" if found[0].platform == "cpu" else "gpu"
         return cls(Mesh(np.array(found), ("rows",)), kind, uses_cache=uses_cache)
 

@@ -28,8 +28,11 @@ from npg_jax.store.results import (
 class DatasetBuilder:
     """Holds the trials that a study's cells have played so far, and makes the results from them.
 
-    The methods name a cell by its entry in `Study.keys`. A chunk or a job has instead the key that
-    goes with its own number of trials.
+    A cell's key depends on its number of trials. The methods here name a cell by the key that it
+    has once it holds all of the config's `trials`, which is its entry in `Study.keys`. A chunk or a
+    job names it by the key for its own number, and `_current_keys` translates such keys.
+
+    A cell's *ranked* trials are the first ones, from which its quartiles are taken.
     """
 
     def __init__(self, study: Study):
@@ -77,7 +80,7 @@ class DatasetBuilder:
 
         Quartiles need all of their trials in play at once. So if this is the study's last look and
         they need the trials that a cell holds, the cell starts again from its first trial. A failed
-        cell would fail again, and is counted as played.
+        cell would fail again, so this method sets its count of trials and plans nothing for it.
         """
         study, stages = self._study, defaultdict(list)
         ranked = study.contents.ranked(trials)

@@ -145,7 +145,7 @@ def _ceiling_warning(study: Study, results: xr.Dataset) -> Iterator[str]:
     yield (
         f"The ceiling of {config.trials:,} trial{'s' * (config.trials > 1)} came before the mean "
         f"leader_regret was within ±{100 * config.tolerance:g}% in {listing(cells)}. {advice}, or "
-        "the tolerance."
+        "loosen the tolerance."
     )
 
 

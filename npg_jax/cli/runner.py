@@ -37,7 +37,8 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
     if kind == "cpu":  # Starting CUDA would take most of a card's memory.
         jax.config.update("jax_platforms", "cpu")
     # JAX logs its own hint about an unusable card, which the note below replaces.
-    logger = logging.getLogger(jax.local_devices.__module__)
+    # If JAX renames its logger, the hint only appears twice, and a test says so.
+    logger = logging.getLogger("jax._src.xla_bridge")
     logger.addFilter(lambda record: "NVIDIA GPU" not in str(record.msg))
     jax.config.update("jax_enable_compilation_cache", False)  # `engine/cache.py` takes its place.
     devices = Devices.find(kind, use_cache)

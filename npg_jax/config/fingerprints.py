@@ -17,6 +17,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from tokenize import TokenError
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -144,7 +145,8 @@ def _is_filled(cell: CellType) -> bool:
 def _text(code: CodeType) -> str | list[object]:
     """Return the source, or the bytecode if it was typed at a prompt or its file has changed."""
     constants = [_text(c) if isinstance(c, CodeType) else c for c in code.co_consts]
-    with contextlib.suppress(OSError):
+    # Code that was run from a document, such as a Markdown page, has a file that is not Python.
+    with contextlib.suppress(OSError, SyntaxError, TokenError):
         if not is_edited(code):
             return inspect.getsource(code)
     return [code.co_code, code.co_names, constants]

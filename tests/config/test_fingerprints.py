@@ -113,3 +113,11 @@ def test_libraries_on_pythonpath_give_the_same_cell_keys(tmp_path):
         for flags, more in (([], {}), (["-S"], paths))
     )
     assert (on_path.returncode, on_path.stdout) == (0, usual.stdout), on_path.stderr
+
+
+def test_code_that_was_run_from_a_document_has_a_fingerprint(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("The supplier's price\n")
+    os.utime(page, (0, 0))
+    first, second = (eval(compile("lambda: 3", page, "eval")) for _ in range(2))
+    assert fingerprint(first) == fingerprint(second) != fingerprint(len)

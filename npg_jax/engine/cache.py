@@ -49,6 +49,18 @@ _in_memory = weakref.WeakKeyDictionary[Wrapped, dict[Hashable, Compiled]]()
 # program would then have types that match no others.
 copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
+# A user may have switched on JAX's own cache. Code that comes from there must not be saved here,
+# because it is saved without its machine code, and fails only when it is run.
+_jax_cache_hits = 0
+
+
+def _count_jax_cache_hits(event: str, **details: object) -> None:
+    global _jax_cache_hits
+    _jax_cache_hits += event == "/jax/compilation_cache/cache_hits"
+
+
+jax.monitoring.register_event_listener(_count_jax_cache_hits)
+
 
 class Program(NamedTuple):
     """A function that is compiled only if no cache holds it. Call it as you would the function."""
@@ -105,8 +117,9 @@ def _load_or_compile(
         with contextlib.suppress(Exception):  # A damaged entry raises nearly anything.
             return _load(path, devices, arguments, lowered.out_tree if lowered else None)
     on_compile()
+    hits_before = _jax_cache_hits
     compiled = (lowered or function.lower(*arguments)).compile()
-    if path:
+    if path and _jax_cache_hits == hits_before:
         with contextlib.suppress(OSError, ValueError, RuntimeError):
             _save(path, compiled, with_tree=not has_own_code)
             _remove_oldest(path.parent)

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -181,7 +180,7 @@ def test_who_uses_the_cache(npg, folder, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_edit_to_the_package_is_played_even_if_a_process_had_the_old_code(tmp_path):
+def test_an_edit_to_the_package_is_played_even_if_a_process_had_the_old_code(tmp_path, folder):
     shutil.copytree(ROOT / "npg_jax", tmp_path / "npg_jax")
     script = f"""\
 import sys, pathlib, npg_jax.api.sweeps
@@ -198,7 +197,7 @@ print(results["choke_error"].values.flat[0] == 77)
         return subprocess.check_output(command, cwd=tmp_path, text=True).strip() == "True"
 
     assert [is_edit_played(), is_edit_played("edit"), is_edit_played()] == [False, False, True]
-    assert len(list(Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).iterdir())) == 4
+    assert len(list(folder.glob("*.npg-program"))) == 4
 
 
 @pytest.mark.slow
@@ -206,3 +205,15 @@ def test_a_state_with_an_empty_array_is_played_on_several_cores():
     leader = npg_jax.Leader(lambda params: jnp.zeros(0), lambda params, state, view: (state, 3.0))
     results = simulate(policies=[{"name": "mine", "leader": leader}], trials=300, cache=True)
     assert results["wholesale_price"].sel(statistic="mean", round=30) == 3
+
+
+@pytest.mark.slow
+def test_it_works_beside_jaxs_own_cache(folder, monkeypatch):
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    script = f"import npg_jax; npg_jax.simulate(**{KEYS}, policies=['lnpg'], cache=True)"
+    for run in range(3):
+        subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+        entries = list(folder.glob("*.npg-program"))
+        assert len(entries) == (0 if run else 2)
+        for entry in entries:
+            entry.unlink()

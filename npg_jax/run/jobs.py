@@ -223,7 +223,7 @@ def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
 
 
 def _effort(study: Study, cells: int, kind: str) -> Effort:
-    fewest = BLOCK_SIZES[kind] if kind == "gpu" else 0  # Fewer trials take as many launches.
+    fewest = BLOCK_SIZES[kind] if kind == "gpu" else VECTOR  # Fewer trials take as long.
     trial_rounds = max(cells * _nominal(study.config.trials), fewest) * study.config.horizon
     return Effort.FULL if trial_rounds >= WORTH_FULL_EFFORT[kind] else Effort.QUICK
 

@@ -31,6 +31,7 @@ def code_for(*arguments, **keys):
 def test_the_effort_follows_the_whole_study_and_not_what_is_missing():
     assert first_job("paper", trials=200, horizon=200).effort is Effort.QUICK
     assert first_job("paper", trials=1000).effort is Effort.FULL
+    assert first_job(ONE, trials=2, horizon=10**6).effort is Effort.FULL
     assert first_job("paper", trials=1000, missing=slice(1)).effort is Effort.FULL
 
 

@@ -41,10 +41,11 @@ def waiting(device: str, repeats: int, cuda: Path | None = None) -> None:
         checkouts = (release, _HERE)
         for checkout in checkouts:
             compileall.compile_dir(checkout / "npg_jax", quiet=1)
-        turns = [[_time_commands(each, device) for each in checkouts] for _ in range(repeats)]
-        pairs = np.min(turns, axis=0).T.tolist()
+        commands = [[_time_commands(each, device) for each in checkouts] for _ in range(repeats)]
+        pairs = np.min(commands, axis=0).T.tolist()
         try:
-            pairs.append([_time_a100(each, cuda) for each in checkouts])
+            turns = [[_time_a100(each, cuda) for each in checkouts] for _ in range(repeats)]
+            pairs.append(np.min(turns, axis=0).tolist())
         except subprocess.CalledProcessError as error:
             console.warn(f"The A100 is left out. {error.stderr.strip().splitlines()[-1]}")
     rows = [

@@ -86,7 +86,7 @@ class Program(NamedTuple):
             arguments: The function's arguments. Only their shapes and types matter.
             on_compile: Called just before the code is compiled, if that is needed.
         """
-        if jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]:
+        if any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans")):
             return self.function  # These aids to debugging do not work on compiled code.
         known, shapes = _in_memory.setdefault(self.function, {}), _shapes(arguments)
         if shapes not in known:
@@ -146,11 +146,13 @@ def _key(devices: Devices, code: str, arguments: PyTree) -> str:
 
 
 def _shapes(arguments: PyTree) -> Hashable:
-    """Describe the arguments' tree, each array's shape and type, and whether devices divide it."""
+    """Describe the arguments' tree, and each array's shape and type.
+
+    JAX may or may not divide an empty array among the devices, and compiled code depends on which.
+    """
     leaves, tree = jax.tree.flatten(arguments)
-    return tree, *(
-        (jax.typeof(x), isinstance(x, jax.Array) and not x.is_fully_replicated) for x in leaves
-    )
+    types = ((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
+    return tree, *types, *(getattr(x, "is_fully_replicated", True) for x in leaves if not x.size)
 
 
 def _shows_everything(code: str, arguments: PyTree) -> bool:

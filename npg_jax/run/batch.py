@@ -118,9 +118,10 @@ class Batch:
 
     def advance(self, segment: Segment) -> None:
         """Play the segment in every block. On a CPU its records overwrite the last segment's."""
+        advance = self._advance.compiled(self._arguments(0, segment.played, segment.stops))
         for block in range(len(self._blocks)):
             arguments = self._arguments(block, segment.played, segment.stops)
-            self._states[block], self._records[block] = self._advance(*arguments)
+            self._states[block], self._records[block] = advance(*arguments)
         jax.block_until_ready(self._records)
 
     def _arguments(self, block: int, played: int, stops: np.ndarray) -> tuple[PyTree, ...]:

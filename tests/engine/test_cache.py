@@ -203,7 +203,9 @@ print(results["choke_error"].values.flat[0] == 77)
 @pytest.mark.slow
 def test_a_state_with_an_empty_array_is_played_on_several_cores():
     leader = npg_jax.Leader(lambda params: jnp.zeros(0), lambda params, state, view: (state, 3.0))
-    results = simulate(policies=[{"name": "mine", "leader": leader}], trials=300, cache=True)
+    results = simulate(
+        policies=[{"name": "mine", "leader": leader}], trials=300, horizon=200, cache=True
+    )
     assert results["wholesale_price"].sel(statistic="mean", round=30) == 3
 
 

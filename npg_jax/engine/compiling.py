@@ -30,7 +30,7 @@ QUICK_CPU_OPTIONS: dict[str, int] = {
     "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator, which JAX 0.12 has lost.
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-"""Options that halve the time to compile, and double that of play, with the same rounding."""
+"""Options that compile in as little as half the time, and play half as fast with equal rounding."""
 UNOPTIMISED = QUICK_CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 """Options for the checks of users' parts, which play so little that compiling is all of the time.
 

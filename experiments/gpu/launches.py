@@ -16,6 +16,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.run import jobs
 from npg_jax.run.jobs import SEGMENT_LIMITS, recorded_rounds, segments
+from npg_jax.run.queue import LocalRunner
 
 TRIALS, HORIZON = 20_000, 1000
 
@@ -36,7 +37,8 @@ class RecordingDevices(Devices):
 def as_on_a_gpu(config: dict[str, Any], cores: int = 1) -> tuple[xr.Dataset, list[int]]:
     """Run a sweep with the GPU's code on CPU cores. Return its results and each fetch's bytes."""
     devices = RecordingDevices(Devices.find("cpu").at_most(cores).mesh, "gpu")
-    return Sweep(plan(load(config)), devices).in_memory(), devices.fetches
+    study = plan(load(config))
+    return Sweep(study, devices, LocalRunner(study, devices)).in_memory(), devices.fetches
 
 
 def measure(policy: str, market: dict[str, Any]) -> dict[str, float]:

@@ -1,16 +1,19 @@
 """Showing how far a sweep has come, and how long it still has to go.
 
-The workers call a `ProgressReporter` before each segment. It estimates the time left, and shows
-that on a `Display`: a bar in a terminal or a notebook, or lines in a log.
+A `ProgressReporter` hears of each segment that this process plays, and of each checkpoint that
+another sends. It estimates the time left, and shows that on a `Display`: a bar in a terminal or a
+notebook, or lines in a log.
 """
 
 import html
 import statistics
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 from datetime import timedelta
+from functools import cache
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -18,11 +21,12 @@ from rich.progress import BarColumn, Progress, TextColumn
 from npg_jax.engine.game import GameStructure
 from npg_jax.report.wording import short
 from npg_jax.run.jobs import Job
+from npg_jax.run.worker import Reporter
 
 _DECAY = 0.95  # The weight that earlier timings keep at each new one.
 
 
-class ProgressReporter:
+class ProgressReporter(Reporter):
     """Turns the workers' counts of trial-rounds into a share done and a time remaining.
 
     Speed is measured for each kernel apart, because policies differ severalfold in cost. The
@@ -30,25 +34,19 @@ class ProgressReporter:
 
     Args:
         jobs: All the jobs that are to be played.
-        horizon: The number of rounds in a trial.
-        hardware: What the jobs are played on, in words.
+        hardware: What the jobs are played on. Its `str` is shown, and may change during play.
         display: Where progress is shown.
         note: Tells the user that a job has resumed from its checkpoint.
     """
 
     def __init__(
-        self,
-        jobs: list[Job],
-        horizon: int,
-        hardware: str,
-        display: "Display",
-        note: Callable[[str], None],
+        self, jobs: list[Job], hardware: object, display: "Display", note: Callable[[str], None]
     ):
-        self._horizon, self._hardware = horizon, hardware
-        self._display, self._note = display, note
+        self._hardware, self._display, self._note_once = hardware, display, cache(note)
+        self._lock = threading.Lock()
         self._left = Counter[GameStructure]()  # The trial-rounds still to play.
         for job in jobs:
-            self._left[job.first.structure] += job.size * horizon
+            self._left[job.first.structure] += job.trial_rounds
         self._total = self._left.total()
         # For each running job, the time of its last report and the trial-rounds done by then.
         self._running: dict[str, tuple[float, int]] = {}
@@ -67,6 +65,11 @@ class ProgressReporter:
 
     def __call__(self, job: Job, done: int) -> None:
         """Take note that `done` trial-rounds of the job are finished, and update the display."""
+        with self._lock:
+            self._count(job, done)
+            self._show(job)
+
+    def _count(self, job: Job, done: int) -> None:
         now, structure = time.monotonic(), job.first.structure
         was_running = job.name in self._running
         then, done_then = self._running.pop(job.name, (now, 0))
@@ -77,11 +80,11 @@ class ProgressReporter:
         elif was_running:
             self._timings[structure] = (0.0, 0.0)  # The first segment may compile its statistics.
         elif done:
-            self._note(f"Resuming {job.first.scenario}, {job.first.policy} from its checkpoint.")
+            cell = f"{job.first.scenario}, {job.first.policy}"
+            self._note_once(f"Resuming {cell} from its checkpoint.")
         self._left[structure] -= added
-        if done < job.size * self._horizon:
+        if done < job.trial_rounds:
             self._running[job.name] = (now, done)
-        self._show(job)
 
     @property
     def _share(self) -> float:

@@ -8,7 +8,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -28,14 +28,13 @@ from npg_jax.report import filenames
 from npg_jax.report.figure_process import FigureProcess, start_if_useful
 from npg_jax.report.publish import report_files
 from npg_jax.report.wording import count, span
-from npg_jax.run import hosts
 from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.jobs import Hardware, Stage, Stages, staged_jobs
 from npg_jax.run.output import Destination, open_output
-from npg_jax.run.resources import Requirements, check_memory, is_brief, requirements
+from npg_jax.run.queue import JobQueue, LocalRunner, Runner
+from npg_jax.run.resources import Requirements, is_brief, requirements
 from npg_jax.run.stopping import looks, stopping_together
-from npg_jax.run.worker import JobQueue, Worker
 from npg_jax.store.results import check_libraries, failed, warnings_of
 
 
@@ -85,7 +84,7 @@ def simulate(
     """
     uses_cache = out is not None if cache is None else cache
     with planned_study(config, keys, device, uses_cache) as (study, devices):
-        sweep = Sweep(study, devices, progress)
+        sweep = Sweep(study, devices, LocalRunner(study, devices), progress)
         if out is None:
             results = sweep.in_memory()
         else:
@@ -148,29 +147,22 @@ def planned_study(
 
 @dataclass(frozen=True)
 class Sweep:
-    """A study with the hardware that will play it.
-
-    Making one checks that the other hosts have the same study, and that it fits in memory.
-    """
+    """A study with the runner that will play its jobs."""
 
     study: Study
     devices: Devices
+    """This process's devices, on which stored cells are checked."""
+    runner: Runner
     shows_progress: bool | None = False
     """None shows progress only in a terminal or a notebook."""
     note: Callable[[str], None] = lambda message: None
     """Tells the user what is being reused and played."""
-    links: Sequence[hosts.Link] = ()
-    """The links to the other hosts, if there are any."""
-
-    def __post_init__(self) -> None:
-        hosts.check_other_hosts(self.links, self.study, self.devices)
-        check_memory(self.study, self._hardware)
 
     def in_memory(self) -> xr.Dataset:
         """Play every cell and return the results. No file is read or written."""
         builder = DatasetBuilder(self.study)
         self._play(builder, Checkpoints())
-        return builder.dataset(device=self._hardware_in_words)
+        return builder.dataset(device=str(self.runner))
 
     def stored(
         self,
@@ -206,7 +198,7 @@ class Sweep:
             self._note_reuse(builder, results is not None, output.folder.path)
             self._play(builder, output.checkpoints)
             if results is None:
-                results = builder.dataset(device=self._hardware_in_words, **provenance)
+                results = builder.dataset(device=str(self.runner), **provenance)
                 output.save(results)
             output.checkpoints.clear()
             for name, content in publish(results, second_process=second_process).items():
@@ -242,28 +234,22 @@ class Sweep:
                 stopped = set(precise)
                 playing = [x for x in playing if x not in stopped]
         has_played |= self._play_stages(builder.quartile_stages(), builder, checkpoints)
-        hosts.dismiss(self.links)
+        self.runner.close()
         if has_played:
             self.note(f"Played in {time.monotonic() - started:.1f} s.")
 
     def _play_stages(
         self, stages: Stages, builder: DatasetBuilder, checkpoints: Checkpoints
     ) -> bool:
-        """Play the stages on every host, for the builder. Return whether there were any."""
+        """Play the stages with the runner, for the builder. Return whether there were any."""
         if not stages:
             return False
+        waiting = staged_jobs(self.study, stages, self.runner.hardware)
         for stage, keys in stages.items():
             self._note_stage(stage, builder.held_before(stage, keys))
-        waiting = staged_jobs(self.study, stages, self._hardware)
-        queue = JobQueue(waiting, builder, checkpoints)
         with closing(open_display(self.shows_progress)) as display:
-            report = ProgressReporter(
-                waiting, self.study.config.horizon, self._hardware_in_words, display, self.note
-            )
-            worker = Worker(
-                self.study, self.devices, checkpoints, report, report.compiling, report.expect
-            )
-            hosts.coordinate(self.links, queue, worker, stages, self._hardware)
+            reporter = ProgressReporter(waiting, self.runner, display, self.note)
+            self.runner.play(JobQueue(waiting, builder, checkpoints, reporter))
         return True
 
     def _note_stage(self, stage: Stage, held: list[int]) -> None:
@@ -281,13 +267,4 @@ class Sweep:
             trials += ", the replayed ones among them," if again else ""
             extent = f"{trials} and {count(self.study.config.horizon, 'round')}"
             cells = count(len(held), "cell")
-            self.note(f"Playing {cells} of {extent} on {self._hardware_in_words}.")
-
-    @property
-    def _hardware(self) -> Hardware:
-        return Hardware(len(self.devices), self.devices.kind, hosts=len(self.links) + 1)
-
-    @property
-    def _hardware_in_words(self) -> str:
-        others = f" and {count(len(self.links), 'more host')}" if self.links else ""
-        return f"{self.devices}{others}"
+            self.note(f"Playing {cells} of {extent} on {self.runner}.")

@@ -25,6 +25,7 @@ from npg_jax.report.wording import count
 from npg_jax.run import hosts
 from npg_jax.run.jobs import Hardware, recorded_rounds
 from npg_jax.run.output import Destination
+from npg_jax.run.queue import Runner
 from npg_jax.run.resources import requirements
 from npg_jax.store.results import failed
 
@@ -71,14 +72,10 @@ def show_requirements(study: Study, devices: Devices) -> None:
 
 
 def run_sweep(
-    study: Study,
-    devices: Devices,
-    links: list[hosts.Link],
-    out: Destination,
-    process: FigureProcess | None,
+    study: Study, devices: Devices, runner: Runner, out: Destination, process: FigureProcess | None
 ) -> None:
-    """Run the sweep, alone or as the coordinator, then print its ranking and its warnings."""
-    sweep = Sweep(study, devices, shows_progress=True, note=console.note, links=links)
+    """Run the sweep, then print its ranking and its warnings."""
+    sweep = Sweep(study, devices, runner, shows_progress=True, note=console.note)
     results, folder = sweep.stored(out, console.warn, process, command=_command())
     for table in tables.for_terminal(results):
         console.print_table(*table)

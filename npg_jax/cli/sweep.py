@@ -67,8 +67,9 @@ def sweep(
 
         from npg_jax.cli import runner
         from npg_jax.report.filenames import file_stem
-        from npg_jax.run.hosts import play_assigned_jobs
+        from npg_jax.run.hosts import Coordinator, play_assigned_jobs
         from npg_jax.run.output import Destination
+        from npg_jax.run.queue import LocalRunner
 
         cluster = runner.read_cluster(
             coordinator, num_processes, process_id, bind_address, join_timeout
@@ -84,7 +85,10 @@ def sweep(
             if cluster and cluster.process_id > 0:
                 play_assigned_jobs(links[0], study, devices, cluster)
             else:
-                runner.run_sweep(study, devices, links, destination, process)
+                chosen = (
+                    Coordinator(study, devices, links) if links else LocalRunner(study, devices)
+                )
+                runner.run_sweep(study, devices, chosen, destination, process)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None

@@ -34,6 +34,17 @@ class JobProgress(NamedTuple):
     states: list[np.ndarray]
     """The batch's `snapshot`, or an empty list if the batch has not begun."""
 
+    def is_finished(self, job: Job) -> bool:
+        """Whether the job has played its last batch."""
+        return self.batch == job.batches.stop
+
+    def trial_rounds(self, job: Job) -> int:
+        """The trial-rounds that the job has played, in all of its cells together."""
+        size = job.layout.batch_trials
+        earlier = job.trials[: (self.batch - job.batches.start) * size]
+        current = job.trials[len(earlier) :][:size]
+        return len(job.cells) * (len(earlier) * job.horizon + len(current) * self.played)
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The progress as named arrays, for a file or for another host."""
         states = {f"state{index}": state for index, state in enumerate(self.states)}
@@ -47,12 +58,38 @@ class JobProgress(NamedTuple):
         return cls(batch, played, RunningStatistics.from_arrays(arrays), states)
 
 
-class Checkpoints:
-    """Where a worker keeps its progress. This base class keeps nothing, for runs with no folder."""
+class CheckpointTimer:
+    """Tells a worker when to hand over a checkpoint: regularly, and less often if saving is slow.
+
+    Args:
+        seconds: The shortest time between checkpoints, if it is not the usual two seconds.
+    """
+
+    def __init__(self, seconds: float | None = None):
+        self._shortest = self._interval = _SHORTEST_INTERVAL if seconds is None else seconds
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a new interval now."""
+        self._due = time.monotonic() + self._interval
 
     def is_due(self) -> bool:
-        """Whether it is time to call `save_progress`."""
-        return False
+        """Whether the interval has passed."""
+        return time.monotonic() >= self._due
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        """Time a save, and set the next interval from that."""
+        started = time.monotonic()
+        yield
+        self._interval = max(self._shortest, _PLAY_PER_SAVE * (time.monotonic() - started))
+        self.restart()
+
+
+class Checkpoints:
+    """Where a sweep keeps its progress. This base class keeps nothing, for runs with no folder."""
+
+    are_kept = False
 
     def load_progress(self, job: Job) -> JobProgress | None:
         """How far an earlier run got with the job, or None if the job must start afresh."""
@@ -65,34 +102,12 @@ class Checkpoints:
         """Keep finished cells, in place of the progress of the jobs that played them."""
 
 
-class TimedCheckpoints(Checkpoints):
-    """Checkpoints that are due every few seconds, and less often if saving is slow.
-
-    Each thread has its own clock, so that the saves made for one host do not put off another's.
-    """
-
-    def __init__(self) -> None:
-        self._first_due = time.monotonic() + _SHORTEST_INTERVAL
-        self._clock = threading.local()
-
-    def is_due(self) -> bool:
-        """Whether enough time has passed since this thread's last save."""
-        return time.monotonic() >= getattr(self._clock, "due", self._first_due)
-
-    @contextlib.contextmanager
-    def _saving(self) -> Iterator[None]:
-        """Time a save, and set from that when the next is due."""
-        started = time.monotonic()
-        yield
-        now = time.monotonic()
-        self._clock.due = now + max(_SHORTEST_INTERVAL, _PLAY_PER_SAVE * (now - started))
-
-
-class SavedCheckpoints(TimedCheckpoints):
+class SavedCheckpoints(Checkpoints):
     """Checkpoints in a folder, as one zip of arrays for each job. Zip's checksums show damage."""
 
+    are_kept = True
+
     def __init__(self, folder: Path, warn: Callable[[str], None]):
-        super().__init__()
         self._folder, self._warn = folder, warn
         self._writing = threading.Lock()
 
@@ -153,7 +168,7 @@ class SavedCheckpoints(TimedCheckpoints):
         return arrays["keys"].tolist() if arrays else []
 
     def _write(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
-        with self._saving(), self._writing, replacing(path, self._folder / "scratch") as file:
+        with self._writing, replacing(path, self._folder / "scratch") as file:
             np.savez(file, allow_pickle=False, names=np.array(list(arrays)), **arrays)
 
     def _read(self, path: Path, only: str | None = None) -> dict[str, np.ndarray]:

@@ -1,21 +1,19 @@
-"""Sharing a study's jobs among several hosts, over plain sockets.
+"""The runner behind `--coordinator`, which shares jobs among a fixed set of hosts over sockets.
 
-Process 0, the *coordinator*, plays jobs too, and is the only one that reads or writes the output
-folder. Each other host takes the next job when it is free, and sends back only statistics and
-checkpoints. After a fixed greeting, the messages on a link are these, in order:
+Dask does this better, and new work belongs in `dask_runner`. But these flags need no extra package
+and no certificate, and Dask without a certificate would run any code that a stranger sent to the
+port. The messages here hold only JSON and arrays.
+
+Process 0, the *coordinator*, has the queue and plays jobs too. After a fixed greeting, the messages
+on its link to each other host are these:
 
 | Sent by | Kind | Content |
 |---|---|---|
 | The other host | `greeting` | Its process id, the number of processes, and digests of its study |
-| The coordinator | `plan` | Stages, their cells and the hardware. Both derive the jobs from it. |
-| The coordinator | `job` | A job's name, and its checkpoint if it has one |
-| The other host | `progress` | The number of trial-rounds that it has played of the job |
-| The other host | `position` | A checkpoint to save |
-| The other host | `tally` | The job's statistics. Then comes a `job`, a `plan`, or `end`. |
+| The coordinator | `job` | A job, and its checkpoint if it has one |
+| The other host | `progress` | The job's progress, every few seconds until it is finished |
+| The coordinator | `end` | Nothing |
 | Either | `refusal` | The text of an `InputError`, at any time |
-
-Messages hold only JSON and arrays, never code. Once a link is made nothing waits against a clock,
-so a host may lag for as long as it likes.
 """
 
 import contextlib
@@ -36,17 +34,23 @@ from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
-from npg_jax.run.checkpoints import JobProgress, TimedCheckpoints
-from npg_jax.run.jobs import Hardware, Job, Stage, Stages, staged_jobs
-from npg_jax.run.statistics import RunningStatistics
-from npg_jax.run.worker import JobQueue, Worker
+from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
+from npg_jax.run.jobs import Job
+from npg_jax.run.queue import JobQueue, LocalRunner
+from npg_jax.run.worker import Worker
 
 _STOPPED = "another process has stopped. Run the same commands to resume."
 _GREETING = b"npg-jax link 1\n"
 _GREETING_SECONDS = 10
 _LENGTH = struct.Struct("!Q")
-# The system probes a silent peer, so that one without power is noticed within three minutes.
-_KEEP_ALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 12}
+# The system probes a silent peer, so that one without power is noticed within three minutes. It
+# sends no probe while data awaits an answer, so Linux's limit on that wait is set too, in ms.
+_TIME_LIMITS = {
+    "TCP_KEEPIDLE": 60,
+    "TCP_KEEPINTVL": 10,
+    "TCP_KEEPCNT": 11,
+    "TCP_USER_TIMEOUT": 170_000,
+}
 
 
 class Cluster(NamedTuple):
@@ -79,7 +83,7 @@ class Link:
         connection.settimeout(None)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in _KEEP_ALIVE.items():
+        for name, value in _TIME_LIMITS.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         self._connection = connection
@@ -210,7 +214,7 @@ def _study_digests(study: Study, devices: Devices) -> dict[str, str]:
     }
 
 
-def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> None:
+def _check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> None:
     """As the coordinator, raise an `InputError` unless every host would play the same study."""
     seen = {0}
     own = _study_digests(study, devices)
@@ -226,94 +230,65 @@ def check_other_hosts(links: Sequence[Link], study: Study, devices: Devices) -> 
                 )
 
 
-def coordinate(
-    links: Sequence[Link], queue: JobQueue, worker: Worker, stages: Stages, hardware: Hardware
-) -> None:
-    """Play the queue's jobs here, while one thread for each link passes jobs to another host.
+class Coordinator(LocalRunner):
+    """The runner of process 0. It plays jobs itself, while a thread for each link passes some on.
 
-    Args:
-        links: The links to the other hosts. A sweep on one host has none.
-        queue: The jobs to play.
-        worker: This host's worker, which also saves and reports the other hosts' progress.
-        stages: What the jobs were made from.
-        hardware: The hardware that the jobs were made for.
+    Making one checks that the other hosts have the same study.
     """
-    failures: list[Exception] = []
-    reporting = threading.Lock()
-    ended = threading.Semaphore(0)
 
-    def report(job: Job, done: int) -> None:
-        if failures:
-            raise failures[0]
-        with reporting:
-            worker.on_progress(job, done)
+    def __init__(self, study: Study, devices: Devices, links: Sequence[Link]):
+        _check_other_hosts(links, study, devices)
+        super().__init__(study, devices)
+        self.hardware = self.hardware._replace(hosts=len(links) + 1)
+        self._links = links
 
-    def serve(link: Link) -> None:
-        try:
-            link.send("plan", [list(stages.items()), hardware])
-            while job := queue.take():
-                _delegate(link, job, queue, shared)
-        except Exception as error:
-            failures.append(error)
-        ended.release()
+    def __str__(self) -> str:
+        return f"{self.devices} and {len(self._links)} more host{'s' * (len(self._links) > 1)}"
 
-    shared = replace(worker, on_progress=report)
-    first = queue.take()  # Taken before any other host can, so that this one has work.
-    for link in links:
-        threading.Thread(target=serve, args=(link,), daemon=True).start()
-    queue.play_remaining(shared, first)
-    for _ in links:
-        ended.acquire()
-        if failures:
-            raise failures[0]
+    def play(self, queue: JobQueue) -> None:
+        """Play the queue's jobs on every host. The loss of any host stops them all."""
+        ended = threading.Semaphore(0)
 
+        def serve(link: Link) -> None:
+            try:
+                while job := queue.take():
+                    _delegate(link, job, queue)
+            except Exception as error:
+                queue.stop(error)
+            ended.release()
 
-def dismiss(links: Sequence[Link]) -> None:
-    """As the coordinator, tell the other hosts that nothing is left to play."""
-    for link in links:
-        with contextlib.suppress(RunError):  # A host that has stopped is no longer needed.
-            link.send("end")
+        first = queue.take()  # Taken before any other host can, so that this one has work.
+        for link in self._links:
+            threading.Thread(target=serve, args=(link,), daemon=True).start()
+        self.play_from(first, queue)
+        for _ in self._links:
+            ended.acquire()
+            queue.raise_if_stopped()
 
-
-def _delegate(link: Link, job: Job, queue: JobQueue, worker: Worker) -> None:
-    """Have another host play a job, and save its checkpoints until the statistics arrive."""
-    progress = worker.checkpoints.load_progress(job)
-    link.send("job", job.name, progress.to_arrays() if progress else {})
-    while (message := link.receive()).kind != "tally":
-        if message.kind == "position":
-            worker.checkpoints.save_progress(job, JobProgress.from_arrays(message.arrays))
-        else:
-            worker.on_progress(job, message.value)
-    queue.finish(job, RunningStatistics.from_arrays(message.arrays))
+    def close(self) -> None:
+        """Tell the other hosts that nothing is left to play."""
+        for link in self._links:
+            with contextlib.suppress(RunError):  # A host that has stopped is no longer needed.
+                link.send("end")
 
 
-class _SentCheckpoints(TimedCheckpoints):
-    """The checkpoints of a host without the folder, which go to and from the coordinator."""
-
-    def __init__(self, link: Link):
-        super().__init__()
-        self._link = link
-        self.received: JobProgress | None = None
-
-    def load_progress(self, job: Job) -> JobProgress | None:
-        return self.received
-
-    def save_progress(self, job: Job, progress: JobProgress) -> None:
-        with self._saving():
-            self._link.send("position", None, progress.to_arrays())
+def _delegate(link: Link, job: Job, queue: JobQueue) -> None:
+    """Have another host play a job, and record its progress until it is finished."""
+    progress = queue.start(job)
+    link.send("job", job.to_json(), progress.to_arrays() if progress else {})
+    while True:
+        progress = JobProgress.from_arrays(link.receive().arrays)
+        queue.record(job, progress)
+        if progress.is_finished(job):
+            return
 
 
 def play_assigned_jobs(link: Link, study: Study, devices: Devices, cluster: Cluster) -> None:
     """As a host other than the coordinator, play the jobs that it sends until it ends the sweep."""
     link.send("greeting", [cluster.process_id, cluster.size, _study_digests(study, devices)])
-    checkpoints = _SentCheckpoints(link)
-    worker = Worker(study, devices, checkpoints, lambda _, done: link.send("progress", done))
-    by_name: dict[str, Job] = {}
+    worker = Worker(study, devices, CheckpointTimer())
     while (message := link.receive()).kind != "end":
-        if message.kind == "plan":
-            pairs, hardware = message.value
-            stages = {Stage(*stage): keys for stage, keys in pairs}
-            by_name = {job.name: job for job in staged_jobs(study, stages, Hardware(*hardware))}
-            continue
-        checkpoints.received = JobProgress.from_arrays(message.arrays) if message.arrays else None
-        link.send("tally", None, worker.play(by_name[message.value]).to_arrays())
+        job = Job.from_json(message.value, study, len(devices))
+        start = JobProgress.from_arrays(message.arrays) if message.arrays else None
+        for progress in worker.play(job, start):
+            link.send("progress", None, progress.to_arrays())

@@ -9,13 +9,14 @@ Their trials are grouped as follows, from the smallest unit to the largest:
   sized to stay in a CPU's cache or to fill a GPU, and its rows may belong to different cells.
 - A *batch* is the blocks that are in memory together: the same range of trials in one or more
   cells. They advance in step, so that quartiles can be taken over all of their trials.
-- A *job* is consecutive batches of the same cells. One host plays it, and it has one checkpoint.
+- A *job* is consecutive batches of the same cells. One worker plays it at a time, and it has one
+  checkpoint.
 - A *stage* is the range of trials that some cells play next. It is all of them, unless the cells
   already hold trials or the study has a `tolerance`.
 
 Time is divided too. A *segment* is the range of rounds that one call of the kernel plays. Metrics
 are kept only in the *recorded rounds*, and the kernel *stops* at each of those to write them down.
-So a host's work is:
+So a worker's loops are:
 
     for each job:
         for each batch of the job:
@@ -29,11 +30,12 @@ rows, 20 for each core. A batch takes two blocks, and the cell is one job of two
 """
 
 import hashlib
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from math import ceil, log10
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -67,17 +69,22 @@ cells. Their padding can double the time of play, but another number seldom comp
 _WIDEST_ROW = 256
 _NARROW_ROW = 112  # The standard width for a few hundred trials. It pads any whole hundred by 12%.
 _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host can take fewer.
+# A cluster whose size may change is treated as a number of hosts that follows from the work alone,
+# so that a sweep resumes with the same jobs. Each host gets some seconds of play, in trial-rounds.
+_WORK_PER_HOST = {"cpu": 2e8, "gpu": 1e10}
+_MOST_HOSTS = 64  # This bounds the jobs of a cell, whose statistics are held until all have ended.
 # Twenty round numbers a decade, nearly even on a log axis.
 _DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 
 class Hardware(NamedTuple):
-    """The hardware that work is divided for: the first host's devices, and the number of hosts."""
+    """The hardware that work is divided for: one host's devices, and the number of hosts."""
 
     devices: int
     kind: str
     """`cpu` or `gpu`."""
-    hosts: int = 1
+    hosts: int | None = 1
+    """None stands for a cluster whose workers come and go."""
 
 
 class TrialLayout(NamedTuple):
@@ -106,6 +113,14 @@ class TrialLayout(NamedTuple):
         """The trials that a full batch holds of each of its cells."""
         return self.batch_rows * self.width
 
+    def spread_over(self, devices: int) -> "TrialLayout":
+        """Return the same batches in other blocks, if a worker has more devices than planned."""
+        rows = self.cells * self.batch_rows
+        if (devices := min(devices, rows)) <= self.devices:
+            return self
+        device_rows = ceil(_even_part(rows, devices * self.device_rows) / devices)
+        return self._replace(devices=devices, device_rows=device_rows)
+
 
 class Stage(NamedTuple):
     """The trials from `start` up to `stop`, which some cells are about to play."""
@@ -133,10 +148,13 @@ Stages: TypeAlias = dict[Stage, list[str]]
 
 
 class Job(NamedTuple):
-    """Cells that one host plays together, over all of their trials or a range of them."""
+    """Cells that one worker plays together, over all of their trials or a range of them."""
 
     cells: dict[str, Cell]
     """The cells, by the keys that they have after the stage."""
+    positions: list[int]
+    """The index of each of the cells in `Study.cells`."""
+    horizon: int
     stage: Stage
     layout: TrialLayout
     effort: Effort
@@ -153,9 +171,34 @@ class Job(NamedTuple):
         return len(self.cells) * len(self.trials)
 
     @property
+    def trial_rounds(self) -> int:
+        """The number of rounds in all of the job's trials together."""
+        return self.size * self.horizon
+
+    @property
     def first(self) -> Cell:
         """The job's first cell, whose structure the others share."""
         return next(iter(self.cells.values()))
+
+    def to_json(self) -> str:
+        """Describe the job for another process that has the same study."""
+        ranges = {name: [x.start, x.stop] for name, x in self._asdict().items() if type(x) is range}
+        return json.dumps(self._asdict() | ranges | {"cells": list(self.cells)})
+
+    @classmethod
+    def from_json(cls, text: str, study: Study, devices: int) -> "Job":
+        """Read back what `to_json` gave, for a worker with this number of devices."""
+        fields: dict[str, Any] = json.loads(text)
+        cells = [study.cells[position] for position in fields["positions"]]
+        return cls(**fields)._replace(
+            cells=dict(zip(fields["cells"], cells, strict=True)),
+            stage=Stage(*fields["stage"]),
+            layout=TrialLayout(*fields["layout"]).spread_over(devices),
+            effort=Effort(fields["effort"]),
+            limits=SegmentLimits(*fields["limits"]),
+            batches=range(*fields["batches"]),
+            trials=range(*fields["trials"]),
+        )
 
 
 class Segment(NamedTuple):
@@ -198,10 +241,11 @@ def jobs(
     for cells in _by_structure(study, stage.total).values():
         effort = _effort(study, len(cells), hardware.kind)
         standard_for = _standard_for(study, stage, len(cells), hardware.kind, block_size)
-        layout = lay_out(
-            len(stage.trials), stage.trials_to_rank, len(cells), hardware, block_size, standard_for
-        )
-        parts = ceil(_JOBS_PER_HOST * hardware.hosts / len(cells)) if hardware.hosts > 1 else 1
+        trials = len(stage.trials)
+        hosts = hardware.hosts or _hosts_for(len(cells) * trials, study, hardware)
+        ranked, cluster = stage.trials_to_rank, hardware._replace(hosts=hosts)
+        layout = lay_out(trials, ranked, len(cells), cluster, block_size, standard_for)
+        parts = ceil(_JOBS_PER_HOST * hosts / len(cells)) if hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]
         waiting.difference_update(keys)
@@ -220,6 +264,13 @@ def staged_jobs(study: Study, stages: Stages, hardware: Hardware) -> list[Job]:
 def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
     """The effort with which a sweep of the study compiles one kernel, for this kind of device."""
     return _effort(study, len(_by_structure(study, study.config.trials)[structure]), kind)
+
+
+def _hosts_for(trials: int, study: Study, hardware: Hardware) -> int:
+    """The number of hosts that one kernel's trials can keep busy, each with at least one block."""
+    block_size = study.config.block_size or BLOCK_SIZES[hardware.kind]
+    by_work = ceil(trials * study.config.horizon / _WORK_PER_HOST[hardware.kind])
+    return max(min(by_work, trials // (block_size * hardware.devices), _MOST_HOSTS), 1)
 
 
 def _effort(study: Study, cells: int, kind: str) -> Effort:
@@ -246,30 +297,31 @@ def _nominal(trials: int) -> int:
     return 4 ** ((trials - 1).bit_length() // 2)
 
 
-def _by_structure(study: Study, trials: int) -> dict[GameStructure, dict[str, Cell]]:
-    """The distinct cells that share each kernel, by their keys at this number of trials."""
-    by_structure: dict[GameStructure, dict[str, Cell]] = {}
-    for key, cell in zip(study.keys_at(trials), study.cells, strict=True):
-        by_structure.setdefault(cell.structure, {}).setdefault(key, cell)
+def _by_structure(study: Study, trials: int) -> dict[GameStructure, dict[str, int]]:
+    """For each kernel, the positions of its distinct cells by their keys at this many trials."""
+    by_structure: dict[GameStructure, dict[str, int]] = {}
+    for position, key in enumerate(study.keys_at(trials)):
+        by_structure.setdefault(study.cells[position].structure, {}).setdefault(key, position)
     return by_structure
 
 
 def _job(
     study: Study,
-    cells: dict[str, Cell],
+    by_key: dict[str, int],
     stage: Stage,
     layout: TrialLayout,
     effort: Effort,
     batches: range,
     kind: str,
 ) -> Job:
-    size = layout.batch_trials
+    cells = {key: study.cells[position] for key, position in by_key.items()}
+    positions, horizon, size = list(by_key.values()), study.config.horizon, layout.batch_trials
     trials = stage.trials[batches.start * size : batches.stop * size]
     contents = replace(study.contents, traces={})  # Traces differ between versions of JAX.
     described = [*cells, layout.width, size, trials, kind, effort, contents, package_digest()]
     name = hashlib.sha256(repr([stage, described]).encode()).hexdigest()[:24]
     limits = QUICK_CPU_LIMITS if (kind, effort) == ("cpu", Effort.QUICK) else SEGMENT_LIMITS[kind]
-    return Job(cells, stage, layout, effort, limits, batches, trials, name)
+    return Job(cells, positions, horizon, stage, layout, effort, limits, batches, trials, name)
 
 
 def lay_out(
@@ -291,6 +343,7 @@ def lay_out(
         standard_for: A number of trials whose standard shape the blocks take. With None they are
             fitted to `trials`, so that they are even and need little padding.
     """
+    hosts = hardware.hosts or 1
     widest = min(_NARROW_ROW if standard_for == _WIDEST_ROW else _WIDEST_ROW, block_size)
     width = min(standard_for, widest) if standard_for else _even_part(trials, widest)
     width = VECTOR * ceil(width / VECTOR)
@@ -298,8 +351,8 @@ def lay_out(
     most_device_rows = max(block_size // width, 1)
     full_block = hardware.devices * most_device_rows
     full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
-    batch_cells = _even_part(cells, max(min(full_batch // rows, cells // hardware.hosts), 1))
-    most_rows = min(full_batch, ceil(rows * cells / hardware.hosts))
+    batch_cells = _even_part(cells, max(min(full_batch // rows, cells // hosts), 1))
+    most_rows = min(full_batch, ceil(rows * cells / hosts))
     batch_rows = max(_even_part(rows, most_rows), ceil(ranked / width))
 
     to_share = cells * ceil(standard_for / width) if standard_for else batch_cells * batch_rows

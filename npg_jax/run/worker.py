@@ -1,17 +1,15 @@
-"""Playing jobs on this host: the loops that lead from cells to their statistics.
+"""Playing a job on one process's devices: the loops that lead from cells to their statistics.
 
-A `JobQueue` hands out the jobs and collects their statistics. A `Worker` plays one job at a time,
-batch by batch and segment by segment, as `jobs` describes. A cell that meets a NaN or an infinity
-is marked as failed, with a likely cause, and the other cells go on.
+A `Worker` plays one job at a time, batch by batch and segment by segment, as `jobs` describes.
+Every runner in `queue` plays its jobs in this way. A cell that meets a NaN or an infinity is marked
+as failed, with a likely cause, and the other cells go on.
 """
 
 import itertools
-import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
@@ -26,8 +24,7 @@ from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.metrics import ABOVE_CHOKE
 from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
-from npg_jax.run.builder import DatasetBuilder
-from npg_jax.run.checkpoints import Checkpoints, JobProgress
+from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job, Segment, recorded_rounds, segments
 from npg_jax.run.statistics import RunningStatistics, regrets_among
 from npg_jax.store.names import ROLES
@@ -36,43 +33,71 @@ _TIMED_ROUNDS = 64
 _LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
+class Reporter:
+    """Is told how the jobs are getting on, from any thread. This base class does nothing."""
+
+    def __call__(self, job: Job, done: int) -> None:
+        """Take note that `done` trial-rounds of the job are finished."""
+
+    def compiling(self, job: Job) -> None:
+        """Take note that the job's kernel is about to be compiled."""
+
+    def expect(self, job: Job, seconds: float) -> None:
+        """Take a guess at the seconds of a trial-round, for a kernel that has not played yet."""
+
+
 @dataclass(frozen=True)
 class Worker:
-    """Plays a study's jobs on this host's devices."""
+    """Plays a study's jobs on this process's devices."""
 
     study: Study
     devices: Devices
-    checkpoints: Checkpoints
-    on_progress: Callable[[Job, int], None]
-    """Called with a job and its finished trial-rounds, before each segment and at the end."""
-    on_compile: Callable[[Job], None] = lambda job: None
-    """Called, perhaps on another thread, when the job's kernel is about to be compiled."""
-    on_timing: Callable[[Job, float], None] = lambda job, seconds: None
-    """Called with a job that has not begun, and a first guess at its seconds a trial-round."""
+    timer: CheckpointTimer
+    reporter: Reporter = field(default_factory=Reporter)
 
-    def play(self, job: Job) -> RunningStatistics:
-        """Play a job, from its checkpoint if it has one, and return its statistics."""
-        config = self.study.config
-        with self._precision():
-            values = [cell.values for cell in job.cells.values()]
-            games = stack_games(job.first.structure, values, config.seed)
-            start = self.checkpoints.load_progress(job)
-            if start is None:
-                profit = np.asarray(games.truth.equilibrium_profit)
-                empty = RunningStatistics.empty(config, job, profit)
-                start = JobProgress(job.batches.start, played=0, statistics=empty, states=[])
-            for index in range(start.batch, job.batches.stop):
-                if start.statistics.has_failed.all():
-                    break
-                batch = Batch(self.devices, games, job, index, job.stage.trials)
-                batch.compile(partial(self.on_compile, job))
+    def play(self, job: Job, start: JobProgress | None) -> Iterator[JobProgress]:
+        """Play a job, and yield its progress whenever a checkpoint is due, and at its end.
+
+        Args:
+            job: The job to play.
+            start: An earlier progress to go on from, whose arrays are updated in place, or None.
+
+        Yields:
+            The progress, which holds only until the next one is asked for.
+        """
+        steps = self._play(job, start)
+        while True:
+            with self._precision():  # The setting must not reach the caller between two steps.
+                progress = next(steps, None)
+            if progress is None:
+                return
+            yield progress
+
+    def _play(self, job: Job, start: JobProgress | None) -> Iterator[JobProgress]:
+        config, values = self.study.config, [cell.values for cell in job.cells.values()]
+        games = stack_games(job.first.structure, values, config.seed)
+        if start is None:
+            empty = RunningStatistics.empty(config, job, np.asarray(games.truth.equilibrium_profit))
+            start = JobProgress(job.batches.start, played=0, statistics=empty, states=[])
+        totals = start.statistics
+        for index in range(start.batch, job.batches.stop):
+            if totals.has_failed.all():
+                break
+            batch = Batch(self.devices, games, job, index, job.stage.trials)
+            batch.compile(partial(self.reporter.compiling, job))
+            played = 0
+            if index == start.batch:
+                played = start.played
+                self.timer.restart()  # Compiling does not count towards the first checkpoint.
                 if start.states:
                     batch.restore(start.states)
                     start.states.clear()
-                self._play_batch(job, batch, start._replace(batch=index))
-                start = start._replace(played=0)
-        self.on_progress(job, job.size * config.horizon)
-        return start.statistics
+            for now in self._play_batch(job, batch, JobProgress(index, played, totals, [])):
+                self.reporter(job, now.trial_rounds(job))
+                if self.timer.is_due():
+                    with self.timer.saving():
+                        yield now._replace(states=batch.snapshot() if now.played else [])
+        yield JobProgress(job.batches.stop, played=0, statistics=totals, states=[])
 
     def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
         """Compile the kernels of the next jobs on several threads, and return their structures.
@@ -88,7 +113,7 @@ class Worker:
         def first_block(job: Job) -> Batch:
             with self._precision():  # JAX keeps the precision for each thread apart.
                 batch = Batch(self.devices, games[job.first.structure], job, 0, range(1))
-                batch.compile(partial(self.on_compile, job))
+                batch.compile(partial(self.reporter.compiling, job))
                 return batch
 
         with self._precision():
@@ -99,27 +124,26 @@ class Worker:
                 batch, started = first_block(job), time.monotonic()
                 batch.advance(Segment(0, _TIMED_ROUNDS, stops, records=slice(0, 0)))
                 seconds = time.monotonic() - started
-                self.on_timing(job, seconds / (_TIMED_ROUNDS * batch.padded_size))
+                self.reporter.expect(job, seconds / (_TIMED_ROUNDS * batch.padded_size))
         return set(chosen)
 
     def _precision(self) -> AbstractContextManager[None]:
         return jax.enable_x64(self.study.config.precision == "float64")
 
-    def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> None:
-        horizon = self.study.config.horizon
-        earlier_trials = batch.first_trial - job.trials.start
-        for segment in segments(recorded_rounds(horizon), job.limits, start.played):
-            done_per_cell = earlier_trials * horizon + batch.size * segment.played
-            self.on_progress(job, len(job.cells) * done_per_cell)
-            if start.statistics.has_failed.all():
-                return
-            if self.checkpoints.is_due():
-                progress = start._replace(played=segment.played, states=batch.snapshot())
-                self.checkpoints.save_progress(job, progress)
+    def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> Iterator[JobProgress]:
+        """Play a batch, and yield the job's progress after each segment but the job's last."""
+        totals = start.statistics
+        for segment in segments(recorded_rounds(job.horizon), job.limits, start.played):
             batch.advance(segment)
             if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                    self._record(job, batch, segment, start.statistics)
+                    self._record(job, batch, segment, totals)
+            if totals.has_failed.all():
+                return
+            if segment.end < job.horizon:
+                yield start._replace(played=segment.end)
+            elif start.batch + 1 < job.batches.stop:
+                yield start._replace(batch=start.batch + 1, played=0)
 
     def _record(self, job: Job, batch: Batch, segment: Segment, totals: RunningStatistics) -> None:
         """Add the records of the segment that the batch has just played to the job's totals."""
@@ -171,47 +195,6 @@ class Worker:
             late_rounds = rounds[-1] - (rounds[early] if early >= 0 else 0)
             limit = late_rounds * totals.equilibrium_profit[:, None] / 4
             totals.lost[:] += (final_regret - early_regret > limit).sum(axis=1)
-
-
-class JobQueue:
-    """The jobs that are still to be played. Any thread may take one, and later finish it."""
-
-    def __init__(self, jobs: Iterable[Job], builder: DatasetBuilder, checkpoints: Checkpoints):
-        self._builder, self._checkpoints = builder, checkpoints
-        self._waiting = deque(jobs)
-        self._lock = threading.Lock()
-        self._parts: dict[tuple[str, ...], list[tuple[Job, RunningStatistics]]] = {}
-
-    def take(self) -> Job | None:
-        """Remove the next job from the queue and return it, or return None if none is left."""
-        with self._lock:
-            return self._waiting.popleft() if self._waiting else None
-
-    def finish(self, job: Job, statistics: RunningStatistics) -> None:
-        """Save a job's statistics. Its cells join the results once all of their stage is in."""
-        keys, trials = tuple(job.cells), len(job.stage.trials)
-        with self._lock:
-            self._parts.setdefault(keys, []).append((job, statistics))
-            if sum(len(part.trials) for part, _ in self._parts[keys]) < trials:
-                ended = JobProgress(job.batches.stop, played=0, statistics=statistics, states=[])
-                self._checkpoints.save_progress(job, ended)
-                return
-            in_order = sorted(self._parts.pop(keys), key=lambda pair: pair[0].trials.start)
-            jobs, parts = zip(*in_order, strict=True)
-            with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
-                whole = RunningStatistics.joined(parts, [len(part.trials) for part in jobs])
-                chunk = self._builder.after_stage(job, whole)
-            self._checkpoints.save_chunk(jobs, chunk)
-            self._builder.add(chunk)
-
-    def play_remaining(self, worker: Worker, job: Job | None) -> None:
-        """Have the worker play a job that was taken already, and then more until none is left."""
-        compiled: set[GameStructure] = set()
-        while job:
-            if job.first.structure not in compiled:
-                compiled = worker.compile_together([job, *self._waiting.copy()])
-            self.finish(job, worker.play(job))
-            job = self.take()
 
 
 def cause_of_failure(

@@ -24,7 +24,7 @@ def test_the_estimate_leaves_out_compiling_and_counts_a_slow_policy_to_come(monk
     quick, slow = waiting = list(jobs.jobs(study, study.keys, jobs.Hardware(1, "cpu")))
     clock, lines = types.SimpleNamespace(monotonic=iter([500, 600, 601]).__next__), Lines()
     monkeypatch.setattr(progress, "time", clock)
-    report = progress.ProgressReporter(waiting, 100, "1 core", lines, print)
+    report = progress.ProgressReporter(waiting, "1 core", lines, print)
     report.compiling(slow)
     report.expect(quick, 0.02)
     report.expect(slow, 0.05)

@@ -160,7 +160,7 @@ def test_a_stopped_run_does_not_go_on_with_another_model(monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints.TimedCheckpoints, "is_due", lambda self: True)
+        patch.setattr(checkpoints.CheckpointTimer, "is_due", lambda self: True)
         patch.setattr(checkpoints.SavedCheckpoints, "save_progress", save_and_stop)
         with pytest.raises(KeyboardInterrupt):
             sweep()

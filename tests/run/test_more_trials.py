@@ -70,9 +70,9 @@ def played(monkeypatch):
     """The scenario, policy and trials of each cell of every job that is played."""
     play, log = Worker.play, []
 
-    def noting(self, job):
+    def noting(self, job, start):
         log.extend((cell.scenario, cell.policy, job.trials) for cell in job.cells.values())
-        return play(self, job)
+        return play(self, job, start)
 
     monkeypatch.setattr(Worker, "play", noting)
     return log
@@ -106,7 +106,7 @@ def stop_at_save(patch, saves):
         if next(left, None) is None:
             raise KeyboardInterrupt
 
-    patch.setattr(checkpoints.TimedCheckpoints, "is_due", lambda self: True)
+    patch.setattr(checkpoints.CheckpointTimer, "is_due", lambda self: True)
     patch.setattr(checkpoints.SavedCheckpoints, "_write", write_then_stop)
 
 
@@ -174,7 +174,7 @@ def test_an_interrupted_raise_equals_an_undisturbed_one(monkeypatch):
     keys = {"quantile_trials": 500, "horizon": 40}
     stored(trials=500, **keys)
     shutil.copytree("o", "undisturbed")
-    resumed, interruptions = after_interruptions(monkeypatch, 2, trials=1000, **keys)
+    resumed, interruptions = after_interruptions(monkeypatch, 1, trials=1000, **keys)
     assert interruptions >= 2
     xr.testing.assert_equal(resumed, stored("undisturbed", trials=1000, **keys))
 
@@ -371,7 +371,7 @@ def test_two_hosts_raise_a_folder_and_stop_as_one_does(played):
         with planned_study(STUDY, keys, "cpu") as (study, devices):
             helping = pool.submit(hosts.play_assigned_jobs, other, study, devices, cluster)
             try:
-                sweep = Sweep(study, devices, links=links)
+                sweep = Sweep(study, devices, hosts.Coordinator(study, devices, links))
                 results, _ = sweep.stored(Destination(Path("o"), False, False), warnings.warn, None)
                 helping.result()
             finally:

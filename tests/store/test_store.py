@@ -123,11 +123,11 @@ def test_a_folder_in_use_is_refused(sweep):
 def interrupt_after(monkeypatch, finished):
     play, played = Worker.play, []
 
-    def play_or_stop(self, job):
+    def play_or_stop(self, job, start):
         if len(played) == finished:
             raise KeyboardInterrupt
         played.append(job)
-        return play(self, job)
+        return play(self, job, start)
 
     monkeypatch.setattr(Worker, "play", play_or_stop)
 

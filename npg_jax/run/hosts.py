@@ -40,6 +40,7 @@ from npg_jax.run.queue import JobQueue, LocalRunner
 from npg_jax.run.worker import Worker
 
 _STOPPED = "another process has stopped. Run the same commands to resume."
+_UNREADABLE = "another process sent a message that cannot be read. Check who can reach the port."
 _GREETING = b"npg-jax link 1\n"
 _GREETING_SECONDS = 10
 _LENGTH = struct.Struct("!Q")
@@ -109,9 +110,11 @@ class Link:
             (length,) = _LENGTH.unpack(_read_exactly(self._connection, _LENGTH.size))
             with np.load(io.BytesIO(_read_exactly(self._connection, length))) as content:
                 arrays = dict(content)
+            kind, value = json.loads(str(arrays.pop("arr_0")))
         except OSError:
             raise RunError(_STOPPED) from None
-        kind, value = json.loads(str(arrays.pop("arr_0")))
+        except Exception:  # NumPy refuses a pickle, and a damaged zip raises nearly anything.
+            raise RunError(_UNREADABLE) from None
         if kind == "refusal":
             raise InputError(value)
         return Message(kind, value, arrays)

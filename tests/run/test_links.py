@@ -1,5 +1,6 @@
 """Joining, on the loopback address."""
 
+import io
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -67,3 +68,35 @@ def test_a_name_that_means_loopback_is_warned_of_unless_an_address_is_given(
     assert "node1 means 127.0.0.1 here" in npg(*command)[2]
     assert "Warning" not in npg(*command, "--bind-address", "127.0.0.1")[2]
     assert asked == ["node1", "127.0.0.1"]
+
+
+@pytest.mark.skipif(not hasattr(socket, "TCP_USER_TIMEOUT"), reason="Only Linux has this limit.")
+def test_a_send_that_is_never_taken_ends_at_the_time_limit(cluster, monkeypatch):
+    limits = hosts._TIME_LIMITS
+    silent = limits["TCP_KEEPIDLE"] + limits["TCP_KEEPINTVL"] * limits["TCP_KEEPCNT"]
+    assert max(silent, limits["TCP_USER_TIMEOUT"] / 1000) < 180  # As the manual says.
+    monkeypatch.setitem(limits, "TCP_USER_TIMEOUT", 500)
+    with hosts.listen(cluster) as server, ThreadPoolExecutor() as pool:
+        sender, (deaf,) = hosts.connect(cluster), hosts.accept(cluster, server)
+        sending = pool.submit(sender.send, "progress", None, {"states": np.zeros(10**7)})
+        try:
+            assert isinstance(sending.exception(timeout=30), RunError)
+        finally:
+            deaf.close()
+            sender.close()
+
+
+def test_a_pickle_from_a_stranger_is_not_run(cluster, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    content = io.BytesIO()
+    np.savez(content, np.array([Trap()], object))
+    with hosts.listen(cluster) as server, socket.create_connection(cluster[:2]) as stranger:
+        stranger.sendall(hosts._GREETING + hosts._LENGTH.pack(content.tell()) + content.getvalue())
+        (link,) = hosts.accept(cluster, server)
+        with pytest.raises(RunError, match="another process sent a message that cannot be read"):
+            link.receive()
+        link.close()
+    assert not (tmp_path / "ran").exists()

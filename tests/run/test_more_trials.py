@@ -181,7 +181,7 @@ def test_an_interrupted_raise_equals_an_undisturbed_one(monkeypatch):
 
 def test_the_finished_cells_of_a_stopped_run_are_raised_too(monkeypatch, played):
     with monkeypatch.context() as patch:
-        stop_at_save(patch, 2)
+        stop_at_save(patch, 1)
         with pytest.raises(KeyboardInterrupt):
             stored(trials=500, quantile_trials=0)
     played.clear()

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from npg_jax.store.without_dask import import_xarray
+
 if TYPE_CHECKING:
     from npg_jax.config.study import Study
     from npg_jax.engine.devices import Devices
@@ -41,6 +43,7 @@ def prepare(
     from npg_jax.config.schema import load
 
     loaded = load(config, assignments or ())
+    import_xarray()
 
     from npg_jax.cli.runner import start_jax
     from npg_jax.config.planning import plan

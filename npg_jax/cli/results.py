@@ -12,12 +12,14 @@ import typer
 
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
+from npg_jax.store.without_dask import import_xarray
 
 _SweepDir = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")]
 
 
 def plot(directory: _SweepDir) -> None:
     """Redraw a sweep's figures and report, without simulating."""
+    import_xarray()
     from npg_jax.report.filenames import PAGE
     from npg_jax.report.publish import report_files
     from npg_jax.store.folder import write_files
@@ -36,6 +38,7 @@ def table(
     metric: Annotated[str, typer.Option(help="The regret to rank by.")] = "leader_regret",
 ) -> None:
     """Print a sweep's ranking as a table for a paper, rounded by the standard error."""
+    import_xarray()
     from npg_jax.api import analysis
     from npg_jax.store.results import load_results, warnings_of
 

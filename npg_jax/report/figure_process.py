@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 from npg_jax.engine import machine
+from npg_jax.store.without_dask import import_xarray
 
 if TYPE_CHECKING:  # The command starts the process before it imports anything heavy.
     import xarray as xr
@@ -90,6 +91,7 @@ def start() -> Iterator[FigureProcess | None]:
 
 def _main() -> None:
     """Run as the second process: read results from stdin, and write their figures to stdout."""
+    import_xarray()
     from npg_jax.report.publish import load_matplotlib
 
     load_matplotlib()

@@ -186,7 +186,11 @@ def to_bytes(results: xr.Dataset) -> memoryview:
 def _encode(results: xr.Dataset) -> memoryview:
     numeric = (name for name, variable in results.data_vars.items() if variable.dtype.kind == "f")
     checksummed = {name: {"fletcher32": True} for name in numeric}
-    return results.to_netcdf(engine="h5netcdf", encoding=checksummed)
+    # `to_netcdf` would import Dask if it is installed, and ask a user's cluster for a lock.
+    content = io.BytesIO()
+    with importlib.import_module("h5netcdf").File(content, "w") as file:
+        results.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), encoding=checksummed)
+    return content.getbuffer()
 
 
 def check_libraries() -> None:

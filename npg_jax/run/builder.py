@@ -24,6 +24,14 @@ from npg_jax.store.results import (
     trials_played,
 )
 
+_TRY_AGAIN = " The same command tries these cells again."
+"""Ends the failure of a cell that was given up. Any other failure would only be repeated."""
+
+
+def was_given_up(failure: str) -> bool:
+    """Whether a cell with this cause of failure should be played again by a later run."""
+    return failure.endswith(_TRY_AGAIN)
+
 
 class DatasetBuilder:
     """Holds the trials that a study's cells have played so far, and makes the results from them.
@@ -33,10 +41,13 @@ class DatasetBuilder:
     job names it by the key for its own number, and `_current_keys` translates such keys.
 
     A cell's *ranked* trials are the first ones, from which its quartiles are taken.
+
+    Attributes:
+        cause_of_loss: Why `give_up` dropped trials that a cell held, or an empty string.
     """
 
     def __init__(self, study: Study):
-        self._study = study
+        self._study, self.cause_of_loss = study, ""
         self._rows: dict[str, list[int]] = {}  # Cells that play alike share a key.
         for index, key in enumerate(study.keys):
             self._rows.setdefault(key, []).append(index)
@@ -131,6 +142,8 @@ class DatasetBuilder:
             return
         source_of: dict[int, int] = {}
         for source, (key, trials) in enumerate(zip(chunk.keys, chunk.trials, strict=True)):
+            if "failure" in chunk.variables and was_given_up(chunk.variables["failure"][source]):
+                continue
             ranked = contents.ranked(trials) if chunk.contents.covers(contents, trials) else 0
             for row in self._rows.get(self._current_keys(trials).get(key, ""), []):
                 if (trials, ranked) > (self._trials[row], self._ranked[row]):
@@ -147,6 +160,16 @@ class DatasetBuilder:
                 # Either of the two may have quartiles, or room for trials, that the other lacks.
                 common = [slice(size) for size in np.minimum(array.shape, given.shape)[1:]]
                 array[:, *common][rows] = given[:, *common][sources]
+
+    def give_up(self, job: Job, cause: str) -> None:
+        """Mark a job's cells as failed in these results, though a later run will try them again."""
+        current = self._current_keys(job.stage.total)
+        rows = [row for key in job.cells for row in self._rows[current[key]]]
+        if self._trials[rows].any():
+            self.cause_of_loss = cause
+        self._trials[rows], self._failures[rows] = job.stage.total, cause + _TRY_AGAIN
+        for array in self._arrays.values():
+            array[rows] = np.nan
 
     def _make_room(self, trials: int) -> None:
         """Lengthen the dimensions `group` and `trial` so that they hold this many trials."""

@@ -48,6 +48,7 @@ class JobQueue:
         self.checkpoints, self.reporter = checkpoints, reporter
         self._builder = builder
         self._lock = threading.Lock()
+        self._given_up: set[tuple[str, ...]] = set()
         self._error: Exception | None = None
         self._waiting: dict[GameStructure, deque[Job]] = {}
         for job in jobs:
@@ -83,6 +84,17 @@ class JobQueue:
             self.checkpoints.save_progress(job, progress)
         self.reporter(job, progress.trial_rounds(job))
         self.raise_if_stopped()
+
+    def give_up(self, job: Job, cause: str) -> None:
+        """Mark a job's cells as failed, for a cause that a later run may not meet again."""
+        with self._lock:
+            self._builder.give_up(job, cause)
+            self._given_up.add(tuple(job.cells))
+        self.reporter(job, job.trial_rounds)
+
+    def has_given_up(self, job: Job) -> bool:
+        """Whether `give_up` has been called for this job, or for another of the same cells."""
+        return tuple(job.cells) in self._given_up
 
     def stop(self, error: Exception) -> None:
         """Make every thread that plays these jobs raise an error, after its next checkpoint."""

@@ -41,6 +41,11 @@ def has_nvidia_card() -> bool:
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
 
 
+def process_name() -> str:
+    """Return text that tells this process from any other, on any host."""
+    return f"{platform.node()} {os.getpid()} {IMPORTED_AT}"
+
+
 def processor() -> dict[str, str]:
     """Return the first core's model and features, where the system lists them."""
     text = _read(Path("/proc/cpuinfo")).partition("\n\n")[0]
@@ -65,9 +70,19 @@ def compiler_flags() -> Iterator[None]:
         del os.environ["XLA_FLAGS"]
 
 
+_core_limit: int | None = None
+
+
+def limit_cores(count: int) -> None:
+    """Make `cores` return no more than `count`, as when Dask has given this process so many."""
+    global _core_limit
+    _core_limit = count
+
+
 def cores() -> int:
     """Return the number of cores that the process may use, within any limit of its container."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    counts += [_core_limit] if _core_limit else []
     for group in _groups("cpu"):
         first_version = (_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
         limit = _read(group / "cpu.max") or " ".join(first_version)

@@ -52,7 +52,8 @@ class JobProgress(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "JobProgress":
-        """Read back what `to_arrays` gave."""
+        """Read back what `to_arrays` gave. The arrays are copied, as play changes them in place."""
+        arrays = {name: np.array(array) for name, array in arrays.items()}
         batch, played = arrays["at"].tolist()
         states = [array for name, array in arrays.items() if name.startswith("state")]
         return cls(batch, played, RunningStatistics.from_arrays(arrays), states)

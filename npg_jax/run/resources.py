@@ -57,14 +57,21 @@ def requirements(study: Study, hardware: Hardware) -> Requirements:
     )
 
 
-def check_memory(study: Study, hardware: Hardware) -> None:
-    """Raise an `InputError` if this process could not hold the study, before hours go into it."""
+def check_memory(study: Study, hardware: Hardware | None) -> None:
+    """Raise an `InputError` if this process could not hold the study, before hours go into it.
+
+    Args:
+        study: The study that is about to be run.
+        hardware: What this process plays on, or None if it only collects the results.
+    """
     results = 2 * _result_bytes(study)
-    allowed = machine.memory()
-    trials = max(map(_trials_in_memory, jobs(study, study.keys, hardware)))
-    if _LIBRARIES + results + _STATE_COPIES * _LARGE_TRIAL * trials <= allowed:
-        return  # Even large trials fit, so the policies need not be traced to learn their size.
-    if (wanted := requirements(study, hardware).memory) > allowed:
+    wanted, allowed = _LIBRARIES + results, machine.memory()
+    if hardware:
+        trials = max(map(_trials_in_memory, jobs(study, study.keys, hardware)))
+        # If even large trials fit, the policies need not be traced to learn their size.
+        if wanted + _STATE_COPIES * _LARGE_TRIAL * trials > allowed:
+            wanted = requirements(study, hardware).memory
+    if wanted > allowed:
         if results < wanted / 2:
             advice = "Lower block_size or quantile_trials"
         else:

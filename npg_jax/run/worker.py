@@ -7,7 +7,7 @@ as failed, with a likely cause, and the other cells go on.
 
 import itertools
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
@@ -55,7 +55,7 @@ class Worker:
     timer: CheckpointTimer
     reporter: Reporter = field(default_factory=Reporter)
 
-    def play(self, job: Job, start: JobProgress | None) -> Iterator[JobProgress]:
+    def play(self, job: Job, start: JobProgress | None) -> Generator[JobProgress, None, None]:
         """Play a job, and yield its progress whenever a checkpoint is due, and at its end.
 
         Args:

@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import xarray as xr
@@ -23,7 +25,7 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.errors import InputError, listing
+from npg_jax.errors import InputError, RunError, listing
 from npg_jax.report import filenames
 from npg_jax.report.figure_process import FigureProcess, start_if_useful
 from npg_jax.report.publish import report_files
@@ -35,7 +37,10 @@ from npg_jax.run.output import Destination, open_output
 from npg_jax.run.queue import JobQueue, LocalRunner, Runner
 from npg_jax.run.resources import Requirements, is_brief, requirements
 from npg_jax.run.stopping import looks, stopping_together
-from npg_jax.store.results import check_libraries, failed, warnings_of
+from npg_jax.store.results import RESULTS, check_libraries, failed, warnings_of
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def simulate(
@@ -47,6 +52,7 @@ def simulate(
     overwrite: bool = False,
     plots: bool = True,
     cache: bool | None = None,
+    client: "Client | None" = None,
     **keys: object,
 ) -> xr.Dataset:
     """Play every scenario of a config with every policy, and return statistics over the trials.
@@ -61,6 +67,8 @@ def simulate(
         plots: Whether `out` also gets the figures and the report.
         cache: Whether to keep compiled code on disk for later processes, as `npg sweep` does. By
             default it is kept only if `out` is given.
+        client: A `distributed.Client`, whose Dask workers then play the trials. `device` and
+            `cache` apply to the workers, and only this process reads or writes `out`.
         **keys: Keys of the config, which replace those in `config`. They can be all of it.
 
     Returns:
@@ -70,7 +78,7 @@ def simulate(
 
     Raises:
         InputError: If the config is not valid, if `out` holds something that the sweep may not
-            replace, or if every cell fails.
+            replace, if a Dask worker has another version of the package, or if every cell fails.
 
     Example:
         >>> import npg_jax
@@ -83,8 +91,17 @@ def simulate(
         True
     """
     uses_cache = out is not None if cache is None else cache
-    with planned_study(config, keys, device, uses_cache) as (study, devices):
-        sweep = Sweep(study, devices, LocalRunner(study, devices), progress)
+    own_device = device if client is None else "cpu"  # The cards are left to Dask's workers.
+    with planned_study(config, keys, own_device, uses_cache) as (study, devices):
+        if client is None:
+            runner: Runner = LocalRunner(study, devices)
+        else:
+            require_dask()
+            from npg_jax.run.dask_runner import DaskRunner
+
+            note = partial(_note_unless_silent, progress)
+            runner = DaskRunner(study, client, device, uses_cache, note, warnings.warn)
+        sweep = Sweep(study, devices, runner, progress)
         if out is None:
             results = sweep.in_memory()
         else:
@@ -125,6 +142,18 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
     """
     with planned_study(config, keys, device) as (study, devices):
         return requirements(study, Hardware(len(devices), devices.kind))
+
+
+def require_dask() -> None:
+    """Raise an `InputError` unless Dask's `distributed` is installed."""
+    if not find_spec("distributed"):
+        raise InputError("This needs Dask. Install the dask extra, as in `pip install '.[dask]'`.")
+
+
+def _note_unless_silent(shows_progress: bool | None, message: str) -> None:
+    """Print a message that explains a delay, which Python's users need as the command's do."""
+    if shows_progress is not False:
+        print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -194,9 +223,14 @@ class Sweep:
             results = output.finished()
             output.reuse_cells(builder)
             if results is not None and not builder.has_trials_of(results):
-                results = None  # A run with a tighter tolerance was stopped, and left more trials.
+                results = None  # A stopped run has left more trials, or a cell was given up.
             self._note_reuse(builder, results is not None, output.folder.path)
             self._play(builder, output.checkpoints)
+            if builder.cause_of_loss and (output.folder.path / RESULTS).exists():
+                raise RunError(
+                    f"{builder.cause_of_loss} The stored results are left as they were, and the "
+                    "same command resumes."
+                )
             if results is None:
                 results = builder.dataset(device=str(self.runner), **provenance)
                 output.save(results)
@@ -260,8 +294,7 @@ class Sweep:
                 f"quartiles need the first {stage.ranked:,} in play together. A lower "
                 "quantile_trials avoids this."
             )
-            if self.shows_progress is not False:  # In Python too, as this play is not expected.
-                print(replay, file=sys.stderr, flush=True)
+            _note_unless_silent(self.shows_progress, replay)
         if min(held) < stage.total:
             trials = count(len(stage.trials), "new trial" if stage.start else "trial")
             trials += ", the replayed ones among them," if again else ""

@@ -1,14 +1,11 @@
-"""The steps of the commands that play: starting JAX, joining other hosts, and running a sweep.
+"""The steps of the commands that play: starting JAX, and running a sweep.
 
 The commands import this module only once their config has loaded, because it imports JAX.
 """
 
-import contextlib
 import logging
-import re
 import shlex
 import sys
-from collections.abc import Iterator
 
 import jax
 
@@ -22,7 +19,6 @@ from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
 from npg_jax.report.wording import count
-from npg_jax.run import hosts
 from npg_jax.run.jobs import Hardware, recorded_rounds
 from npg_jax.run.output import Destination
 from npg_jax.run.queue import Runner
@@ -90,63 +86,3 @@ def _command() -> str:
     """The command as `npg` spells it, whichever script was run."""
     words = sys.argv[2:] if sys.argv[1:2] == ["sweep"] else sys.argv[1:]
     return shlex.join(["npg", "sweep", *words]).encode(errors="replace").decode()
-
-
-# Joining other hosts.
-
-
-def read_cluster(
-    coordinator: str | None, size: int | None, index: int | None, bind: str | None, timeout: float
-) -> hosts.Cluster | None:
-    """The cluster that the flags describe, or None for one host. The environment is never read.
-
-    Args:
-        coordinator: The value of `--coordinator`.
-        size: The value of `--num-processes`.
-        index: The value of `--process-id`.
-        bind: The value of `--bind-address`.
-        timeout: The value of `--join-timeout`.
-    """
-    if (coordinator, size, index, bind) == (None, None, None, None):
-        return None
-    if coordinator is None or size is None or index is None:
-        raise InputError("Give all of --coordinator, --num-processes and --process-id, or none.")
-    address = re.fullmatch(r"\[?(\S+?)\]?:(\d{1,5})", coordinator)
-    if not address or not 0 < int(address[2]) < 2**16:
-        raise InputError(f"--coordinator must be HOST:PORT, as in node1:8476, not {coordinator!r}.")
-    if not 0 <= index < size:
-        raise InputError(f"--process-id must be at least 0 and below --num-processes, not {index}.")
-    bind = bind and bind.removesuffix(f":{address[2]}").strip("[]")
-    return hosts.Cluster(address[1], int(address[2]), size, index, bind, timeout)
-
-
-@contextlib.contextmanager
-def joined(cluster: hosts.Cluster | None) -> Iterator[list[hosts.Link]]:
-    """Open this process's links: the coordinator's to every other host, or another host's to it.
-
-    If an `InputError` ends the context, the processes at the other ends are told its message.
-    """
-    links = _join(cluster) if cluster else []
-    failure = None
-    try:
-        yield links
-    except InputError as error:
-        failure = error
-        raise
-    finally:
-        for link in links:
-            link.close(failure)
-
-
-def _join(cluster: hosts.Cluster) -> list[hosts.Link]:
-    address = f"{cluster.host}:{cluster.port}"
-    console.note(f"Process {cluster.process_id} of {cluster.size} is joining at {address}.")
-    if cluster.process_id > 0:
-        return [hosts.connect(cluster)]
-    with hosts.listen(cluster) as server:
-        if hosts.is_unreachable(cluster, server):
-            console.warn(
-                f"{cluster.host} means {server.getsockname()[0]} here, which no other host can "
-                "reach. Give this host's address on the cluster's network with --bind-address."
-            )
-        return hosts.accept(cluster, server)

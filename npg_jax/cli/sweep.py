@@ -1,4 +1,4 @@
-"""`npg sweep`: its flags, and the order of its steps. The steps themselves are in `runner`."""
+"""`npg sweep`: its flags, and the order of its steps. They are in `runner` and `clusters`."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from npg_jax.cli import arguments, console
+from npg_jax.errors import InputError
 
 
 def sweep(
@@ -27,6 +28,14 @@ def sweep(
     ] = False,
     device: arguments.Device = "auto",
     no_cache: arguments.NoCache = False,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Play on a Dask cluster. Give its scheduler's address, such as tls://node1:8786, "
+            "or its scheduler file.",
+        ),
+    ] = None,
     coordinator: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 listens."),
@@ -63,17 +72,19 @@ def sweep(
     stack = ExitStack()
     try:
         process = stack.enter_context(start_if_useful(not (no_plots or dry_run or process_id)))
-        study, devices = arguments.prepare(config, assignments, device, no_cache)
+        own_device = device if scheduler is None else "cpu"  # Any card is left to Dask's workers.
+        study, devices = arguments.prepare(config, assignments, own_device, no_cache)
 
-        from npg_jax.cli import runner
+        from npg_jax.cli import clusters, runner
         from npg_jax.report.filenames import file_stem
-        from npg_jax.run.hosts import Coordinator, play_assigned_jobs
+        from npg_jax.run.hosts import play_assigned_jobs
         from npg_jax.run.output import Destination
-        from npg_jax.run.queue import LocalRunner
 
-        cluster = runner.read_cluster(
+        cluster = clusters.read_cluster(
             coordinator, num_processes, process_id, bind_address, join_timeout
         )
+        if cluster and scheduler is not None:
+            raise InputError("Give either --scheduler or --coordinator, and not both.")
         for warning in study.warnings:
             console.warn(warning)
         if dry_run:
@@ -81,14 +92,12 @@ def sweep(
             return
         path = out or Path("results") / file_stem(Path(config).stem)
         destination = Destination(path, overwrite, with_figures=not no_plots, may_move=out is None)
-        with runner.joined(cluster) as links:
-            if cluster and cluster.process_id > 0:
-                play_assigned_jobs(links[0], study, devices, cluster)
-            else:
-                chosen = (
-                    Coordinator(study, devices, links) if links else LocalRunner(study, devices)
-                )
-                runner.run_sweep(study, devices, chosen, destination, process)
+        if cluster and cluster.process_id > 0:
+            with clusters.joined(cluster) as (link,):
+                play_assigned_jobs(link, study, devices, cluster)
+            return
+        with clusters.open_runner(study, devices, cluster, scheduler, device.casefold()) as where:
+            runner.run_sweep(study, devices, where, destination, process)
     except KeyboardInterrupt:
         console.note("Interrupted. Run the same command to resume.")
         raise typer.Exit(130) from None

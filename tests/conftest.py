@@ -41,7 +41,8 @@ def _room_for_compiled_code():
 def _standard_promotion_for_optax(request):
     """Optax mixes integers and floats, as do the plain JAX baseline and users' code."""
     if not re.search(
-        "gradient|test_fitting|plain_jax|test_docs|released|conformance|test_tune|test_reinforce",
+        "gradient|test_fitting|plain_jax|test_docs|released|conformance|test_tune|test_reinforce"
+        "|test_dask",
         request.node.nodeid,
     ):
         yield

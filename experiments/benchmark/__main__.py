@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from experiments.benchmark import sweeps, timing
+from experiments.benchmark.dask_sweeps import dask
 from experiments.benchmark.parts import baselines, command, markets, memory, scaling
 from experiments.benchmark.timing import in_new_process
 from experiments.benchmark.waiting import waiting
@@ -16,7 +17,7 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_PLAIN = {part.__name__: part for part in (markets, baselines, scaling, command, memory)}
+_PLAIN = {part.__name__: part for part in (markets, baselines, scaling, command, memory, dask)}
 _NAMES = ["waiting", "targets", *_PLAIN]
 
 

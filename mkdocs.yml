@@ -30,6 +30,7 @@ nav:
       - data.md
       - learning.md
       - large-sweeps.md
+      - clusters.md
       - upgrading.md
   - Reference: [commands.md, config-keys.md, reference.md, policies.md, glossary.md]
   - Background: [model.md, claims.md, performance.md, gpus.md, development.md]

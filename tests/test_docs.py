@@ -6,6 +6,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import nbclient
@@ -85,13 +87,21 @@ def test_the_notebook_shows_a_bar_a_figure_and_a_table(tmp_path):
 
 def has_own_examples(name):
     blocks = set(BLOCK.findall(PAGES[name].read_text())) - set(BLOCK.findall(README.read_text()))
-    return bool(blocks) and name != "own-policies"
+    return bool(blocks) and name not in ("own-policies", "clusters")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(filter(has_own_examples, PAGES)))
 def test_the_examples_of_a_page_run(name, npg):
     follow(PAGES[name], npg)
+
+
+@pytest.mark.slow
+def test_the_local_cluster_of_the_page_on_clusters(npg):
+    follow(PAGES["clusters"], npg)
+    done = subprocess.run([sys.executable, "on_dask.py"], capture_output=True, text=True)
+    assert f"```text\n{done.stdout}```" in PAGES["clusters"].read_text(), done.stderr
+    assert Path("results/on-dask/report.html").is_file()
 
 
 @pytest.mark.parametrize("page", [README, *PAGES.values()], ids=lambda page: page.name)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
+from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row, discounted
 from npg_jax.agents.parts import (
     Ball,
     Belief,
@@ -62,7 +62,7 @@ class RegressionSums(NamedTuple):
 
 @dataclass(frozen=True)
 class RidgeRegression:
-    """The `Estimator` of (B.1): ridge regression of demand on (1, −p), one round at a time.
+    """The estimator of (B.1): ridge regression of demand on (1, −p), one round at a time.
 
     With a row x = (1, −p) and a demand d for each round, θ̂ = (λI + Σ x xᵀ)⁻¹ Σ x d. The rest of
     this class serves accuracy and speed, and a first reading can skip to step 2.
@@ -76,7 +76,7 @@ class RidgeRegression:
     lowest_price: Real = 0.0
     """The price at which the anchor starts."""
     is_weighted: bool = False
-    """Whether rows may count as less than one, as censored ones do."""
+    """Whether rows may count as less than one, as censored and forgotten ones do."""
 
     def init(self) -> RegressionSums:
         """Return the sums of the penalty's one observation."""
@@ -98,7 +98,7 @@ class RidgeRegression:
         """Add a round's price and demand to the sums."""
         x = jnp.where(row.enters, row.price - sums.anchor_price, 0.0)
         y = jnp.where(row.enters, row.reading - sums.anchor_demand, 0.0)
-        weight = 1.0 if row.weight is None else jnp.where(row.enters, row.weight, 0.0)
+        weight = jnp.where(row.enters, row.weight, 0.0) if self.is_weighted else 1.0
         rows, top_price = row.counted(sums.rows, sums.top_price)
         return sums._replace(
             rows=rows,
@@ -138,6 +138,18 @@ class RidgeRegression:
             squares=sums.squares.add(-x * (sums.prices + prices)).fold(),
             products=sums.products.add(-x * demands - y * sums.prices).fold(),
             weights=sums.weights and sums.weights.fold(),
+        )
+
+    def forget(self, sums: RegressionSums, kept: Real) -> RegressionSums:
+        """Multiply the weight of every row by `kept`, and leave the penalty's observation whole."""
+        sums = self.fold(sums)  # With a short memory, the mean soon leaves the anchor.
+        restored, x, y = (1 - kept) * self.ridge.level, -sums.anchor_price, -sums.anchor_demand
+        return sums._replace(
+            prices=kept * sums.prices + restored * x,
+            demands=kept * sums.demands + restored * y,
+            squares=discounted(sums.squares, kept).add(restored * x * x),
+            products=discounted(sums.products, kept).add(restored * x * y),
+            weights=sums.weights and discounted(sums.weights, kept),
         )
 
     def _weight(self, sums: RegressionSums) -> Array:

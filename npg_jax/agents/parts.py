@@ -1,8 +1,9 @@
-"""The three parts of a policy, and what each is shown in a round.
+"""The four parts of a policy, and what each is shown in a round.
 
-A `Belief` turns `Evidence` into a demand curve. A `Leader` sees a `View`, and posts a wholesale
-price. A `Follower` sees an `Offer`, and answers with a retail price and an order. Built-in parts
-and users' own are written in the same way, and all of them are given `Params`.
+An `Estimator` turns each `Row` so far into a `Fit`. A `Belief` turns `Evidence` into a demand
+curve. A `Leader` sees a `View`, and posts a wholesale price. A `Follower` sees an `Offer`, and
+answers with a retail price and an order. Built-in parts and users' own are written in the same way,
+and all of them are given `Params`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.estimators import Estimate
+from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
 from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
 from npg_jax.market.options import Option, declared, extended, filled
@@ -76,6 +77,26 @@ class Params:
 
 
 @dataclass(frozen=True, kw_only=True)
+class EstimatorParams(Params):
+    """The `params` of an `Estimator`. If σ is unknown, only `update` is told its estimate."""
+
+    feature_count: int
+    """The number of features, which is 0 under `use_features: false`. It can size an array."""
+    knows_sigma: bool
+    """Whether the players are told σ."""
+    uses_tobit: bool
+    """Whether a round that sold out is shown as a stand-in, whose `weight` is below 1."""
+    is_weighted: bool
+    """Whether a row can count as less than one, through such a stand-in or `forgetting`."""
+    penalty: Ridge
+    """The ridge's penalties: `level` on θ0 and on the features' effects, and `slope` on θ1."""
+
+    def ridge_matrix(self) -> Array:
+        """Return the matrix V of the built-in regression before any data, which is diagonal."""
+        return jnp.diag(jnp.array(self.penalty.penalties(self.feature_count)))
+
+
+@dataclass(frozen=True, kw_only=True)
 class OwnParams(Params):
     """The engine's record for a user's part. Its options stay apart, so they can have any name."""
 
@@ -84,7 +105,13 @@ class OwnParams(Params):
     def as_shown(self) -> Params:
         """Return the `params` that the user's functions get, with each option as an attribute."""
         known = {name: value for name, value in vars(self).items() if name != "options"}
-        return extended(Params, {**known, **self.options})
+        record = EstimatorParams if isinstance(self, EstimatorParams) else Params
+        return extended(record, {**known, **self.options})
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnEstimatorParams(OwnParams, EstimatorParams):
+    """The engine's record for a user's estimator."""
 
 
 class Ball(NamedTuple):
@@ -150,7 +177,7 @@ class Evidence(NamedTuple):
     round: Array
     """The paper's t: the number of the round, from 1, plus the length of any `history`."""
     estimate: Estimate
-    """The regression of demand on price over the rounds so far."""
+    """What the estimator makes of the rounds so far."""
     last: Trade
     """The last round, which is all zeros before the first."""
     random: Draws
@@ -206,13 +233,10 @@ Shown = TypeVar("Shown")
 Action = TypeVar("Action")
 
 
-@dataclass(frozen=True, eq=False)
-class Part(Generic[Shown, Action]):
-    """A belief, leader or follower: two pure functions of one trial, and their options."""
+class HasOptions:
+    """What all four parts of a policy share."""
 
-    init: Callable[..., PyTree]
-    step: Callable[..., tuple[PyTree, Action]]
-    options: Mapping[str, Any] | type[Params] = field(default_factory=dict)
+    options: Mapping[str, Any] | type[Params]
     """A user gives names and defaults. A built-in part gives the `Params` that declares them."""
 
     @property
@@ -225,17 +249,32 @@ class Part(Generic[Shown, Action]):
         """The part's options, by name."""
         return declared(self.options) if isinstance(self.options, type) else self.options
 
-    def bind(
-        self, known: Mapping[str, object], options: Mapping[str, object]
-    ) -> "BoundPart[Shown, Action]":
-        """Give the part its `params`, from what the players know and the policy's options.
+    def _params(
+        self, known: Mapping[str, object], options: Mapping[str, object], own: type[OwnParams]
+    ) -> Any:
+        """Return the part's `params`, which for a user's part are of the class `own`.
 
         If a user's option has the name of something known, only the part that declares it sees it.
         """
         if isinstance(self.options, type):  # A built-in part declares a subclass of `Params`.
-            return BoundPart(self, filled(self.options, {**options, **known}))
+            return filled(self.options, {**options, **known})
         shown = {k: x for k, x in options.items() if k in self.options or k not in known}
-        return BoundPart(self, filled(OwnParams, {**options, **known, "options": shown}))
+        return filled(own, {**options, **known, "options": shown})
+
+
+@dataclass(frozen=True, eq=False)
+class Part(HasOptions, Generic[Shown, Action]):
+    """A belief, leader or follower: two pure functions of one trial, and their options."""
+
+    init: Callable[..., PyTree]
+    step: Callable[..., tuple[PyTree, Action]]
+    options: Mapping[str, Any] | type[Params] = field(default_factory=dict)
+
+    def bind(
+        self, known: Mapping[str, object], options: Mapping[str, object]
+    ) -> "BoundPart[Shown, Action]":
+        """Give the part its `params`, from what the players know and the policy's options."""
+        return BoundPart(self, self._params(known, options, OwnParams))
 
 
 @dataclass(frozen=True)
@@ -252,6 +291,81 @@ class BoundPart(Generic[Shown, Action]):
     def step(self, state: PyTree, shown: Shown, **current: Any) -> tuple[PyTree, Action]:
         """Take the part's step. `current` gives this round's values of any of its `params`."""
         return self.part.step(replace(self.params, **current), state, shown)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator(HasOptions):
+    """Your own way from observations to θ̂ and its uncertainty, to give as a policy's `estimator`.
+
+    Args:
+        init: The function `init(params)`, which takes `EstimatorParams` and returns the state
+            before any data. A state is any nesting of numbers and arrays.
+        update: The function `update(params, state, row)`, which takes a `Row` and returns the
+            state with that row added.
+        fit: The function `fit(params, state, features)`, which returns the `Fit` for a round that
+            has these features. It must be finite before any data too.
+        options: The names and defaults of its options, which it reads as `params.<name>`.
+        forget: An optional function `forget(params, state, kept)`, which returns the state with
+            the weight of every row multiplied by `kept`. The option `forgetting` needs it.
+        fold: An optional function `fold(params, state)`, which is called every 64 rounds and
+            returns a state with the same fit. It can correct running sums for rounding.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import npg_jax
+        >>> def init(params: npg_jax.EstimatorParams):
+        ...     return params.ridge_matrix(), jnp.zeros(params.feature_count + 2)
+        >>> def update(params: npg_jax.EstimatorParams, state, row: npg_jax.Row):
+        ...     (matrix, moments), x, weight = state, row.regressors, row.weight
+        ...     return matrix + weight * jnp.outer(x, x), moments + weight * x * row.reading
+        >>> def fit(params: npg_jax.EstimatorParams, state, features):
+        ...     return npg_jax.Fit.solve(*state, features)
+        >>> policy = {"name": "thompson", "estimator": npg_jax.Estimator(init, update, fit)}
+        >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
+    """
+
+    init: Callable[..., PyTree]
+    update: Callable[..., PyTree]
+    fit: Callable[..., Fit]
+    options: Mapping[str, Any] | type[Params] = field(default_factory=dict)
+    forget: Callable[..., PyTree] | None = None
+    fold: Callable[..., PyTree] | None = None
+
+    def bind(self, known: Mapping[str, object], options: Mapping[str, object]) -> "BoundEstimator":
+        """Give the estimator its `params`, from what the players know and the policy's options."""
+        return BoundEstimator(self, self._params(known, options, OwnEstimatorParams))
+
+
+@dataclass(frozen=True)
+class BoundEstimator:
+    """An estimator together with its `params`.
+
+    A built-in estimator must itself ignore a row that does not enter, and give every field of its
+    `Fit` but `sigma`. The engine does both for a user's.
+    """
+
+    part: Estimator
+    params: EstimatorParams
+
+    def init(self) -> PyTree:
+        """Return the state before any data."""
+        return self.part.init(self.params)
+
+    def update(self, state: PyTree, row: Row, **current: Any) -> PyTree:
+        """Add a row. `current` gives this round's values of any of the `params`."""
+        return self.part.update(replace(self.params, **current), state, row)
+
+    def fit(self, state: PyTree, features: Sequence[Array]) -> Fit:
+        """Return the estimate of the demand line in a round that has these features."""
+        return self.part.fit(self.params, state, features)
+
+    def forget(self, state: PyTree, kept: Real) -> PyTree:
+        """Multiply the weight of every row so far by `kept`."""
+        return self.part.forget(self.params, state, kept) if self.part.forget else state
+
+    def fold(self, state: PyTree) -> PyTree:
+        """Return a state with the same fit, whose running sums are folded to keep their digits."""
+        return self.part.fold(self.params, state) if self.part.fold else state
 
 
 class Belief(Part[Evidence, tuple[Real, Real] | BelievedDemand]):

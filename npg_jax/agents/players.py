@@ -6,17 +6,19 @@ parts' states, and lets the opening overrule them in the first rounds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from npg_jax.agents import lnpg
 from npg_jax.agents.beliefs import point_belief
-from npg_jax.agents.estimators import Estimate, Estimator, Row
+from npg_jax.agents.estimators import Estimate, Row
+from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import Opening, OpeningState
 from npg_jax.agents.parts import (
     BelievedDemand,
+    BoundEstimator,
     BoundPart,
     Evidence,
     Offer,
@@ -50,10 +52,12 @@ class Learner:
     params: Params
     features: int
     """The number of features that the learner uses, which is 0 if its policy ignores them."""
-    estimator: Estimator
+    estimator: BoundEstimator | NoiseModel
     belief: BoundPart[Evidence, tuple[Real, Real] | BelievedDemand]
     starts_cold: bool
     """Whether the learner has no opening, and so may have to act before it has any data."""
+    forgetting: Real | None
+    """The factor on the earlier rows' weights when a row enters, or None if it is always 1."""
 
     def init(self, earlier_sale: EarlierSale) -> LearnerState:
         """Read the history. All learners see the same sales, as far as their histories go."""
@@ -92,7 +96,7 @@ class Learner:
             last=last,
             random=now.draws(Stream.BELIEF),
             features=as_vector(features),
-            log_volume=self.estimator.fit(state.estimator, features).log_volume,
+            log_volume=cast(Real, self.estimator.fit(state.estimator, features).log_volume),
         )
         kept, believed = self.belief.step(state.belief, evidence, sigma=sigma, feature_norm=norm)
         if not isinstance(believed, BelievedDemand):  # A user's belief returns only θ.
@@ -116,8 +120,12 @@ class Learner:
         if seen.bound is not None:  # No order teaches nothing, and a sold-out rung is played again.
             enters &= (seen.trade.order > 0) & ~(is_opening & (seen.bound > 0))
             enters = computed_once(enters)  # Every sum of the estimator uses it.
-        row = self._row(now.features, seen, enters)
-        return state._replace(estimator=self.estimator.update(state.estimator, row))
+        row = self._row(now.features, seen, enters)._replace(round=now.round, is_opening=is_opening)
+        earlier = state.estimator
+        if self.forgetting is not None:
+            kept = jnp.where(enters & ~is_opening, self.forgetting, 1.0)
+            earlier = self.estimator.forget(earlier, kept)
+        return state._replace(estimator=self.estimator.update(earlier, row))
 
     def _row(self, features: Sequence[Array], seen: Observation, enters: Array) -> Row:
         price = seen.trade.retail_price

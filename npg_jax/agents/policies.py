@@ -9,10 +9,12 @@ from functools import cached_property
 from typing import Any
 
 from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, ucb
-from npg_jax.agents.estimators import Estimator, FeatureRegression, NoiseModel, Ridge
+from npg_jax.agents.estimators import Ridge
+from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import LADDERS, Opening
-from npg_jax.agents.parts import Belief, Follower, Leader, Params
+from npg_jax.agents.parts import Belief, Estimator, Follower, Leader, Params
 from npg_jax.agents.players import Learner, Players
+from npg_jax.agents.regression import REGRESSION
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import Option, filled
 from npg_jax.market.scenario import Information
@@ -32,6 +34,14 @@ _COMMON_OPTIONS = {
         whole=True,
         optional=True,
         meaning="The number of earlier sales that the estimate starts with.",
+    ),
+    "forgetting": Option(
+        1.0,
+        low=0.01,
+        high=1,
+        optional=True,
+        meaning="The factor on the weights of all earlier rounds, whenever one enters the estimate "
+        "after the opening.",
     ),
     "censoring": Option(
         "tobit",
@@ -69,13 +79,18 @@ class Policy:
     opening: str = "ladder"
     unequal: bool = False
     """Whether each player keeps a separate estimate (section 3.5)."""
+    estimator: Estimator = REGRESSION
 
     @property
     def options_by_owner(self) -> dict[str, Mapping[str, Option]]:
         """The options that each part declares, and those of the policy as a whole."""
         opening = replace(_COMMON_OPTIONS["opening"], default=self.opening)
+        common = _COMMON_OPTIONS | {"opening": opening}
+        if not self.estimator.forget:
+            del common["forgetting"]
         return {
-            "opening and estimate": _COMMON_OPTIONS | {"opening": opening},
+            "opening and estimate": common,
+            "estimator": self.estimator.declared_options,
             "belief": self.belief.declared_options,
             "follower": self.follower.declared_options,
             "leader": self.leader.declared_options,
@@ -92,6 +107,11 @@ class Policy:
     def histories(self) -> tuple[str, ...]:
         """The names of the options that give a number of earlier sales."""
         return ("history", "leader_history", "follower_history") if self.unequal else ("history",)
+
+    @property
+    def can_forget(self) -> bool:
+        """Whether the policy has the built-in option `forgetting`, and not a user's or none."""
+        return self.options.get("forgetting") is _COMMON_OPTIONS["forgetting"]
 
     @property
     def is_oracle(self) -> bool:
@@ -135,15 +155,27 @@ class Policy:
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
         if not self.is_unit_free:
             known = {**known, "price_unit": 1.0}
+        forgetting: Any = options["forgetting"] if self.can_forget else 1.0
+        forgets = type(forgetting) not in (int, float) or forgetting != 1  # It may be traced.
 
         def learner(**own: object) -> Learner:
             params = filled(Params, {**options, **known, **own})
+            for_estimator = {
+                "feature_count": features,
+                "knows_sigma": information.knows_sigma,
+                "uses_tobit": uses_tobit,
+                "is_weighted": uses_tobit or forgets,
+                "penalty": Ridge(params.ridge, params.ridge * params.price_unit**2),
+            }
+            estimator = self.estimator.bind({**known, **own, **for_estimator}, options)
+            is_enough = information.knows_sigma and not uses_tobit
             return Learner(
                 params=params,
                 features=features,
-                estimator=choose_estimator(params, features, information.knows_sigma, uses_tobit),
+                estimator=estimator if is_enough else NoiseModel(estimator, forgets),
                 belief=self.belief.bind({**known, **own}, options),
                 starts_cold=not (ladder or self.is_oracle),
+                forgetting=forgetting if forgets else None,
             )
 
         learners: tuple[Learner, ...] = (learner(),)
@@ -160,30 +192,6 @@ class Policy:
             rule=self.rule(options),
             opening=Opening(ladder, information) if ladder else None,
         )
-
-
-def choose_estimator(
-    params: Params, features: int, knows_sigma: bool, uses_tobit: bool
-) -> Estimator:
-    """Return the estimator that suits what a learner sees.
-
-    Args:
-        params: What the learner knows, including the ridge penalty.
-        features: The number of features that it regresses demand on.
-        knows_sigma: Whether it is told σ.
-        uses_tobit: Whether it treats a round that sold out as a bound on demand.
-
-    Returns:
-        The paper's ridge regression, unless the learner needs more.
-    """
-    ridge = Ridge(params.ridge, params.ridge * params.price_unit**2)
-    regression: Estimator = lnpg.RidgeRegression(ridge, params.cost, is_weighted=uses_tobit)
-    if features:
-        regression = FeatureRegression(ridge, features)
-    if knows_sigma and not uses_tobit:
-        return regression
-    sigma = params.sigma if knows_sigma else None
-    return NoiseModel(regression, ridge, params.family, sigma, uses_tobit)
 
 
 POLICIES = {

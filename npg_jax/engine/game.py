@@ -49,10 +49,12 @@ class GameStructure(NamedTuple):
         market: MarketStructure,
         metrics: Mapping[str, Metric],
     ) -> "GameStructure":
-        """Return the structure of a cell. A history is compiled in only if the cell has one."""
+        """Return the structure of a cell. A history or forgetting is compiled in only if used."""
         static = [name for name, option in policy.options.items() if option.static]
         if not any(options[name] for name in policy.histories):
             static += policy.histories
+        if policy.can_forget and options["forgetting"] == 1:
+            static.append("forgetting")
         return cls(policy, market, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
@@ -196,7 +198,8 @@ def traced_game(
     # A history's length is compiled in, since JAX cannot differentiate a loop of unknown length.
     if is_market_traced or any(map(is_traced, [*scenario.keys.values(), *options.values()])):
         lengths = {n: options[n] for n in structure.policy.histories if not is_traced(options[n])}
-        structure = structure._replace(static=tuple((dict(structure.static) | lengths).items()))
+        fixed = {name: x for name, x in structure.static if not is_traced(options[name])}
+        structure = structure._replace(static=tuple((fixed | lengths).items()))
     if is_market_traced:
         truth = structure.market.unsolved(scenario)
     else:

@@ -104,7 +104,7 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     if (norm := getattr(played.confidence_set, "feature_norm", None)) is not None:
         columns["ball_height"] = norm
     fit = learner.estimator.fit(state.players.learners[0].estimator, list(played.features))
-    effects = fit.coefficients()[1:-1]
+    effects = fit.theta[1:-1]
     for index, numbers in enumerate(market.features):
         name = market.feature_structures[index].name
         columns[f"feature_{name}"] = numbers.centre + numbers.unit * played.features[index]

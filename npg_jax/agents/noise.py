@@ -1,0 +1,135 @@
+"""What any estimator needs when σ is unknown, or when only sales are seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from npg_jax.agents.estimators import Fit, Row, discounted
+from npg_jax.agents.parts import BoundEstimator, EstimatorParams
+from npg_jax.numerics import normal
+from npg_jax.numerics.arrays import TINY, PyTree, Real, computed_once
+from npg_jax.numerics.sums import Sum
+
+_LARGEST_Z = 6.0  # Standard deviations. A bound that is further out is taken to be here.
+_STEADYING_ROUNDS = 20.0
+
+
+class NoiseState(NamedTuple):
+    """The state of `NoiseModel`. A sum that the scenario does not need is None."""
+
+    regression: PyTree
+    squares: Sum | None
+    """The sum of squared residuals. Taken as a difference of two sums, it would cancel."""
+    uncounted: Sum | None
+    """How much less than one residual the censored rows count as, in all."""
+    counted: Sum | None
+    """Under `forgetting`, the total weight of the residuals, which then replaces `uncounted`."""
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """An estimator that also estimates σ, or allows for rounds that sold out, or both.
+
+    A censored round enters as the plain observation that would move the estimate's mean and
+    variance as much as its bound does. This is assumed-density filtering for the Tobit model, and
+    it needs no memory of earlier rounds. Its costly values enter every sum, so they are
+    `computed_once`.
+    """
+
+    regression: BoundEstimator
+    forgets: bool
+
+    @property
+    def params(self) -> EstimatorParams:
+        """What the estimator knows."""
+        return self.regression.params
+
+    def init(self) -> NoiseState:
+        """Return the regression's first state, and no residuals."""
+        squares = None if self.params.knows_sigma else Sum.zero()
+        uncounted = Sum.zero() if squares and self.params.uses_tobit and not self.forgets else None
+        counted = Sum.zero() if squares and self.forgets else None
+        return NoiseState(self.regression.init(), squares, uncounted, counted)
+
+    def update(self, state: NoiseState, row: Row) -> NoiseState:
+        """Add the row's residual to the sums, and give the regression the row or its stand-in."""
+        fit = self.regression.fit(state.regression, row.features)
+        predicted = fit.estimate.theta0 - fit.estimate.theta1 * row.price
+        residual, leverage = row.reading - predicted, fit.estimate.leverage(row.price)
+        square, count = residual * residual / (1 + leverage), jnp.ones(())
+        sigma = self._sigma(state, fit)
+        if self.params.uses_tobit and row.bound is not None:
+            is_seen = row.bound == 0
+            # The hazard is costly, and it and its inputs go into every sum of the regression.
+            scale = computed_once(sigma * jnp.sqrt(1 + leverage))
+            z = row.bound * residual / jnp.maximum(scale, TINY)
+            z = computed_once(jnp.clip(z, -_LARGEST_Z, _LARGEST_Z))
+            hazard = computed_once(normal.density(z) / normal.cdf(-z))
+            shrinkage = hazard * (hazard - z)
+            stand_in = predicted + row.bound * scale / (hazard - z)
+            weight = shrinkage / (1 + leverage * (1 - shrinkage))
+            row = row._replace(
+                reading=computed_once(jnp.where(is_seen, row.reading, stand_in)),
+                weight=computed_once(jnp.where(is_seen, 1.0, weight)),
+            )
+            # The likelihood's equation for σ has the same root however much a censored round
+            # counts. In full it steadies the first rounds, but later it would slow σ̂ severalfold.
+            rows = state.counted.value if state.counted else jnp.asarray(fit.rows, float)
+            fading = _STEADYING_ROUNDS / (_STEADYING_ROUNDS + rows)
+            square = jnp.where(is_seen, square, sigma**2 * (fading + z * hazard))
+            count = jnp.where(is_seen, 1.0, fading)
+        return NoiseState(
+            self.regression.update(state.regression, row, sigma=sigma),
+            state.squares and state.squares.add(jnp.where(row.enters, square, 0.0)),
+            state.uncounted and state.uncounted.add(jnp.where(row.enters, 1 - count, 0.0)),
+            state.counted and state.counted.add(jnp.where(row.enters, count, 0.0)),
+        )
+
+    def forget(self, state: NoiseState, kept: Real) -> NoiseState:
+        """Multiply the weight of every row so far by `kept`, in the residuals' sums too."""
+        regression = self.regression.forget(state.regression, kept)
+        if not (state.squares and state.counted):
+            return state._replace(regression=regression)
+        # The squares include the ridge's penalty, which must not be forgotten.
+        origin = [jnp.zeros(())] * self.params.feature_count
+        old, new = (self.regression.fit(x, origin).theta for x in (state.regression, regression))
+        squares = discounted(state.squares, kept).add((1 - kept) * self._penalty(old, new))
+        return NoiseState(regression, squares, None, discounted(state.counted, kept))
+
+    def fit(self, state: NoiseState, features: Sequence[Array]) -> Fit:
+        """Return the regression's fit, with σ̂ if σ is unknown."""
+        fit = self.regression.fit(state.regression, features)
+        if self.params.knows_sigma:
+            return fit
+        sigma = self._sigma(state, fit)
+        level = fit.estimate.theta0 - self.params.family.reading_bias(sigma)
+        return fit._replace(estimate=fit.estimate._replace(theta0=level), sigma=sigma)
+
+    def fold(self, state: NoiseState) -> NoiseState:
+        """Fold the regression's sums and those of the residuals."""
+        sums = [total and total.fold() for total in state[1:]]
+        return NoiseState(self.regression.fold(state.regression), *sums)
+
+    def _sigma(self, state: NoiseState, fit: Fit) -> Real:
+        """Return σ if it is known, or the fit's σ̂, or √(RSS / max(n − k − 2, 1)) for k features."""
+        params = self.params
+        if state.squares is None:
+            return params.sigma
+        if fit.sigma is not None:
+            return jnp.minimum(fit.sigma, params.family.highest_sigma)
+        theta = fit.theta
+        penalty = self._penalty(theta, theta)
+        rows = state.counted.value if state.counted else jnp.asarray(fit.rows, float)
+        rows -= state.uncounted.value if state.uncounted else 0.0
+        variance = jnp.maximum(state.squares.value - penalty, 1e-30)
+        variance /= jnp.maximum(rows - params.feature_count - 2, 1)
+        # Every price and order of the round uses σ̂.
+        return computed_once(jnp.minimum(jnp.sqrt(variance), params.family.highest_sigma))
+
+    def _penalty(self, first: list[Array], second: list[Array]) -> Real:
+        """Return the inner product of two values of θ, weighted by the ridge's penalties."""
+        terms = zip(self.params.penalty.penalties(len(first) - 2), first, second, strict=True)
+        return sum(weight * x * y for weight, x, y in terms)

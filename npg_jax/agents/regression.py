@@ -1,0 +1,147 @@
+"""The built-in estimator: ridge regression of demand on the price and on any features.
+
+Without features it is the paper's `RidgeRegression`, which is in `lnpg.py`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row, discounted
+from npg_jax.agents.lnpg import RidgeRegression
+from npg_jax.agents.parts import Estimator, EstimatorParams
+from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.sums import Sum
+
+
+class Factor(NamedTuple):
+    """The state of `FeatureRegression`: the factors of V = Rᵀ·D·R, with ones on R's diagonal."""
+
+    rows: Array
+    top_price: Array
+    weights: tuple[Sum, ...]
+    """The diagonal of D."""
+    slopes: tuple[Sum, ...]
+    """Each row of R to the right of the diagonal, with the column of demand last."""
+
+    def entry(self, row: int, column: int) -> Array:
+        """Return an entry of R that is above the diagonal."""
+        total, recent = self.slopes[row]
+        return total[column - row - 1] + recent[column - row - 1]
+
+
+def _rotated(factor: Factor, weight: Real, residuals: Sequence[Real], rest: Array) -> Factor:
+    """Rotate a row of this weight into the factors.
+
+    Args:
+        factor: The factors so far.
+        weight: The row's weight.
+        residuals: What the earlier columns leave unexplained of each column, as far as is known.
+            The first is the row's first entry.
+        rest: The row's other entries, with demand last.
+    """
+    weights, slopes, x = [], [], residuals[0]
+    for after, (total, slope) in enumerate(zip(factor.weights, factor.slopes, strict=True), 1):
+        added = weight * x * x
+        share = computed_once(weight / (total.value + added))
+        rest = computed_once(rest - x * slope.value)
+        weights.append(total.add(added))
+        slopes.append(slope.add(share * x * rest))
+        x = residuals[after] if after < len(residuals) else rest[0]
+        weight, rest = share * total.value, rest[1:]
+    return factor._replace(weights=tuple(weights), slopes=tuple(slopes))
+
+
+@dataclass(frozen=True)
+class FeatureRegression:
+    """Ridge regression of demand on (1, features, −p), by Gentleman's (1973) Givens rotations.
+
+    The normal equations would lose float32's digits once prices settle. The entries of R take steps
+    that shrink as 1/t, so each is a `Sum`. Each value of the triangular solves is used by all later
+    ones, so it is `computed_once`.
+    """
+
+    ridge: Ridge
+    features: int
+
+    def init(self) -> Factor:
+        """Return the factors of V = λI."""
+        size, penalties = self.features + 2, self.ridge.penalties(self.features)
+        weights = tuple(Sum(jnp.zeros(()) + penalty, jnp.zeros(())) for penalty in penalties)
+        slopes = tuple(Sum(*jnp.zeros((2, size - row))) for row in range(size))
+        return Factor(jnp.int32(0), jnp.zeros(()), weights, slopes)
+
+    def update(self, factor: Factor, row: Row) -> Factor:
+        """Rotate the row into the factors."""
+        *residuals, mean_price, _ = self._residuals(factor, row.features)
+        residuals.append(jnp.where(row.enters, mean_price - row.price, 0.0))
+        rest = jnp.stack([*row.features, -row.price, jnp.where(row.enters, row.reading, 0.0)])
+        rotated = _rotated(factor, jnp.where(row.enters, row.weight, 0.0), residuals, rest)
+        rows, top_price = row.counted(factor.rows, factor.top_price)
+        return rotated._replace(rows=rows, top_price=top_price)
+
+    def forget(self, factor: Factor, kept: Real) -> Factor:
+        """Multiply V by `kept`, and restore the ridge by rotating in a row for each penalty."""
+        size, lost = self.features + 2, (1 - kept) * jnp.array(self.ridge.penalties(self.features))
+
+        def restore(index: Array, factor: Factor) -> Factor:
+            unit = (jnp.arange(size + 1) == index).astype(float)
+            return _rotated(factor, lost[index], [unit[0]], unit[1:])
+
+        factor = factor._replace(weights=tuple(discounted(x, kept) for x in factor.weights))
+        return self.fold(lax.fori_loop(0, size, restore, factor))
+
+    def fit(self, factor: Factor, features: Sequence[Array]) -> Fit:
+        """Reduce the regression to the line of a round that has these features."""
+        *residuals, mean_price, less_demand = self._residuals(factor, features)
+        *weights, spread = (weight.value for weight in factor.weights)
+        leverage = sum(x * x / weight for x, weight in zip(residuals, weights, strict=True))
+        theta1, mean_price = factor.slopes[-1].value[0], jnp.asarray(mean_price)
+        level = theta1 * mean_price - less_demand
+        weight = 1 / jnp.asarray(leverage)
+        estimate = Estimate(level, theta1, weight, mean_price, spread, factor.top_price)
+        pairs = zip([*weights, spread], self.ridge.penalties(self.features), strict=True)
+        log_volume = sum(jnp.log(weight / penalty) for weight, penalty in pairs)
+        return Fit(estimate, factor.rows, log_volume, lambda: self._coefficients(factor))
+
+    def fold(self, factor: Factor) -> Factor:
+        """Fold every entry of the factors."""
+        weights, slopes = (tuple(map(Sum.fold, sums)) for sums in (factor.weights, factor.slopes))
+        return factor._replace(weights=weights, slopes=slopes)
+
+    def _residuals(self, factor: Factor, features: Sequence[Array]) -> list[Real]:
+        """Return what the earlier columns leave unexplained of the row (1, features, 0, 0)."""
+        residuals: list[Real] = [1.0]
+        values: list[Real] = [*features, 0.0, 0.0]
+        for column, value in enumerate(values, 1):
+            earlier = enumerate(residuals[: self.features + 1])
+            explained = sum(x * factor.entry(row, column) for row, x in earlier)
+            residuals.append(computed_once(value - explained))
+        return residuals
+
+    def _coefficients(self, factor: Factor) -> list[Array]:
+        size, solved = self.features + 2, list[Array]()
+        for row in reversed(range(size)):
+            later = sum(factor.entry(row, column) * x for column, x in enumerate(solved, row + 1))
+            solved.insert(0, computed_once(factor.entry(row, size) - later))
+        return solved
+
+
+def _regression(params: EstimatorParams) -> Any:
+    """Return the `RidgeRegression` or the `FeatureRegression` that suits what a learner sees."""
+    if params.feature_count:
+        return FeatureRegression(params.penalty, params.feature_count)
+    return RidgeRegression(params.penalty, params.cost, params.is_weighted)
+
+
+REGRESSION = Estimator(
+    init=lambda params: _regression(params).init(),
+    update=lambda params, state, row: _regression(params).update(state, row),
+    fit=lambda params, state, features: _regression(params).fit(state, features),
+    options=EstimatorParams,
+    forget=lambda params, state, factor: _regression(params).forget(state, factor),
+    fold=lambda params, state: _regression(params).fold(state),
+)

@@ -1,7 +1,8 @@
 """The profits under perfect information, against which each round's regret is measured.
 
-Where they are the same in every round, they are tabulated in float64 before play. Where features
-move the choke price, or the market's numbers are traced, each round solves its own market.
+Where they are the same in every round, they are tabulated in float64 before play. Where features,
+a prior or a drift move the choke price, or the market's numbers are traced, each round solves its
+own market.
 """
 
 from collections.abc import Callable

@@ -4,11 +4,12 @@ The config is checked against these declarations, and a `Scenario` then holds th
 cell. This module imports nothing heavy, so that a bad config is refused quickly.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from npg_jax.market.options import declared, option
+from npg_jax.market.variation import Change, Prior
 
 if TYPE_CHECKING:
     from npg_jax.market.features import Feature
@@ -109,17 +110,30 @@ class Scenario:
     curve_options: Mapping[str, float] = field(default_factory=dict)
     """The further keys that a `Demand` declares, such as `midpoint`."""
     features: tuple["Feature", ...] = ()
+    priors: tuple[Prior, ...] = ()
+    """The field of a key that has a prior holds the prior's median, which no trial plays."""
+    drift: tuple[Change, ...] = ()
+
+    @property
+    def varies(self) -> bool:
+        """Whether the market has a prior or a drift."""
+        return bool(self.priors or self.drift)
+
+    @property
+    def drift_code(self) -> list[str]:
+        """The digest of each change that is a user's own."""
+        return [change.code for change in self.drift if change.code]
 
     @property
     def keys(self) -> dict[str, Any]:
-        """The values by key, as a config gives them, without the features."""
+        """The values by key, as a config gives them, without features, priors or drift."""
         return {**{key: getattr(self, key) for key in KEYS}, **self.curve_options}
 
     @property
-    def market_key(self) -> tuple[Hashable, ...]:
+    def market_key(self) -> tuple[object, ...]:
         """A value that is equal for two scenarios of one kind of demand if their markets are."""
         numbers = (getattr(self, key) for key, option in KEYS.items() if option.role)
-        return (*numbers, *self.curve_options.values(), self.features)
+        return (*numbers, *self.curve_options.values(), self.features, self.priors, self.drift)
 
     @property
     def payments(self) -> dict[str, float]:

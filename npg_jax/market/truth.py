@@ -16,6 +16,7 @@ from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
 from npg_jax.market.scenario import Information, Scenario
 from npg_jax.market.terms import Terms
+from npg_jax.market.variation import VariationStructure, VariationValues
 from npg_jax.numerics.arrays import Real
 
 
@@ -33,6 +34,9 @@ class TrueMarket(NamedTuple):
     """The benchmark's tables, or None if each round has to solve its own market."""
     equilibrium_profit: Real
     """The supplier's equilibrium profit G*, averaged over the features."""
+    variation: VariationValues | None = None
+    """The numbers of any priors and drift. The fields above then describe the priors' medians
+    before any drift, and `Game.in_market` gives a round's own curve."""
 
 
 class MarketStructure(NamedTuple):
@@ -46,10 +50,13 @@ class MarketStructure(NamedTuple):
     has_grid: bool
     information: Information
     feature_structures: tuple[FeatureStructure, ...]
+    variation: VariationStructure | None
 
     @classmethod
     def of(cls, demand: Family | Demand, scenario: Scenario) -> "MarketStructure":
         """Return the structure of a scenario, given the demand that it names."""
+        priors = tuple((prior.key, prior.kind) for prior in scenario.priors)
+        variation = VariationStructure(priors, tuple(x.structure for x in scenario.drift))
         return cls(
             demand=demand,
             static=tuple((k, x) for k, x in scenario.curve_options.items() if isinstance(x, int)),
@@ -57,6 +64,7 @@ class MarketStructure(NamedTuple):
             has_grid=scenario.grid_step is not None,
             information=scenario.information,
             feature_structures=tuple(feature.structure for feature in scenario.features),
+            variation=variation if scenario.varies else None,
         )
 
     def model(self, options: Mapping[str, Real], prices: PriceTables | None = None) -> DemandModel:
@@ -101,7 +109,7 @@ class MarketStructure(NamedTuple):
         prices = tables = None
         if with_prices and isinstance(model, CurveModel):
             prices = PriceTables(*(model.tabulate(curves, each) for each in RULES))
-        if not self.feature_structures or model.features_only_scale:
+        if not self.variation and (not self.feature_structures or model.features_only_scale):
             price_max = _column(scenarios, "price_max")
             tables = tabulate(
                 model, rule, curves, price_max, may_jump=isinstance(model, CurveModel)
@@ -120,6 +128,7 @@ class MarketStructure(NamedTuple):
             prices=prices,
             tables=tables,
             equilibrium_profit=profit,
+            variation=_stacked([_variation(s) for s in scenarios]) if self.variation else None,
         )
 
     def unsolved(self, scenario: Scenario) -> TrueMarket:
@@ -129,7 +138,8 @@ class MarketStructure(NamedTuple):
         curve = self.demand.curve(level, scenario.theta1, scenario.sigma)
         curve = curve._replace(terms=self.terms(scenario.payments))
         features = tuple(_with_whole_turn(feature.values) for feature in scenario.features)
-        return TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
+        unsolved = TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
+        return unsolved._replace(variation=_variation(scenario) if self.variation else None)
 
     def _without_features(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
         theta0, theta1, sigma = (_column(scenarios, key) for key in ("theta0", "theta1", "sigma"))
@@ -152,6 +162,21 @@ def _column(scenarios: Sequence[Scenario], key: str) -> np.ndarray:
 def _centre(scenario: Scenario) -> float:
     """Return what the features add to θ0 when each is at its centre."""
     return sum(feature.effect * feature.centre for feature in scenario.features)
+
+
+def _variation(scenario: Scenario) -> VariationValues:
+    return VariationValues(
+        theta0=scenario.theta0,
+        centre=_centre(scenario) + 0.0,
+        bounds=tuple((prior.low, prior.high) for prior in scenario.priors),
+        changes=tuple({k: dict(x.numbers)[k] for k in x.structure.traced} for x in scenario.drift),
+    )
+
+
+def _stacked(variations: list[VariationValues]) -> VariationValues:
+    import jax  # Solving a market for `npg equilibrium` must not import it.
+
+    return jax.tree.map(lambda *numbers: np.array(numbers), *variations)
 
 
 def _with_whole_turn(numbers: FeatureValues) -> FeatureValues:

@@ -27,6 +27,8 @@ class Stream(IntEnum):
     FOLLOWER = 4
     FEATURES = 5
     """The first of eight streams, each of which serves two features."""
+    PRIOR = 13
+    DRIFT = 14
 
 
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:

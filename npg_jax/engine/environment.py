@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game
-from npg_jax.engine.round import State, finish_round, init_state, play
+from npg_jax.engine.round import State, finish_round, init_state, move_market, play
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import PyTree, Real
@@ -112,15 +112,19 @@ class Environment:
     ) -> Step:
         """Play one round as `step` does, but start no new episode. The key is not used."""
         game, t = params or self.default_params, state.played + 1
-        action = jnp.asarray(action, float).reshape(self.action_size)
-        players = _PlayersWithAgent(**vars(game.players), seat=self.seat, action=action)
-        played, info = finish_round(game, *play(game, state.game, t, players), t)
+        chosen = jnp.asarray(action, float).reshape(self.action_size)
+
+        def with_agent(players: Players) -> Players:
+            return _PlayersWithAgent(**vars(players), seat=self.seat, action=chosen)
+
+        played, info = finish_round(game, *play(game, state.game, t, with_agent), t)
         state = EnvState(t, played)
         reward = getattr(played.players.last, f"{self.seat}_reward")
         return self._observe(game, state), state, reward, t >= self.horizon, info
 
     def _observe(self, game: Game, state: EnvState) -> Array:
         """Show the seat's estimate for the next round. A belief is hidden: it may be the truth."""
+        game, _ = move_market(game, state.game, state.played + 1)
         players, kept = game.players, state.game.players
         _, now = game.market.reveal(RoundId(game.seed, state.trial, state.played + 1))
         own = -1 if self.seat == "leader" else 0

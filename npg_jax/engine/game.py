@@ -6,7 +6,7 @@ numbers. A `Game` holds those numbers as arrays, so cells of one structure share
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -18,12 +18,13 @@ from jax import Array
 from npg_jax.agents.players import Players
 from npg_jax.agents.policies import POLICIES, Policy
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import BUILT_IN, COUNTERS, Metric
+from npg_jax.engine.metrics import ABOVE_CHOKE, BUILT_IN, COUNTERS, LOSS, SUMMED_PROFIT, Metric
 from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
 from npg_jax.market.market import Market
+from npg_jax.market.moving import MarketState, Variation
 from npg_jax.market.scenario import Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket
@@ -61,7 +62,9 @@ class GameStructure(NamedTuple):
     def name(self) -> str | None:
         """Text that tells this structure from all others, or None if it holds a user's code."""
         names = [_name_in(POLICIES, self.policy), _name_in(DEMANDS, self.market.demand)]
-        names += [_name_in(BUILT_IN, metric) for _, metric in self.metrics]
+        names += [_name_in(BUILT_IN | {"loss": LOSS}, metric) for _, metric in self.metrics]
+        if self.market.variation and self.market.variation.has_own_code:
+            return None
         # The objects' own text has the other fields, but it does not tell all functions apart.
         return re.sub(r" at 0x\w+", "", repr([names, self])) if all(names) else None
 
@@ -71,15 +74,28 @@ class GameStructure(NamedTuple):
         return tuple(name for name, _ in self.metrics)
 
     @property
+    def records_loss(self) -> bool:
+        """Whether the built-in `leader_loss` is recorded. A user's metric may have that name."""
+        return any(metric is LOSS for _, metric in self.metrics)
+
+    @property
     def counters(self) -> dict[str, Metric]:
-        """The counts that are kept for a sweep's warnings."""
+        """The sums that a sweep needs beside the metrics."""
         has_choke_price = self.market.demand is not EXPONENTIAL
-        return COUNTERS if has_choke_price and "follower_regret" in self.metric_names else {}
+        is_kept = {
+            ABOVE_CHOKE: has_choke_price and "follower_regret" in self.metric_names,
+            SUMMED_PROFIT: bool(self.market.variation),
+        }
+        return {name: counter for name, counter in COUNTERS.items() if is_kept[name]}
 
     @property
     def summed(self) -> dict[str, Metric]:
         """The metrics and counts that are summed over rounds."""
-        return {name: metric for name, metric in self.metrics if metric.cumulative} | self.counters
+        summed = {name: metric for name, metric in self.metrics if metric.cumulative}
+        if self.records_loss:
+            summed["leader_regret"] = BUILT_IN["leader_regret"]
+            summed[SUMMED_PROFIT] = COUNTERS[SUMMED_PROFIT]
+        return summed | self.counters
 
     @property
     def follower_rule(self) -> Rule:
@@ -118,6 +134,29 @@ class Game:
     """The policy's options that are not compiled in."""
     seed: tuple[Array, Array]
     """The high and the low 32 bits of the seed."""
+
+    @property
+    def variation(self) -> Variation | None:
+        """The scenario's priors and drift, or None if it has neither."""
+        structure, values = self.structure.market.variation, self.truth.variation
+        return Variation(structure, values) if structure and values else None
+
+    def in_market(self, state: MarketState | None) -> "Game":
+        """Return the game in the market that a trial has drawn, and that its drift has moved."""
+        if not (state and (variation := self.variation)):
+            return self
+        kind = self.structure.market
+        family = fitted_family(kind.demand)
+        curve = variation.curve(state, family, self.truth.curve)
+        if variation.structure.has_own_code:
+            # Only a sample of a user's drift was checked. A NaN makes the sweep fail the cell.
+            price_max, cost = self.known["price_max"], self.terms.cost
+            narrowest = 0.0 if kind.feature_structures else (price_max - cost) / 101
+            is_low = family.price_span(curve.choke_price, cost) < narrowest
+            is_high = curve.choke_price > 1.001 * family.highest_choke_price(price_max, cost)
+            curve = curve._replace(theta0=jnp.where(is_low | is_high, jnp.nan, curve.theta0))
+        known = {**self.known, "sigma": curve.sigma} if kind.information.knows_sigma else self.known
+        return replace(self, truth=self.truth._replace(curve=curve), known=known)
 
     @property
     def market(self) -> Market:

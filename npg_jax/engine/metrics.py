@@ -135,6 +135,13 @@ BUILT_IN = {
     "order_high": Metric(_order_high),
 }
 
-ABOVE_CHOKE = "/above choke"  # No metric can have this name.
-COUNTERS = {ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True)}
-"""Counts that are summed beside the retailer's regret, and read only after the last round."""
+LOSS = Metric(_leader_regret)
+"""`leader_loss`: the supplier's regret over the sum of G*. It is recorded only where it is wanted,
+and `round.measure` takes it from those two sums, without calling this function."""
+
+ABOVE_CHOKE, SUMMED_PROFIT = "/above choke", "/equilibrium profit"  # No metric has such a name.
+COUNTERS = {
+    ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True),
+    SUMMED_PROFIT: Metric(attrgetter("equilibrium_profit"), cumulative=True),
+}
+"""Sums that a sweep keeps beside the metrics, for its warnings and for the mean of G*."""

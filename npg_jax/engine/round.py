@@ -4,6 +4,7 @@
 the same round for a user's own loops.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from jax.typing import ArrayLike
 from npg_jax.agents.parts import as_vector
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game
-from npg_jax.engine.metrics import Round
+from npg_jax.engine.metrics import LOSS, SUMMED_PROFIT, Metric, Round
 from npg_jax.market.market import Context, Market
-from npg_jax.numerics.arrays import Real
+from npg_jax.market.moving import MarketState
+from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId, Stream
 from npg_jax.numerics.sums import FOLD_EVERY, Sum
@@ -31,6 +33,8 @@ class State(NamedTuple):
     """The sum so far of each cumulative metric."""
     hidden_demand: Real | None
     """The last round's demand if the players saw only its sales, and otherwise None."""
+    market: MarketState | None = None
+    """What the trial has drawn from its priors and how far it has drifted, if it has either."""
 
 
 def init_state(game: Game, trial: ArrayLike) -> State:
@@ -38,20 +42,32 @@ def init_state(game: Game, trial: ArrayLike) -> State:
 
     Args:
         game: A game from `make_game`.
-        trial: The trial's index, from 0. It meets the noise of that trial in a sweep that has the
-            game's seed.
+        trial: The trial's index, from 0. It meets the market and the noise of that trial in a
+            sweep that has the game's seed.
 
     Returns:
         The state to give to `play_round`. It is a pytree of arrays.
     """
-    trial, market = jnp.asarray(trial).astype(jnp.uint32), game.market
+    trial = jnp.asarray(trial).astype(jnp.uint32)
+    drawn = game.variation.init(game.seed, trial) if game.variation else None
+    game = game.in_market(drawn)
+    market = game.market
     players = game.players.init(lambda index: market.earlier_sale(RoundId(game.seed, trial, index)))
     totals = {name: Sum.zero() for name in game.structure.summed}
-    return State(trial, players, totals, None if market.information.sees_demand else jnp.zeros(()))
+    hidden_demand = None if market.information.sees_demand else jnp.zeros(())
+    return State(trial, players, totals, hidden_demand, drawn)
+
+
+def move_market(game: Game, state: State, t: Array) -> tuple[Game, State]:
+    """Let any drift take its step before round `t`. The game comes back with that round's curve."""
+    if game.variation and state.market:
+        moved = game.variation.step(state.market, RoundId(game.seed, state.trial, t))
+        state = state._replace(market=moved)
+    return game.in_market(state.market), state
 
 
 def play(
-    game: Game, state: State, t: Array, players: Players | None = None
+    game: Game, state: State, t: Array, seat: Callable[[Players], Players] | None = None
 ) -> tuple[State, Beliefs]:
     """Play round `t`. With LNPG's parts this is the paper's Algorithm 1.
 
@@ -59,12 +75,13 @@ def play(
         game: The market and the policy.
         state: The trial's state after round t − 1.
         t: The number of the round, from 1.
-        players: The players, if they are not the game's own, as when an agent takes a seat.
+        seat: Replaces the game's own players, as when an agent takes the place of one.
 
     Returns:
         The next state, and what the players believed in this round.
     """
-    players = players or game.players
+    game, state = move_market(game, state, t)
+    players = seat(game.players) if seat else game.players
 
     market, now = game.market.reveal(RoundId(game.seed, state.trial, t))
     memory, beliefs = players.believe(state.players, now)
@@ -75,7 +92,7 @@ def play(
 
     # The rest adds this round to the regrets, which the players never see.
     hidden_demand = None if market.information.sees_demand else demand
-    state = State(state.trial, memory, state.totals, hidden_demand)
+    state = state._replace(players=memory, hidden_demand=hidden_demand)
     played = _as_round(game, state, beliefs, market, now)
     metrics = game.structure.summed
     totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
@@ -133,10 +150,14 @@ def fold(game: Game, state: State, t: Array) -> State:
 def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
     """Return every metric of round `t`, given what `play` returned for it."""
     played = review(game, state, beliefs, t)
-    return {
-        name: state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
-        for name, metric in game.structure.metrics
-    }
+
+    def value(name: str, metric: Metric) -> Array:
+        if metric is LOSS:
+            profit = jnp.maximum(state.totals[SUMMED_PROFIT].value, TINY)
+            return state.totals["leader_regret"].value / profit
+        return state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
+
+    return {name: value(name, metric) for name, metric in game.structure.metrics}
 
 
 def measure_and_count(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
@@ -147,6 +168,7 @@ def measure_and_count(game: Game, state: State, beliefs: Beliefs, t: Array) -> d
 
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
     """Return round `t` as a metric sees it, given what `play` returned for it."""
+    game = game.in_market(state.market)
     return _as_round(game, state, beliefs, *game.market.reveal(RoundId(game.seed, state.trial, t)))
 
 

@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from npg_jax.market.curves import Demand as Demand
     from npg_jax.market.demand import Curve as Curve
     from npg_jax.market.market import Trade as Trade
+    from npg_jax.market.moving import DriftView as DriftView
+    from npg_jax.market.variation import Drift as Drift
     from npg_jax.numerics.draws import Draws as Draws
     from npg_jax.store.results import load_results as load_results
 
@@ -65,6 +67,8 @@ _EXPORTS = {
     "market.curves": ("Demand",),
     "market.demand": ("Curve",),
     "market.market": ("Trade",),
+    "market.moving": ("DriftView",),
+    "market.variation": ("Drift",),
     "numerics.draws": ("Draws",),
     "store.results": ("load_results",),
 }

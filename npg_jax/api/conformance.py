@@ -21,6 +21,7 @@ from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
 from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
+from npg_jax.market.variation import Drift
 
 _TRIALS = 16
 _ROUNDS = 200
@@ -37,12 +38,14 @@ _FOR_BUILT_IN_CURVES: dict[str, dict[str, float]] = {
 }
 
 
-def check(part: Part | Demand | Metric | str | dict[str, object], **scenario: object) -> None:
+def check(
+    part: Part | Demand | Drift | Metric | str | dict[str, object], **scenario: object
+) -> None:
     """Test a part of the game, and raise an error that says what is wrong with it, if anything is.
 
     JAX must be able to trace the part in both precisions. The part must be pure, and must keep
     every number finite over 16 trials of 200 rounds, in a calm market, a noisy one and a large one.
-    A demand curve is tried in one market of its own. If the part passes, nothing is returned.
+    A demand curve or a drift is tried in one market. If the part passes, nothing is returned.
 
     Args:
         part: A `Leader`, `Belief`, `Follower`, `Demand` or `Metric`, or its `"file.py:name"`. It
@@ -90,6 +93,8 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
         keys["policies"] = [{"name": "checked", type(part).__name__.lower(): part}]
     elif isinstance(part, Metric):
         keys["extra_metrics"] = {"checked": part}
+    elif isinstance(part, Drift):
+        markets = {"checked": {**_MARKETS["calm"], **scenario, "drift": [part]}}
     elif isinstance(part, Demand) or (isinstance(part, str) and part in DEMANDS):
         usual = _FOR_CURVES | _FOR_BUILT_IN_CURVES.get(str(part), {})
         markets = {"checked": {**usual, **scenario, "demand": part}}

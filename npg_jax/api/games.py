@@ -19,12 +19,14 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import HORIZON, load
 from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
+from npg_jax.config.variation import as_entries
 from npg_jax.engine.environment import Environment
 from npg_jax.engine.game import Game, GameValues, is_traced, traced_game
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import InputError
 from npg_jax.market.curves import Demand
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, Scenario
+from npg_jax.market.variation import PRIOR_KEYS, Prior
 from npg_jax.store.names import ROLES
 
 # The numbers that are checked in place of traced ones, where the usual stand-in would not do.
@@ -77,17 +79,20 @@ def make_game(
         for index, entry in enumerate(features if isinstance(features, list | tuple) else ())
         if isinstance(entry, Mapping) and is_traced(entry.get("effect"))
     }
+    varying = [scenario.get(key) for key in (*PRIOR_KEYS, "drift")]
     is_market_traced = bool(traced.keys() - {"kappa"} or effects)
+    is_market_traced |= any(map(is_traced, jax.tree.leaves(varying)))
     keys = {"seed": seed, "extra_metrics": extra_metrics, **scenario}
     study = planned_game(policy, keys, checks_markets=not is_market_traced)
     (cell,) = study.cells
     if is_market_traced and isinstance(cell.structure.market.demand, Demand):
         raise InputError("A curve that is not a line is solved beforehand. Trace only kappa.")
     actual = _with_traced_numbers(study, traced, options, effects)
+    actual = actual._replace(scenario=_with_traced_variation(actual.scenario, scenario))
     seed = seed if is_traced(seed) else study.config.seed
     game = traced_game(cell.structure, cell.values, actual, seed, is_market_traced)
     found = study.warnings
-    if traced or options or effects:  # The study's warnings would be about the stand-ins.
+    if traced or options or is_market_traced:  # The study's warnings would be about the stand-ins.
         found = inspect_game(game, study.owners(cell)).warnings if study.own_kernels else []
     for warning in found:
         warnings.warn(warning, stacklevel=2)
@@ -181,7 +186,7 @@ def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
         raise InputError(f"{key}: must be one {kind}, not a traced {value.aval.str_short()}.")
     if parent == "features" and key != "effect":
         raise InputError(f"{key}: of a feature's keys, only its effect can be traced.")
-    if key in ROLES:
+    if key in ROLES or (parent == "drift" and key == "at"):
         raise InputError(f"{key}: {NOT_TRACEABLE}")
     return Traced(_STAND_INS[key]) if key in _STAND_INS else Traced()
 
@@ -199,3 +204,20 @@ def _with_traced_numbers(
     numbers = {key: jnp.asarray(value, float) for key, value in keys.items() if key in KEYS}
     scenario = replace(scenario, **numbers, features=features)  # type: ignore[arg-type]
     return GameValues(scenario, policy.options(vars(scenario), options))
+
+
+def _with_traced_variation(planned: Scenario, given: Mapping[str, Any]) -> Scenario:
+    """Put the traced ends of priors, and the traced numbers of changes, into a scenario."""
+
+    def actual(stand_in: object, value: object) -> Any:
+        return jnp.asarray(value, float) if is_traced(value) else stand_in
+
+    priors = [
+        Prior(key, kind, *map(actual, ends, *given[key].values()))
+        for key, kind, *ends in planned.priors
+    ]
+    drift = [
+        change._replace(numbers=tuple((k, actual(x, entry.get(k))) for k, x in change.numbers))
+        for change, entry in zip(planned.drift, as_entries(given.get("drift")), strict=False)
+    ]
+    return replace(planned, priors=tuple(priors), drift=tuple(drift))

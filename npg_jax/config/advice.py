@@ -65,6 +65,7 @@ def warnings(study: Study) -> Iterator[str]:
     names = listing(cell.policy for cell in cells if cell.values.options["censoring"] == "ignore")
     if names and all(cell.values.scenario.observe == "demand" for cell in cells):
         yield f"`censoring` does nothing in {names}, because no scenario has `observe: sales`."
+    yield from _about_late_jumps(study)
     if study.config.trials == 1:
         yield "One trial gives no standard error. It is stored as 0."
     yield from dict.fromkeys(text for x in study.inspections.values() for text in x.warnings)
@@ -155,3 +156,15 @@ def _about_shared_options(study: Study) -> Iterator[str]:
                 f"grid.{name} sweeps an option of that name in each of {listing(owners)}, though "
                 "they may mean different things. Rename yours to sweep them apart."
             )
+
+
+def _about_late_jumps(study: Study) -> Iterator[str]:
+    """Warn of a jump that no trial reaches. A study of one round stands for a single game."""
+    late = (
+        f"{cell.scenario} (round {at:,})"
+        for cell in study.cells
+        for change in cell.values.scenario.drift
+        if change.kind == "jump" and (at := dict(change.numbers)["at"]) > study.config.horizon > 1
+    )
+    if jumps := listing(late):
+        yield f"A jump comes after the last round in {jumps}. Lower its `at`, or raise the horizon."

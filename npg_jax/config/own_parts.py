@@ -31,6 +31,7 @@ from npg_jax.errors import Caution, InputError, listing
 from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS
+from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
 from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, ROLES, STATISTICS
 
@@ -96,6 +97,23 @@ def load_demand(reference: object, folder: Path) -> LoadedCode[Demand]:
     with inspection.checking_purity():
         jax.eval_shape(mean, 1.0)
     return LoadedCode(demand, digest, shown)
+
+
+def load_drift(reference: object, folder: Path) -> LoadedCode[Drift]:
+    """Load a user's drift."""
+    drift, digest, shown = _load(Drift, reference, folder, ("init", "step"))
+    init_guard, guard = _Guard("The drift's init"), _Guard("The drift's step")
+
+    def init(params: object) -> object:
+        return init_guard.arrays(init_guard.call(drift.init, params))
+
+    def step(params: object, state: object, view: object) -> tuple[object, tuple[Array, Array]]:
+        returns = "(state, (factor0, factor1))"
+        kept, pair = guard.stepped(guard.call(drift.step, params, state, view), state, returns)
+        return kept, guard.pair(pair, ("factor0", "factor1"), returns)
+
+    options = _options(drift.options, {"kind"})
+    return LoadedCode(Drift(init, step, options), digest, shown)
 
 
 def load_metric(reference: object, folder: Path, name: str) -> LoadedCode[Metric]:
@@ -167,15 +185,8 @@ def _guarded_part(part: AnyPart, label: str) -> AnyPart:
 
     def step(params: OwnParams, state: object, seen: object) -> tuple[object, object]:
         returned = guard.call(part.step, params.as_shown(), state, seen)
-        if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise guard.error(f"must return {_step_returns(part)}.")
-        new_state = guard.arrays(returned[0])
-        if _state_types(new_state) != _state_types(state):
-            raise guard.error(
-                f"changed the state from {_state_types(state)} to {_state_types(new_state)}. "
-                "Its structure, shapes and types must stay as init made them: 0.0 is not 0."
-            )
-        return new_state, _checked_action(guard, part, params, returned[1])
+        new_state, action = guard.stepped(returned, state, _step_returns(part))
+        return new_state, _checked_action(guard, part, params, action)
 
     return replace(part, init=init, step=step)
 
@@ -198,10 +209,7 @@ def _checked_action(
     """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
         return jnp.clip(guard.number(action, "price"), params.terms.cost, params.price_max)
-    is_sequence = isinstance(action, tuple | list) or getattr(action, "ndim", 0) == 1
-    if not is_sequence or len(action) != 2:
-        raise guard.error(f"must return {_step_returns(part)}.")
-    first, second = map(guard.number, action, _action_names(part))
+    first, second = guard.pair(action, _action_names(part), _step_returns(part))
     if isinstance(part, Follower):
         return jnp.clip(first, 0.0, params.price_max), jnp.maximum(second, 0.0)
     return first, second
@@ -270,6 +278,26 @@ class _Guard:
             return jnp.asarray(leaf, jnp.result_type(leaf))
 
         return jax.tree.map(array, state)
+
+    def stepped(self, returned: UserValue, state: object, form: str) -> tuple[object, UserValue]:
+        """Split what a step returned into its new state, which must match `state`, and the rest."""
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise self.error(f"must return {form}.")
+        new_state = self.arrays(returned[0])
+        if _state_types(new_state) != _state_types(state):
+            raise self.error(
+                f"changed the state from {_state_types(state)} to {_state_types(new_state)}. "
+                "Its structure, shapes and types must stay as init made them: 0.0 is not 0."
+            )
+        return new_state, returned[1]
+
+    def pair(self, value: UserValue, names: tuple[str, ...], form: str) -> tuple[Array, Array]:
+        """Return the value as two scalars, or say that the step must return `form`."""
+        is_sequence = isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1
+        if not is_sequence or len(value) != 2:
+            raise self.error(f"must return {form}.")
+        first, second = map(self.number, value, names)
+        return first, second
 
     def number(self, value: UserValue, what: str, keeps_infinity: bool = False) -> Array:
         """Return the value as a scalar float array, or refuse it under the name `what`."""

@@ -17,8 +17,9 @@ from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ResolvedScenario, ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
 from npg_jax.config.study import Cell, Study
+from npg_jax.config.variation import DriftLoader
 from npg_jax.engine.game import GameStructure, GameValues
-from npg_jax.engine.metrics import BUILT_IN, Metric
+from npg_jax.engine.metrics import BUILT_IN, LOSS, Metric
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
@@ -26,9 +27,11 @@ from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import (
     BELIEF_COLUMNS,
     DIMENSIONS,
+    LEADER_LOSS,
     OF_TRUE_THETA,
     ORDER_INTERVAL_METRICS,
     PER_CELL,
+    TRIAL_MARKETS,
     TRIALS_PLAYED,
 )
 
@@ -70,19 +73,18 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
         with blame("policies", index):
             all_policies.append(policies.resolve(entry, folder))
     _check_names(config, [policy.label for policy in all_policies])
-    loader = scenarios.DemandLoader(folder)
+    loaders = scenarios.DemandLoader(folder), DriftLoader(folder)
     swept_demands = schema.grid_demands(config.grid)
     all_scenarios = [
-        scenarios.resolve(loaded, index, loader, swept_demands)
+        scenarios.resolve(loaded, index, *loaders, swept_demands)
         for index in range(len(config.scenarios))
     ]
     sweepable = _sweepable(all_scenarios, all_policies)
     axes = {name: schema.grid_axis(name, given, sweepable) for name, given in config.grid.items()}
     extra_metrics = _load_extra_metrics(config, folder, axes)
-    if config.tolerance and TRIALS_PLAYED in {*axes, *extra_metrics}:
-        problem = f"stores {TRIALS_PLAYED}, so give your metric or swept option another name."
-        raise InvalidKeyError(("tolerance",), problem)
-    metrics = _wanted_metrics(config, extra_metrics)
+    varies = any(scenario.varies(axes) for scenario in all_scenarios)
+    metrics = _wanted_metrics(config, extra_metrics, varies)
+    _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
     def points_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, ConfigValue]]:
@@ -179,15 +181,36 @@ def _load_extra_metrics(
     return extra
 
 
-def _wanted_metrics(config: Config, extra: Mapping[str, LoadedCode[Metric]]) -> dict[str, Metric]:
-    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own."""
-    names = BUILT_IN if config.metrics is None else config.metrics
+def _wanted_metrics(
+    config: Config, extra: Mapping[str, LoadedCode[Metric]], varies: bool
+) -> dict[str, Metric]:
+    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own.
+
+    By default `leader_loss` is among them only if a market has a prior or a drift.
+    """
+    usual = [*BUILT_IN, LEADER_LOSS] if varies else list(BUILT_IN)
+    names = usual if config.metrics is None else config.metrics
+    known = BUILT_IN | {LEADER_LOSS: LOSS}
     for index, name in enumerate(names):
-        if name not in BUILT_IN and name not in extra:
-            problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
+        if name not in known and name not in extra:
+            problem = f"there is no metric {name!r}. {suggest(name, [*known, *extra])}"
             raise InvalidKeyError(("metrics", index), problem)
-    built_in = {name: metric for name, metric in BUILT_IN.items() if name in names}
+    built_in = {name: x for name, x in known.items() if name in names and name not in extra}
     return built_in | {name: loaded.part for name, loaded in extra.items()}
+
+
+def _refuse_taken_names(
+    config: Config, taken: set[str], metrics: Mapping[str, Metric], varies: bool
+) -> None:
+    """Refuse a user's metric or swept option whose name these results need for a variable."""
+    stored = dict.fromkeys([TRIALS_PLAYED] if config.tolerance else [], "tolerance")
+    if metrics.get(LEADER_LOSS) is LOSS:
+        stored |= {f"{prefix}{LEADER_LOSS}": "metrics" for prefix in ("", "final_", "grouped_")}
+    if varies and config.save_trials:
+        stored |= dict.fromkeys(TRIAL_MARKETS.values(), "save_trials")
+    for name in sorted(taken & stored.keys()):
+        problem = f"stores {name}, so give your metric or swept option another name."
+        raise InvalidKeyError((stored[name],), problem)
 
 
 def _meaningful_metrics(

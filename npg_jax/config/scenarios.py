@@ -1,11 +1,11 @@
 """The `scenarios` key: from each entry to its market at every point of the grid.
 
-`planning.plan` calls `resolve` for each entry, which loads its demand curve and its features and
-checks the keys that depend on them. The keys of a feature are declared here.
+`planning.plan` calls `resolve` for each entry, which loads its demand curve, features and drift,
+and checks the keys that depend on them. The keys of a feature are declared here.
 """
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +14,10 @@ import numpy as np
 
 from npg_jax.config import own_parts, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
-from npg_jax.config.markets import check_market, curve_keys
+from npg_jax.config.markets import curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
 from npg_jax.config.values import ConfigKey
+from npg_jax.config.variation import DriftLoader, LoadedChange, check_every_market, priors_among
 from npg_jax.errors import quote, suggest
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
@@ -24,6 +25,7 @@ from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Feature, TableColu
 from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
+from npg_jax.market.variation import Change
 from npg_jax.tables import columns, numbers
 
 KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
@@ -98,12 +100,18 @@ class ResolvedScenario:
     given: dict[str, ConfigValue]
     """The keys that the entry sets."""
     features: tuple[Feature, ...]
+    drift: list[LoadedChange]
 
     @property
     def sweepable(self) -> list[tuple[str, Option]]:
         """The name and declaration of each key of this scenario that a grid can sweep."""
         effects = [(_effect_key(feature), FEATURE_KEYS["effect"]) for feature in self.features]
-        return [*KEYS.items(), *self.curve_keys, *effects]
+        changes = [
+            (_change_key(index, name), option)
+            for index, loaded in enumerate(self.drift)
+            for name, option in loaded.options.items()
+        ]
+        return [*KEYS.items(), *self.curve_keys, *effects, *changes]
 
     @property
     def curve_keys(self) -> list[tuple[str, Option]]:
@@ -117,6 +125,10 @@ class ResolvedScenario:
         unset = {key: default for key, default in defaults.items() if key not in self.given}
         return {"name": self.name, **without_defaults(self.given, KEYS), **unset}
 
+    def varies(self, swept: Collection[str]) -> bool:
+        """Whether the market has a drift, or a prior that no swept key replaces."""
+        return bool(self.drift) or any(x.key not in swept for x in priors_among(self.given))
+
     def at_points(
         self, config: Config, points: Sequence[Mapping[str, ConfigValue]], checks_markets: bool
     ) -> list[ScenarioAtPoint]:
@@ -127,7 +139,7 @@ class ResolvedScenario:
             try:
                 checked[key] = found = self._at_point(config, point)
                 if checks_markets:
-                    check_market(found.structure, found.scenario)
+                    check_every_market(found.structure, found.scenario, config.horizon, config.seed)
             except InvalidKeyError as fault:
                 parent = ("grid",) if fault.key in point else ("scenarios", self.index)
                 raise InvalidKeyError((*parent, *fault.path), fault.problem) from None
@@ -137,6 +149,15 @@ class ResolvedScenario:
         from_top_level = {key: getattr(config, key) for key in KEYS if key in CONFIG_KEYS}
         given = {**from_top_level, **self.given, **point}
         demand, digest, _ = self.demands[given["demand"]]
+        priors = priors_among(given)
+        given |= {prior.key: prior.quantile(0.5) for prior in priors}
+        drift = tuple(_swept(index, x.change, point) for index, x in enumerate(self.drift))
+        if (priors or drift) and isinstance(demand, Demand):
+            raise InvalidKeyError(
+                (priors[0].key if priors else "drift",),
+                "a prior or a drift needs linear or exponential demand. Any other curve is solved "
+                "once before play, and not for each trial and round. Sweep its keys in a `grid`.",
+            )
 
         def with_defaults(declared: Mapping[str, Option]) -> dict[str, ConfigValue]:
             for key, option in declared.items():
@@ -150,18 +171,24 @@ class ResolvedScenario:
         )
         curve_options = with_defaults(curve_keys(demand))
         scenario = Scenario(**with_defaults(KEYS), curve_options=curve_options, features=features)
+        scenario = replace(scenario, priors=priors, drift=drift)
         return ScenarioAtPoint(scenario, MarketStructure.of(demand, scenario), digest)
 
 
 def resolve(
-    loaded: LoadedConfig, index: int, loader: DemandLoader, swept_demands: Sequence[str]
+    loaded: LoadedConfig,
+    index: int,
+    loader: DemandLoader,
+    drift_loader: DriftLoader,
+    swept_demands: Sequence[str],
 ) -> ResolvedScenario:
-    """Load the demand and the features of one entry of `scenarios`, and check their keys.
+    """Load the demand, features and drift of one entry of `scenarios`, and check their keys.
 
     Args:
         loaded: The config, whose document collects any warnings about tables of features.
         index: The entry's position in `scenarios`.
-        loader: The loader that all the config's scenarios share.
+        loader: The loader of demand curves that all the config's scenarios share.
+        drift_loader: The same for drifts.
         swept_demands: The grid's values of `demand`, if it has any.
     """
     entry = loaded.config.scenarios[index]
@@ -173,7 +200,7 @@ def resolve(
     given |= {key: entry.keys[key] for key in KEYS if key in entry.keys and key != "demand"}
     known = {key: o for x in [own, *played] for key, o in curve_keys(x.demand).items()}
     for key, value in entry.keys.items():
-        if key not in (*KEYS, "features"):
+        if key in known or key not in (*KEYS, "features", "drift"):
             with blame("scenarios", index, key):
                 if key not in known:
                     raise ValueError(_unknown_key_problem(key, known))
@@ -182,14 +209,29 @@ def resolve(
         if entries := _checked_features(entry.keys.get("features", [])):
             given["features"] = entries
         features = _load_features(entries, loaded.folder, loaded.document.warnings)
-    return ResolvedScenario(entry.name, index, {x.reference: x for x in played}, given, features)
+    with blame("scenarios", index, "drift"):  # A user's curve may have an option of this name.
+        if drift := drift_loader.load(None if "drift" in known else entry.keys.get("drift")):
+            given["drift"] = [change.resolved for change in drift]
+    demands = {x.reference: x for x in played}
+    return ResolvedScenario(entry.name, index, demands, given, features, drift)
+
+
+def _change_key(index: int, name: str) -> str:
+    """Return the key under which a grid sweeps one number of a change."""
+    return f"drift.{index}.{name}"
+
+
+def _swept(index: int, change: Change, point: Mapping[str, ConfigValue]) -> Change:
+    numbers = ((name, point.get(_change_key(index, name), x)) for name, x in change.numbers)
+    return change._replace(numbers=tuple(numbers))
 
 
 def _unknown_key_problem(key: str, known: Mapping[str, Option]) -> str:
     for name, demand in DEMANDS.items():
         if key in curve_keys(demand):
             return f"is a key of `demand: {name}`. Add that, or remove it."
-    return f"unknown key. {suggest(key, [*SCENARIO_ENTRY_KEYS, 'features', *KEYS, *known])}"
+    keys = [*SCENARIO_ENTRY_KEYS, "features", "drift", *KEYS, *known]
+    return f"unknown key. {suggest(key, keys)}"
 
 
 def _effect_key(feature: Feature) -> str:

@@ -17,6 +17,7 @@ from npg_jax.config.values import ConfigKey
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import Option, declared, option
 from npg_jax.market.scenario import KEYS
+from npg_jax.market.variation import PRIOR_KEYS, PRIOR_KINDS
 from npg_jax.store.names import NOT_METRICS, QUANTILE_TRIALS, TABLE_COLUMNS
 
 T = TypeVar("T")
@@ -286,7 +287,8 @@ def _checked_config(given: Mapping[str, object]) -> Config:
         for key, value in entry.keys.items():
             if key in KEYS:
                 with blame("scenarios", index, key):
-                    entry.keys[key] = values.check(KEYS[key], value)
+                    is_prior = key in PRIOR_KEYS and isinstance(value, Mapping)
+                    entry.keys[key] = (_prior if is_prior else values.check)(KEYS[key], value)
     cells = len(config.scenarios) * len(config.policies)
     for name, axis in config.grid.items():  # They are counted before any point is made.
         with blame("grid", name):
@@ -295,6 +297,22 @@ def _checked_config(given: Mapping[str, object]) -> Config:
         problem = f"the sweep has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer."
         raise InvalidKeyError(("grid" if config.grid else "scenarios",), problem)
     return config
+
+
+def _prior(key: Option, given: ConfigValue) -> dict[str, list[float]]:
+    """Check a prior such as `{uniform: [50, 100]}`, whose ends must suit this key."""
+    if len(given) != 1:
+        raise ValueError("write a prior as {uniform: [low, high]} or {log_uniform: [low, high]}.")
+    ((word, ends),) = given.items()
+    kind = values.check(Option(choices=PRIOR_KINDS), word)
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError(f"{kind} takes two numbers, as in [1, 2], not {quote(ends)}.")
+    low, high = (values.check(key, end) for end in ends)
+    if low > high and not any(isinstance(end, values.Traced) for end in ends):
+        raise ValueError(f"{kind} takes the lower end first, as in [{high:g}, {low:g}].")
+    if kind == "log_uniform" and low <= 0:
+        raise ValueError("log_uniform needs ends above 0. Use uniform, or raise the lower end.")
+    return {kind: [low, high]}
 
 
 def grid_axis(name: str, given: object, known: Mapping[str, Sequence[Option]]) -> list[ConfigValue]:

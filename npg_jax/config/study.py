@@ -29,7 +29,7 @@ from npg_jax.engine.metrics import Metric
 from npg_jax.market.features import Feature
 from npg_jax.market.options import without_defaults
 from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
-from npg_jax.store.names import QUANTILE_TRIALS
+from npg_jax.store.names import BUILT_IN_METRICS, LEADER_LOSS, QUANTILE_TRIALS
 from npg_jax.store.results import Contents
 
 NUMERICS = 1
@@ -123,6 +123,12 @@ class Study:
             if_used["revision"] = revision
         if scenario.features:
             if_used["features"] = [_described_feature(feature) for feature in scenario.features]
+        if scenario.priors:
+            if_used["priors"] = scenario.priors
+        if scenario.drift:
+            if_used["drift"] = [[x.code or x.kind, x.numbers] for x in scenario.drift]
+        if scenario.drift_code:
+            if_used["drift of"] = cell.scenario
         if cell.demand_code:
             if_used["demand"] = [cell.demand_code, cell.scenario]
         numbers = always | without_defaults(options, entry.policy.options)
@@ -133,10 +139,13 @@ class Study:
         """What is recorded of each cell, which decides whether stored results are enough."""
         config = self.config
         is_usual = config.ranked_trials == min(config.trials, QUANTILE_TRIALS)
-        built_in = sorted({*(config.metrics or ())} - {*self.extra_metrics})
+        named = sorted({*(config.metrics or ())} - {*self.extra_metrics})
+        built_in = None if config.metrics is None else named
+        if built_in is None and self.cells[0].structure.records_loss:
+            built_in = sorted([*BUILT_IN_METRICS, LEADER_LOSS])
         return Contents(
             has_trials=config.save_trials,
-            metrics=None if config.metrics is None else built_in,
+            metrics=built_in,
             quantile_trials=None if is_usual else config.ranked_trials,
             extra_metrics={name: loaded.digest for name, loaded in self.extra_metrics.items()},
             traces={self.trace_name(key): found.digest for key, found in self.inspections.items()},
@@ -162,6 +171,8 @@ class Study:
         names = [f"policy {cell.policy!r}"] if self.policies[cell.policy].code else []
         if cell.demand_code:
             names.append(f"the demand of {cell.scenario!r}")
+        if cell.values.scenario.drift_code:
+            names.append(f"the drift of {cell.scenario!r}")
         subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
         return subject[:1].upper() + subject[1:]
 
@@ -175,6 +186,7 @@ class Study:
         metrics = [loaded.digest for loaded in self.extra_metrics.values()]
         software = [jax.__version__, package_digest(), processor(), self.config.precision]
         code = [entry.code, cell.demand_code, metrics, cell.policy, entry.base]
+        code += cell.values.scenario.drift_code
         market = repr(structure.market[1:])
         compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
         # Code with callbacks is inspected by playing it, which the cell's numbers affect too.

@@ -7,7 +7,7 @@ the stored config with the new one, and put the reason for that refusal into wor
 from collections.abc import Iterator
 
 from npg_jax.errors import quote
-from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig
+from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig, drift_of
 
 
 def describe_losses(old: StoredConfig, new: StoredConfig) -> str:
@@ -79,9 +79,14 @@ def own_code(config: StoredConfig) -> list[str]:
     swept = config.get("grid", {}).get("demand", [])
     return [
         *(p["label"] for p in config["policies"] if any(_is_code(p.get(role)) for role in ROLES)),
-        *(s["name"] for s in config["scenarios"] if any(map(_is_code, [s["demand"], *swept]))),
+        *(s["name"] for s in config["scenarios"] if any(map(_is_code, [*_kinds(s), *swept]))),
         *config.get("extra_metrics", {}),
     ]
+
+
+def _kinds(scenario: StoredConfig) -> list[str]:
+    """Return the names of a scenario's demand curve and of the changes of its drift."""
+    return [scenario["demand"], *(change["kind"] for change in drift_of(scenario))]
 
 
 def _is_code(value: object) -> bool:

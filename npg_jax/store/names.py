@@ -23,6 +23,9 @@ METRICS = (
 ORDER_INTERVAL_METRICS = ("order_low", "order_high")
 """The further metrics that only the policy `unequal` records."""
 BUILT_IN_METRICS = METRICS + ORDER_INTERVAL_METRICS
+LEADER_LOSS = "leader_loss"
+"""A built-in metric that is recorded if a market varies, or on request. A user's own may have its
+name, because earlier releases allowed that."""
 OF_TRUE_THETA = ("choke_error", "coverage")
 """The metrics that a market lacks if its true curve is not of the form that the players fit."""
 
@@ -36,6 +39,8 @@ DIMENSIONS = ("scenario", "policy", *WITHIN_CELL)
 """The dimensions of the results, apart from those that the config's grid adds."""
 TRIALS_PLAYED = "trials_played"
 """The variable with each cell's number of trials, which results have only under a `tolerance`."""
+TRIAL_MARKETS = {key: f"trial_{key}" for key in ("theta0", "theta1", "sigma")}
+"""The variables with each trial's market, which results have under a prior and `save_trials`."""
 PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
 """The variables of the results that have one value for each cell."""
 NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x in REGRETS))
@@ -53,3 +58,30 @@ BELIEF_COLUMNS = (
     *("weight", "mean_price", "spread"),
 )
 """The columns of a trace that describe a belief. Only a confidence ellipse has the last three."""
+TRUTH_COLUMNS = ("choke_price_true", "theta0_true", "theta1_true", "sigma_true")
+"""The columns of a trace that describe each round's market, if it has a prior or a drift."""
+
+
+def drift_of(scenario: StoredConfig) -> list[StoredConfig]:
+    """Return the changes of a stored scenario. A user's curve may have a number called `drift`."""
+    return drift if isinstance(drift := scenario.get("drift"), list) else []
+
+
+def prior_keys(config: StoredConfig, scenario: StoredConfig) -> list[str]:
+    """Return the keys of a stored scenario that have a prior, unless the grid replaces it."""
+    swept = config.get("grid", {})
+    return [key for key in TRIAL_MARKETS if isinstance(scenario[key], dict) and key not in swept]
+
+
+def jump_rounds(config: StoredConfig, name: str) -> list[int]:
+    """Return the rounds, up to the horizon, in which the named scenario's demand jumps."""
+    scenario: StoredConfig = next(
+        (entry for entry in config["scenarios"] if entry["name"] == name), {}
+    )
+    rounds = {
+        at
+        for index, change in enumerate(drift_of(scenario))
+        if change["kind"] == "jump"
+        for at in config.get("grid", {}).get(f"drift.{index}.at", [change["at"]])
+    }
+    return sorted(at for at in rounds if at <= config["horizon"])

@@ -24,6 +24,7 @@ from npg_jax.errors import InputError
 from npg_jax.store.files import refuse_unless_damaged, retried, try_shared_lock
 from npg_jax.store.names import (
     BUILT_IN_METRICS,
+    LEADER_LOSS,
     QUANTILE_TRIALS,
     REGRETS,
     TRIALS_PLAYED,
@@ -61,7 +62,7 @@ class Contents:
     has_trials: bool
     """Whether each trial's final regrets were saved."""
     metrics: list[str] | None = None
-    """The built-in metrics that were recorded, or None for all of them."""
+    """The built-in metrics that were recorded, or None for all but `leader_loss`."""
     quantile_trials: int | None = None
     """The number of trials that the quartiles come from, or None for the default."""
     extra_metrics: dict[str, str] = field(default_factory=dict)
@@ -85,10 +86,10 @@ class Contents:
 
     def covers_means(self, other: "Contents") -> bool:
         """Return whether these contents hold all that `other` describes, apart from quartiles."""
-        wanted = BUILT_IN_METRICS if other.metrics is None else other.metrics
+        held, wanted = (BUILT_IN_METRICS if x.metrics is None else x.metrics for x in (self, other))
         return (
             self.has_trials >= other.has_trials
-            and (self.metrics is None or set(self.metrics) >= set(wanted))
+            and set(held) >= set(wanted)
             and self.extra_metrics.items() >= other.extra_metrics.items()
             and all(self.traces.get(name, x) == x for name, x in other.traces.items())
         )
@@ -243,13 +244,20 @@ def warnings_of(results: xr.Dataset) -> list[str]:
 
 def metrics_of(results: xr.Dataset) -> list[str]:
     """Return the recorded metrics: the built-in ones in their usual order, then the user's."""
-    names = [*BUILT_IN_METRICS, *contents_of(results).extra_metrics]
+    own = contents_of(results).extra_metrics
+    names = [*(name for name in (*BUILT_IN_METRICS, LEADER_LOSS) if name not in own), *own]
     return [name for name in names if name in results]
 
 
 def regrets_of(results: xr.Dataset) -> list[str]:
     """Return the names of the regrets that were recorded."""
     return [name for name in REGRETS if name in results]
+
+
+def rankable(results: xr.Dataset) -> list[str]:
+    """Return the recorded regrets, and `leader_loss` if the built-in one was recorded."""
+    has_loss = LEADER_LOSS in results and f"grouped_{LEADER_LOSS}" in results
+    return [*regrets_of(results), *[LEADER_LOSS] * has_loss]
 
 
 def preferred(results: xr.Dataset, *names: str) -> list[str]:

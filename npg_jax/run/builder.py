@@ -6,7 +6,7 @@ At the end `dataset` turns them into the results.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config.study import Study
+from npg_jax.engine.game import GameStructure
 from npg_jax.run.dataset import make_dataset, variable_sizes
 from npg_jax.run.jobs import Job, Stage, Stages
 from npg_jax.run.statistics import RunningStatistics
@@ -121,16 +122,16 @@ class DatasetBuilder:
 
     def after_stage(self, job: Job, played: RunningStatistics) -> Chunk:
         """A job's cells, once the statistics of their whole stage have joined what they held."""
-        stage, metrics = job.stage, job.first.structure.metric_names
+        stage, structure = job.stage, job.first.structure
         rows = [self._rows[self._current_keys(stage.total)[key]][0] for key in job.cells]
         if stage.start:
-            held = self._statistics(rows, metrics, stage)
+            held = self._statistics(rows, structure, stage)
             played = RunningStatistics.joined([held, played], [stage.start, len(stage.trials)])
         elif (self._trials[rows] == stage.total).all():  # Only the quartiles were missing.
-            held = self._statistics(rows, metrics, stage)
+            held = self._statistics(rows, structure, stage)
             played = held._replace(quartiles=played.quartiles, failures=played.failures)
         contents = replace(self._study.contents, quantile_trials=stage.ranked)
-        return Chunk(list(job.cells), played.variables(metrics, stage.total), contents)
+        return Chunk(list(job.cells), played.variables(structure, stage.total), contents)
 
     def add(self, chunk: Chunk) -> None:
         """Take each of the chunk's cells that has more trials than are held, or adds quartiles.
@@ -185,14 +186,14 @@ class DatasetBuilder:
         return not self._failures[row] and self._ranked[row] != wanted
 
     def _statistics(
-        self, rows: list[int], metrics: Sequence[str], stage: Stage
+        self, rows: list[int], structure: GameStructure, stage: Stage
     ) -> RunningStatistics:
         """What these cells hold before a stage, in the form that further trials can join."""
         trials = int(self._trials[rows[0]])
         variables = {"failure": self._failures[rows].astype(str)}
         for name, sizes in self._sizes(trials).items():
             variables[name] = self._arrays[name][:, *map(slice, sizes.values())][rows]
-        held = RunningStatistics.from_variables(variables, metrics, trials, stage.total)
+        held = RunningStatistics.from_variables(variables, structure, trials, stage.total)
         return held if stage.ranked else held._replace(quartiles=held.quartiles[:0])
 
     def dataset(self, **provenance: str) -> xr.Dataset:

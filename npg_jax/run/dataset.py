@@ -7,8 +7,10 @@ the user's own markets, and warnings about what the sweep has found.
 import json
 import platform
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from importlib import metadata
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -17,9 +19,12 @@ from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.equilibrium import solve
 from npg_jax.market.features import level_range
+from npg_jax.market.moving import prior_share
+from npg_jax.market.scenario import Scenario
 from npg_jax.run.jobs import recorded_rounds
+from npg_jax.run.statistics import regrets_among
 from npg_jax.run.stopping import half_width, is_precise
-from npg_jax.store.names import REGRETS, STATISTICS, TRIALS_PLAYED
+from npg_jax.store.names import STATISTICS, TRIAL_MARKETS, TRIALS_PLAYED
 from npg_jax.store.results import (
     FORMAT_VERSION,
     GROUPS,
@@ -61,6 +66,9 @@ def make_dataset(
     variables["cell_key"] = (list(coordinates), np.reshape(keys, shape))
     if study.config.tolerance:
         variables[TRIALS_PLAYED] = (list(coordinates), trials.reshape(shape))
+    if study.config.save_trials and any(cell.values.scenario.priors for cell in study.cells):
+        for name, values in _trial_markets(study, trials).items():
+            variables[name] = ([*coordinates, "trial"], values.reshape(*shape, most))
     if failures.any():
         variables["failure"] = (list(coordinates), failures.astype(str).reshape(shape))
     rounds = recorded_rounds(study.config.horizon)
@@ -92,7 +100,7 @@ def variable_sizes(study: Study, trials: int) -> dict[str, dict[str, int]]:
     curve = {"statistic": len(_statistics(study)), "round": len(recorded_rounds(config.horizon))}
     structures = dict.fromkeys(cell.structure for cell in study.cells)
     sizes = {name: curve for structure in structures for name in structure.metric_names}
-    regrets = [name for name in REGRETS if name in sizes]
+    regrets = regrets_among(study.cells[0].structure)
     sizes["equilibrium_profit"] = {}
     shares = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
     sizes |= {share: {} for regret, share in shares.items() if regret in regrets}
@@ -102,16 +110,34 @@ def variable_sizes(study: Study, trials: int) -> dict[str, dict[str, int]]:
     return sizes
 
 
+def _trial_markets(study: Study, trials: np.ndarray) -> dict[str, np.ndarray]:
+    """Each trial's θ0, θ1 and σ before any drift, by (cell, trial). They follow from the seed."""
+    seed = tuple(map(np.uint32, divmod(study.config.seed, 2**32)))
+    indices = np.arange(trials.max(), dtype=np.uint32)
+    markets = {}
+    for key, name in TRIAL_MARKETS.items():
+        shares = np.asarray(jax.jit(prior_share, static_argnums=0)(key, seed, indices), float)
+        markets[name] = np.full((len(trials), len(indices)), np.nan, study.config.precision)
+        for row, count, cell in zip(markets[name], trials, study.cells, strict=True):
+            scenario = cell.values.scenario
+            prior = next((prior for prior in scenario.priors if prior.key == key), None)
+            row[:count] = prior.quantile(shares[:count]) if prior else getattr(scenario, key)
+    return markets
+
+
 def _statistics(study: Study) -> list[str]:
     return list(STATISTICS if study.config.ranked_trials else STATISTICS[:2])
 
 
 def _own_equilibria(study: Study) -> list[dict[str, object]]:
-    """Solve the markets that need a user's code or tables, with any features at their means."""
+    """Solve the markets that need a user's code or tables, or that vary.
+
+    Any features are at their means, and any priors at their medians. Nothing has drifted yet.
+    """
     cells = {
-        (cell.scenario, cell.values.scenario.demand, cell.values.scenario.market_key): cell
+        (cell.scenario, cell.values.scenario.demand, _at_rest(cell).market_key): cell
         for cell in study.cells
-        if cell.demand_code or cell.values.scenario.features
+        if cell.demand_code or cell.values.scenario.features or cell.values.scenario.varies
     }
     equilibria: list[dict[str, object]] = []
     for cell in evenly_sampled(list(cells.values())):
@@ -121,6 +147,10 @@ def _own_equilibria(study: Study) -> list[dict[str, object]]:
         solved = solve(*cell.structure.market.on_host([scenario]))
         equilibria.append({"name": cell.scenario, "market": market, "solved": solved})
     return equilibria
+
+
+def _at_rest(cell: Cell) -> Scenario:
+    return replace(cell.values.scenario, drift=())
 
 
 def _ceiling_warning(study: Study, results: xr.Dataset) -> Iterator[str]:
@@ -153,15 +183,22 @@ def _warnings_about(study: Study, results: xr.Dataset) -> Iterator[str]:
     """Warn of lost trials, of prices above the choke price, and of cells that failed."""
     names = np.array(cell_names(results))
 
-    def worst(variable: str, limit: float) -> str:
+    drifts = np.array([bool(cell.values.scenario.drift) for cell in study.cells])
+
+    def worst(variable: str, limit: float, among: np.ndarray | bool = True) -> str:
         """A list of the cells in which a share is above the limit, worst first."""
-        shares = results[variable].values.ravel() if variable in results else np.zeros(0)
+        shares = results[variable].values.ravel() * among if variable in results else np.zeros(0)
         order = [index for index in np.argsort(-shares) if shares[index] > limit]
         return listing(f"{names[index]} ({100 * shares[index]:.3g}%)" for index in order)
 
-    if study.config.horizon >= _SHORTEST_JUDGED and (
-        cells := worst("lost_share", LOST_SHARE_LIMIT)
-    ):
+    is_judged = study.config.horizon >= _SHORTEST_JUDGED
+    if is_judged and (cells := worst("lost_share", LOST_SHARE_LIMIT, among=drifts)):
+        yield (
+            f"Trials were lost in {cells}: at the end they cost the leader over a quarter of her "
+            "profit in those rounds' own markets. The learner may not follow the drift, as the "
+            "policy `track` does. If they are lost without the drift too, try `opening: careful`."
+        )
+    if is_judged and (cells := worst("lost_share", LOST_SHARE_LIMIT, among=~drifts)):
         yield (
             f"Trials were lost in {cells}: at the end they still cost the leader over a quarter "
             "of her profit, and they drive the means. In a noisy market try `opening: careful`, "

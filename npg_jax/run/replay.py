@@ -113,7 +113,7 @@ def first_release_keys(
 
 
 def _stored_cell(chunk: Chunk, row: int, cell: Cell) -> _StoredCell:
-    names = regrets_among(cell.structure.metric_names)
+    names = regrets_among(cell.structure)
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
     means = {name: groups[row] for name, groups in found.items() if groups is not None}
     return _StoredCell(cell, int(chunk.variables[CHUNK_TRIALS][row]), means)

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from npg_jax.config.schema import Config
+from npg_jax.engine.game import GameStructure
 from npg_jax.run.jobs import Job, recorded_rounds
-from npg_jax.store.names import REGRETS
+from npg_jax.store.names import LEADER_LOSS, REGRETS
 from npg_jax.store.results import CHUNK_TRIALS, GROUPS, group_sizes
 
 _LONGEST_FAILURE = 500  # Characters.
 _SAVED_AS = {"early_regret": "marks"}  # Fields with another name in checkpoints and messages.
 
 
-def regrets_among(metrics: Sequence[str]) -> list[str]:
-    """The names in `metrics` that are cumulative regrets, in their usual order."""
-    return [name for name in REGRETS if name in metrics]
+def regrets_among(structure: GameStructure) -> list[str]:
+    """The recorded regrets and `leader_loss`, whose final values are kept for groups of trials."""
+    regrets = [name for name in REGRETS if name in structure.metric_names]
+    return [*regrets, LEADER_LOSS] if structure.records_loss else regrets
 
 
 class RunningStatistics(NamedTuple):
@@ -37,9 +39,11 @@ class RunningStatistics(NamedTuple):
     finals: np.ndarray
     """The final regrets, with the axes (regret, cell, trial). Empty without `save_trials`."""
     equilibrium_profit: np.ndarray
-    """The leader's profit a round in each cell's equilibrium, G*."""
+    """The leader's profit a round in each cell's equilibrium, G*. If the market has a prior or a
+    drift, this is its mean over the rounds of the finished trials."""
     early_regret: np.ndarray
-    """The leader's regret before the last tenth of the rounds, by (cell, trial of this batch)."""
+    """The leader's regret before the last tenth of the rounds, by (cell, trial of this batch). If
+    the market varies, a quarter of the sum of G* up to then has been taken off."""
     lost: np.ndarray
     """Each cell's number of lost trials, whose last tenth cost the leader over G*/4 a round."""
     above_choke: np.ndarray
@@ -52,7 +56,7 @@ class RunningStatistics(NamedTuple):
         """The statistics of a job before any of its trials is played."""
         metrics, cells = job.first.structure.metric_names, len(job.cells)
         shape = (len(metrics), len(recorded_rounds(config.horizon)), cells)
-        regrets = len(regrets_among(metrics))
+        regrets = len(regrets_among(job.first.structure))
         saved_trials = len(job.trials) if config.save_trials else 0
         return cls(
             mean=np.zeros(shape),
@@ -60,7 +64,7 @@ class RunningStatistics(NamedTuple):
             quartiles=np.zeros((3 if job.stage.trials_to_rank else 0, *shape), config.precision),
             group_sums=np.zeros((regrets, cells, min(job.stage.total, GROUPS))),
             finals=np.zeros((regrets, cells, saved_trials), config.precision),
-            equilibrium_profit=equilibrium_profit,
+            equilibrium_profit=np.array(equilibrium_profit),
             early_regret=np.zeros((cells, job.layout.batch_trials), config.precision),
             lost=np.zeros(cells),
             above_choke=np.zeros(cells),
@@ -127,7 +131,11 @@ class RunningStatistics(NamedTuple):
         moments = np.stack([(other.mean, other.squares) for other in others], axis=-1)
         first.add_moments(slice(None), counts[0], np.array(counts[1:]), moments)
         failures = np.array([part.failures for part in parts])
+        # Averaged about the first part, so that equal values stay exactly as they are.
+        gaps = [part.equilibrium_profit - first.equilibrium_profit for part in parts]
+        profit = first.equilibrium_profit + np.average(gaps, axis=0, weights=counts)
         return first._replace(
+            equilibrium_profit=profit.astype(first.equilibrium_profit.dtype),
             lost=np.sum([part.lost for part in parts], axis=0),
             above_choke=np.sum([part.above_choke for part in parts], axis=0),
             failures=failures[(failures != "").argmax(axis=0), np.arange(failures.shape[1])],
@@ -135,12 +143,13 @@ class RunningStatistics(NamedTuple):
             finals=np.concatenate([part.finals for part in parts], axis=-1),
         )
 
-    def variables(self, metrics: Sequence[str], trials: int) -> dict[str, np.ndarray]:
+    def variables(self, structure: GameStructure, trials: int) -> dict[str, np.ndarray]:
         """The finished statistics as variables of the results, each with the cell as first axis."""
+        metrics = structure.metric_names
         stderr = np.sqrt(self.squares / (trials * max(trials - 1, 1)))
         statistics = np.stack([self.mean, stderr, *self.quartiles], dtype=self.quartiles.dtype)
         variables = dict(zip(metrics, statistics.transpose(1, 3, 0, 2), strict=True))
-        regrets = regrets_among(metrics)
+        regrets = regrets_among(structure)
         for regret, sums, finals in zip(regrets, self.group_sums, self.finals, strict=True):
             variables[f"grouped_{regret}"] = (sums / group_sizes(trials)).astype(finals.dtype)
             if finals.size:
@@ -159,11 +168,12 @@ class RunningStatistics(NamedTuple):
 
     @classmethod
     def from_variables(
-        cls, variables: Mapping[str, np.ndarray], metrics: Sequence[str], trials: int, total: int
+        cls, variables: Mapping[str, np.ndarray], structure: GameStructure, trials: int, total: int
     ) -> "RunningStatistics":
         """Undo `variables` for cells of `trials`, which later trials will bring up to `total`."""
+        metrics = structure.metric_names
         statistics = np.stack([variables[name] for name in metrics]).transpose(2, 0, 3, 1)
-        regrets, cells = regrets_among(metrics), statistics.shape[-1]
+        regrets, cells = regrets_among(structure), statistics.shape[-1]
         sizes = group_sizes(trials)
         group_sums = np.zeros((len(regrets), cells, min(total, GROUPS)))
         saved_trials = trials if any(f"final_{name}" in variables for name in regrets) else 0

@@ -21,7 +21,7 @@ from npg_jax.errors import InputError, suggest
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.batch import play_row
 from npg_jax.run.worker import cause_of_failure
-from npg_jax.store.names import BELIEF_COLUMNS
+from npg_jax.store.names import BELIEF_COLUMNS, TRUTH_COLUMNS
 
 _ROUNDS_PER_CALL = 1024
 _TRADE_COLUMNS = ("wholesale_price", "retail_price", "order", "demand")
@@ -77,6 +77,9 @@ def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
 def _column_order(cell: Cell) -> list[str]:
     """Every column that the cell's trace might have, in the order in which they are shown."""
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
+    if cell.structure.market.variation:
+        after = beliefs.index("choke_price_bar") + 1
+        beliefs[after:after] = TRUTH_COLUMNS
     feature_structures = cell.structure.market.feature_structures
     features = [
         f"{kind}_{source.name}" for kind in ("feature", "effect") for source in feature_structures
@@ -97,6 +100,9 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     """The columns that only some markets have. Features and effects are in the user's units."""
     market, learner = played.market, game.players.learners[0]
     columns: dict[str, Real] = {}
+    if game.variation:
+        truth = (market.choke_price, market.theta0, market.theta1, market.sigma)
+        columns |= zip(TRUTH_COLUMNS, truth, strict=True)
     if not market.information.sees_demand:
         columns["sales"] = played.trade.sales
     if not market.information.knows_sigma:

@@ -21,7 +21,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import ABOVE_CHOKE
+from npg_jax.engine.metrics import ABOVE_CHOKE, SUMMED_PROFIT
 from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
@@ -147,7 +147,7 @@ class Worker:
 
     def _record(self, job: Job, batch: Batch, segment: Segment, totals: RunningStatistics) -> None:
         """Add the records of the segment that the batch has just played to the job's totals."""
-        config, metrics = self.study.config, job.first.structure.metric_names
+        config, structure = self.study.config, job.first.structure
         stops = segment.records.stop - segment.records.start
         earlier_trials = batch.first_trial - job.trials.start
         ranked = job.stage.ranked if batch.first_trial == 0 else 0
@@ -159,13 +159,17 @@ class Worker:
             totals.add_quartiles(segment.records, ranked, added.neighbours)
         if segment.end >= config.horizon:
             last = stops - 1
-            for index, name in enumerate(regrets_among(metrics)):
+            for index, name in enumerate(regrets_among(structure)):
                 finals = batch.values(name, last)
                 totals.add_finals(index, batch.first_trial, earlier_trials, finals)
-            if job.first.structure.counters:
+            if ABOVE_CHOKE in structure.counters:
                 totals.above_choke[:] += batch.values(ABOVE_CHOKE, last).sum(1) / config.horizon
-        if "leader_regret" in metrics:
-            self._count_lost(batch, segment.records, totals)
+            if SUMMED_PROFIT in structure.counters:
+                profit = batch.values(SUMMED_PROFIT, last).mean(1, dtype=float) / config.horizon
+                share = batch.size / (earlier_trials + batch.size)
+                totals.equilibrium_profit[:] += share * (profit - totals.equilibrium_profit)
+        if "leader_regret" in structure.metric_names:
+            self._count_lost(job, batch, segment.records, totals)
 
     def _note_failures(
         self, job: Job, segment: Segment, moments: np.ndarray, totals: RunningStatistics
@@ -183,18 +187,27 @@ class Worker:
             cause = cause_of_failure(self.study, cells[index], bad_names, when, overflowed)
             totals.failures[index] = cause
 
-    def _count_lost(self, batch: Batch, records: slice, totals: RunningStatistics) -> None:
-        """Count the trials whose last tenth costs the leader over a quarter of G* a round."""
-        rounds = recorded_rounds(self.study.config.horizon)
+    def _count_lost(
+        self, job: Job, batch: Batch, records: slice, totals: RunningStatistics
+    ) -> None:
+        """Count the trials whose last tenth costs the leader over a quarter of its rounds' G*."""
+        varies = SUMMED_PROFIT in job.first.structure.counters
+
+        def regret(index: int) -> np.ndarray:
+            """The regret so far, less a quarter of the trial's own sum of G* if that varies."""
+            stop = index - records.start
+            allowed = batch.values(SUMMED_PROFIT, stop) / 4 if varies else 0.0
+            return batch.values("leader_regret", stop) - allowed
+
+        rounds = recorded_rounds(job.horizon)
         early = int(np.searchsorted(rounds, 0.9 * rounds[-1], "right")) - 1  # -1 for one round.
         early_regret = totals.early_regret[:, : batch.size]
         if records.start <= early < records.stop:
-            early_regret[:] = batch.values("leader_regret", early - records.start)
+            early_regret[:] = regret(early)
         if records.stop == len(rounds):
-            final_regret = batch.values("leader_regret", len(rounds) - 1 - records.start)
             late_rounds = rounds[-1] - (rounds[early] if early >= 0 else 0)
-            limit = late_rounds * totals.equilibrium_profit[:, None] / 4
-            totals.lost[:] += (final_regret - early_regret > limit).sum(axis=1)
+            limit = 0.0 if varies else late_rounds * totals.equilibrium_profit[:, None] / 4
+            totals.lost[:] += (regret(len(rounds) - 1) - early_regret > limit).sum(axis=1)
 
 
 def cause_of_failure(
@@ -222,6 +235,11 @@ def cause_of_failure(
         )
     if is_own_metric:
         advice = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
+    elif cell.values.scenario.drift_code:
+        advice = (
+            "Its drift may have left the markets that suit price_max, or given a factor that is "
+            "not finite. Clip the factors, or change price_max."
+        )
     elif own_roles:
         advice = f"Look in the step of its {' and '.join(own_roles)} {_LOOK_FOR}"
     elif cell.demand_code:

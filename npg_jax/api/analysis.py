@@ -20,8 +20,8 @@ from npg_jax.report import ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import load_matplotlib, report_files
 from npg_jax.store.folder import write_files
-from npg_jax.store.names import NOT_METRICS, REGRETS, WITHIN_CELL
-from npg_jax.store.results import config_of, regrets_of
+from npg_jax.store.names import NOT_METRICS, WITHIN_CELL
+from npg_jax.store.results import config_of, rankable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +33,8 @@ def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
 
     Args:
         results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
-        metric: The regret to rank by: `leader_regret`, `leader_regret_realized` or
-            `follower_regret`.
+        metric: The regret to rank by: `leader_regret`, `leader_regret_realized`,
+            `follower_regret` or `leader_loss`.
 
     Returns:
         A table with the columns of `ranking.csv` and a row for each cell, the best policy first.
@@ -63,8 +63,8 @@ def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "mar
 
     Args:
         results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
-        metric: The regret to rank by: `leader_regret`, `leader_regret_realized` or
-            `follower_regret`.
+        metric: The regret to rank by: `leader_regret`, `leader_regret_realized`,
+            `follower_regret` or `leader_loss`.
         format: `latex`, `markdown` or `csv`.
 
     Returns:
@@ -227,7 +227,7 @@ def _checked_metric(results: xr.Dataset, metric: str | None, kind: str = "metric
     """
     known = [str(name) for name, values in results.data_vars.items() if "round" in values.dims]
     if kind == "regret":
-        known = [name for name in known if name in REGRETS]
+        known = [name for name in known if name in rankable(results)]
     if metric is None and known:
         return known[0]
     if metric is None or metric not in known:
@@ -237,7 +237,7 @@ def _checked_metric(results: xr.Dataset, metric: str | None, kind: str = "metric
 
 def _checked_regret(results: xr.Dataset, metric: str) -> str:
     """Return the name of a regret, if the results hold all that a ranking by it needs."""
-    regrets = regrets_of(results)
+    regrets = rankable(results)
     if "config" not in results.attrs or (metric in regrets and f"grouped_{metric}" not in results):
         raise InputError("A ranking needs the whole dataset. Do not select its variables.")
     if not {"mean", "stderr"} <= {*np.ravel(results.coords.get("statistic", []))}:

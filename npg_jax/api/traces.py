@@ -84,6 +84,9 @@ def illustrate(
 
     scenario = cell.values.scenario
     keys = {"name": cell.scenario, **scenario.keys, "features": scenario.features}
+    keys |= {key: {kind: ends} for key, kind, *ends in scenario.priors}
+    if scenario.drift:
+        keys["drift"] = [{"kind": str(change.kind)} for change in scenario.drift]
     title = f"{wording.market(keys, {})}; {wording.short(cell.policy, 20)}, trial {trial}"
     drawn = illustrations.render_all(rounds, cell.structure.market, scenario, title)
     files = {

@@ -1,10 +1,11 @@
 """The figure files of a sweep, drawn from its stored results.
 
-There are three kinds, each with its own section below:
+There are four kinds, each with its own section below:
 
 - `draw_curves`: the leader's reward and regret over time, as in the paper's Fig. 5 and 8.
 - `draw_grid`: final regret against one swept parameter, or as heat maps over two.
 - `draw_distributions`: how final regret is spread over the trials.
+- `draw_markets`: final regret against what each trial drew from the priors.
 
 Each takes the results of the scenarios to draw, and a title for each of those scenarios.
 """
@@ -25,12 +26,13 @@ from matplotlib.patches import Patch
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
-from npg_jax.store.names import TRIALS_PLAYED
+from npg_jax.store.names import TRIAL_MARKETS, TRIALS_PLAYED, drift_of, jump_rounds, prior_keys
 from npg_jax.store.results import config_of, failed, preferred, swept
 
 _MOST_OVERLAID = 3
 """With more policies than this, each one's curves get panels of their own."""
 _COLUMNS = 4
+_MOST_DOTS, _MOST_BINS = 1000, 12  # Of one policy, in a panel of `draw_markets`.
 _LABELS = {
     "leader_reward": "Leader's reward per round",
     "leader_regret": "Leader's cumulative regret",
@@ -48,7 +50,8 @@ def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, 
     results = results.squeeze([dim for dim in swept(results) if results.sizes[dim] == 1], drop=True)
     draw_means = draw_grid if swept(results) else draw_curves
     for plot in filenames.plots(config_of(results)):
-        draw = draw_distributions if plot.of_trials else draw_means
+        draw_trials = draw_markets if plot.by_market else draw_distributions
+        draw = draw_trials if plot.of_trials else draw_means
         with style.figure_style(text):
             chosen = results.sel(scenario=plot.scenarios)
             files = style.render(draw(chosen, [title_of[name] for name in plot.scenarios]))
@@ -93,14 +96,25 @@ def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
             keys.append(("other policies", Line2D([], [], color=GREY, linewidth=0.6)))
     if "q25" in results["statistic"]:
         keys.append(("middle 50%", Patch(color=BLACK, **_BAND)))
-    if "leader_reward" in metrics:
+    names = results["scenario"].values.tolist()
+    if "leader_reward" in metrics and not all(_drifts(results, name) for name in names):
         keys.append(("equilibrium", Line2D([], [], **_EQUILIBRIUM)))
+    jumps = [jump_rounds(config_of(results), name) for name in names]
+    if any(jumps):
+        keys.append(("jump in demand", Line2D([], [], **style.JUMP)))
     figure = Figure(figsize=(style.WIDTH, 0.4 + height * len(titles)))
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index])
         draw_scenario(part, results.isel(scenario=index), metrics)
+        for axes in part.axes:
+            style.mark_jumps(axes, jumps[index])
     style.legend(figure, [key for _, key in keys], [label for label, _ in keys])
     return figure
+
+
+def _drifts(results: xr.Dataset, name: str) -> bool:
+    """Return whether a scenario has a drift, so that no one line can show its equilibrium."""
+    return any(drift_of(x) for x in config_of(results)["scenarios"] if x["name"] == name)
 
 
 def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
@@ -111,7 +125,7 @@ def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
         axes.fill_between(rounds, low, high, color=look["color"], **_BAND)
     mean = cell[metric].sel(statistic="mean").values
     axes.plot(rounds, mean, marker="o" if len(rounds) < 4 else None, **look)
-    if metric == "leader_reward":
+    if metric == "leader_reward" and not _drifts(cell, cell["scenario"].item()):
         axes.axhline(float(cell["equilibrium_profit"]), zorder=3, **_EQUILIBRIUM)
 
 
@@ -309,3 +323,54 @@ def _histograms(axes: Axes, finals: np.ndarray, floor: float) -> None:
             )
     axes.set_ylim(0.7 - len(finals), 1)
     style.logarithmic(axes, "x")
+
+
+def draw_markets(results: xr.Dataset, titles: list[str]) -> Figure:
+    """Draw final regret against each key that has a prior, on a log scale.
+
+    The dots are a sample of the trials. The lines join the means of trials with nearby values.
+    """
+    config = config_of(results)
+    entries = {entry["name"]: entry for entry in config["scenarios"]}
+    names = [wording.short(name) for name in results["policy"].values]
+    regret = "leader_regret" if "leader_regret" in results else "follower_regret"
+    pooled = f"\npooled over {', '.join(swept(results))}" if swept(results) else ""
+    figure = Figure(figsize=(style.WIDTH, 0.3 * math.ceil(len(names) / 4) + 2.7 * len(titles)))
+    for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
+        part.suptitle(titles[index] + pooled)
+        scenario = results.isel(scenario=index)
+        entry = entries[scenario["scenario"].item()]
+        keys = prior_keys(config, entry)
+        finals = scenario[f"final_{regret}"].values.reshape(len(names), -1)
+        floor = float(scenario["equilibrium_profit"].fillna(0).max()) / 100 or 1.0
+        panels = part.subplots(1, len(keys), squeeze=False, sharey=True)[0]
+        for axes, key in zip(panels, keys, strict=True):
+            drawn = scenario[TRIAL_MARKETS[key]].values.reshape(len(names), -1)
+            for policy, pair in enumerate(zip(drawn, finals, strict=True)):
+                _against_market(axes, *pair, floor, style.line(policy))
+            axes.set_xlabel(f"The trial's {wording.symbol(key)}")
+            if _suits_log_scale(drawn) and "log_uniform" in entry[key]:
+                style.logarithmic(axes, "x")
+        panels[0].set_ylabel(wording.final(regret))
+        if np.isfinite(finals).any():
+            style.logarithmic(panels[0], "y")
+    lines = [Line2D([], [], **style.line(index)) for index in range(len(names))]
+    dot = Line2D([], [], color=GREY, marker=".", linestyle="none")
+    style.legend(figure, [*lines, dot], [*(f"{name}, mean" for name in names), "one trial"])
+    return figure
+
+
+def _against_market(
+    axes: Axes, drawn: np.ndarray, regrets: np.ndarray, floor: float, look: Options
+) -> None:
+    """Draw one policy's trials and their means, with regrets below `floor` drawn at `floor`."""
+    is_known = ~np.isnan(regrets)
+    if not is_known.any():
+        return
+    drawn, regrets = drawn[is_known], regrets[is_known]
+    dots = slice(None, None, math.ceil(len(drawn) / _MOST_DOTS))
+    faint: Options = {"color": look["color"], "alpha": 0.25, "markersize": 2, "mew": 0}
+    axes.plot(drawn[dots], np.maximum(regrets[dots], floor), "o", rasterized=True, **faint)
+    groups = np.array_split(np.argsort(drawn), min(math.ceil(len(drawn) / 20), _MOST_BINS))
+    means = [max(regrets[group].mean(dtype=float), floor) for group in groups]
+    axes.plot([np.median(drawn[group]) for group in groups], means, zorder=3, **look)

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from npg_jax.store.names import REGRETS, StoredConfig
+from npg_jax.store.names import REGRETS, StoredConfig, prior_keys
 from npg_jax.store.results import RESULTS
 
 SUMMARY = "summary.csv"
@@ -25,6 +25,8 @@ class Plot(NamedTuple):
     scenarios: list[str]
     of_trials: bool
     """Whether the figure shows the spread of final regrets, in place of curves or a grid."""
+    by_market: bool = False
+    """Whether it shows those regrets against what each trial drew from the priors."""
 
 
 def files(config: StoredConfig, with_figures: bool) -> list[str]:
@@ -36,23 +38,32 @@ def files(config: StoredConfig, with_figures: bool) -> list[str]:
 def plots(config: StoredConfig) -> list[Plot]:
     """Plan the figures that the config names, then one for each scenario that they leave out.
 
-    If trials are saved, each figure has a companion that shows the spread of final regrets. No two
-    stems are the same, even on a file system that ignores case.
+    If trials are saved, each figure has a companion that shows the spread of final regrets, and
+    another that shows them by market if it has priors. No two stems are the same, even on a file
+    system that ignores case.
     """
     groups = list(config.get("figures", {}).items())
     named = {name for _, names in groups for name in names}
     others = [scenario["name"] for scenario in config["scenarios"] if scenario["name"] not in named]
     groups += [(name, [name]) for name in others[:_MOST_DEFAULT_FIGURES]]
     has_regret = {"leader_regret", "follower_regret"} & set(config.get("metrics", REGRETS))
+    wanted = [Plot(file_stem(name), scenarios, of_trials=False) for name, scenarios in groups]
+    if config["save_trials"] and has_regret:
+        with_priors = {x["name"] for x in config["scenarios"] if prior_keys(config, x)}
+        spreads = [Plot(f"{x.stem}-trials", x.scenarios, of_trials=True) for x in wanted]
+        by_market = [
+            Plot(f"{x.stem}-markets", chosen, of_trials=True, by_market=True)
+            for x in wanted
+            if (chosen := [name for name in x.scenarios if name in with_priors])
+        ]
+        wanted += spreads + by_market
     planned: dict[str, Plot] = {}
-    for of_trials in (False, True) if config["save_trials"] and has_regret else (False,):
-        for name, scenarios in groups:
-            stem = base = file_stem(name) + ("-trials" if of_trials else "")
-            copies = 1
-            while stem.casefold() in planned:
-                copies += 1
-                stem = f"{base}-{copies}"
-            planned[stem.casefold()] = Plot(stem, scenarios, of_trials)
+    for plot in wanted:
+        stem, copies = plot.stem, 1
+        while stem.casefold() in planned:
+            copies += 1
+            stem = f"{plot.stem}-{copies}"
+        planned[stem.casefold()] = plot._replace(stem=stem)
     return list(planned.values())
 
 

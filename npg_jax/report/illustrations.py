@@ -1,6 +1,7 @@
 """The paper's Fig. 2, 3, 4 and 7, which show what the players believe as they learn.
 
 `npg trace --plot` draws them from the rounds of one trial, and not from a sweep's stored results.
+If the market has a prior or a drift, a fifth figure shows the true and the believed choke price.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from npg_jax.market.scenario import Scenario
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
 from npg_jax.report import style
+from npg_jax.store.names import TRUTH_COLUMNS
 
 _TRUTH: style.Options = {"color": style.BLACK, "marker": "*", "markersize": 9, "linestyle": "none"}
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
@@ -32,13 +34,21 @@ class TracedTrial(NamedTuple):
     """The family of curves that the players fit."""
     true_demand: DemandModel
     market: Curve
-    """The parameters of the true curve, with any features at their means."""
+    """The parameters of the true curve, with any features at their means. If the market varies,
+    they are those of the last round."""
     shown: list[int]
     """The rounds to show: up to three, from just after the opening to the last."""
     features: tuple[Feature, ...]
+    varies: bool
+    """Whether the market has a prior or a drift, so that each row holds its own."""
+    jumps: list[int]
+    """The rounds in which demand jumps."""
 
     def market_in(self, row: pd.Series) -> Curve:
         """Return the parameters of the true curve in one round, given that round's features."""
+        if self.varies:
+            choke_price, theta0, theta1, sigma = row[list(TRUTH_COLUMNS)]
+            return Curve(theta0, theta1, sigma, choke_price, self.market.terms)
         shifts = [f.effect * (row[f"feature_{f.name}"] - f.average) for f in self.features]
         return self.true_demand.shifted(self.market, sum(shifts)) if shifts else self.market
 
@@ -46,7 +56,7 @@ class TracedTrial(NamedTuple):
 def render_all(
     rounds: pd.DataFrame, structure: MarketStructure, scenario: Scenario, title: str
 ) -> dict[str, dict[str, bytes]]:
-    """Draw the four figures, and return their files by stem and then by suffix.
+    """Draw the figures, and return their files by stem and then by suffix.
 
     Args:
         rounds: The columns of `npg trace`, indexed by round.
@@ -60,9 +70,22 @@ def render_all(
     last = int(rounds.index[-1])
     first = min(int(rounds["opening"].sum()) + 1, last)
     shown = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario.features)
+    jumps = [dict(change.numbers)["at"] for change in scenario.drift if change.kind == "jump"]
+    trial = TracedTrial(
+        rounds=rounds.astype(float),
+        demand=demand,
+        true_demand=true_demand,
+        market=market,
+        shown=shown,
+        features=scenario.features,
+        varies=scenario.varies,
+        jumps=[at for at in jumps if at <= last],
+    )
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
+    if scenario.varies:
+        trial = trial._replace(market=trial.market_in(trial.rounds.iloc[-1]))
+        drawings["choke"] = _choke_prices
     with style.figure_style(title):
         for stem, draw in drawings.items():
             figure = Figure(figsize=(style.WIDTH, 3.3))
@@ -105,7 +128,11 @@ def _curve(trial: TracedTrial, theta0: np.ndarray, theta1: np.ndarray) -> Curve:
 def _demand_line(figure: Figure, trial: TracedTrial) -> None:
     """Draw Fig. 2: the estimated demand curve, and all that the confidence set allows."""
     mean = trial.demand.mean
-    limit = float(trial.true_demand.price_limit(trial.market, 0.0))
+    markets = [trial.market]
+    if trial.varies:
+        markets = [trial.market_in(trial.rounds.loc[t]) for t in trial.shown]
+    limit = max(float(trial.true_demand.price_limit(market, 0.0)) for market in markets)
+    top = 1.25 * max(np.asarray(trial.true_demand.at_noise(x, 0.0, 1.0)).item() for x in markets)
     prices = np.linspace(0, max(1.3 * limit, 1.1 * trial.rounds["retail_price"].median()), 200)
     for axes, row in _panels(figure, trial, sharey=True):
         seen = trial.rounds.loc[: row.name].iloc[:-1].head(2000)
@@ -118,7 +145,6 @@ def _demand_line(figure: Figure, trial: TracedTrial) -> None:
         axes.plot(seen["retail_price"], quantities, ".", color="#888888", ms=2.5, label="seen")
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
         axes.plot(prices, truth, ":", color=style.BLACK, label="true demand")
-        top = 1.25 * np.asarray(trial.true_demand.at_noise(trial.market, 0.0, 1.0)).item()
         axes.set(xlabel="Retail price", xlim=(0, prices[-1]), ylim=(-0.04 * top, top))
     figure.axes[0].set_ylabel("Demand")
 
@@ -136,7 +162,8 @@ def _confidence_set(
 def _mark_truth(axes: Axes, trial: TracedTrial, row: pd.Series) -> None:
     """Label the axes, and mark the true θ if the true curve is of the family that is fitted."""
     if trial.true_demand is trial.demand:
-        axes.plot(trial.market.theta1, trial.market_in(row).theta0, label="true θ", **_TRUTH)
+        market = trial.market_in(row)
+        axes.plot(market.theta1, market.theta0, label="true θ", **_TRUTH)
     axes.margins(0.2)
     axes.set(xlabel="θ₁", ylabel="θ₀" if axes is axes.figure.axes[0] else None)
 
@@ -195,3 +222,18 @@ def _two_sets(figure: Figure, trial: TracedTrial) -> None:
         _confidence_set(axes, row, "", "follower's set", style.line(0))
         _confidence_set(axes, row, leader, label, style.line(1))
         _mark_truth(axes, trial, row)
+
+
+def _choke_prices(figure: Figure, trial: TracedTrial) -> None:
+    """Draw the true choke price in each round, and the one that the retailer believed in."""
+    axes = figure.subplots()
+    true, believed = trial.rounds["choke_price_true"], trial.rounds["choke_price_bar"]
+    axes.plot(believed, color=style.BLUE, lw=1, label="believed")
+    axes.plot(true, color=style.BLACK, lw=1, label="true")
+    style.mark_jumps(axes, trial.jumps)
+    if trial.jumps:
+        axes.plot([], [], label="jump in demand", **style.JUMP)
+    label = "Choke price" if trial.demand is LINEAR else "Markup, 1/θ₁"
+    # The wild beliefs of the first rounds must not flatten the rest.
+    top = 1.25 * max(true.max(), believed.quantile(0.95))
+    axes.set(xlabel="Round", ylabel=label, ylim=(0, top))

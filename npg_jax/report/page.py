@@ -21,7 +21,7 @@ from ruamel.yaml import YAML
 from npg_jax.report import figures, ranking, style, tables, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.store.differences import own_code
-from npg_jax.store.names import StoredConfig
+from npg_jax.store.names import StoredConfig, drift_of, jump_rounds
 from npg_jax.store.results import config_of, regrets_of, swept, trials_played, warnings_of
 
 _MOST_ROWS = 2000
@@ -66,6 +66,7 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
         quartile_trials=ranked if ranked < trials_played(results).max() else 0,
         shortest_for_exponent=ranking.SHORTEST_FOR_EXPONENT,
         regrets=regrets,
+        drifts=any(map(drift_of, config["scenarios"])),
         warnings=warnings_of(results),
         answer=ranking.verdict(results) if regrets else None,
         headline=headline,
@@ -156,6 +157,7 @@ def _growth(scenario: xr.Dataset, regrets: list[str], title: str) -> bytes:
     panels = figure.subplots(1, len(regrets), squeeze=False, gridspec_kw=margins)[0]
     for axes, regret in zip(panels, regrets, strict=True):
         _growth_panel(axes, scenario, regret)
+        style.mark_jumps(axes, jump_rounds(config_of(scenario), scenario["scenario"].item()))
     return style.render(figure, ["png"], dpi=150)["png"]
 
 

@@ -25,7 +25,8 @@ from matplotlib.text import Text
 
 from npg_jax.errors import InputError
 from npg_jax.report import style, wording
-from npg_jax.store.results import swept
+from npg_jax.store.names import jump_rounds
+from npg_jax.store.results import config_of, swept
 
 _MOST_LINES = 16
 _MOST_PANELS = 24
@@ -60,6 +61,11 @@ def draw(
         for index, axes in enumerate(panels):
             shown = values if len(panels) == 1 else values.isel(scenario=[index])
             _panel(axes, shown, x, log, font, has_legend=index == 0)
+            if x == "round" and "config" in results.attrs:
+                for name in shown["scenario"].values.tolist():
+                    rounds = jump_rounds(config_of(results), name)
+                    first, last = shown["round"].values[[0, -1]]
+                    style.mark_jumps(axes, [at for at in rounds if first <= at <= last])
             if ax is None and log:
                 style.logarithmic(axes, "xy" if shown[x].dtype.kind in "if" else "y")
     return cast(Figure, panels[0].get_figure(root=True))

@@ -136,6 +136,16 @@ def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> 
     figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
+JUMP: Options = {"color": "#777777", "linewidth": 0.8, "linestyle": (0, (4, 2))}
+"""The look of the line that marks a jump in demand."""
+
+
+def mark_jumps(axes: Axes, rounds: Sequence[int]) -> None:
+    """Draw a vertical line at each round in which demand jumps."""
+    for at in rounds:
+        axes.axvline(at, zorder=1.5, **JUMP)
+
+
 def render(figure: Figure, formats: Sequence[str] = FORMATS, dpi: int = 200) -> dict[str, bytes]:
     """Return a figure's files by suffix. They hold no date, so equal figures give equal files."""
     files = {}

@@ -23,13 +23,15 @@ from npg_jax.market.scenario import PAYMENTS
 from npg_jax.report import wording
 from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
-from npg_jax.store.names import REGRETS, TRIALS_PLAYED, StoredConfig
+from npg_jax.store.names import LEADER_LOSS, TRIALS_PLAYED, StoredConfig, drift_of, prior_keys
 from npg_jax.store.results import (
+    ROUNDING_SHARE,
     config_of,
     contents_of,
     evenly_sampled,
     failed,
     metrics_of,
+    rankable,
     regrets_of,
     swept,
     trials_played,
@@ -41,6 +43,7 @@ _REGRET_NAMES = {
     "leader_regret": "leader regret",
     "leader_regret_realized": "realized",
     "follower_regret": "follower regret",
+    "leader_loss": "leader loss",
 }
 _PARAMETERS = ("theta0", "theta1", "sigma")
 _LATEX_ESCAPES = {
@@ -94,12 +97,14 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
             that was recorded.
     """
     first = first or regrets_of(results)[0]
-    others = [name for name in regrets_of(results) if name != first]
+    others = [name for name in rankable(results) if name != first]
     ranked = _ranked_with_oracles(results, first).iloc[:most]
     header = ["rank", _REGRET_NAMES[first], _BEHIND, *(_REGRET_NAMES[name] for name in others)]
     columns = [_finals(results, name, ranked.index) for name in (first, *others)]
     note = "Regrets: mean ± standard error. "
     note += "Behind the best learner: paired difference ± 95% interval."
+    if LEADER_LOSS in (first, *others):
+        note += " Loss: the leader's regret over her equilibrium profits."
     if "lost_share" in results:
         header.append("lost")
         columns.append([percent(share) for share in by_cell(results["lost_share"], ranked.index)])
@@ -182,8 +187,9 @@ def trials_in_words(results: xr.Dataset) -> str:
 def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]:
     """Write a metric's last mean and standard error for each cell. Mere rounding is shown as 0."""
     final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
-    if metric in REGRETS:
-        final = final.where(~(abs(final).max("statistic") < rounding_floor(results)), 0)
+    if metric in rankable(results):
+        floor = ROUNDING_SHARE if metric == LEADER_LOSS else rounding_floor(results)
+        final = final.where(~(abs(final).max("statistic") < floor), 0)
     means, errors = (by_cell(final.sel(statistic=name), cells) for name in ("mean", "stderr"))
     return ["" if math.isnan(x) else with_error(x, e) for x, e in zip(means, errors, strict=True)]
 
@@ -200,8 +206,8 @@ def _ranked_with_oracles(results: xr.Dataset, regret: str) -> pd.DataFrame:
 def equilibria(results: xr.Dataset) -> TextTable:
     """Tabulate the equilibria of the sweep's markets under perfect information.
 
-    Built-in markets are solved here. Markets with features or a user's curve were solved when the
-    sweep ran, and are read from the results.
+    Built-in markets are solved here. Markets with features, priors, a drift or a user's curve were
+    solved when the sweep ran, and are read from the results.
     """
     config = config_of(results)
     markets = list(_built_in_markets(config))
@@ -212,6 +218,10 @@ def equilibria(results: xr.Dataset) -> TextTable:
         note += f" These are {len(shown)} of {len(markets):,} markets."
     if any("features" in scenario for scenario in config["scenarios"]):
         note += " Features are at their means."
+    if any(prior_keys(config, scenario) for scenario in config["scenarios"]):
+        note += " Priors are at their medians."
+    if any(map(drift_of, config["scenarios"])):
+        note += " These are the markets before any drift."
     shown += [entry.values() for entry in json.loads(results.attrs.get("own_equilibria", "[]"))]
     rows = []
     for name, keys, solved in shown:
@@ -232,7 +242,9 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
     # A user's policy may have an option with one of these names, and then the grid sweeps that.
     taken = {key for policy in config["policies"] for key in policy} & set(PAYMENTS)
     grid = {key: points for key, points in config.get("grid", {}).items() if key not in taken}
-    for scenario in (entry for entry in config["scenarios"] if "features" not in entry):
+    for scenario in config["scenarios"]:
+        if "features" in scenario or prior_keys(config, scenario) or drift_of(scenario):
+            continue
         given = {"price_max": config["price_max"], **dict.fromkeys(PAYMENTS, 0), **scenario}
         for demand in (name for name in grid.get("demand", [given["demand"]]) if name in DEMANDS):
             further = list(curve_keys(DEMANDS[demand]))

@@ -1,16 +1,19 @@
 """Numbers and names as text, for the tables, figures and messages at the end of the flow."""
 
 import math
+from collections import Counter
 from collections.abc import Collection
 
 from npg_jax.market.scenario import KEYS, PAYMENTS
-from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig
+from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
+from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig, drift_of
 
 _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _METRICS = {
     "leader_regret": "Leader's regret",
     "leader_regret_realized": "Realized regret",
     "follower_regret": "Follower's regret",
+    "leader_loss": "Leader's loss",
     "leader_reward": "Leader's reward",
     "follower_reward": "Follower's reward",
 }
@@ -71,14 +74,18 @@ def symbol(key: str) -> str:
     return _SYMBOLS.get(key, key)
 
 
-def assignment(key: str, value: float | str) -> str:
-    """Write a parameter with its value, as in "σ = 3.2"."""
+def assignment(key: str, value: float | str | StoredConfig) -> str:
+    """Write a parameter with its value or its prior, as in "σ = 3.2" or "σ ~ U(2, 6)"."""
+    if isinstance(value, dict):
+        ((kind, ends),) = value.items()
+        name = "U" if kind == "uniform" else "log-U"
+        return f"{symbol(key)} ~ {name}({', '.join(map(parameter_value, ends))})"
     return f"{symbol(key)} = {parameter_value(value)}"
 
 
 def metric(name: str) -> str:
     """Return the label of a metric. A user's metric keeps its own name."""
-    if name in BUILT_IN_METRICS:
+    if name in BUILT_IN_METRICS or name in _METRICS:
         return _METRICS.get(name, name.replace("_", " ").capitalize())
     return short(name, 24)
 
@@ -104,7 +111,8 @@ def further_keys(scenario: StoredConfig) -> list[str]:
     demand = scenario.get("demand", "linear")
     if demand != "linear":
         phrases += ["own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)]
-    curve_keys = [key for key in scenario if key not in ("name", "features", *KEYS)]
+    others = (key for key in scenario if key not in ("name", *KEYS))
+    curve_keys = [key for key in others if not isinstance(scenario[key], list | tuple)]
     costs = [key for key in PAYMENTS if scenario.get(key)]
     phrases += [assignment(key, scenario[key]) for key in curve_keys + costs]
     if not scenario.get("sigma_known", True):
@@ -113,4 +121,8 @@ def further_keys(scenario: StoredConfig) -> list[str]:
         phrases.append("sales only")
     if features := scenario.get("features"):
         phrases.append(count(len(features), "feature"))
+    kinds = (change["kind"] for change in drift_of(scenario))
+    names = (kind if kind in KEYS_BY_DRIFT_KIND else "own drift" for kind in kinds)
+    for kind, times in Counter(names).items():
+        phrases.append(count(times, kind) if times > 1 else kind)
     return phrases

@@ -27,6 +27,7 @@ nav:
       - own-policies.md
       - markets.md
       - features.md
+      - moving-markets.md
       - data.md
       - learning.md
       - large-sweeps.md

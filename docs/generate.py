@@ -18,10 +18,12 @@ from npg_jax.config.markets import curve_keys
 from npg_jax.config.scenarios import FEATURE_KEYS, KEYS_BY_FEATURE_KIND
 from npg_jax.config.schema import CONFIG_KEYS, POLICY_ENTRY_KEYS, RANGE_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.config.values import ConfigKey
+from npg_jax.config.variation import DRIFT_KIND
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.features import MOST_FEATURES
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS
+from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
 
 NOTICE = "<!-- Written by `python docs/generate.py` from the declarations. Do not edit. -->"
 NO_MEANING = "(undocumented)"
@@ -47,7 +49,10 @@ def config_keys_page() -> Iterable[str]:
     shared = " or ".join(f"`{key}`" for key in KEYS if key in CONFIG_KEYS)
     yield (
         f"Each entry of `scenarios` describes one market. If it leaves out {shared}, it takes "
-        "the top level's value. It may also have a list of [`features`](#feature-keys)."
+        "the top level's value. It may also have a list of [`features`](#feature-keys), and a "
+        "[`drift`](#drift-keys). `theta0`, `theta1` and `sigma` may each be a "
+        "[prior](moving-markets.md#priors), written `{uniform: [low, high]}` or "
+        "`{log_uniform: [low, high]}`."
     )
     yield _key_table({**SCENARIO_ENTRY_KEYS, **KEYS})
     for name, demand in DEMANDS.items():
@@ -63,6 +68,16 @@ def config_keys_page() -> Iterable[str]:
     yield _key_table(FEATURE_KEYS)
     for kind, keys in KEYS_BY_FEATURE_KIND.items():
         yield f"A feature with `kind: {kind}` also has:"
+        yield _key_table(keys)
+
+    yield "## Drift keys"
+    yield (
+        "A scenario's [`drift`](moving-markets.md#drift) is a list of changes in demand. Each is a "
+        "mapping with a `kind`, and a built-in kind needs `theta0`, `theta1` or both."
+    )
+    yield _key_table({"kind": DRIFT_KIND})
+    for kind, keys in KEYS_BY_DRIFT_KIND.items():
+        yield f"A change with `kind: {kind}` also has:"
         yield _key_table(keys)
 
     yield "## Range keys"

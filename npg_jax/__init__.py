@@ -15,7 +15,11 @@ from npg_jax.engine import machine  # noqa: F401  (It must be loaded before a pr
 
 if TYPE_CHECKING:
     from npg_jax.agents.estimators import Estimate as Estimate
+    from npg_jax.agents.estimators import Fit as Fit
+    from npg_jax.agents.estimators import Row as Row
     from npg_jax.agents.parts import Belief as Belief
+    from npg_jax.agents.parts import Estimator as Estimator
+    from npg_jax.agents.parts import EstimatorParams as EstimatorParams
     from npg_jax.agents.parts import Evidence as Evidence
     from npg_jax.agents.parts import Follower as Follower
     from npg_jax.agents.parts import Leader as Leader
@@ -51,8 +55,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 _EXPORTS = {
-    "agents.estimators": ("Estimate",),
-    "agents.parts": ("Belief", "Evidence", "Follower", "Leader", "Offer", "Params", "View"),
+    "agents.estimators": ("Estimate", "Fit", "Row"),
+    "agents.parts": (
+        *("Belief", "Estimator", "Follower", "Leader"),
+        *("EstimatorParams", "Evidence", "Offer", "Params", "View"),
+    ),
     "api.analysis": ("exponents", "plot", "rank", "table", "write_report"),
     "api.conformance": ("check",),
     "api.doctor": ("doctor",),

@@ -8,6 +8,7 @@ and `noise.py` extends any estimator to an unknown σ and to censored sales.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -108,27 +109,35 @@ class Fit(NamedTuple):
                 f"with {size - 2} features, Fit.solve takes the shapes {(size, size)} and "
                 f"{(size,)}, not {jnp.shape(matrix)} and {jnp.shape(moments)}."
             )
-        # Gaussian elimination, with the round's own x at the price 0 as a further column.
-        x = jnp.array([1.0, *features, 0.0])
-        rest = jnp.column_stack([matrix, moments, x])
-        floors = 4 * jnp.finfo(rest.dtype).eps * jnp.diagonal(matrix)
-        pivots, rows = [], []
-        for floor in floors:
-            pivots.append(jnp.maximum(rest[0, 0], floor))
-            rows.append(rest[0, 1:] / pivots[-1])
-            rest = rest[1:, 1:] - jnp.outer(rest[1:, 0], rows[-1])
-        theta = jnp.zeros(0)
-        for row in reversed(rows):
-            theta = jnp.append(row[-2] - (row[:-2] * theta).sum(), theta)
-        *leverages, _ = (pivot * row[-1] ** 2 for pivot, row in zip(pivots, rows, strict=True))
-        weight, spread = 1 / jnp.array(leverages).sum(), pivots[-1]
-        estimate = Estimate((x * theta).sum(), theta[-1], weight, rows[-1][-1] * spread, spread)
-        return cls(estimate, 0, jnp.log(jnp.array(pivots)).sum(), lambda: list(theta))
+        estimate, log_volume, theta = _eliminate(matrix, moments, jnp.array([1.0, *features, 0.0]))
+        return cls(estimate, 0, log_volume, lambda: list(theta))
 
     @property
     def theta(self) -> list[Array]:
         """The `coefficients`, or the two of the round's own line if there are none."""
         return self.coefficients() if self.coefficients else [*self.estimate[:2]]
+
+
+@jax.jit  # A round asks for several fits, which then share one trace.
+def _eliminate(matrix: Array, moments: Array, x: Array) -> tuple[Estimate, Array, Array]:
+    """Return the line through the regressors `x` of the price 0, ln det V and θ̂.
+
+    This is Gaussian elimination, with `x` as a further column. A pivot is kept above its rounding
+    error.
+    """
+    rest = jnp.column_stack([matrix, moments, x])
+    pivots, rows = [], []
+    for floor in 4 * jnp.finfo(rest.dtype).eps * jnp.diagonal(matrix):
+        pivots.append(jnp.maximum(rest[0, 0], floor))
+        rows.append(rest[0, 1:] / pivots[-1])
+        rest = rest[1:, 1:] - jnp.outer(rest[1:, 0], rows[-1])
+    theta = jnp.zeros(0)
+    for row in reversed(rows):
+        theta = jnp.append(row[-2] - (row[:-2] * theta).sum(), theta)
+    *leverages, _ = (pivot * row[-1] ** 2 for pivot, row in zip(pivots, rows, strict=True))
+    weight, spread = 1 / jnp.array(leverages).sum(), pivots[-1]
+    estimate = Estimate((x * theta).sum(), theta[-1], weight, rows[-1][-1] * spread, spread)
+    return estimate, jnp.log(jnp.array(pivots)).sum(), theta
 
 
 class Ridge(NamedTuple):

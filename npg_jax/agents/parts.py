@@ -341,7 +341,7 @@ class BoundEstimator:
     """An estimator together with its `params`.
 
     A built-in estimator must itself ignore a row that does not enter, and give every field of its
-    `Fit` but `sigma`. The engine does both for a user's.
+    `Fit` but `sigma`. `own_estimator.py` does both for a user's.
     """
 
     part: Estimator

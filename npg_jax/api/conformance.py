@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from npg_jax.agents.parts import Part
+from npg_jax.agents.parts import Estimator, Part
 from npg_jax.config import imports, values
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
@@ -39,7 +39,7 @@ _FOR_BUILT_IN_CURVES: dict[str, dict[str, float]] = {
 
 
 def check(
-    part: Part | Demand | Drift | Metric | str | dict[str, object], **scenario: object
+    part: Part | Estimator | Demand | Drift | Metric | str | dict[str, object], **scenario: object
 ) -> None:
     """Test a part of the game, and raise an error that says what is wrong with it, if anything is.
 
@@ -48,8 +48,9 @@ def check(
     A demand curve or a drift is tried in one market. If the part passes, nothing is returned.
 
     Args:
-        part: A `Leader`, `Belief`, `Follower`, `Demand` or `Metric`, or its `"file.py:name"`. It
-            can also be the name of a built-in policy or demand, or an entry of `policies`.
+        part: A `Leader`, `Belief`, `Follower`, `Estimator`, `Demand`, `Drift` or `Metric`, or its
+            `"file.py:name"`. It can also be the name of a built-in policy or demand, or an entry of
+            `policies`.
         **scenario: Keys of a scenario. If any are given, the part is tried in just one market,
             which has the usual values for its other keys.
 
@@ -91,6 +92,9 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
     keys: dict[str, object] = {"policies": ["lnpg"]}
     if isinstance(part, Part):
         keys["policies"] = [{"name": "checked", type(part).__name__.lower(): part}]
+    elif isinstance(part, Estimator):
+        forgetting = {"forgetting": 0.99} if part.forget else {}
+        keys["policies"] = [{"name": "checked", "estimator": part, **forgetting}]
     elif isinstance(part, Metric):
         keys["extra_metrics"] = {"checked": part}
     elif isinstance(part, Drift):
@@ -101,7 +105,7 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
     elif isinstance(part, str | dict):
         keys["policies"] = [part]
     else:
-        kinds = "Leader, Belief, Follower, Demand or Metric"
+        kinds = "Leader, Belief, Follower, Estimator, Demand or Metric"
         raise InputError(f"check takes a npg_jax.{kinds}, not a {type(part).__name__}.")
     return keys | {"scenarios": [{"name": name, **market} for name, market in markets.items()]}
 
@@ -114,8 +118,10 @@ def _check_finite(cells: list[Cell], precision: str) -> None:
     if not is_finite.all():
         t, market, _ = np.argwhere(~is_finite.T)[0]
         names = np.array(list(played))[~is_finite[:, market, t]]
+        is_own = cells[0].structure.policy.estimator.is_own
+        hint = " An estimate's weight and spread must be above 0, even before any data." * is_own
         raise InputError(
             f"In round {t + 1} of the market {cells[market].scenario!r}, in {precision}, these "
             f"are NaN or infinite: {', '.join(names)}. Look for a division by zero, or the log "
-            "or root of a negative."
+            f"or root of a negative.{hint}"
         )

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from npg_jax.agents.lnpg import OPTIMISTIC
+from npg_jax.agents.policies import POLICIES
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market.families import EXPONENTIAL
@@ -70,6 +71,13 @@ def warnings(study: Study) -> Iterator[str]:
         yield "One trial gives no standard error. It is stored as 0."
     yield from dict.fromkeys(text for x in study.inspections.values() for text in x.warnings)
     yield from _about_shared_options(study)
+    yield from _about_forgetting(study)
+    for entry in study.policies.values():
+        if (name := entry.references["name"].casefold()) in POLICIES and name != entry.base:
+            yield (
+                f"{entry.label} is LNPG with parts of your own, and not the built-in {name}. Add "
+                f"`base: {name}` to build on that policy, or `base: lnpg` to keep this one."
+            )
 
 
 def _about_units(cells: list[Cell]) -> Iterator[str]:
@@ -127,9 +135,28 @@ def _starts_without_data(cell: Cell) -> bool:
     """Tell whether a built-in retailer must set a price before his estimate is determined."""
     policy, options = cell.structure.policy, cell.values.options
     is_exposed = not (policy.is_oracle or policy.belief.is_own or policy.follower.is_own)
+    is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])
     too_few = history < 2 + len(cell.values.scenario.features)
     return is_exposed and options["opening"] == "none" and too_few
+
+
+def _about_forgetting(study: Study) -> Iterator[str]:
+    """Warn where the built-in option `forgetting` is given, and does not change a policy's play."""
+    entries = study.policies.values()
+    oracles = [x for x in entries if x.policy.is_oracle and x.policy.can_forget]
+    if names := listing(x.label for x in oracles if x.given.get("forgetting", 1) != 1):
+        yield f"`forgetting` does nothing in {names}, whose players are told the true curve."
+    forgetful = listing(x.label for x in entries if x.policy.can_forget)
+    if not forgetful or "forgetting" not in study.axes:
+        return
+    if any("forgetting" in x.policy.estimator.declared_options for x in entries):
+        yield (
+            f"grid.forgetting sweeps your estimator's option, and does nothing in {forgetful}. To "
+            "sweep both, give your estimator a function `forget` in place of that option."
+        )
+    elif names := listing(x.label for x in entries if "forgetting" not in x.policy.options):
+        yield f"grid.forgetting does nothing in {names}, whose estimator has no function `forget`."
 
 
 def _about_shared_options(study: Study) -> Iterator[str]:

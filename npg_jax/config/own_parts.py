@@ -1,4 +1,4 @@
-"""Loading a user's own leader, belief, follower, demand curve or metric, and wrapping it in checks.
+"""Loading a user's own part of a policy, demand curve or metric, and wrapping it in checks.
 
 This happens while a config is planned into cells. A fault that shows on loading is a `ValueError`,
 to which the caller adds the key. The wrappers turn later mistakes into messages that name the part.
@@ -9,7 +9,7 @@ import keyword
 import numbers
 import traceback
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -20,11 +20,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.parts import Belief, Follower, Leader, OwnParams, Params, Part
+from npg_jax.agents.estimators import Estimate, Fit, Row
+from npg_jax.agents.own_estimator import completed
+from npg_jax.agents.parts import (
+    Belief,
+    Estimator,
+    Follower,
+    Leader,
+    OwnEstimatorParams,
+    OwnParams,
+    Params,
+    Part,
+)
 from npg_jax.agents.policies import Policy
 from npg_jax.config import imports, inspection
 from npg_jax.config.fingerprints import fingerprint
-from npg_jax.config.schema import POLICY_ENTRY_KEYS, SCENARIO_ENTRY_KEYS
+from npg_jax.config.schema import POLICY_NAME_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import Caution, InputError, listing
@@ -33,7 +44,7 @@ from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
-from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, ROLES, STATISTICS
+from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, STATISTICS
 
 T = TypeVar("T")
 
@@ -48,8 +59,8 @@ _NAMES_IN_RESULTS = {*BUILT_IN_METRICS, *STATISTICS, *DIMENSIONS}
 _NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"}
 _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,
-    *POLICY_ENTRY_KEYS,
-    *ROLES,
+    *POLICY_NAME_KEYS,
+    *_PART_TYPES,
     *(key for key, option in KEYS.items() if not option.optional),
     *(field.name for field in fields(Params) if field.name in Policy().options),
 }
@@ -79,6 +90,16 @@ def load_part(role: str, reference: object, folder: Path, label: str) -> LoadedC
     part, digest, shown = _load(_PART_TYPES[role], reference, folder, ("init", "step"))
     part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
     return LoadedCode(_guarded_part(part, label), digest, shown)
+
+
+def load_estimator(reference: object, folder: Path, label: str) -> LoadedCode[Estimator]:
+    """Load a user's estimator. The arguments are those of `load_part`."""
+    part, digest, shown = _load(Estimator, reference, folder, ("init", "update", "fit"))
+    for name in ("forget", "fold"):
+        if (function := getattr(part, name)) is not None and not callable(function):
+            raise ValueError(f"its {name} must be a function, not {function!r}.")
+    part = replace(part, options=_options(part.options, {*_NOT_FOR_PLAYERS, "estimator"}))
+    return LoadedCode(completed(_guarded_estimator(part, label)), digest, shown)
 
 
 def load_demand(reference: object, folder: Path) -> LoadedCode[Demand]:
@@ -215,6 +236,78 @@ def _checked_action(
     return first, second
 
 
+def _guarded_estimator(part: Estimator, label: str) -> Estimator:
+    """Wrap an estimator, so that its mistakes become errors naming the policy."""
+    names = ("init", "update", "fit", "forget", "fold")
+    guards = {name: _Guard(f"Policy {label!r}: the estimator's {name}") for name in names}
+
+    def call(name: str, params: OwnParams, *arguments: object) -> UserValue:
+        arguments = jax.tree.map(lambda leaf: leaf, arguments)  # It may change a dict of its state.
+        return guards[name].call(getattr(part, name), params.as_shown(), *arguments)
+
+    def init(params: OwnParams) -> object:
+        return guards["init"].arrays(call("init", params))
+
+    def step(name: str, params: OwnParams, state: object, *others: object) -> object:
+        return guards[name].next_state(state, call(name, params, state, *others))
+
+    def update(params: OwnEstimatorParams, state: object, row: Row) -> object:
+        def with_weight(weight: Real) -> object:
+            return step("update", params, state, row._replace(weight=jnp.asarray(weight, float)))
+
+        new_state = with_weight(row.weight)
+        if params.uses_tobit and not _reads(with_weight, row.weight):
+            raise guards["update"].error(
+                "ignores row.weight, so it would be biased by rounds that sell out. Weight each "
+                "row by it, or give the policy `censoring: ignore` to be shown the plain sales."
+            )
+        return new_state
+
+    def fit(params: OwnEstimatorParams, state: object, features: Sequence[Array]) -> Fit:
+        def at(features: Sequence[Array]) -> Fit:
+            return _checked_fit(guards["fit"], call("fit", params, state, features), len(features))
+
+        found = at(tuple(features))
+        if features and not _reads(lambda x: at(x).estimate, tuple(features)):
+            raise guards["fit"].error(
+                "ignores the scenario's features. Use them, as npg_jax.Fit.solve does, or give the "
+                "policy `use_features: false`."
+            )
+        return found
+
+    forget, fold = (getattr(part, name) and partial(step, name) for name in ("forget", "fold"))
+    return replace(part, init=init, update=update, fit=fit, forget=forget, fold=fold)
+
+
+def _reads(function: Callable[[T], object], argument: T) -> bool:
+    """Tell whether the traced function does anything with its argument."""
+    program = jax.make_jaxpr(function)(argument).jaxpr
+    used = [*program.outvars, *(x for equation in program.eqns for x in equation.invars)]
+    return not {*map(id, program.invars)}.isdisjoint(map(id, used))
+
+
+def _checked_fit(guard: "_Guard", fit: UserValue, features: int) -> Fit:
+    """Check the shapes in a fit. One whose uncertainty has no meaning gets NaN as its θ̂."""
+    if not (isinstance(fit, Fit) and isinstance(fit.estimate, Estimate)):
+        raise guard.error(
+            "must return npg_jax.Fit.solve(matrix, moments, features), or "
+            "npg_jax.Fit(npg_jax.Estimate(theta0, theta1, weight, mean_price, spread))."
+        )
+    estimate = Estimate(*map(guard.number, fit.estimate, Estimate._fields))
+    given = {"log_volume": fit.log_volume, "sigma": fit.sigma}
+    numbers = {name: guard.number(x, name) for name, x in given.items() if x is not None}
+    if fit.coefficients is not None:
+        theta = fit.coefficients() if callable(fit.coefficients) else ()
+        if [jnp.shape(x) for x in jax.tree.leaves(theta)] != [()] * (features + 2):
+            wanted = f"a function that returns a list of {features + 2} numbers"
+            raise guard.error(f"must give as its coefficients {wanted}.")
+    is_valid = jnp.isfinite(jnp.array([*estimate, *numbers.values()])).all()
+    is_valid &= (estimate.weight > 0) & (estimate.spread > 0) & (numbers.get("sigma", 0.0) >= 0)
+    theta0, theta1 = (jnp.where(is_valid, x, jnp.nan) for x in estimate[:2])
+    estimate = estimate._replace(theta0=theta0, theta1=theta1)
+    return Fit(estimate, 0, numbers.get("log_volume"), fit.coefficients, numbers.get("sigma"))
+
+
 def _guarded_demand(demand: Demand) -> Demand:
     """Wrap a demand curve of single numbers, so that it also takes NumPy's arrays on the host."""
     guard = _Guard("The demand's mean")
@@ -283,13 +376,17 @@ class _Guard:
         """Split what a step returned into its new state, which must match `state`, and the rest."""
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise self.error(f"must return {form}.")
-        new_state = self.arrays(returned[0])
+        return self.next_state(state, returned[0]), returned[1]
+
+    def next_state(self, state: object, returned: object) -> object:
+        """Return a new state as arrays, or refuse it if it is not of the old one's types."""
+        new_state = self.arrays(returned)
         if _state_types(new_state) != _state_types(state):
             raise self.error(
                 f"changed the state from {_state_types(state)} to {_state_types(new_state)}. "
                 "Its structure, shapes and types must stay as init made them: 0.0 is not 0."
             )
-        return new_state, returned[1]
+        return new_state
 
     def pair(self, value: UserValue, names: tuple[str, ...], form: str) -> tuple[Array, Array]:
         """Return the value as two scalars, or say that the step must return `form`."""

@@ -7,6 +7,7 @@ of the built-in ones, and checks the entry's options against what the parts decl
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,17 @@ from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import without_defaults
 from npg_jax.store.names import ROLES
+
+_FIRST_NAMES = {
+    *("lnpg", "ucb", "oful", "unequal", "cvp", "greedy", "thompson", "oracle"),
+    *("ucb_viable", "etc", "piyavskii", "gradient"),
+}
+"""The policies of version 0.2. Any other name was then free for an entry that gives LNPG a user's
+leader, belief or follower, and such an entry keeps that meaning. Never add to these."""
+_MENDS = {
+    "forgetting": "Its estimator has no function `forget`. Remove the key, or write that function.",
+    "base": "To build on a policy, give its name, as in `base: cvp`.",
+}
 
 
 class ResolvedPolicy(NamedTuple):
@@ -67,19 +79,20 @@ def resolve(entry: ConfigEntry, folder: Path) -> ResolvedPolicy:
     given = dict(entry.keys)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    if entry.name.casefold() in POLICIES:
-        name = base = entry.name.casefold()
-    elif roles:
-        name, base = entry.name, "lnpg"
-    else:
-        raise ValueError(f"unknown policy {quote(entry.name)}. {suggest(entry.name, POLICIES)}")
-    label = entry.label or name
-    references = {"name": name, "label": label}
+    base, references = _base_and_names(entry.name, given, roles)
+    name = references["name"]
+    label = references["label"] = entry.label or references["label"]
     policy = POLICIES[base]
     code = ""
-    for role in roles:
+    for role in roles[:]:
+        if role == "estimator" and role in policy.options:  # It is an option of a user's part.
+            roles.remove(role)
+            continue
+        load = (
+            own_parts.load_estimator if role == "estimator" else partial(own_parts.load_part, role)
+        )
         with blame(role):
-            loaded = own_parts.load_part(role, given.pop(role), folder, label)
+            loaded = load(given.pop(role), folder, label)
         part: dict[str, ConfigValue] = {role: loaded.part}
         policy = replace(policy, **part)
         code += loaded.digest
@@ -89,10 +102,30 @@ def resolve(entry: ConfigEntry, folder: Path) -> ResolvedPolicy:
     for key, value in given.items():
         with blame(key):
             if key not in policy.options:
-                hint = suggest(key, [*policy.options, *ROLES, "label"])
-                raise ValueError(f"is no option of {name}. {hint}")
+                hint = suggest(key, [*policy.options, *ROLES, "label", "base"])
+                raise ValueError(f"is no option of {name}. {_MENDS.get(key, hint)}")
             given[key] = values.check(policy.options[key], value)
     return ResolvedPolicy(label, base, policy, given, code or None, references)
+
+
+def _base_and_names(
+    name: str, given: dict[str, ConfigValue], roles: list[str]
+) -> tuple[str, dict[str, str]]:
+    """Return an entry's built-in policy, and the names that a stored config gives the entry.
+
+    A word under `base` is taken out of `given`. A number there is for a user's option.
+    """
+    word = name.casefold()
+    if isinstance(base := given.get("base"), str) and base[:1].isalpha():
+        if (base := given.pop("base").casefold()) not in POLICIES:
+            problem = f"unknown policy {quote(base)}. {suggest(base, POLICIES)}"
+            raise InvalidKeyError(("base",), problem)
+        return base, {"name": base, "label": name, "base": base}
+    if word in POLICIES and (word in _FIRST_NAMES or {*roles} <= {"estimator"}):
+        return word, {"name": word, "label": word}
+    if not roles:
+        raise ValueError(f"unknown policy {quote(name)}. {suggest(name, POLICIES)}")
+    return "lnpg", {"name": name, "label": name}
 
 
 def _refuse_clashes(policy: Policy, own_roles: list[str]) -> None:

@@ -26,16 +26,24 @@ MAX_CELLS = 100_000
 HORIZON = Option(low=1, high=10**8, whole=True, meaning="The number of rounds in a trial.")
 
 SCENARIO_ENTRY_KEYS = {"name": values.name_key("The scenario's name in results and figures.")}
-POLICY_ENTRY_KEYS = {
+POLICY_NAME_KEYS = {
     "name": values.name_key(
         "A built-in policy, in either case. An entry that brings a part of your own may have any "
-        "other name, and then takes its remaining parts from `lnpg`."
+        "other name, and then takes its remaining parts from its `base`."
     ),
     "label": replace(
         values.name_key("The policy's name in results. Two entries of one policy need labels."),
         read=lambda label: None if label is None else values.name(label),
         when_absent="its `name`",
     ),
+}
+POLICY_ENTRY_KEYS = POLICY_NAME_KEYS | {
+    "base": ConfigKey(  # A user's option may have this name, so `policies.resolve` reads it.
+        read=values.name,
+        takes="the name of a built-in policy",
+        when_absent="its `name`, or else `lnpg`",
+        meaning="The policy that the entry plays, or whose parts it replaces by your own.",
+    )
 }
 RANGE_KEYS = {
     "from": Option(meaning="The first value."),
@@ -104,7 +112,7 @@ def _scenarios(given: object) -> list[ConfigEntry]:
 
 def _policies(given: object) -> list[ConfigEntry]:
     def policy(entry: object) -> ConfigEntry:
-        return _entry({"name": entry} if isinstance(entry, str) else entry, POLICY_ENTRY_KEYS)
+        return _entry({"name": entry} if isinstance(entry, str) else entry, POLICY_NAME_KEYS)
 
     return _list(_listed(given), policy)
 

@@ -48,7 +48,7 @@ NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x
 TABLE_COLUMNS = ("metric", "rank", "behind_best", "ci_low", "ci_high", "exponent")
 """The columns that rankings and exponents have beside the statistics and the swept parameters."""
 
-ROLES = ("leader", "belief", "follower")
+ROLES = ("leader", "belief", "follower", "estimator")
 """The parts of a policy that a user can replace."""
 FROM_PYTHON = "(given from Python)"
 """The text that a stored config has in place of a Python object."""

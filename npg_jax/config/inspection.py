@@ -12,6 +12,7 @@ import os
 import pickle
 import random
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import FunctionType
@@ -35,6 +36,7 @@ retracing = jax.make_user_context(None)
 _EXAMINED: ContextVar[dict[object, str | None] | None] = ContextVar("examined", default=None)
 """Inside `checking_purity`, the warning, if any, about each function that has been examined."""
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_PYTHONS_GENERATOR = random.uniform.__self__  # type: ignore[attr-defined]
 _RUNS_ONCE = "Its Python code runs only while JAX traces it, and not in every round."
 _REMEDY = (
     "Take random numbers from `view.random` (`evidence.random` in a belief, `offer.random` in a "
@@ -147,6 +149,7 @@ def _examine(subject: str, function: object, call: Callable[[], object]) -> str 
     with retracing(object()):
         first = _trace(call)
     generators, reached_values = _generator_states(function), fingerprint(function)
+    pythons = random.getstate()
     try:
         # NumPy seeds a generator that was given no seed through `secrets`, which calls this name.
         with (
@@ -156,7 +159,9 @@ def _examine(subject: str, function: object, call: Callable[[], object]) -> str 
             second = _trace(call)
     except Exception:  # The function has kept a traced value from the first time.
         raise impure("it failed when it was traced a second time") from None
-    if entropy.called or _generator_states(function) != generators:
+    # Other threads use Python's generator too, as Dask's do all the time.
+    is_suspect = entropy.called or random.getstate() != pythons
+    if _generator_states(function) != generators or (is_suspect and _draws_in_this_thread(call)):
         raise impure("it draws random numbers from NumPy or Python")
     if second != first:
         raise impure("it gave other code when it was traced a second time")
@@ -173,6 +178,26 @@ def _examine(subject: str, function: object, call: Callable[[], object]) -> str 
     )
 
 
+def _draws_in_this_thread(call: Callable[[], object]) -> bool:
+    """Trace `call` again, and tell whether it uses Python's global generator or the system's."""
+    if sys.getprofile():  # The user's own profiler must not be replaced.
+        return True
+    used = []
+
+    def watch(frame: object, event: str, called: object) -> None:
+        owner = getattr(called, "__self__", None) if event == "c_call" else None
+        if owner is _PYTHONS_GENERATOR or (owner is not None and called is os.urandom):
+            used.append(called)
+
+    sys.setprofile(watch)
+    try:
+        with retracing(object()):
+            _trace(call)
+    finally:
+        sys.setprofile(None)
+    return bool(used)
+
+
 def _seeds_a_generator(function: object) -> bool:
     """Tell whether the function, or a user's function that it calls, names a way to seed one."""
     reached = (x for x in reachable(function) if isinstance(x, FunctionType) and is_users(x))
@@ -183,10 +208,11 @@ def _seeds_a_generator(function: object) -> bool:
 
 
 def _generator_states(function: object) -> list[bytes]:
-    """Return the states of the two global generators, and of any that the function can reach."""
+    """Return the states of NumPy's global generator, and of those that the function holds."""
     found = [x for x in reachable(function) if isinstance(x, _GENERATORS)]
+    found = [x for x in found if x is not _PYTHONS_GENERATOR]
     own = [x for x in found if not isinstance(x, random.SystemRandom)]  # That one has no state.
-    return [pickle.dumps(x) for x in (np.random.get_state(), random.getstate(), *own)]  # noqa: NPY002
+    return [pickle.dumps(x) for x in (np.random.get_state(), *own)]  # noqa: NPY002
 
 
 def _trace(function: Callable[..., object], *arguments: object) -> _TracedProgram:

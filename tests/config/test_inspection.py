@@ -1,9 +1,12 @@
 """A user's part that is not pure is refused on every route, and a pure one on none."""
 
+import contextlib
 import functools
 import itertools
 import random
+import secrets
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium
@@ -181,3 +184,28 @@ def test_a_part_may_read_the_value_that_a_gradient_is_taken_of():
 def test_a_faulty_callback_is_named(price, message):
     with pytest.raises(InputError, match=f"Policy 'mine'.*{message}"):
         npg_jax.simulate(**KEYS, policies=[leader(price)])
+
+
+@pytest.mark.parametrize(
+    ("draw", "is_pure"),
+    [
+        (lambda: 1, True),
+        (random.random, False),
+        (lambda: random.randint(1, 2), False),
+        (lambda: np.random.default_rng().uniform(), False),
+    ],
+)
+def test_another_threads_random_numbers_are_not_the_parts(draw, is_pure):
+    def step(params, state, view):
+        with ThreadPoolExecutor() as pool:  # As the threads of a Dask worker or client do.
+            pool.submit(_draw_elsewhere).result()
+        return state, 3.0 + 0 * draw()
+
+    policy = {"name": "mine", "leader": npg_jax.Leader(lambda params: (), step)}
+    refused = pytest.raises(npg_jax.InputError, match="draws random numbers")
+    with contextlib.nullcontext() if is_pure else refused:
+        assert npg_jax.make_game(policy, **PAPER["fig8a"]).structure.policy.leader.is_own
+
+
+def _draw_elsewhere():
+    return random.random(), secrets.randbits(8)

@@ -6,6 +6,7 @@ notebook, or lines in a log.
 """
 
 import html
+import math
 import statistics
 import sys
 import threading
@@ -52,6 +53,8 @@ class ProgressReporter(Reporter):
         self._running: dict[str, tuple[float, int]] = {}
         # For each kernel, its recent seconds and the trial-rounds that it played in them.
         self._timings: dict[GameStructure, tuple[float, float]] = {}
+        # What began before a kernel's first report may include compiling, and is not timed.
+        self._first_report: dict[GameStructure, float] = {}
         self._guesses: dict[GameStructure, float] = {}  # Seconds a trial-round, before any timing.
 
     def compiling(self, job: Job) -> None:
@@ -74,11 +77,12 @@ class ProgressReporter(Reporter):
         was_running = job.name in self._running
         then, done_then = self._running.pop(job.name, (now, 0))
         added = done - done_then
-        if was_running and structure in self._timings:
+        if was_running and then >= self._first_report.get(structure, math.inf):
             seconds, work = self._timings[structure]
             self._timings[structure] = (_DECAY * seconds + now - then, _DECAY * work + added)
         elif was_running:
-            self._timings[structure] = (0.0, 0.0)  # The first segment may compile its statistics.
+            self._timings.setdefault(structure, (0.0, 0.0))
+            self._first_report.setdefault(structure, now)
         elif done:
             cell = f"{job.first.scenario}, {job.first.policy}"
             self._note_once(f"Resuming {cell} from its checkpoint.")

@@ -74,10 +74,15 @@ def _connect(scheduler: str) -> "Client":
     try:
         return Client(address, set_as_default=False)
     except Exception as error:  # Dask has many errors for an address or a certificate.
-        causes = (str(x).partition("\n")[0].rstrip(".") for x in (error, error.__cause__) if x)
+        cause = str(error.__cause__ or error).partition("\n")[0].rstrip(".")
+        advice = "If it uses TLS, start its address with tls://."
+        if address.startswith("tls://"):
+            advice = "Check the certificates in Dask's settings distributed.comm.tls."
+            if not dask.config.get("distributed.comm.tls.client.cert", None):
+                cause = "Dask's settings name no certificate for a client"
         raise InputError(
-            f"Cannot connect to the Dask scheduler at {address}: {': '.join(causes)}. Check that "
-            "it is running there. A tls:// address needs Dask's settings distributed.comm.tls."
+            f"Cannot connect to the Dask scheduler at {address}: {cause}. Check that it is running "
+            f"there. {advice}"
         ) from None
 
 

@@ -128,7 +128,9 @@ class DaskRunner:
             others = f" In all, {len(refusals)} workers are refused." * (len(refusals) > 1)
             raise InputError(refusals[0] + others)
         self._poll_workers()
-        self._device, devices = max(reply.value[::-1] for reply in replies)  # A GPU comes first.
+        described = [reply.value for reply in replies]
+        self._device = "gpu" if any(kind == "gpu" for _, kind in described) else "cpu"
+        devices = max(count for count, kind in described if kind == self._device)
         return Hardware(devices, self._device, hosts=None)
 
     def play(self, queue: JobQueue) -> None:
@@ -180,7 +182,12 @@ class DaskRunner:
         compiles another worker's kernel only if it would be idle otherwise. A second turn waits
         behind each worker's first, so that the worker is busy while the caller saves a checkpoint.
         """
-        for load, takes_any in ((0, False), (0, True), (1, False)):
+        passes = [
+            (0, False),  # Idle workers take their own kernels, or new ones.
+            (0, True),  # Those that are still idle take any.
+            (1, False),  # Workers with one turn get a second.
+        ]
+        for load, takes_any in passes:
             for address in (x for x in self._workers if loads[x] == load):
                 jobs = [turn.job for turn in begun] + queue.next_of_each_kernel()
                 kernels = [job.first.structure for job in jobs]

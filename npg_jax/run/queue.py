@@ -80,7 +80,8 @@ class JobQueue:
 
     def record(self, job: Job, progress: JobProgress) -> None:
         """Save how far a job has got. Its cells join the results once all their jobs have ended."""
-        if not (progress.is_finished(job) and self._completes_cells(job, progress.statistics)):
+        are_cells_saved = progress.is_finished(job) and self._finish(job, progress.statistics)
+        if not are_cells_saved:
             self.checkpoints.save_progress(job, progress)
         self.reporter(job, progress.trial_rounds(job))
         self.raise_if_stopped()
@@ -105,8 +106,8 @@ class JobQueue:
         if self._error:
             raise self._error
 
-    def _completes_cells(self, job: Job, statistics: RunningStatistics) -> bool:
-        """Keep a finished job's statistics. If it was its cells' last job, save the cells."""
+    def _finish(self, job: Job, statistics: RunningStatistics) -> bool:
+        """Keep a job's statistics. If it was its cells' last job, save them and return True."""
         with self._lock:
             finished = self._parts.setdefault(tuple(job.cells), [])
             # The early regrets, which are large, were needed only to count the lost trials.

@@ -56,8 +56,10 @@ def step(params, memory, view):
 leader = npg_jax.Leader(lambda params: Memory(1.0), step, options={"share": 0.5})
 curve = npg_jax.Demand(lambda p, price: p.theta0 * jnp.maximum(1 - price / 11, 0) ** 1.5)
 market = {"name": "a", "theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
+shocks = npg_jax.Drift(lambda p: (), lambda p, s, view: (s, (1 + view.random.uniform() / 9, 1)))
+moving = market | {"name": "b", "theta0": {"uniform": [60, 80]}, "drift": [shocks]}
 keys = dict(
-    scenarios=[market | {"demand": curve}], policies=[{"name": "mine", "leader": leader}],
+    scenarios=[market | {"demand": curve}, moving], policies=[{"name": "mine", "leader": leader}],
     extra_metrics={"left": npg_jax.Metric(lambda r: r.trade.order - r.trade.sales)},
     grid={"share": [0.4, 0.5]}, trials=64, horizon=40,
 )
@@ -233,7 +235,7 @@ def test_only_a_connected_client_is_taken():
         ("small.yaml", "small.yaml is not a Dask scheduler file"),
         ("", "is not a Dask scheduler file"),
         ("127.0.0.1:{port}", "Cannot connect to the Dask scheduler at 127.0.0.1"),
-        ("tls://127.0.0.1:{port}", "needs Dask's settings distributed.comm.tls"),
+        ("tls://127.0.0.1:{port}", "name no certificate for a client"),
         ("odd://127.0.0.1:{port}", "Cannot connect"),
     ],
 )

@@ -100,4 +100,5 @@ def trace(
         name = f"trace-{file_stem(cell.scenario)}-{file_stem(cell.policy)}-{trial}"
         out = out or Path("results") / name
         illustrate(pd.concat(kept), cell, trial, out, console.warn)
-        console.note(f"Wrote fig2, fig3, fig4 and fig7 to {out}")
+        choke = "choke, " * cell.values.scenario.varies
+        console.note(f"Wrote {choke}fig2, fig3, fig4 and fig7 to {out}")

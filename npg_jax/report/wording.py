@@ -9,6 +9,7 @@ from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
 from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig, drift_of
 
 _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
+_TITLE_WIDTH = 95  # The characters that fit across a figure.
 _METRICS = {
     "leader_regret": "Leader's regret",
     "leader_regret_realized": "Realized regret",
@@ -102,7 +103,12 @@ def market(scenario: StoredConfig, grid: StoredConfig) -> str:
     shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
     parts = [assignment(key, shown[key]) for key in _SYMBOLS if key in shown] + further_keys(shown)
     name = short(scenario["name"])
-    return f"{name}: {', '.join(parts)}" if parts else name
+    lines = [f"{name}:"]
+    for part in parts:
+        if len(lines[-1]) + len(part) > _TITLE_WIDTH:
+            lines.append("")
+        lines[-1] += f" {part},"
+    return "\n".join(line.strip() for line in lines)[:-1]
 
 
 def further_keys(scenario: StoredConfig) -> list[str]:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import npg_jax
+from experiments.gpu.launches import as_on_a_gpu
 from npg_jax import InputError
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.planning import plan
@@ -323,6 +324,13 @@ def test_an_agent_who_repeats_a_trials_actions_meets_its_markets():
     assert np.array(rewards) == pytest.approx(rounds["follower_reward"])
     assert shown["wholesale_price"] == pytest.approx(rounds["wholesale_price"])
     assert shown["sigma"] == pytest.approx(rounds["sigma"])
+
+
+@pytest.mark.slow
+def test_the_gpus_loop_gives_the_same_results():
+    keys = {"scenarios": scenarios({"a": MOVING}), "policies": ["lnpg"], "precision": "float64"}
+    keys |= {"trials": 100, "horizon": 130, "save_trials": True}
+    xr.testing.assert_allclose(as_on_a_gpu(keys)[0], npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
 
 
 # A user's own drift.

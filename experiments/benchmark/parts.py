@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.benchmark import timing
 from experiments.benchmark.timing import Timing, in_new_process
-from experiments.common.scenarios import WIDER, with_features
+from experiments.common.scenarios import SCENARIO, WIDER, with_features
 from npg_jax.cli import console
 from npg_jax.errors import RunError, size
 from npg_jax.report.wording import number
@@ -168,3 +168,36 @@ def markets(device: str, repeats: int) -> None:
     ]
     note = "With costs, σ is unknown too."
     _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
+
+
+_LOWEST = {"theta0": 60, "theta1": 6, "sigma": 3}
+
+
+def moving(device: str, repeats: int) -> None:
+    """Print the time of a trial-round with a prior or a drift, and of the policy `track`."""
+    priors = {key: {"uniform": [x, 1.5 * x]} for key, x in _LOWEST.items()}
+    kinds: dict[str, tuple[dict[str, Any], str]] = {
+        "plain": ({}, ""),
+        "three priors": (priors, "2"),
+        "a jump": ({"drift": [{"kind": "jump", "at": 400, "theta0": 0.7}]}, "2"),
+        "a cycle": ({"drift": [{"kind": "cycle", "period": 500, "theta0": 0.2}]}, "2"),
+        "a walk in θ0": ({"drift": [{"kind": "walk", "theta0": 0.004}]}, "2"),
+        "a walk in both": ({"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]}, "2"),
+        "track, plain market": ({"policy": "track"}, "6"),
+    }
+    seconds = in_new_process(timing.further_rounds, [x for x, _ in kinds.values()], device, repeats)
+    rows = [
+        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.2f}", limit]
+        for (name, (_, limit)), each in zip(kinds.items(), seconds, strict=True)
+    ]
+    _table("A further trial-round", ["market", "ns", "× plain", "at most"], rows)
+    with tempfile.TemporaryDirectory() as cache:
+        market = SCENARIO | priors | kinds["a walk in θ0"][0]
+        counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
+        keys = {"scenarios": [market], "horizon": 200}
+        runs = [timing.sweep(cache, device, trials=trials, **keys) for trials in counts]
+    _, few, many = (run.peak_bytes for run in runs)
+    print(
+        f"With priors and a walk, the command's peak memory is {size(few)} for 200,000 trials, and "
+        f"{size(many)} for 2,000,000.\n"
+    )

@@ -153,10 +153,15 @@ def describe(device: str) -> str:
 
 
 def further_rounds(markets: list[dict[str, Any]], device: str, repeats: int) -> list[float]:
-    """Return the seconds that one more trial-round takes in each market."""
+    """Return the seconds that one more trial-round takes in each market.
+
+    A market's key `policy` names the policy that plays it, if that is not LNPG.
+    """
 
     def seconds(market: dict[str, Any], horizon: int) -> float:
-        keys = sweep_keys(scenarios=[SCENARIO | market], trials=10_240, quantile_trials=0)
+        scenario = SCENARIO | market
+        policies = [scenario.pop("policy", "lnpg")]
+        keys = sweep_keys(scenarios=[scenario], policies=policies, trials=10_240, quantile_trials=0)
         started = time.perf_counter()
         npg_jax.simulate(**keys, horizon=horizon, device=device)
         return time.perf_counter() - started

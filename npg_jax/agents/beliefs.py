@@ -35,6 +35,11 @@ def point_belief(params: Params, estimate: Estimate, theta0: Real, theta1: Real)
     return BelievedDemand(curve, Ball(estimate.theta0, estimate.theta1, jnp.zeros(())))
 
 
+def ellipse_of_95_percent(estimate: Estimate, sigma: Real) -> Ellipse:
+    """Return the central 95% of the normal distribution N(θ̂, σ²·V⁻¹)."""
+    return Ellipse.around(estimate, sigma * math.sqrt(-2 * math.log(0.05)))
+
+
 def greedy(params: Params, state: NoState, evidence: Evidence) -> tuple[NoState, BelievedDemand]:
     """Believe in the estimate itself. This is certainty equivalence, or follow-the-leader."""
     estimate = evidence.estimate
@@ -58,7 +63,7 @@ def thompson(
     The confidence set is the central 95% of that posterior.
     """
     estimate, scale = evidence.estimate, params.inflation * params.sigma
-    region = Ellipse.around(estimate, scale * math.sqrt(-2 * math.log(0.05)))
+    region = ellipse_of_95_percent(estimate, scale)
     theta = region.moved(
         lift=scale * evidence.random.normal(0) / jnp.sqrt(estimate.weight),
         tilt=scale * evidence.random.normal(1) / jnp.sqrt(estimate.spread),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, ucb
+from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, track, ucb
 from npg_jax.agents.estimators import Ridge
 from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import LADDERS, Opening
@@ -121,7 +121,7 @@ class Policy:
     @property
     def is_unit_free(self) -> bool:
         """Whether play is the same in any units of price. LNPG's round ball makes it differ."""
-        return self.belief in (beliefs.GREEDY, beliefs.THOMPSON, oful.ELLIPSOID)
+        return self.belief in (beliefs.GREEDY, beliefs.THOMPSON, oful.ELLIPSOID, track.FALLING_LINE)
 
     @property
     def uses_price_grid(self) -> bool:
@@ -207,4 +207,7 @@ POLICIES = {
     "etc": Policy(leader=etc.ETC),
     "piyavskii": Policy(leader=piyavskii.PIYAVSKII),
     "gradient": Policy(leader=gradient.GRADIENT),
+    "track": Policy(
+        track.FALLING_LINE, follower=track.PROBING, opening="quick", estimator=track.KALMAN_MIXTURE
+    ),
 }

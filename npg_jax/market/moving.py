@@ -23,6 +23,7 @@ from npg_jax.market.variation import (
     VariationStructure,
     VariationValues,
 )
+from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import PyTree, Real, computed_once
 from npg_jax.numerics.draws import Draws, RoundId, Stream
 
@@ -79,12 +80,13 @@ def _start_walk(params: DriftParams) -> list[Array | None]:
 
 
 def _walk(params: DriftParams, logs: list[Any], view: DriftView) -> tuple[list[Any], Any]:
-    limit = math.log(WIDEST_WALK)
-    logs = [
-        None if size is None else jnp.clip(log + size * view.random.normal(which), -limit, limit)
-        for which, (log, size) in enumerate(zip(logs, _sizes(params), strict=True))
-    ]
-    return logs, [1.0 if log is None else jnp.exp(computed_once(log)) for log in logs]
+    limit, logs = math.log(WIDEST_WALK), list(logs)
+    for which, size in enumerate(_sizes(params)):
+        if size is not None:
+            # The draw is costly, and both the state and the factor use the result.
+            step = size * normal.quantile(computed_once(view.random.uniform(which)))
+            logs[which] = computed_once(jnp.clip(logs[which] + step, -limit, limit))
+    return logs, [1.0 if log is None else jnp.exp(log) for log in logs]
 
 
 _BUILT_IN = {

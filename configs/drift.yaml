@@ -3,7 +3,8 @@ trials: 1000
 horizon: 3000
 policies:
   - lnpg
-  - cvp
+  - {name: greedy, label: forgetful, forgetting: 0.99}
+  - track
 scenarios:
   - name: drop
     theta0: 73

@@ -2,7 +2,7 @@
 trials: 4000
 horizon: 1000
 save_trials: true
-policies: [lnpg, cvp, greedy]
+policies: [lnpg, cvp, track]
 scenarios:
   - name: shops
     theta0: {uniform: [50, 100]}

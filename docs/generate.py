@@ -90,8 +90,9 @@ def config_keys_page() -> Iterable[str]:
     yield "## Policy options"
     yield (
         "Each entry of `policies` is the name of a [policy](policies.md), or a mapping such as "
-        "`{name: ucb, arms: 50}`. The keys `leader`, `belief` and `follower` can replace a part of "
-        "the policy by [one of your own](own-policies.md). Every policy takes the keys below."
+        "`{name: ucb, arms: 50}`. The keys `leader`, `belief`, `follower` and `estimator` can "
+        "replace a part of the policy by [one of your own](own-policies.md). "
+        "Every policy takes the keys below."
     )
     common = {
         name: option

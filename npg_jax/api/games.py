@@ -186,7 +186,8 @@ def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
         raise InputError(f"{key}: must be one {kind}, not a traced {value.aval.str_short()}.")
     if parent == "features" and key != "effect":
         raise InputError(f"{key}: of a feature's keys, only its effect can be traced.")
-    if key in ROLES or (parent == "drift" and key == "at"):
+    # A user's part may have an option that is called `estimator`.
+    if (key in ROLES and key != "estimator") or (parent == "drift" and key == "at"):
         raise InputError(f"{key}: {NOT_TRACEABLE}")
     return Traced(_STAND_INS[key]) if key in _STAND_INS else Traced()
 

@@ -258,6 +258,9 @@ def set_key_from_text(document: Document, assignment: str) -> None:
     set_key(document, key.strip(), parse(value, f"--set {key}").data, "--set")
 
 
+_DOTTED_GRID_KEY = r"features\..+\.effect|drift\.\d+\.\w+"
+
+
 def set_key(document: Document, key: str, value: object, origin: str) -> None:
     """Change one key of the document.
 
@@ -278,8 +281,8 @@ def set_key(document: Document, key: str, value: object, origin: str) -> None:
             if isinstance(holder[step], str) and rest:
                 holder[step] = {"name": holder[step]}
         elif isinstance(holder, dict):
-            is_effect = path == ("grid",) and re.fullmatch(r"features\..+\.effect", rest)
-            step, _, rest = (rest, "", "") if is_effect else rest.partition(".")
+            is_one_key = path == ("grid",) and re.fullmatch(_DOTTED_GRID_KEY, rest)
+            step, _, rest = (rest, "", "") if is_one_key else rest.partition(".")
             if rest and holder.get(step) is None:
                 holder[step] = {}
         else:

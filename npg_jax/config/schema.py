@@ -295,8 +295,9 @@ def _checked_config(given: Mapping[str, object]) -> Config:
         for key, value in entry.keys.items():
             if key in KEYS:
                 with blame("scenarios", index, key):
-                    is_prior = key in PRIOR_KEYS and isinstance(value, Mapping)
-                    entry.keys[key] = (_prior if is_prior else values.check)(KEYS[key], value)
+                    is_prior = isinstance(value, Mapping) or "uniform" in str(value)
+                    read = _prior if is_prior and key in PRIOR_KEYS else values.check
+                    entry.keys[key] = read(KEYS[key], value)
     cells = len(config.scenarios) * len(config.policies)
     for name, axis in config.grid.items():  # They are counted before any point is made.
         with blame("grid", name):
@@ -309,7 +310,7 @@ def _checked_config(given: Mapping[str, object]) -> Config:
 
 def _prior(key: Option, given: ConfigValue) -> dict[str, list[float]]:
     """Check a prior such as `{uniform: [50, 100]}`, whose ends must suit this key."""
-    if len(given) != 1:
+    if not isinstance(given, Mapping) or len(given) != 1:
         raise ValueError("write a prior as {uniform: [low, high]} or {log_uniform: [low, high]}.")
     ((word, ends),) = given.items()
     kind = values.check(Option(choices=PRIOR_KINDS), word)
@@ -338,6 +339,8 @@ def grid_axis(name: str, given: object, known: Mapping[str, Sequence[Option]]) -
             raise ValueError("cannot be swept, because the results use this name. Rename it.")
         is_range = isinstance(given, dict)
         points = _range_points(given, known[name][0].whole) if is_range else _as_list(given)
+        if name in PRIOR_KEYS and any(isinstance(point, Mapping) for point in points):
+            raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
         for declaration in known[name]:
             axis = [values.check(declaration, point) for point in points]
         if len({isinstance(point, str) for point in axis}) > 1:

@@ -241,7 +241,8 @@ def cause_of_failure(
             "not finite. Clip the factors, or change price_max."
         )
     elif own_roles:
-        advice = f"Look in the step of its {' and '.join(own_roles)} {_LOOK_FOR}"
+        functions = "functions" if "estimator" in own_roles else "step"
+        advice = f"Look in the {functions} of its {' and '.join(own_roles)} {_LOOK_FOR}"
     elif cell.demand_code:
         advice = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
     else:

@@ -391,6 +391,7 @@ def test_a_drift_that_leaves_the_range_in_a_rare_trial_fails_its_cell():
     ("keys", "message"),
     [
         ({"theta0": {"normal": [1, 2]}}, "theta0: 'normal' is unknown. Did you mean 'uniform'"),
+        ({"theta0": "uniform(50, 100)"}, "write a prior as"),
         ({"theta0": {"uniform": 5}}, "uniform takes two numbers"),
         ({"theta0": {"low": 1, "high": 2}}, "write a prior as"),
         ({"theta0": {"uniform": [90, 60]}}, r"lower end first, as in \[60, 90\]"),
@@ -423,6 +424,13 @@ def test_a_drift_that_leaves_the_range_in_a_rare_trial_fails_its_cell():
 def test_bad_priors_and_drifts_name_their_key(keys, message):
     with pytest.raises(InputError, match=message):
         planned(CALM | keys)
+
+
+def test_a_grid_sweeps_a_change_from_the_command_line_and_no_prior():
+    study = plan(load("drift", ["grid.drift.0.theta0=[0.1, 0.2]"]))
+    assert {dict(x.values.scenario.drift[0].numbers)["theta0"] for x in study.cells} == {0.1, 0.2}
+    with pytest.raises(InputError, match="Give each prior a scenario"):
+        planned(CALM, grid={"sigma": [PRIORS["sigma"]]})
 
 
 def test_changes_that_cancel_are_allowed_and_a_late_jump_is_warned_of():

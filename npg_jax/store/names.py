@@ -70,7 +70,7 @@ def drift_of(scenario: StoredConfig) -> list[StoredConfig]:
 def prior_keys(config: StoredConfig, scenario: StoredConfig) -> list[str]:
     """Return the keys of a stored scenario that have a prior, unless the grid replaces it."""
     swept = config.get("grid", {})
-    return [key for key in TRIAL_MARKETS if isinstance(scenario[key], dict) and key not in swept]
+    return [key for key in TRIAL_MARKETS if key not in swept and isinstance(scenario[key], dict)]
 
 
 def jump_rounds(config: StoredConfig, name: str) -> list[int]:

@@ -42,6 +42,7 @@ from npg_jax.numerics.sums import Sum
 
 _LEAST_NOISE = 1e-3  # A share of the market's size. With σ = 0, any residual would be infinite.
 _EXPONENTIAL_SIZE = 3.0
+_LOWEST_CHOKE = 0.01  # A share of the way from the cost to `price_max`, as in any scenario.
 
 
 def _size_and_sigma(params: Params, theta0: Real, theta1: Real) -> tuple[Real, Array]:
@@ -69,12 +70,12 @@ class Model(NamedTuple):
     """The probability of the model before any data."""
 
 
-MODELS = (Model(False, 0.0, 0.2), Model(True, 0.0, 0.79), Model(True, 0.004, 0.01))
+MODELS = (Model(False, 0.0, 0.495), Model(True, 0.0, 0.495), Model(True, 0.004, 0.01))
 """A market that stands still, one that jumps, and one that also drifts."""
 
 _SWITCH = 1e-5  # The chance that the model is drawn anew in a round, so that none is ruled out.
-_SLACK, _ALARM = 0.2, 19.0  # Of the CUSUM test, in standard deviations of a residual.
-_LEVEL_JUMP, _SLOPE_JUMP = 0.1, 0.6  # Standard deviations, as shares of the size and of θ1.
+_SLACK, _ALARM = 0.2, 19.0  # What the CUSUM takes off each standardised residual, and its limit.
+_LEVEL_JUMP, _SLOPE_JUMP = 0.1, 0.4  # A jump's standard deviations, as shares of the size and θ1.
 _LARGEST_SQUARE = 40.0  # Of a standardised residual, so that no likelihood underflows.
 
 
@@ -117,7 +118,8 @@ def _filtered(params: EstimatorParams, model: Model, old: Filter, row: Row) -> F
 
     # The share of the prediction's variance that is noise, and the residual in standard deviations.
     share = 1 / (1 + row.weight * line.leverage(row.price))
-    residual = jnp.where(counts, row.reading - (line.theta0 - line.theta1 * row.price), 0.0)
+    predicted = line.theta0 - line.theta1 * row.price
+    residual = jnp.where(counts, row.reading - predicted, 0.0)
     z = computed_once(residual / sigma * jnp.sqrt(share))
     likelihood = jnp.sqrt(share) * jnp.exp(-jnp.minimum(row.weight * z * z, _LARGEST_SQUARE) / 2)
     before = old.probability + _SWITCH * (model.prior - old.probability)
@@ -132,7 +134,9 @@ def _filtered(params: EstimatorParams, model: Model, old: Filter, row: Row) -> F
         has_jumped = jnp.maximum(rise, fall) > _ALARM
         rise, fall = jnp.where(has_jumped, 0.0, rise), jnp.where(has_jumped, 0.0, fall)
         level = jnp.where(has_jumped, _LEVEL_JUMP, jnp.where(counts, model.step, 0.0)) * size
-        slope = jnp.where(has_jumped, _SLOPE_JUMP, 0.0) * line.theta1
+        # Demand that has clearly more than halved may be off the line, and would flatten it.
+        shows_slope = params.is_exponential | (row.reading + 4 * sigma > predicted / 2)
+        slope = jnp.where(has_jumped & shows_slope, _SLOPE_JUMP, 0.0) * line.theta1
         # The first of these weights is the level's at the mean price, and the last is the slope's.
         first, *effects, last = regression.weights
         weights = _widened(first, level / sigma), *effects, _widened(last, slope / sigma)
@@ -193,7 +197,7 @@ def falling_line(
     theta1 = (estimate.theta1 + jnp.hypot(estimate.theta1, sigma / jnp.sqrt(estimate.spread))) / 2
     theta0 = estimate.theta0 + (theta1 - estimate.theta1) * estimate.mean_price
     if not params.is_exponential:
-        theta0 = jnp.maximum(theta0, theta1 * params.between(params.price_max, 0.01))
+        theta0 = jnp.maximum(theta0, theta1 * params.between(params.price_max, _LOWEST_CHOKE))
     theta0, theta1 = computed_once((theta0, theta1))
     region = ellipse_of_95_percent(estimate._replace(theta0=theta0, theta1=theta1), params.sigma)
     curve = optimistic_curve(params, theta0, theta1, 0.0, estimate.top_price)
@@ -202,8 +206,9 @@ def falling_line(
 
 # Step 3: the retailer's answer.
 
-_PATIENCE = 3000.0  # The rounds without a change after which the tolerance starts to shrink.
-_SHORTEST_PROBE, _LONGEST_PROBE, _PROBE_CAUTION = 0.3, 0.8, 1.8
+_PATIENCE = 6000.0  # The rounds without a change after which the tolerated variance has halved.
+_SHORTEST_PROBE, _LONGEST_PROBE = 0.4, 0.85  # Shares of the way to the choke price.
+_PROBE_CAUTION = 2.0  # How much a probe is shortened for each unit of the slope's relative error.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,7 +216,7 @@ class ProbeParams(FollowerParams):
     """The option of a retailer who tries high prices to learn the slope."""
 
     slope_tolerance: Array = option(
-        0.27,
+        0.275,
         low=0,
         high=1e3,
         meaning="The retailer tries high prices while the slope's relative standard error is above "
@@ -223,8 +228,8 @@ def probing_answer(params: ProbeParams, state: NoState, offer: Offer) -> tuple[N
     """Charge a high price in every other round while the slope's error is above the tolerance.
 
     The supplier needs the choke price, and prices near it show it at the least cost to the
-    retailer. The tolerance shrinks as the fourth root of the rounds since the last change, so that
-    both players' losses from learning grow as √T in a market that stands still.
+    retailer. The tolerance is wider in a noisy market, where knowledge costs more. It shrinks as
+    the estimate's weight grows, so learning goes on for as long as the market stands still.
     """
     curve, region, random = offer.belief, offer.confidence_set, offer.random
     if not isinstance(region, Ellipse):
@@ -235,7 +240,7 @@ def probing_answer(params: ProbeParams, state: NoState, offer: Offer) -> tuple[N
     size, sigma = _size_and_sigma(params, curve.theta0, curve.theta1)
     noise = sigma / size
     error = sigma / (jnp.sqrt(region.spread) * curve.theta1 + TINY)
-    tolerance = params.slope_tolerance * jnp.sqrt(noise / jnp.sqrt(1 + region.weight / _PATIENCE))
+    tolerance = params.slope_tolerance * jnp.sqrt(noise / (1 + region.weight / _PATIENCE))
     # Odd and even trials probe in different rounds, so that a round's mean over trials is smooth.
     probes = (error > tolerance) & ((random.round.astype(jnp.uint32) + random.trial) % 2 == 0)
 
@@ -250,12 +255,12 @@ def probing_answer(params: ProbeParams, state: NoState, offer: Offer) -> tuple[N
 def _discount(params: ProbeParams, noise: Array) -> Real:
     """Return roughly the share of his markup that a riskless retailer gains by giving up.
 
-    Under linear demand the best price is below the riskless one until σ/θ0 is about 1/3. Charging
+    Under linear demand the best price is below the riskless one until σ/θ0 is about 0.3. Charging
     it between probes pays for some of them.
     """
     if params.is_exponential or params.follower != "riskless":
         return 0.0
-    return noise * jnp.maximum(1 - 3 * noise, 0.0)
+    return 1.2 * noise * jnp.maximum(1 - 3.5 * noise, 0.0)
 
 
 KALMAN_MIXTURE = Estimator(_init, _update, _fit, EstimatorParams, fold=_fold)

@@ -134,8 +134,8 @@ def _filtered(params: EstimatorParams, model: Model, old: Filter, row: Row) -> F
         has_jumped = jnp.maximum(rise, fall) > _ALARM
         rise, fall = jnp.where(has_jumped, 0.0, rise), jnp.where(has_jumped, 0.0, fall)
         level = jnp.where(has_jumped, _LEVEL_JUMP, jnp.where(counts, model.step, 0.0)) * size
-        # Demand that has clearly more than halved may be off the line, and would flatten it.
-        shows_slope = params.is_exponential | (row.reading + 4 * sigma > predicted / 2)
+        # Demand far nearer to 0 than was predicted may be off the line, and would flatten it.
+        shows_slope = params.is_exponential | (row.reading + 4 * sigma > abs(predicted) / 2)
         slope = jnp.where(has_jumped & shows_slope, _SLOPE_JUMP, 0.0) * line.theta1
         # The first of these weights is the level's at the mean price, and the last is the slope's.
         first, *effects, last = regression.weights
@@ -235,7 +235,7 @@ def probing_answer(params: ProbeParams, state: NoState, offer: Offer) -> tuple[N
     if not isinstance(region, Ellipse):
         raise InputError(
             "The retailer of `track` needs the slope's standard error, which a belief of your own "
-            "does not give him. Give it a follower of your own too, or start from `cvp`."
+            "does not give him. Give it a follower of your own too, or use `base: cvp`."
         )
     size, sigma = _size_and_sigma(params, curve.theta0, curve.theta1)
     noise = sigma / size

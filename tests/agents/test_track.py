@@ -41,7 +41,7 @@ def kalman_mixture(x, y, sigma):
             level, tilt = step, 0
             if jumps and cusums[k].max() > 19:
                 cusums[k], alarms = 0, alarms + 1
-                level, tilt = 0.1, 0.4 * mean[-1] * (demand + 4 * sigma > predicted / 2)
+                level, tilt = 0.1, 0.4 * mean[-1] * (demand + 4 * sigma > abs(predicted) / 2)
             turn = covariance[-1] / covariance[-1, -1]  # It leaves the best known demand as it is.
             covariance += tilt**2 * np.outer(turn, turn)
             covariance[0, 0] += (level * (row[:-1] @ mean[:-1])) ** 2
@@ -91,8 +91,8 @@ def test_the_filters_are_the_textbooks(features):
 
 @pytest.mark.slow
 def test_float32_keeps_its_digits_for_100_000_rounds():
-    x, y = sales(100_000, 0, 0.7, 1.0)
-    y = 73 + 7 * x[:, -1] + 0.7 * (-1.0) ** np.arange(len(y))  # No alarm restarts a filter.
+    x, _ = sales(100_000, 0, 0.7, 1.0)
+    y = 73 + 7 * x[:, -1] + 0.7 * (-1.0) ** np.arange(len(x))  # No alarm restarts a filter.
     with jax.enable_x64(True):
         double = filtered(x, y, 0.7)[-1]
     single = filtered(x, y, 0.7)[-1]
@@ -134,7 +134,7 @@ def test_the_retailer_probes_after_a_jump_and_then_stops():
 def test_a_belief_that_gives_no_standard_error_is_refused():
     belief = npg_jax.Belief(lambda params: (), lambda _, state, seen: (state, seen.estimate[:2]))
     with pytest.raises(npg_jax.InputError, match="needs the slope's standard error"):
-        play({"name": "track", "belief": belief}, MARKET)
+        play({"name": "mine", "base": "track", "belief": belief}, MARKET)
 
 
 @pytest.mark.slow
@@ -177,9 +177,9 @@ def test_regret_has_the_gradient_that_differences_give():
         return jax.lax.scan(step, start, jnp.arange(1, 101))[1]["leader_regret"][-1]
 
     with jax.enable_x64(True):
-        function = quick_jit(jax.value_and_grad(regret))
-        (low, gradient), (high, _) = function(73.0), function(73.0 + 1e-6)
-        assert gradient == pytest.approx((high - low) / 1e-6, rel=1e-3)
+        function = quick_jit(lambda theta0: jnp.array(jax.jvp(regret, [theta0], [1.0])))
+        (low, gradient), (high, _) = np.array([function(73.0), function(73.0 + 1e-6)])
+    assert gradient == pytest.approx((high - low) / 1e-6, rel=1e-3)
 
 
 def test_recovery_is_counted_from_the_jump_to_the_last_costly_round():

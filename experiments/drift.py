@@ -27,12 +27,13 @@ PAPER = [
     {"name": "fig8c", "theta0": 40, "theta1": 5, "sigma": 5.8, "kappa": 0.05},
 ]
 HORIZON, JUMP = 3000, 1000
+_JUMP = {"kind": "jump", "at": JUMP, "theta0": 1, "theta1": 1}  # All jumps then share a kernel.
 CHANGES: dict[str, list[dict[str, Any]]] = {
     "None": [],
-    "θ0 × 0.7": [{"kind": "jump", "at": JUMP, "theta0": 0.7}],
-    "θ0 × 1.3": [{"kind": "jump", "at": JUMP, "theta0": 1.3}],
-    "Both × 0.6": [{"kind": "jump", "at": JUMP, "theta0": 0.6, "theta1": 0.6}],
-    "θ1 × 1.4": [{"kind": "jump", "at": JUMP, "theta1": 1.4}],
+    "θ0 × 0.7": [_JUMP | {"theta0": 0.7}],
+    "θ0 × 1.3": [_JUMP | {"theta0": 1.3}],
+    "Both × 0.6": [_JUMP | {"theta0": 0.6, "theta1": 0.6}],
+    "θ1 × 1.4": [_JUMP | {"theta1": 1.4}],
     "Cycle": [{"kind": "cycle", "period": 1000, "theta0": 0.2}],
     "Walk": [{"kind": "walk", "theta0": 0.004}],
 }
@@ -124,13 +125,11 @@ def _losses(game: Game, trials: int) -> Array:
     def trial(index: Array) -> tuple[Array, Array]:
         start, rounds = npg_jax.init_state(game, index), jnp.arange(1, HORIZON + 1)
         played = jax.lax.scan(partial(npg_jax.play_round, game), start, rounds)[1]
-        return jnp.diff(played["leader_regret"], prepend=0.0), played["stake"]
+        regret = played["leader_regret"]
+        return jnp.diff(regret, prepend=0.0), jnp.diff(regret / played["leader_loss"], prepend=0.0)
 
     regret, stake = jax.vmap(trial)(jnp.arange(trials))
     return regret.mean(0) / stake.mean(0)
-
-
-_STAKE = {"stake": npg_jax.Metric(lambda round: round.equilibrium_profit)}
 
 
 def recovery(losses: np.ndarray) -> str:
@@ -149,7 +148,7 @@ def _round_by_round(best: np.ndarray, trials: int, out: Path) -> None:
             if not drift:
                 continue
             games = (
-                npg_jax.make_game(policy, drift=drift, extra_metrics=_STAKE, **market)
+                npg_jax.make_game(policy, drift=drift, **market)
                 for policy in [*_LEARNERS, _forgetful(float(best[i, j]))]
             )
             losses = np.array([_losses(game, trials) for game in games])

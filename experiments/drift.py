@@ -41,7 +41,7 @@ TARGETS = np.array([[0.5 if drift else 0.7, 1.2] for drift in CHANGES.values()])
 """The most that track's regrets may be over LNPG's, by change, for the leader and the follower."""
 
 _REGRETS = ["leader_regret", "follower_regret"]
-_LEARNERS = ["lnpg", "track", "cvp", "greedy"]
+_LEARNERS: list[Any] = ["lnpg", "track", "cvp", "greedy"]
 _FORGETTING = [0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9999]
 _NAMES = [*_LEARNERS, "best forgetting"]
 _RECOVERED = 0.01
@@ -141,7 +141,7 @@ def recovery(losses: np.ndarray) -> str:
 
 def _round_by_round(best: np.ndarray, trials: int, out: Path) -> None:
     """Print the times to recover in `fig8a` and `fig8c`, and draw the losses in `fig8a`."""
-    rows, drawn = [], {}
+    rows, drawn = [], dict[str, np.ndarray]()
     for i in (1, 3):
         market: dict[str, Any] = {key: x for key, x in PAPER[i].items() if key != "name"}
         for j, (change, drift) in enumerate(CHANGES.items()):

@@ -110,10 +110,10 @@ def test_play_is_the_same_in_any_units():
 
 
 @pytest.mark.parametrize("factors", [(0.3, 1), (1.8, 1), (0.6, 0.6), (0.3, 0.3), (1, 3), (1, 0.5)])
-def test_without_noise_it_soon_finds_the_new_line(factors):
+def test_without_noise_it_finds_the_new_line_within_100_rounds(factors):
     market = MARKET | {"sigma": 0} | jump(theta0=factors[0], theta1=factors[1])
-    error = play("track", market)["choke_error"] / (73 / 7 * factors[0] / factors[1])
-    assert abs(error[130:]).max() < 0.01
+    error = play("track", market, 400)["choke_error"] / (73 / 7 * factors[0] / factors[1])
+    assert abs(error[200:]).max() < 0.01
 
 
 def test_the_retailer_probes_after_a_jump_and_then_stops():

@@ -327,7 +327,7 @@ def test_a_folder_goes_on_to_a_tighter_tolerance_and_keeps_its_trials_under_a_lo
 
 
 def test_interruptions_change_neither_the_trials_played_nor_a_digit(monkeypatch):
-    resumed, interruptions = after_interruptions(monkeypatch, 3, **TOLERANT)
+    resumed, interruptions = after_interruptions(monkeypatch, 1, **TOLERANT)
     assert interruptions >= 3
     xr.testing.assert_equal(resumed, fresh(**TOLERANT))
 

@@ -143,14 +143,16 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
         described = f"the choke price {'theta0' if structure.demand is LINEAR else '1'}/theta1"
         high = float(structure.demand.highest_choke_price(price_max, cost))
     price_span = float(model.price_span(choke_price, cost))
+    advice = f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}."
+    if cost >= price_max:
+        raise InvalidKeyError(("cost",), f"must be below price_max, {price_max:g}. {advice}")
     low = choke_price - price_span + (price_max - cost) / 100
     if not low * (1 - 1e-12) <= choke_price <= high * (1 + 1e-12):
         averaged = " on average" if structure.feature_structures else ""
         raise InvalidKeyError(
             (key,),
             f"{described} is {choke_price:.4g}{averaged}, and "
-            f"with price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. "
-            f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}.",
+            f"with price_max {price_max:g} it must be from {low:.4g} to {high:.4g}. {advice}",
         )
     top = (scenario.theta0 + level_range(scenario.features)[1]) / scenario.theta1
     if (

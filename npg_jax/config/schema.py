@@ -295,7 +295,7 @@ def _checked_config(given: Mapping[str, object]) -> Config:
         for key, value in entry.keys.items():
             if key in KEYS:
                 with blame("scenarios", index, key):
-                    is_prior = isinstance(value, Mapping) or "uniform" in str(value)
+                    is_prior = isinstance(value, Mapping | list) or "uniform" in str(value)
                     read = _prior if is_prior and key in PRIOR_KEYS else values.check
                     entry.keys[key] = read(KEYS[key], value)
     cells = len(config.scenarios) * len(config.policies)
@@ -311,7 +311,10 @@ def _checked_config(given: Mapping[str, object]) -> Config:
 def _prior(key: Option, given: ConfigValue) -> dict[str, list[float]]:
     """Check a prior such as `{uniform: [50, 100]}`, whose ends must suit this key."""
     if not isinstance(given, Mapping) or len(given) != 1:
-        raise ValueError("write a prior as {uniform: [low, high]} or {log_uniform: [low, high]}.")
+        raise ValueError(
+            "must be a finite number, or a prior: {uniform: [low, high]} or {log_uniform: [low, "
+            "high]}. To sweep a parameter, list its values under `grid`."
+        )
     ((word, ends),) = given.items()
     kind = values.check(Option(choices=PRIOR_KINDS), word)
     if not isinstance(ends, list | tuple) or len(ends) != 2:

@@ -143,7 +143,7 @@ def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]
             top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
             if axes.get_ylim()[1] > 2.5 * top:
                 axes.set_ylim(0, top)
-        if horizon > 20_000:
+        if horizon > 20_000 and not _drifts(scenario, scenario["scenario"].item()):
             style.logarithmic(axes, "x")
         else:
             axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (1 if horizon < 4 else 0))
@@ -151,7 +151,10 @@ def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]
 
 
 def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
-    """Draw a column of panels for each policy, on common scales and a log axis of rounds."""
+    """Draw a column of panels for each policy, on common scales.
+
+    The axis of rounds is logarithmic unless demand drifts, which makes late rounds as interesting.
+    """
     names = scenario["policy"].values
     grid = part.subplots(len(metrics) * math.ceil(len(names) / _COLUMNS), _COLUMNS, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
@@ -165,7 +168,11 @@ def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str])
         axes.set_xlabel("Round" if is_lowest else "")
         axes.set_ylabel(wording.metric(metric) if column == 0 else "")
         axes.set_title(wording.short(names[index], 20) if metric == metrics[0] else "")
-        style.logarithmic(axes, "x")
+        if _drifts(scenario, scenario["scenario"].item()):
+            axes.set_xlim(0, int(scenario["round"][-1]))
+            axes.locator_params("x", integer=True, nbins=3)
+        else:
+            style.logarithmic(axes, "x")
         draw = _regret_among_others if metric == "leader_regret" else _policy_alone
         draw(axes, scenario, metric, index)
         axes.tick_params(labelbottom=is_lowest, labelleft=column == 0)

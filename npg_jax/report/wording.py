@@ -80,7 +80,8 @@ def assignment(key: str, value: float | str | StoredConfig) -> str:
     if isinstance(value, dict):
         ((kind, ends),) = value.items()
         name = "U" if kind == "uniform" else "log-U"
-        return f"{symbol(key)} ~ {name}({', '.join(map(parameter_value, ends))})"
+        low, high = (parameter_value(end).replace(",", "") for end in ends)
+        return f"{symbol(key)} ~ {name}({low}, {high})"
     return f"{symbol(key)} = {parameter_value(value)}"
 
 

@@ -391,9 +391,14 @@ def test_a_drift_that_leaves_the_range_in_a_rare_trial_fails_its_cell():
     ("keys", "message"),
     [
         ({"theta0": {"normal": [1, 2]}}, "theta0: 'normal' is unknown. Did you mean 'uniform'"),
-        ({"theta0": "uniform(50, 100)"}, "write a prior as"),
+        ({"theta0": "uniform(50, 100)"}, "or a prior: .uniform"),
+        ({"theta0": [50, 100]}, "or a prior: .* under `grid`"),
+        (
+            PRIORS | {"theta1": 0.1, "cost": 250},
+            r"cost: must be below price_max, 50. Set \D*2750.$",
+        ),
         ({"theta0": {"uniform": 5}}, "uniform takes two numbers"),
-        ({"theta0": {"low": 1, "high": 2}}, "write a prior as"),
+        ({"theta0": {"low": 1, "high": 2}}, "or a prior: .uniform"),
         ({"theta0": {"uniform": [90, 60]}}, r"lower end first, as in \[60, 90\]"),
         ({"sigma": {"log_uniform": [0, 2]}}, "needs ends above 0"),
         ({"sigma": {"uniform": [-1, 2]}}, "sigma: must be from 0"),

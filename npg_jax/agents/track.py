@@ -175,6 +175,11 @@ def _fit(params: EstimatorParams, filters: Filters, features: Sequence[Array]) -
     )
 
 
+def _forget(params: EstimatorParams, filters: Filters, kept: Real) -> Filters:
+    forget = _regression(params).forget
+    return tuple(one._replace(regression=forget(one.regression, kept)) for one in filters)
+
+
 def _fold(params: EstimatorParams, filters: Filters) -> Filters:
     fold = _regression(params).fold
     return tuple(one._replace(regression=fold(one.regression)) for one in filters)
@@ -220,7 +225,7 @@ class ProbeParams(FollowerParams):
         low=0,
         high=1e3,
         meaning="The retailer tries high prices while the slope's relative standard error is above "
-        "this times √(σ/θ0).",
+        "this times √(σ/D), where D is the demand at a price equal to the cost.",
     )
 
 
@@ -263,6 +268,6 @@ def _discount(params: ProbeParams, noise: Array) -> Real:
     return 1.2 * noise * jnp.maximum(1 - 3.5 * noise, 0.0)
 
 
-KALMAN_MIXTURE = Estimator(_init, _update, _fit, EstimatorParams, fold=_fold)
+KALMAN_MIXTURE = Estimator(_init, _update, _fit, EstimatorParams, _forget, _fold)
 FALLING_LINE = Belief(stateless, falling_line, Params)
 PROBING = Follower(stateless, probing_answer, ProbeParams)

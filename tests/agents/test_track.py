@@ -194,3 +194,13 @@ def test_recovery_is_counted_from_the_jump_to_the_last_costly_round():
     assert drift.recovery(losses) == "30"
     losses[-1] = 0.02
     assert drift.recovery(losses) == "never"
+
+
+@pytest.mark.slow
+def test_forgetting_bounds_what_every_filter_remembers():
+    def weight(forgetting):
+        metrics = {"weight": npg_jax.Metric(lambda round: round.confidence_set.weight)}
+        policy = {"name": "track", "forgetting": forgetting}
+        return play(policy, PAPER["fig8a"] | {"extra_metrics": metrics}, horizon=400)["weight"][-1]
+
+    assert weight(0.95) <= 1.001 / (1 - 0.95) < 100 < weight(1)

@@ -328,7 +328,7 @@ def test_an_agent_who_repeats_a_trials_actions_meets_its_markets():
 
 @pytest.mark.slow
 def test_the_gpus_loop_gives_the_same_results():
-    keys = {"scenarios": scenarios({"a": MOVING}), "policies": ["lnpg"], "precision": "float64"}
+    keys = {"scenarios": scenarios({"a": MOVING}), "policies": ["track"], "precision": "float64"}
     keys |= {"trials": 100, "horizon": 130, "save_trials": True}
     xr.testing.assert_allclose(as_on_a_gpu(keys)[0], npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
 

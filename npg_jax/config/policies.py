@@ -23,7 +23,7 @@ _FIRST_NAMES = {
     *("lnpg", "ucb", "oful", "unequal", "cvp", "greedy", "thompson", "oracle"),
     *("ucb_viable", "etc", "piyavskii", "gradient"),
 }
-"""The policies of version 0.2. Any other name was then free for an entry that gives LNPG a user's
+"""The policies of release 0.1.0. Any other name was then free for an entry that gives LNPG a user's
 leader, belief or follower, and such an entry keeps that meaning. Never add to these."""
 _MENDS = {
     "forgetting": "Its estimator has no function `forget`. Remove the key, or write that function.",

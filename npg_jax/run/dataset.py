@@ -66,7 +66,7 @@ def make_dataset(
     variables["cell_key"] = (list(coordinates), np.reshape(keys, shape))
     if study.config.tolerance:
         variables[TRIALS_PLAYED] = (list(coordinates), trials.reshape(shape))
-    if study.config.save_trials and any(cell.values.scenario.priors for cell in study.cells):
+    if stores_markets(study):
         for name, values in _trial_markets(study, trials).items():
             variables[name] = ([*coordinates, "trial"], values.reshape(*shape, most))
     if failures.any():
@@ -108,6 +108,11 @@ def variable_sizes(study: Study, trials: int) -> dict[str, dict[str, int]]:
     if config.save_trials:
         sizes |= {f"final_{regret}": {"trial": trials} for regret in regrets}
     return sizes
+
+
+def stores_markets(study: Study) -> bool:
+    """Whether the results hold each trial's market."""
+    return study.config.save_trials and any(cell.values.scenario.priors for cell in study.cells)
 
 
 def _trial_markets(study: Study, trials: np.ndarray) -> dict[str, np.ndarray]:

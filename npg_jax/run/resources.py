@@ -11,9 +11,10 @@ from npg_jax.engine import machine
 from npg_jax.engine.game import one_game
 from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
-from npg_jax.run.dataset import variable_sizes
+from npg_jax.run.dataset import stores_markets, variable_sizes
 from npg_jax.run.jobs import Hardware, Job, jobs
 from npg_jax.run.stopping import looks
+from npg_jax.store.names import TRIAL_MARKETS
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
@@ -92,8 +93,9 @@ def is_brief(study: Study) -> bool:
 
 
 def _result_bytes(study: Study, trials: int | None = None) -> int:
-    variables = variable_sizes(study, trials or study.config.trials)
-    per_cell = sum(math.prod(sizes.values()) for sizes in variables.values())
+    trials = trials or study.config.trials
+    per_cell = sum(math.prod(sizes.values()) for sizes in variable_sizes(study, trials).values())
+    per_cell += len(TRIAL_MARKETS) * trials * stores_markets(study)
     return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
 
 

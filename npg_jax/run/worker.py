@@ -167,7 +167,8 @@ class Worker:
             if SUMMED_PROFIT in structure.counters:
                 profit = batch.values(SUMMED_PROFIT, last).mean(1, dtype=float) / config.horizon
                 share = batch.size / (earlier_trials + batch.size)
-                totals.equilibrium_profit[:] += share * (profit - totals.equilibrium_profit)
+                change = np.nan_to_num(profit - totals.equilibrium_profit)  # In a failed cell.
+                totals.equilibrium_profit[:] += share * change
         if "leader_regret" in structure.metric_names:
             self._count_lost(job, batch, segment.records, totals)
 

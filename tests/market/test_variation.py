@@ -378,10 +378,14 @@ def test_a_faulty_drift_is_refused_before_play(step, message):
 
 
 @pytest.mark.slow
-def test_a_drift_that_leaves_the_range_in_a_rare_trial_fails_its_cell():
+def test_a_drift_that_leaves_the_range_in_a_rare_trial_fails_its_cell(tmp_path):
     market = own(lambda p, s, v: (s, (jnp.where(v.random.trial == 90, 9.0, 1.0), 1.0)))
     with pytest.raises(InputError, match="Its drift may have left the markets that suit price_max"):
         sweep(market, trials=100)
+    markets = scenarios({"narrow": market, "wide": market | {"price_max": 100}})  # In one job.
+    with pytest.warns(UserWarning, match="These cells failed, and have no numbers: narrow/lnpg."):
+        results = npg_jax.simulate(scenarios=markets, policies=["lnpg"], trials=100, horizon=200)
+    assert npg_jax.write_report(results, tmp_path).is_file()
 
 
 # What is refused.

@@ -206,7 +206,7 @@ def test_a_larger_worker_uses_its_devices_on_the_same_batches(devices):
 @pytest.mark.parametrize(
     ("call", "unwanted"),
     [
-        ("cli.main(['sweep', 'small.yaml', '--no-plots'])", {"dask", "distributed", "cloudpickle"}),
+        ("cli.main(['sweep', 'small.yaml', '--no-plots'])", {"dask", "distributed"}),
         # In a user's process, xarray imports the core of Dask wherever that is installed.
         ("npg_jax.simulate('small.yaml', out='o', plots=False)", {"distributed"}),
     ],

@@ -199,8 +199,8 @@ def test_recovery_is_counted_from_the_jump_to_the_last_costly_round():
 @pytest.mark.slow
 def test_forgetting_bounds_what_every_filter_remembers():
     def weight(forgetting):
-        metrics = {"weight": npg_jax.Metric(lambda round: round.confidence_set.weight)}
+        metrics = {"rows": npg_jax.Metric(lambda round: round.confidence_set.weight)}
         policy = {"name": "track", "forgetting": forgetting}
-        return play(policy, PAPER["fig8a"] | {"extra_metrics": metrics}, horizon=400)["weight"][-1]
+        return play(policy, PAPER["fig8a"] | {"extra_metrics": metrics}, horizon=400)["rows"][-1]
 
     assert weight(0.95) <= 1.001 / (1 - 0.95) < 100 < weight(1)

@@ -300,8 +300,9 @@ def test_every_policy_plays_and_each_kernel_is_compiled_about_once(shared):
 @pytest.mark.slow
 def test_a_tolerance_and_more_trials_work_and_workers_write_nothing(shared):
     keys = BRIEF | {"policies": ["lnpg"], "precision": "float64", "quantile_trials": 500}
+    keys["scenarios"] = scenarios({"noisy": PAPER["fig5"]})
     npg_jax.simulate(keys, trials=500, out="o", plots=False, client=shared)
-    keys |= {"trials": 50_000, "tolerance": 0.001}
+    keys |= {"trials": 50_000, "tolerance": 0.04}
     results = npg_jax.simulate(keys, out="o", plots=False, client=shared)
     assert 1000 < results["trials_played"].item() < 50_000
     xr.testing.assert_allclose(results, npg_jax.simulate(keys), rtol=1e-9, atol=1e-9)

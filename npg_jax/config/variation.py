@@ -20,6 +20,7 @@ from npg_jax.config import own_parts, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import check_market
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
+from npg_jax.engine.game import seed_words
 from npg_jax.market.moving import MarketState, Variation
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import Scenario
@@ -154,11 +155,10 @@ def _reached(what: str, market: Scenario, fault: InvalidKeyError) -> str:
 def _sampled(index: int, change: Change, horizon: int, seed: int) -> list[Factors]:
     """Run a user's drift alone in a few trials, and return its most extreme factors."""
     structure, numbers = change.structure, dict(change.numbers)
-    words = np.uint32(seed >> 32), np.uint32(seed % 2**32)
     with jax.core.eval_context():
         run = _sampler(VariationStructure((), (structure,)), min(horizon, _MOST_SAMPLED_ROUNDS))
         traced = {name: jnp.asarray(numbers[name], float) for name in structure.traced}
-        factor0, factor1 = (np.asarray(x, float).ravel() for x in run(traced, words))
+        factor0, factor1 = (np.asarray(x, float).ravel() for x in run(traced, seed_words(seed)))
     if not (is_positive := (factor0 > 0) & (factor1 > 0)).all():
         first = is_positive.argmin()
         raise InvalidKeyError(

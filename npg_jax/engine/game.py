@@ -246,6 +246,11 @@ def traced_game(
     return Game(structure, jax.tree.map(jnp.asarray, truth), *_arrays(structure, actual, seed, jnp))
 
 
+def seed_words(seed: int, xp: ModuleType = np) -> tuple[Array, Array]:
+    """Return the high and the low 32 bits of a seed, which are the key of every random number."""
+    return xp.uint32(seed >> 32), xp.uint32(seed % 2**32)
+
+
 def is_traced(value: object) -> bool:
     """Return whether this is a value of an enclosing `jit`, `grad` or `vmap`."""
     return isinstance(value, jax.core.Tracer)
@@ -265,7 +270,7 @@ def _arrays(
         if name not in static
     }
     if isinstance(seed, int):
-        words = xp.uint32(seed >> 32), xp.uint32(seed % 2**32)
+        words = seed_words(seed, xp)
     else:
         high = seed >> 32 if seed.dtype.itemsize > 4 else 0 * seed
         words = high.astype(np.uint32), seed.astype(np.uint32)

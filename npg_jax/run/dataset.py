@@ -16,6 +16,7 @@ import xarray as xr
 
 from npg_jax import __version__
 from npg_jax.config.study import Cell, Study
+from npg_jax.engine.game import seed_words
 from npg_jax.errors import listing
 from npg_jax.market.equilibrium import solve
 from npg_jax.market.features import level_range
@@ -117,7 +118,7 @@ def stores_markets(study: Study) -> bool:
 
 def _trial_markets(study: Study, trials: np.ndarray) -> dict[str, np.ndarray]:
     """Each trial's θ0, θ1 and σ before any drift, by (cell, trial). They follow from the seed."""
-    seed = tuple(map(np.uint32, divmod(study.config.seed, 2**32)))
+    seed = seed_words(study.config.seed)
     indices = np.arange(trials.max(), dtype=np.uint32)
     markets = {}
     for key, name in TRIAL_MARKETS.items():

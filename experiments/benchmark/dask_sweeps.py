@@ -36,7 +36,7 @@ def _two_workers(cache: str) -> Iterator[LoopbackCluster]:
 
 
 def _show_time(cache: str, repeats: int) -> None:
-    """The first of each kind of run compiles, and the two kinds take turns."""
+    """Time a sweep in one process and on two workers, in turn. The first run of each compiles."""
     with _two_workers(cache) as cluster:
         places = (["--device", "cpu"], ["--device", "cpu", "--scheduler", cluster.address])
         turns = [
@@ -53,7 +53,7 @@ def _show_time(cache: str, repeats: int) -> None:
 
 
 def _count_jobs(trials: int) -> int:
-    """Count a sweep's jobs. The imports would add to the peak memory of this process's children."""
+    """Count a sweep's jobs. Call this in a new process, so that no measured peak includes JAX."""
     from npg_jax.config.planning import plan
     from npg_jax.config.schema import load
     from npg_jax.run.jobs import Hardware, jobs

@@ -170,7 +170,7 @@ def markets(device: str, repeats: int) -> None:
     _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
 
 
-_LOWEST = {"theta0": 60, "theta1": 6, "sigma": 3}
+_LOWEST = {"theta0": 60, "theta1": 6, "sigma": 3}  # The lower end of each prior in `moving`.
 
 
 def moving(device: str, repeats: int) -> None:

@@ -6,8 +6,9 @@
 3. `probing_answer` is a retailer who tries high prices whenever the slope is poorly known, as it
    is after the opening and after a jump.
 
-The supplier is LNPG's, and the opening is the quick one. No constant has a unit. They were tuned
-together on the paper's markets and on random ones, but not on those of `experiments/drift.py`.
+The supplier is LNPG's, and the opening is the quick one. The constants have no units. They were
+tuned together on the paper's markets and on random ones. The random markets on which
+`experiments/drift.py` reports were not among those.
 """
 
 from collections.abc import Sequence
@@ -41,7 +42,7 @@ from npg_jax.numerics.arrays import TINY, Real, computed_once
 from npg_jax.numerics.sums import Sum
 
 _LEAST_NOISE = 1e-3  # A share of the market's size. With σ = 0, any residual would be infinite.
-_EXPONENTIAL_SIZE = 3.0
+_EXPONENTIAL_SIZE = 3.0  # The market's size where the logarithm of demand is regressed.
 _LOWEST_CHOKE = 0.01  # A share of the way from the cost to `price_max`, as in any scenario.
 
 
@@ -88,7 +89,7 @@ class Filter(NamedTuple):
     rise: Array
     """The CUSUM statistic (Page, 1954) for demand that is higher than predicted."""
     fall: Array
-    """The same for demand that is lower."""
+    """The CUSUM statistic for demand that is lower than predicted."""
 
 
 Filters = tuple[Filter, ...]

@@ -151,7 +151,7 @@ def require_dask() -> None:
 
 
 def _note_unless_silent(shows_progress: bool | None, message: str) -> None:
-    """Print a message that explains a delay, which Python's users need as the command's do."""
+    """Print a message that explains a delay, unless the user has switched progress off."""
     if shows_progress is not False:
         print(message, file=sys.stderr, flush=True)
 

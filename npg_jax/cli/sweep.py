@@ -1,4 +1,4 @@
-"""`npg sweep`: its flags, and the order of its steps. They are in `runner` and `clusters`."""
+"""`npg sweep`: its flags, and the order of its steps, which are in `runner` and `clusters`."""
 
 from contextlib import ExitStack
 from pathlib import Path

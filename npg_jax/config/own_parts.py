@@ -1,4 +1,4 @@
-"""Loading a user's own part of a policy, demand curve or metric, and wrapping it in checks.
+"""Loading a user's part of a policy, demand curve, drift or metric, and wrapping it in checks.
 
 This happens while a config is planned into cells. A fault that shows on loading is a `ValueError`,
 to which the caller adds the key. The wrappers turn later mistakes into messages that name the part.

@@ -170,8 +170,13 @@ class ResolvedScenario:
             for feature in self.features
         )
         curve_options = with_defaults(curve_keys(demand))
-        scenario = Scenario(**with_defaults(KEYS), curve_options=curve_options, features=features)
-        scenario = replace(scenario, priors=priors, drift=drift)
+        scenario = Scenario(
+            **with_defaults(KEYS),
+            curve_options=curve_options,
+            features=features,
+            priors=priors,
+            drift=drift,
+        )
         return ScenarioAtPoint(scenario, MarketStructure.of(demand, scenario), digest)
 
 
@@ -188,7 +193,7 @@ def resolve(
         loaded: The config, whose document collects any warnings about tables of features.
         index: The entry's position in `scenarios`.
         loader: The loader of demand curves that all the config's scenarios share.
-        drift_loader: The same for drifts.
+        drift_loader: The loader of users' drifts that all the config's scenarios share.
         swept_demands: The grid's values of `demand`, if it has any.
     """
     entry = loaded.config.scenarios[index]

@@ -75,7 +75,7 @@ def play(
         game: The market and the policy.
         state: The trial's state after round t − 1.
         t: The number of the round, from 1.
-        seat: Replaces the game's own players, as when an agent takes the place of one.
+        seat: A function from the game's players to those who play, if an agent replaces one.
 
     Returns:
         The next state, and what the players believed in this round.

@@ -153,7 +153,7 @@ def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]
 def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str]) -> None:
     """Draw a column of panels for each policy, on common scales.
 
-    The axis of rounds is logarithmic unless demand drifts, which makes late rounds as interesting.
+    The axis of rounds is logarithmic, unless demand drifts and late rounds need as much room.
     """
     names = scenario["policy"].values
     grid = part.subplots(len(metrics) * math.ceil(len(names) / _COLUMNS), _COLUMNS, squeeze=False)

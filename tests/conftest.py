@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 from npg_jax.cli import main
 from npg_jax.engine.kernel import kernel
@@ -20,11 +21,43 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """One worker may read an entry that the other is still writing. JAX then warns and compiles."""
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_compilation_cache(tmp_path_factory):
-    """Child processes share compiled code, and leave the user's cache alone."""
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
-    jax.config.update("jax_enable_compilation_cache", False)
+    """All workers and their child processes share compiled code, and leave the user's cache alone.
+
+    Several runs share it too, if `NPG_TEST_CACHE` names a folder.
+    """
+    own = tmp_path_factory.getbasetemp()
+    of_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    folder = str(Path(os.environ.get("NPG_TEST_CACHE") or of_run / "compiled").resolve())
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    use_jaxs_cache(True)
+
+
+def use_jaxs_cache(is_used):
+    """JAX decides at its next compilation, and keeps to that when the command switches it off."""
+    jax.config.update("jax_enable_compilation_cache", is_used)
+    compilation_cache.reset_cache()
+    jax.jit(lambda: ()).lower().compile()
+
+
+@pytest.fixture
+def without_jaxs_cache():
+    """For tests of the package's own cache, which saves no program that came from JAX's.
+
+    Other tests cannot tell. They still trace every program, and JAX's cache gives them the machine
+    code that the same traced program had with the same options.
+    """
+    use_jaxs_cache(False)
+    yield
+    use_jaxs_cache(True)
 
 
 @pytest.fixture(autouse=True)

@@ -23,7 +23,7 @@ X = np.arange(4, dtype=np.float32)
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, without_jaxs_cache):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "_is_package_edited", lambda: False)
     return tmp_path / "cache"

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests keep compiled programs here, for later runs. The folder may be removed at any time.
+export NPG_TEST_CACHE ?= $(abspath $(VENV))/compiled
 
 .PHONY: paper test test-all test-a100 lint docs
 

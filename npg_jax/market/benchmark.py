@@ -15,6 +15,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR
+from npg_jax.market.terms import LEAST_MARGIN, Terms
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import sign_change
@@ -30,26 +31,26 @@ class Benchmark(Protocol):
         """The supplier's equilibrium profit, G*."""
 
     def leader_gap(self, wholesale_price: Real) -> Real:
-        """Return G* − (a − c)·B(a), which the price a would lose against an informed retailer."""
+        """Return what the price a would lose against an informed retailer: G* less her profit."""
 
     def follower_value(self, wholesale_price: Real) -> Real:
         """Return V(a), the most that the retailer can expect to earn at the wholesale price a."""
 
 
 class BenchmarkTables(NamedTuple):
-    """The three values of a `Benchmark`. The tables are functions of the margin a − c."""
+    """The three values of a `Benchmark`, as functions of the effective price less the cost."""
 
     leader_profit: Real
     leader_gap: table.LookupTable | table.SplitTable
     """The gap is subtracted in float64, so that float32 keeps the digits of a small one."""
-    follower_value: table.LookupTable
+    follower_value: table.LookupTable | table.SplitTable
 
 
 class TabulatedBenchmark(NamedTuple):
     """A `Benchmark` that looks its values up."""
 
     tables: BenchmarkTables
-    cost: Real
+    terms: Terms
     scale: Real = 1.0
     """The factor by which the round's features multiply demand."""
 
@@ -59,12 +60,15 @@ class TabulatedBenchmark(NamedTuple):
         return self.scale * self.tables.leader_profit
 
     def leader_gap(self, wholesale_price: Real) -> Real:
-        """Look up G* − (a − c)·B(a)."""
-        return self.scale * self.tables.leader_gap.at(wholesale_price - self.cost)
+        """Look up G* less the supplier's profit at this price."""
+        return self.scale * self.tables.leader_gap.at(self._margin(wholesale_price))
 
     def follower_value(self, wholesale_price: Real) -> Real:
         """Look up V(a)."""
-        return self.scale * self.tables.follower_value.at(wholesale_price - self.cost)
+        return self.scale * self.tables.follower_value.at(self._margin(wholesale_price))
+
+    def _margin(self, wholesale_price: Real) -> Real:
+        return self.terms.effective_price(wholesale_price) - self.terms.cost
 
 
 class SolvedBenchmark(NamedTuple):
@@ -87,13 +91,13 @@ class SolvedBenchmark(NamedTuple):
         return namespace(profit).maximum(profit, 0.0)
 
     def leader_gap(self, wholesale_price: Real) -> Real:
-        """Return G* − (a − c)·B(a)."""
+        """Return G* less the supplier's profit at this price."""
         return self.leader_profit - self._profit(wholesale_price)
 
     def follower_value(self, wholesale_price: Real) -> Real:
         """Return V(a). Profit is flat at the best price, so a rough price gives many digits."""
         curve, xp = self.curve, namespace(wholesale_price, self.curve.theta0)
-        if self.demand is not LINEAR:
+        if self.demand is not LINEAR or not curve.terms.has_only_costs:
             return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price, 7)
         top = xp.maximum(curve.terms.sale_value(curve.choke_price), TINY)
         shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * top))
@@ -118,7 +122,7 @@ def _exact_markup() -> Callable[[Real, Real], Real]:
 
 
 def tabulate(
-    demand: DemandModel, rule: Rule, curves: Curve, price_max: Real, may_jump: bool = False
+    demand: DemandModel, rule: Rule, curves: Curve, highest_price: Real, may_jump: bool = False
 ) -> BenchmarkTables:
     """Tabulate the benchmarks of n markets at once.
 
@@ -126,37 +130,58 @@ def tabulate(
         demand: The markets' model of demand.
         rule: The rule of the retailer against whom the supplier's regret is measured.
         curves: The markets' curves, whose fields have the shape (n, 1).
-        price_max: The highest price of each market, with the shape (n, 1).
+        highest_price: The highest retail price of each market, with the shape (n, 1).
         may_jump: Whether the retailer's best price can jump from one peak to another. The
             supplier's best price is then just below the jump, so the table is split there.
 
     Returns:
         The tables, with the markets along a first axis.
     """
-    cost = curves.terms.cost
+    terms, cost = curves.terms, curves.terms.cost
+
+    def price(margin: Real) -> Real:
+        return terms.wholesale_price(cost + margin)
 
     def profit(margin: Real) -> Real:
-        return newsvendor.leader_profit(demand, rule, curves, cost + margin)
+        return newsvendor.leader_profit(demand, rule, curves, price(margin))
 
     def value(margin: Real) -> Real:
         # Profit is flat at the best price, so a few bisections give it to many digits.
-        return newsvendor.follower_profit(demand, "exact", curves, cost + margin, steps=7)
+        return newsvendor.follower_profit(demand, "exact", curves, price(margin), steps=7)
 
     def gap(margin: Real) -> Real:
         return best - profit(margin)
 
-    best_margin = best_wholesale_price(demand, rule, curves) - cost
-    best, widest = profit(best_margin), price_max - cost
+    def orders(margin: Real) -> Real:
+        retail_price = newsvendor.retail_price(demand, rule, curves, price(margin))
+        return np.where(
+            newsvendor.order(demand, curves, price(margin), retail_price) > 0, 1.0, -1.0
+        )
+
+    best_margin = terms.effective_price(best_wholesale_price(demand, rule, curves)) - cost
+    best, widest = profit(best_margin), highest_price - cost
     # The table ends where orders stop, and so holds no kink.
-    end = sign_change(lambda x: np.where(profit(x) > 0, 1.0, -1.0), 0 * widest, widest, steps=40)
-    end = end * (1 + 1e-9)
-    value_end = np.minimum(price_max, demand.price_limit(curves, price_max)) - cost
+    last_order = sign_change(orders, 0 * widest, widest, steps=40)
+    end = last_order * (1 + 1e-9)
+    value_end = np.minimum(highest_price, demand.price_limit(curves, highest_price)) - cost
+    knot = best_margin if may_jump else None
+    if terms.has_only_costs:
+        values: table.LookupTable | table.SplitTable = table.build(value, value_end, pieces=256)
+    else:
+        # Under a penalty or a fixed price, both profits can jump where the retailer's margin ends.
+        if terms.fixed_price is not None:
+            value_end = widest
+        values = table.build_split(
+            value, value_end - 3 * LEAST_MARGIN * (cost + value_end), value_end, 512
+        )
+        drops_at_best = gap(best_margin + 1e-6 * (cost + end)) > 1e-4 * best
+        knot = np.where(may_jump | drops_at_best, best_margin, last_order * (1 - 1e-9))
     return BenchmarkTables(
         leader_profit=np.asarray(best)[:, 0],
-        leader_gap=table.build_split(gap, best_margin, end, pieces=512)
-        if may_jump
-        else table.build(gap, end, pieces=512),
-        follower_value=table.build(value, value_end, pieces=256),
+        leader_gap=table.build(gap, end, pieces=512)
+        if knot is None
+        else table.build_split(gap, knot, end, pieces=512),
+        follower_value=values,
     )
 
 

@@ -113,10 +113,11 @@ class CurveModel(AdditiveNoise):
         return None
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """Search for the price that maximises Γ(p)·(p − a)."""
+        """Search for the price that maximises Γ(p)·(p − w), where w is the effective price."""
+        effective_price = curve.terms.effective_price(wholesale_price)
 
         def profit(price: Real) -> Real:
-            return (price - wholesale_price) * self.mean(curve, price)
+            return (price - effective_price) * self.mean(curve, price)
 
         return _best_price(profit, curve, wholesale_price)
 
@@ -139,11 +140,13 @@ class CurveModel(AdditiveNoise):
         def price(wholesale_price: Real) -> Real:
             return newsvendor.retail_price(self, rule, curves, wholesale_price)
 
-        return table.build_split(price, self.wholesale_price(curves, rule), curves.choke_price, 512)
+        end = curves.terms.wholesale_price(curves.choke_price)
+        return table.build_split(price, self.wholesale_price(curves, rule), end, 512)
 
 
 def _best_price(profit: Callable[[Real], Real], curve: Curve, wholesale_price: Real) -> Real:
-    return highest_peak(profit, np.minimum(wholesale_price, curve.choke_price), curve.choke_price)
+    lowest = np.minimum(curve.terms.effective_price(wholesale_price), curve.choke_price)
+    return highest_peak(profit, lowest, curve.choke_price)
 
 
 class PriceTables(NamedTuple):

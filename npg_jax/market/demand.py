@@ -33,13 +33,21 @@ class Curve(NamedTuple):
     It is stored, because a belief that has been capped can have θ0 = θ1 = 0 and a finite H.
     """
     terms: Terms = NO_PAYMENTS
-    """The cost and the salvage value."""
+    """The costs, the contract and any fixed price."""
 
     def map(self, function: Callable[[Real], Real]) -> "Curve":
         """Return the curve with the function applied to each of its numbers."""
         terms = Terms({key: function(amount) for key, amount in self.terms.payments.items()})
         theta0, theta1, sigma, choke_price = map(function, self[:4])
         return Curve(theta0, theta1, sigma, choke_price, terms)
+
+
+class Derivatives(NamedTuple):
+    """The value of a function at one point, and its first and second derivatives there."""
+
+    value: Real
+    first: Real
+    second: Real
 
 
 class DemandModel(Protocol):
@@ -76,11 +84,14 @@ class DemandModel(Protocol):
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
         """Return the mean of demand clipped to [0, order]."""
 
+    def expected_demand(self, curve: Curve, price: Real) -> Real:
+        """Return the mean of demand, when a negative draw counts as zero."""
+
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
         """Return the highest price that the retailer considers."""
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """Return the retail price that maximises Γ(p)·(p − a), as in (3.4)."""
+        """Return the retail price that maximises Γ(p)·(φ·p − a), as in (3.4)."""
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Return the retail price that maximises expected profit, by up to `steps` bisections."""
@@ -115,6 +126,14 @@ class Family(DemandModel, Hashable, Protocol):
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Take one step of Newton's method toward a* against the riskless retailer."""
+
+    def order_and_leftovers(
+        self, curve: Curve, price: Derivatives, stockout_chance: Derivatives, z: Derivatives
+    ) -> tuple[Derivatives, Derivatives]:
+        """Return the order at the normal quantile z, and the mean of what is left of it.
+
+        The order may be negative. The retail price must have no second derivative.
+        """
 
     def shape(self, curve: Curve) -> Real:
         """Return the one number in [0, 1] that is left of a curve once its units are removed."""

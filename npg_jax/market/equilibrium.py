@@ -11,25 +11,41 @@ from typing import Any
 import numpy as np
 
 from npg_jax.market import newsvendor
+from npg_jax.market.contract_price import newton_price
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.numerics import table
-from npg_jax.numerics.arrays import Real, computed_once, namespace, polynomial
-from npg_jax.numerics.search import golden_section, maximiser
+from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace, polynomial
+from npg_jax.numerics.search import best_bracket, golden_section, maximiser
 
-_GOLDEN_STEPS, _BISECTIONS = 18, 9
+_GOLDEN_STEPS, _BISECTIONS, _SURVEYED_PRICES = 18, 9, 24
+_JUST_SHORT = 1e-5  # A share of the price. It is far enough for float32 to tell the two apart.
+
+
+def highest_trading_price(demand: DemandModel, curve: Curve) -> Real:
+    """Return the highest effective price that the supplier need consider.
+
+    Under a penalty or a fixed price, her profit can rise until the retailer has no margin left, and
+    then drop to zero. It has no maximum in that case, so her price is taken to stop just short.
+    """
+    highest = newsvendor.highest_effective_price(demand, curve)
+    return highest if curve.terms.has_only_costs else highest * (1 - _JUST_SHORT)
 
 
 def _best_above_cost(
     demand: DemandModel, curves: Curve, value: Callable[[Real], Real], points: int = 33
 ) -> np.ndarray:
-    cost = curves.terms.cost
-    reach = np.maximum(demand.price_limit(curves, cost) - cost, 0 * (curves.theta0 + curves.sigma))
-    return np.asarray(cost + maximiser(lambda margin: value(cost + margin), reach, points))
+    """Find the wholesale price of the highest value, among effective prices above the cost."""
+    cost, price = curves.terms.cost, curves.terms.wholesale_price
+    nothing = 0 * (curves.theta0 + curves.sigma)
+    reach = np.maximum(highest_trading_price(demand, curves) - cost, nothing)
+    return np.asarray(price(cost + maximiser(lambda x: value(price(cost + x)), reach, points)))
 
 
 def best_wholesale_price(demand: DemandModel, rule: Rule, curves: Curve) -> np.ndarray:
-    """Find a* = argmax (a − c)·B(a), for curves whose fields have a last axis of length 1."""
-    return _best_above_cost(demand, curves, partial(newsvendor.leader_profit, demand, rule, curves))
+    """Find the supplier's best price a*, for curves whose fields have a last axis of length 1."""
+    profit = partial(newsvendor.leader_profit, demand, rule, curves)
+    # A contract can give her profit a second peak, so the first grid must be finer.
+    return _best_above_cost(demand, curves, profit, 33 if curves.terms.has_only_costs else 129)
 
 
 @cache
@@ -54,13 +70,16 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
 
     Without payments, a*/H depends on the curve's shape alone. With a cost or a salvage value, that
     value is the start of Newton's method, whose derivatives are those of (a − c)·B(a) against a
-    riskless retailer. Against an exact one, or with transfers, a golden section searches.
+    riskless retailer. Against an exact one a golden section searches. Any further terms have a
+    method of their own.
     """
     xp, cost = namespace(*curve[:4]), curve.terms.cost
     if not curve.terms.payments:
         return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
+    if not curve.terms.has_only_costs:
+        return _price_under_contract(demand, rule, curve)
     price_span = xp.maximum(demand.price_span(curve.choke_price, cost), 0.0)
-    if rule == "exact" or curve.terms.has_transfers:
+    if rule == "exact":
         profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
         highest = xp.maximum(demand.price_limit(curve, cost), cost)
         return golden_section(profit, cost + 0 * highest, highest, _GOLDEN_STEPS)
@@ -74,11 +93,46 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     return price
 
 
+def _price_under_contract(demand: Family, rule: Rule, curve: Curve) -> Real:
+    """Find a* under a contract, a penalty or a fixed price."""
+    terms, xp = curve.terms, namespace(*curve[:4])
+    profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
+    width = xp.maximum(highest_trading_price(demand, curve) - terms.cost, 0 * curve.theta0)
+    lowest, highest = (terms.wholesale_price(terms.cost + x * width) for x in (0, 1))
+    if rule == "exact" and terms.fixed_price is None:
+        low, high = lowest, highest
+        if terms.has_shortage:  # His price can jump to the choke price, and her profit with it.
+            low, high = best_bracket(profit, low, high, _SURVEYED_PRICES)
+        peak = golden_section(profit, low, high, _GOLDEN_STEPS)
+    else:
+        guess = _first_guess(demand, curve, xp.maximum(width, TINY))
+        peak = computed_once(newton_price(demand, curve, highest, guess))
+    if not terms.has_shortage:
+        return peak
+    # To avoid the penalty the retailer orders at any margin, which can make a second peak there.
+    return computed_once(xp.where(profit(highest) > profit(peak), highest, peak))
+
+
+def _first_guess(demand: Family, curve: Curve, width: Real) -> Real:
+    """Guess how far a* lies into its range of effective prices, as a share of the range's width."""
+    terms, kept = curve.terms, 1 - curve.terms.revenue_share
+    if terms.fixed_price is not None:  # The less noise there is, the more the supplier can ask.
+        mean = demand.mean(curve, terms.fixed_price)
+        low, high = (demand.at_noise(curve, terms.fixed_price, z) for z in (-0.5, 0.5))
+        return kept * mean / (kept * mean + high - low + TINY)
+    # This is the best price with no contract, lowered as revenue sharing lowers it when σ is 0.
+    price_span = demand.price_span(curve.choke_price, terms.cost)
+    price_span = namespace(price_span).maximum(price_span, 0.0)
+    shape = demand.shape(curve._replace(theta0=curve.theta1 * price_span))
+    lowered = kept if demand.features_only_scale else 2 * kept / (1 + kept)
+    return lowered * _best_share(demand, "riskless")(shape) * price_span / width
+
+
 def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     """Solve one market for both rules, with ε_B (2.10), ε̂ (Corollary 3.1) and its efficiency.
 
     Each field of the curve is an array of one number. The result is what `npg_jax.equilibrium`
-    returns.
+    returns. The efficiency is None if even a single firm would make no profit.
     """
     zero = np.zeros_like(curve.theta0)
 
@@ -104,10 +158,11 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     worst = _best_above_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    one_firm = curve._replace(terms=curve.terms.without_transfers())
-    integrated = _number(
-        newsvendor.follower_profit(demand, "exact", one_firm, zero + curve.terms.cost)
-    )
+    one_firm, cost = curve._replace(terms=curve.terms.without_transfers()), zero + curve.terms.cost
+    price = newsvendor.retail_price(demand, "exact", one_firm, cost)
+    order = newsvendor.order(demand, one_firm, cost, price)
+    integrated = _number(newsvendor.expected_profit(demand, one_firm, cost, price, order))
+    chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
         "riskless": found["riskless"],
         "exact": found["exact"],
@@ -115,9 +170,13 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),
         "integrated_profit": integrated,
+        "integrated": {
+            "retail_price": _number(price),
+            "order": _number(order),
+            "profit": integrated,
+        },
         "channel_efficiency": {
-            rule: (profits["leader_profit"] + profits["follower_profit"]) / integrated
-            for rule, profits in found.items()
+            rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
         },
     }
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from npg_jax.market import newsvendor
-from npg_jax.market.demand import Curve, Family, Rule
+from npg_jax.market.demand import Curve, Derivatives, Family, Rule
 from npg_jax.market.equilibrium import quick_wholesale_price
 from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import TINY, Real, namespace
@@ -56,6 +56,12 @@ class AdditiveNoise(ABC):
         tails = normal.loss(mean * per_sigma) - normal.loss(xp.abs(order - mean) * per_sigma)
         return xp.minimum(mean, order) + curve.sigma * tails
 
+    def expected_demand(self, curve: Curve, price: Real) -> Real:
+        """Return μ + σ·L(μ/σ)."""
+        mean = self.mean(curve, price)
+        sigma = namespace(mean, curve.sigma).maximum(curve.sigma, TINY)
+        return mean + curve.sigma * normal.loss(mean / sigma)
+
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
         """Return the choke price. Above it noise alone sells, which would reward any price."""
         return curve.choke_price
@@ -85,8 +91,8 @@ class Linear(AdditiveNoise):
         return namespace(line).maximum(line, 0.0)
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """Return (H + a)/2, as in (3.4)."""
-        return (curve.choke_price + wholesale_price) / 2
+        """Return (H + w)/2, as in (3.4), where w is the effective price."""
+        return (curve.choke_price + curve.terms.effective_price(wholesale_price)) / 2
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Find the root of the derivative of the retailer's expected profit.
@@ -99,9 +105,13 @@ class Linear(AdditiveNoise):
             xp = namespace(*curve[:4], price, stockout_chance)
             order = self.at_noise(curve, price, -normal.quantile(stockout_chance))
             z = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
-            sells, lost = normal.cdf(z), curve.theta1 * curve.terms.sale_value(price)
-            trading = self.expected_sales(curve, price, order) - lost * (sells - stockout_chance)
-            idle = curve.sigma * sells - lost * normal.density(z)
+            sells, terms, kept = normal.cdf(z), curve.terms, 1 - curve.terms.revenue_share
+            lost = curve.theta1 * terms.mismatch_cost(wholesale_price, price)
+            trading = kept * self.expected_sales(curve, price, order)
+            trading -= lost * (sells - stockout_chance)
+            if terms.has_shortage:  # A higher price leaves less demand to turn away.
+                trading += curve.theta1 * terms.shortage * sells
+            idle = kept * curve.sigma * sells - lost * normal.density(z)
             return xp.where(order > 0, trading, idle)
 
         return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
@@ -122,6 +132,24 @@ class Linear(AdditiveNoise):
         slope = curve.sigma * dz - curve.theta1 / 2
         curvature = namespace(slope).minimum(2 * slope + margin * curve.sigma * d2z, slope - TINY)
         return wholesale_price - (order + margin * slope) / curvature
+
+    def order_and_leftovers(
+        self, curve: Curve, price: Derivatives, stockout_chance: Derivatives, z: Derivatives
+    ) -> tuple[Derivatives, Derivatives]:
+        """Return μ + σ·z and σ·[L(−z) − L(μ/σ)], with their derivatives."""
+        sigma, covered = curve.sigma, 1 - stockout_chance.value
+        mean, mean_slope = self.mean(curve, price.value), -curve.theta1 * price.first
+        order = Derivatives(mean + sigma * z.value, mean_slope + sigma * z.first, sigma * z.second)
+        per_sigma = 1 / namespace(mean, sigma).maximum(sigma, TINY)
+        # A draw below zero leaves no more than the whole order. This is its chance and its mean.
+        level = mean * per_sigma
+        below_zero, loss = normal.upper_tail(level), normal.loss(level)
+        bend = mean_slope * mean_slope * per_sigma * (loss + level * below_zero)
+        return order, Derivatives(
+            sigma * (normal.density(z.value) + z.value * covered - loss),
+            sigma * covered * z.first + mean_slope * below_zero,
+            sigma * (covered * z.second - stockout_chance.first * z.first) - bend,
+        )
 
     def shape(self, curve: Curve) -> Real:
         """Return θ0/(θ0 + 5σ), which rises from 0 to 1 as the noise vanishes."""
@@ -195,24 +223,30 @@ class Exponential:
         z = xp.clip(excess / xp.maximum(curve.sigma, TINY) + curve.sigma / 2, -30.0, 30.0)
         return self.mean(curve, price) * normal.cdf(z - curve.sigma) + order * normal.cdf(-z)
 
+    def expected_demand(self, curve: Curve, price: Real) -> Real:
+        """Return Γ(p), since demand is never negative."""
+        return self.mean(curve, price)
+
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
         """Return a price that is always above the retailer's best, so that it never binds."""
-        return wholesale_price + curve.choke_price * (1.5 + 2 * curve.sigma)
+        dearest = curve.terms.effective_price(wholesale_price + curve.terms.shortage)
+        return dearest + curve.choke_price * (1.5 + 2 * curve.sigma)
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """Return a + 1/θ1."""
-        return wholesale_price + curve.choke_price
+        """Return w + 1/θ1, where w is the effective price."""
+        return curve.terms.effective_price(wholesale_price) + curve.choke_price
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
-        """Find the root of the profit's derivative, which is sales − θ1·profit."""
+        """Find the root of the profit's derivative, which is φ·sales − θ1·profit."""
 
         def slope(price: Real, stockout_chance: Real) -> Real:  # For each unit of mean demand.
             z = -normal.quantile(stockout_chance)
             order = namespace(z, curve.sigma).exp(curve.sigma * (z - curve.sigma / 2))
             met = normal.cdf(z - curve.sigma)  # The mean of the demand that is below the order.
-            return (
-                met + stockout_chance * order - curve.theta1 * curve.terms.sale_value(price) * met
-            )
+            terms = curve.terms
+            sales = (1 - terms.revenue_share) * (met + stockout_chance * order)
+            lost = curve.theta1 * terms.mismatch_cost(wholesale_price, price) * met
+            return sales - (lost - curve.theta1 * terms.shortage if terms.has_shortage else lost)
 
         return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
 
@@ -230,6 +264,19 @@ class Exponential:
         margin, slope = wholesale_price - curve.terms.cost, curve.sigma * dz - curve.theta1
         curvature = namespace(slope).minimum(slope + margin * curve.sigma * d2z, slope / 8)
         return wholesale_price - (1 + margin * slope) / curvature
+
+    def order_and_leftovers(
+        self, curve: Curve, price: Derivatives, stockout_chance: Derivatives, z: Derivatives
+    ) -> tuple[Derivatives, Derivatives]:
+        """Return b = Γ(p)·exp(σ·z − σ²/2) and b·Φ(z) − Γ(p)·Φ(z − σ), with their derivatives."""
+        sigma, covered = curve.sigma, 1 - stockout_chance.value
+        decline = -curve.theta1 * price.first  # The derivative of ln Γ(p).
+        b, growth = self.at_noise(curve, price.value, z.value), decline + sigma * z.first
+        order = Derivatives(b, b * growth, b * (growth * growth + sigma * z.second))
+        left = b * covered - self.mean(curve, price.value) * normal.cdf(z.value - sigma)
+        first = decline * left + sigma * b * covered * z.first
+        bend = covered * (growth * z.first + z.second) - stockout_chance.first * z.first
+        return order, Derivatives(left, first, decline * first + sigma * b * bend)
 
     def shape(self, curve: Curve) -> Real:
         """Return σ as a share of its highest value."""

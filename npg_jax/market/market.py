@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import FeatureStructure, FeatureValues
 from npg_jax.market.scenario import Information
@@ -57,7 +58,7 @@ class Trade(NamedTuple):
     demand: Real
     """The demand that was drawn. Players who see only sales are shown the sales here."""
     terms: Terms = NO_PAYMENTS
-    """The cost and the salvage value."""
+    """The costs, the contract and any fixed price."""
 
     @property
     def sales(self) -> Array:
@@ -66,13 +67,18 @@ class Trade(NamedTuple):
 
     @property
     def leader_reward(self) -> Real:
-        """The supplier's profit in the round."""
+        """The supplier's profit in the round, after all payments."""
         return self.terms.leader_profit(*self[:3], sales=self.sales)
 
     @property
     def follower_reward(self) -> Real:
-        """The retailer's profit in the round."""
-        return self.terms.follower_profit(*self[:3], sales=self.sales)
+        """The retailer's profit in the round, after all payments.
+
+        Players who see only sales are shown it without the shortage penalty, which would tell them
+        the demand. Metrics always see it whole.
+        """
+        unmet = jnp.maximum(self.demand - self.order, 0.0) if self.terms.has_shortage else 0.0
+        return self.terms.follower_profit(*self[:3], sales=self.sales, unmet=unmet)
 
 
 class Observation(NamedTuple):
@@ -159,8 +165,10 @@ class Market:
         market, context = self.reveal(now._replace(round=now.round + _EARLIER))
         curve, random = market.curve, now.draws(Stream.HISTORY)
         cost = curve.terms.cost
-        wholesale_price = cost + random.uniform(0) * self.model.price_span(curve.choke_price, cost)
-        answer = Answer(self.model.riskless_price(curve, wholesale_price), jnp.inf)
+        margin = random.uniform(0) * self.model.price_span(curve.choke_price, cost)
+        wholesale_price = curve.terms.wholesale_price(cost + margin)
+        price = newsvendor.retail_price(self.model, "riskless", curve, wholesale_price)
+        answer = Answer(price, jnp.inf)
         return context, market.clear(wholesale_price, answer, random.normal(1))[1]
 
     def _feature(self, index: int, now: RoundId) -> Array:

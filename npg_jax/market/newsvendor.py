@@ -29,13 +29,15 @@ def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real)
     z = -normal.quantile(curve.terms.stockout_chance(wholesale_price, price))
     quantile = demand.at_noise(curve, price, z)
     xp = namespace(quantile)
-    return xp.where(price > wholesale_price, xp.maximum(quantile, 0.0), 0.0)
+    return xp.where(curve.terms.has_margin(wholesale_price, price), xp.maximum(quantile, 0.0), 0.0)
 
 
 def retail_price(
     demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
 ) -> Real:
     """Return the price of a retailer who follows `rule`. The exact one takes `steps` bisections."""
+    if curve.terms.fixed_price is not None:
+        return curve.terms.retail_price(wholesale_price)
     if rule == "riskless":
         return demand.riskless_price(curve, wholesale_price)
     return demand.exact_price(curve, wholesale_price, steps)
@@ -46,7 +48,8 @@ def expected_profit(
 ) -> Real:
     """Return the retailer's expected profit (2.15) if he charges `price` and orders `quantity`."""
     sales = demand.expected_sales(curve, price, quantity)
-    return curve.terms.follower_profit(wholesale_price, price, quantity, sales)
+    unmet = demand.expected_demand(curve, price) - sales if curve.terms.has_shortage else 0.0
+    return curve.terms.follower_profit(wholesale_price, price, quantity, sales, unmet)
 
 
 def expected_leader_profit(
@@ -65,7 +68,10 @@ def expected_leader_profit(
 def leader_profit(
     demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
 ) -> Real:
-    """Return (a − c)·B(a), the supplier's profit from a retailer who follows `rule`."""
+    """Return the supplier's expected profit from a retailer who follows `rule`.
+
+    Without transfers it is (a − c)·B(a), where B(a) is his order.
+    """
     price = retail_price(demand, rule, curve, wholesale_price, steps)
     quantity = order(demand, curve, wholesale_price, price)
     return expected_leader_profit(demand, curve, wholesale_price, price, quantity)
@@ -80,6 +86,14 @@ def follower_profit(
     return expected_profit(demand, curve, wholesale_price, price, quantity)
 
 
+def highest_effective_price(demand: DemandModel, curve: Curve) -> Real:
+    """Return the end of the range of effective prices in which the supplier's best one lies."""
+    terms = curve.terms
+    if terms.fixed_price is not None:
+        return terms.fixed_price
+    return demand.price_limit(curve, terms.wholesale_price(terms.cost))
+
+
 def bisected_price(
     demand: DemandModel,
     slope: Callable[[Real, Real], Real],
@@ -89,13 +103,23 @@ def bisected_price(
 ) -> Real:
     """Find the exact retailer's price by bisection.
 
-    `slope(price, stockout_chance)` must be positive below that price and negative above it.
+    `slope(price, stockout_chance)` must be positive below that price and negative above it. Under a
+    penalty his highest price can be better still, since it leaves the least demand to turn away.
     """
-    limit = demand.price_limit(curve, wholesale_price)
-    floor = namespace(limit, wholesale_price).minimum(wholesale_price, limit)
-    return sign_change(
-        lambda p: slope(p, curve.terms.stockout_chance(wholesale_price, p)), floor, limit, steps
+    terms, limit = curve.terms, demand.price_limit(curve, wholesale_price)
+    xp = namespace(limit, wholesale_price)
+    floor = xp.minimum(terms.effective_price(wholesale_price), limit)
+    peak = sign_change(
+        lambda p: slope(p, terms.stockout_chance(wholesale_price, p)), floor, limit, steps
     )
+    if not terms.has_shortage:
+        return peak
+
+    def profit(price: Real) -> Real:
+        quantity = order(demand, curve, wholesale_price, price)
+        return expected_profit(demand, curve, wholesale_price, price, quantity)
+
+    return xp.where((terms.shortage > 0) & (profit(limit) > profit(peak)), limit, peak)
 
 
 def safety_factor(
@@ -103,7 +127,8 @@ def safety_factor(
 ) -> tuple[Real, Real, Real]:
     """Return the normal quantile z of a riskless retailer's order, and its two derivatives in a.
 
-    `pass_through` is how much his price rises when the wholesale price a rises by 1.
+    `pass_through` is how much his price rises when the wholesale price a rises by 1. The terms must
+    have only a cost and a salvage value.
     """
     price = demand.riskless_price(curve, wholesale_price)
     chance = curve.terms.stockout_chance(wholesale_price, price)

@@ -43,6 +43,11 @@ class Option:
     meaning: str = field(default="", compare=False)
     """One or two full sentences for the reference of config keys."""
 
+    @property
+    def is_required(self) -> bool:
+        """Whether a config must give the setting. An optional one without a default is None."""
+        return self.default is None and not self.optional
+
 
 def option(default: float | str | None = None, **limits: Any) -> Any:
     """Declare a field of a dataclass to be an `Option` with this default and these limits."""

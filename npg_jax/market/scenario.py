@@ -4,7 +4,7 @@ The config is checked against these declarations, and a `Scenario` then holds th
 cell. This module imports nothing heavy, so that a bad config is refused quickly.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,8 +16,13 @@ if TYPE_CHECKING:
 
 USUAL_PRICE_MAX = 50.0
 """The highest price in the paper's experiments (its Table 2)."""
-OUTSIDE_PAYMENTS = ("cost", "salvage")
-"""The keys of the terms of trade that do not pass between the two firms."""
+COSTS = ("cost", "salvage")
+"""The keys of what a unit costs to make, and of what it is worth when it is left over."""
+TRANSFERS = ("buyback", "revenue_share")
+"""The keys of the payments between the firms. They are compiled in together, or not at all."""
+LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price")
+"""The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
+_HIGHEST_SHARE = 1 - 1e-6
 
 
 class Information(NamedTuple):
@@ -95,6 +100,38 @@ class Scenario:
         role="terms",
         meaning="What the retailer gets for a unit that is left over. It is at most the cost.",
     )
+    buyback: float = option(
+        0.0,
+        low=0,
+        high=_HIGHEST_SHARE,
+        optional=True,
+        role="terms",
+        meaning="The share of the retailer's loss on a leftover unit that the supplier refunds.",
+    )
+    revenue_share: float = option(
+        0.0,
+        low=0,
+        high=_HIGHEST_SHARE,
+        optional=True,
+        role="terms",
+        meaning="The share of the retailer's revenue, salvage included, that the supplier takes.",
+    )
+    shortage: float = option(
+        0.0,
+        low=0,
+        high=1e9,
+        optional=True,
+        role="terms",
+        meaning="The penalty that the retailer pays for each unit of demand that he cannot meet.",
+    )
+    fixed_price: float | None = option(
+        low=1e-6,
+        high=1e9,
+        optional=True,
+        role="terms",
+        meaning="The retail price, if the retailer must charge this one and chooses only his "
+        "order. It lies between the cost and the choke price.",
+    )
     sigma_known: bool = option(
         True,
         is_flag=True,
@@ -136,15 +173,27 @@ class Scenario:
         return (*numbers, *self.curve_options.values(), self.features, self.priors, self.drift)
 
     @property
-    def payments(self) -> dict[str, float]:
+    def payments(self) -> dict[str, Any]:
         """The values of the keys that make up the `Terms`."""
         return {key: getattr(self, key) for key in PAYMENTS}
 
+    def payments_in_use(self, swept: Collection[str] = ()) -> tuple[str, ...]:
+        """Return the keys of the terms that have to be compiled in. The paper's game has none.
+
+        A transfer or a penalty that is among the `swept` keys counts even where it is 0, so that a
+        grid over it compiles once.
+        """
+        used = {
+            key for key, x in self.payments.items() if x or (key in swept and key in LATER_KEYS)
+        }
+        if used & {*TRANSFERS}:
+            used |= {*TRANSFERS}
+        return tuple(key for key in PAYMENTS if key in used or key in COSTS) if used else ()
+
     @property
-    def payments_in_use(self) -> tuple[str, ...]:
-        """The keys of the payments that have to be compiled in. The paper's game has none."""
-        used = [key for key, amount in self.payments.items() if amount]
-        return tuple(dict.fromkeys([*OUTSIDE_PAYMENTS, *used])) if used else ()
+    def highest_price(self) -> float:
+        """The highest retail price, which is the fixed one if there is one."""
+        return self.price_max if self.fixed_price is None else self.fixed_price
 
     @property
     def information(self) -> Information:
@@ -156,8 +205,8 @@ class Scenario:
         """The numbers that the players are told, apart from the terms."""
         known = {
             "kappa": self.kappa,
-            "price_max": self.price_max,
-            "price_unit": self.price_max / USUAL_PRICE_MAX,
+            "price_max": self.highest_price,
+            "price_unit": self.highest_price / USUAL_PRICE_MAX,
         }
         if self.grid_step is not None:
             known["grid_step"] = self.grid_step
@@ -168,10 +217,10 @@ class Scenario:
     @property
     def grid_step(self) -> float | None:
         """The distance between two wholesale prices of the grid, or None if there is no grid."""
-        points = self.grid_points
-        return None if isinstance(points, str) else (self.price_max - self.cost) / (points - 1)
+        points, width = self.grid_points, (self.highest_price - self.cost)
+        return None if isinstance(points, str) else (1 - self.revenue_share) * width / (points - 1)
 
 
 KEYS = declared(Scenario)
 PAYMENTS = tuple(key for key, option in KEYS.items() if option.role == "terms")
-"""The keys that make up the `Terms`. Each is 0 unless a scenario gives it."""
+"""The keys that make up the `Terms`. Each is 0, or None, unless a scenario gives it."""

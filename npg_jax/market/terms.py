@@ -1,23 +1,30 @@
 """The terms of trade: the payments that turn prices, an order and sales into both firms' profits.
 
 The newsvendor's order, the equilibria, the players' decisions and the rewards of a round all get
-their profits from here. The cost and the salvage value pass between a firm and the outside world.
-Any other payment passes between the two firms, and is called a transfer. The package declares none,
-and the manual's page on development says how to add one.
+their profits from here. The symbols are those of the manual's page on contracts:
+
+- The supplier makes a unit for c, and sells it for the wholesale price a.
+- The retailer sells a unit for p, salvages a leftover one for s, and pays the penalty g for each
+  unit of demand that he cannot meet. These amounts pass between him and the outside world.
+- A contract adds *transfers* between the two firms. The supplier takes the share r of the
+  retailer's revenue, which leaves him φ = 1 − r. She refunds the share k of his loss on a leftover.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from npg_jax.market.scenario import OUTSIDE_PAYMENTS
+from npg_jax.market.scenario import COSTS
 from npg_jax.numerics.arrays import TINY, Real, namespace
 
 RATIO_CLIP = 1e-6
 """How near the critical ratio may come to 0 or 1. At 1, the order would be infinite."""
+LEAST_MARGIN = 2e-6
+"""The share of the retail price below which the retailer's margin may be mere rounding."""
+_OF_ONE_FIRM = (*COSTS, "shortage", "fixed_price")
 
 
 class Terms(NamedTuple):
-    """The payments of a scenario, which both players know."""
+    """The payments of a scenario, and any fixed retail price. Both players know them."""
 
     payments: Mapping[str, Real]
     """The amounts by scenario key. It is empty in the paper's game, so that none is compiled in."""
@@ -33,54 +40,128 @@ class Terms(NamedTuple):
         return self.payments.get("salvage", 0.0)
 
     @property
+    def buyback(self) -> Real:
+        """The share of the retailer's loss on a leftover unit that the supplier refunds: k."""
+        return self.payments.get("buyback", 0.0)
+
+    @property
+    def revenue_share(self) -> Real:
+        """The share of the retailer's revenue that the supplier takes: r."""
+        return self.payments.get("revenue_share", 0.0)
+
+    @property
+    def shortage(self) -> Real:
+        """What the retailer pays for a unit of demand that he cannot meet: g."""
+        return self.payments.get("shortage", 0.0)
+
+    @property
+    def fixed_price(self) -> Real | None:
+        """The price P that the retailer must charge, or None if he chooses his price."""
+        return self.payments.get("fixed_price")
+
+    @property
     def has_transfers(self) -> bool:
         """Whether the firms pay each other anything besides the wholesale price."""
-        return any(key not in OUTSIDE_PAYMENTS for key in self.payments)
+        return any(key not in _OF_ONE_FIRM for key in self.payments)
+
+    @property
+    def has_shortage(self) -> bool:
+        """Whether a penalty for unmet demand is compiled in. Its amount may still be 0."""
+        return "shortage" in self.payments
+
+    @property
+    def has_only_costs(self) -> bool:
+        """Whether there is no contract, no penalty and no fixed price."""
+        return all(key in COSTS for key in self.payments)
 
     def without_transfers(self) -> "Terms":
         """Return the terms of one firm that both makes and sells the goods."""
-        return Terms({key: x for key, x in self.payments.items() if key in OUTSIDE_PAYMENTS})
+        return Terms({key: x for key, x in self.payments.items() if key in _OF_ONE_FIRM})
 
-    def without_cost(self) -> "Terms":
-        """Return these terms for goods that are free to make, so that a price is its own margin."""
-        return Terms({**self.payments, "cost": 0.0})
+    # Prices.
+
+    def effective_price(self, wholesale_price: Real) -> Real:
+        """Return w = a/φ, the retail price at which the retailer breaks even on a unit sold.
+
+        He sets his price as he would without a contract, at the wholesale price w.
+        """
+        return wholesale_price * (1 / (1 - self.revenue_share))
+
+    def wholesale_price(self, effective_price: Real) -> Real:
+        """Return a = φ·w, the wholesale price that has this effective price."""
+        return (1 - self.revenue_share) * effective_price
+
+    def retail_price(self, chosen: Real) -> Real:
+        """Return the price that is charged: the fixed price if there is one, or else `chosen`."""
+        return chosen if self.fixed_price is None else self.fixed_price + 0 * chosen
+
+    def has_margin(self, wholesale_price: Real, retail_price: Real) -> Real:
+        """Return whether φ·p > a. If it is not, the retailer orders nothing.
+
+        Under a penalty or a fixed price, his order drops to zero all at once there. So rounding
+        must not decide whether he trades at a wholesale price of φ·p.
+        """
+        least = retail_price if self.has_only_costs else retail_price * (1 - LEAST_MARGIN)
+        return least > self.effective_price(wholesale_price)
+
+    # The newsvendor's ratio.
 
     def sale_value(self, retail_price: Real) -> Real:
-        """Return what the retailer gains by selling a unit that he would otherwise have left."""
-        return retail_price - self.salvage
+        """Return φ·(p − s), the revenue that the retailer gains by selling a leftover unit."""
+        return (1 - self.revenue_share) * (retail_price - self.salvage)
+
+    def refund(self, wholesale_price: Real) -> Real:
+        """Return k·(a − φ·s), which the supplier pays the retailer for each leftover unit."""
+        if "buyback" not in self.payments:
+            return 0.0
+        return self.buyback * (wholesale_price - (1 - self.revenue_share) * self.salvage)
 
     def overage_cost(self, wholesale_price: Real) -> Real:
-        """Return what the retailer loses on a unit that he orders and does not sell."""
-        return wholesale_price - self.salvage
+        """Return o = (1 − k)·(a − φ·s), the retailer's loss on a unit that he does not sell."""
+        return (1 - self.buyback) * (wholesale_price - (1 - self.revenue_share) * self.salvage)
 
-    def leader_profit(
-        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real
-    ) -> Real:
-        """Return the supplier's profit in a round, (a − c)·b. Only a transfer needs the rest."""
-        return (wholesale_price - self.cost) * order
-
-    def follower_profit(
-        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real
-    ) -> Real:
-        """Return the retailer's profit in a round, (p − s)·sales − (a − s)·b, as in (2.14).
-
-        The profit is linear in sales, so expected sales give the expected profit.
-        """
-        return self.sale_value(retail_price) * sales - self.overage_cost(wholesale_price) * order
+    def mismatch_cost(self, wholesale_price: Real, retail_price: Real) -> Real:
+        """Return o + u, where u = φ·p − a + g is the retailer's loss on a unit too few."""
+        return self.sale_value(retail_price) - self.refund(wholesale_price) + self.shortage
 
     def stockout_chance(self, wholesale_price: Real, retail_price: Real) -> Real:
         """Return one less the critical ratio: how often the retailer's best order sells out.
 
-        It is (a − s)/(p − s). The order is found from this and not from the critical ratio itself,
-        because float32 keeps more digits near 0 than near 1.
+        It is o/(o + u), which is a/p in the paper's game. The order is found from this and not from
+        the critical ratio itself, because float32 keeps more digits near 0 than near 1.
         """
-        xp = namespace(wholesale_price, retail_price)
-        ratio = self.overage_cost(wholesale_price) / xp.maximum(self.sale_value(retail_price), TINY)
+        both = self.mismatch_cost(wholesale_price, retail_price)
+        xp = namespace(wholesale_price, both)
+        ratio = self.overage_cost(wholesale_price) / xp.maximum(both, TINY)
         return xp.clip(ratio, RATIO_CLIP, 1 - RATIO_CLIP)
 
     def critical_ratio(self, wholesale_price: Real, retail_price: Real) -> Real:
-        """Return the quantile of demand that the retailer should order, (p − a)/(p − s)."""
+        """Return the quantile of demand that the retailer should order, u/(o + u)."""
         return 1 - self.stockout_chance(wholesale_price, retail_price)
+
+    # Profits. They are linear in sales and unmet demand, so expected values give expected profits.
+
+    def leader_profit(
+        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real
+    ) -> Real:
+        """Return the supplier's profit, (a − c)·b + r·revenue − k·(a − φ·s)·leftovers."""
+        profit = (wholesale_price - self.cost) * order
+        if not self.has_transfers:
+            return profit
+        leftovers = order - sales
+        revenue = retail_price * sales + self.salvage * leftovers
+        return profit + self.revenue_share * revenue - self.refund(wholesale_price) * leftovers
+
+    def follower_profit(
+        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real, unmet: Real = 0.0
+    ) -> Real:
+        """Return the retailer's profit, φ·revenue − a·b + k·(a − φ·s)·leftovers − g·unmet.
+
+        In the paper's game this is p·sales − a·b, as in (2.14).
+        """
+        gain = self.sale_value(retail_price) - self.refund(wholesale_price)
+        profit = gain * sales - self.overage_cost(wholesale_price) * order
+        return profit - self.shortage * unmet if self.has_shortage else profit
 
 
 NO_PAYMENTS = Terms({})

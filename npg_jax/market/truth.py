@@ -5,7 +5,7 @@ A scenario is split in two. Its `MarketStructure` decides what code is compiled,
 compiled code.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +53,16 @@ class MarketStructure(NamedTuple):
     variation: VariationStructure | None
 
     @classmethod
-    def of(cls, demand: Family | Demand, scenario: Scenario) -> "MarketStructure":
-        """Return the structure of a scenario, given the demand that it names."""
+    def of(
+        cls, demand: Family | Demand, scenario: Scenario, swept: Collection[str] = ()
+    ) -> "MarketStructure":
+        """Return the structure of a scenario, given its demand and the keys that a grid sweeps."""
         priors = tuple((prior.key, prior.kind) for prior in scenario.priors)
         variation = VariationStructure(priors, tuple(x.structure for x in scenario.drift))
         return cls(
             demand=demand,
             static=tuple((k, x) for k, x in scenario.curve_options.items() if isinstance(x, int)),
-            payments=scenario.payments_in_use,
+            payments=scenario.payments_in_use(swept),
             has_grid=scenario.grid_step is not None,
             information=scenario.information,
             feature_structures=tuple(feature.structure for feature in scenario.features),
@@ -77,6 +79,11 @@ class MarketStructure(NamedTuple):
             if prices
             else CurveModel(self.demand, options)
         )
+
+    @property
+    def has_fixed_price(self) -> bool:
+        """Whether the retailer must charge one price."""
+        return "fixed_price" in self.payments
 
     def terms(self, payments: Mapping[str, Real]) -> Terms:
         """Return the terms that hold those of these payments that the scenario uses."""
@@ -110,10 +117,8 @@ class MarketStructure(NamedTuple):
         if with_prices and isinstance(model, CurveModel):
             prices = PriceTables(*(model.tabulate(curves, each) for each in RULES))
         if not self.variation and (not self.feature_structures or model.features_only_scale):
-            price_max = _column(scenarios, "price_max")
-            tables = tabulate(
-                model, rule, curves, price_max, may_jump=isinstance(model, CurveModel)
-            )
+            highest = _column(scenarios, "highest_price")
+            tables = tabulate(model, rule, curves, highest, may_jump=isinstance(model, CurveModel))
         if tables and not self.feature_structures:
             profit = tables.leader_profit
         else:
@@ -143,7 +148,7 @@ class MarketStructure(NamedTuple):
 
     def _without_features(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
         theta0, theta1, sigma = (_column(scenarios, key) for key in ("theta0", "theta1", "sigma"))
-        terms = self.terms({key: _column(scenarios, key) for key in scenarios[0].payments})
+        terms = self.terms({key: _column(scenarios, key) for key in self.payments})
         if not isinstance(self.demand, Demand):
             return self.demand, self.demand.curve(theta0, theta1, sigma)._replace(terms=terms)
         model = CurveModel(self.demand, self._traced(scenarios) | dict(self.static))

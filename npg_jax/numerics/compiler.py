@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from npg_jax.numerics.arrays import PyTree
+from npg_jax.numerics.arrays import PyTree, Real
 
 T = TypeVar("T")
 
@@ -70,6 +70,25 @@ def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
         return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, value)
     indices = jnp.arange(count, dtype=jnp.int32)
     return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
+
+
+def repeat_until(
+    most: int, step: Callable[[tuple[Real, ...]], tuple[Real, ...]], value: Real
+) -> Real:
+    """Apply `step` to `(value, is_done)` so many times. It must leave a value that is done alone.
+
+    A CPU stops as soon as every trial is done. A GPU does not, since its host would have to wait
+    for the answer after every step.
+    """
+    start: tuple[Real, ...] = value, jnp.zeros(jnp.shape(value), bool)
+    if compiling_for_gpu.value:
+        return lax.fori_loop(0, most, lambda _, search: step(search), start)[0]
+    _, (value, _) = lax.while_loop(
+        lambda loop: (loop[0] < most) & ~jnp.all(loop[1][1]),
+        lambda loop: (loop[0] + 1, step(loop[1])),
+        (jnp.int32(0), start),
+    )
+    return value
 
 
 @custom_vmap

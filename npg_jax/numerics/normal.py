@@ -88,3 +88,11 @@ def loss(z: Real) -> Real:
         return polynomial(LOSS_ROOT, xp.minimum(z, 6.0)) ** 4
     z = xp.minimum(z, 30.0)
     return density(z) - z * cdf(-z)
+
+
+def upper_tail(z: Real) -> Real:
+    """Return 1 − Φ(z) for z ≥ 0. It is −L′(z), which in float32 is cheap and good to 2e-5."""
+    if not _is_jax_float32(z):
+        return cdf(-z)
+    z = namespace(z).minimum(z, 6.0)
+    return -4 * polynomial(LOSS_ROOT, z) ** 3 * polynomial(tuple(np.polyder(LOSS_ROOT).tolist()), z)

@@ -1,10 +1,11 @@
 """One-dimensional searches that solve a whole array of problems at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from npg_jax.numerics.arrays import TINY, Real, namespace, repeat
+from npg_jax.numerics.arrays import TINY, PyTree, Real, namespace, repeat
 
 _SURVEY = 128  # The intervals of the grid on which `highest_peak` first looks.
 
@@ -66,6 +67,26 @@ def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
     return sign_change(slope, below, above, steps=12)
 
 
+def best_bracket(
+    value: Callable[[Real], Real], low: Real, high: Real, points: int
+) -> tuple[Real, Real]:
+    """Try evenly spaced points inside a range, and return the two neighbours of the best."""
+    xp, stride = namespace(low, high), (high - low) / (points + 1)
+
+    def try_next(search: tuple[Real, ...]) -> tuple[Real, ...]:
+        point, best, at_best = search
+        at_point = value(point)
+        return (
+            point + stride,
+            xp.where(at_point > at_best, point, best),
+            xp.maximum(at_point, at_best),
+        )
+
+    start: tuple[Real, ...] = (low + stride, low + stride, 0 * stride - xp.inf)
+    _, best, _ = repeat(xp, points, try_next, start)
+    return best - stride, best + stride
+
+
 def golden_section(value: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
     """Find the maximum of a function that has one peak, and may be flat to the right of it."""
     xp, ratio = namespace(low, high), (5**0.5 - 1) / 2
@@ -84,3 +105,31 @@ def golden_section(value: Callable[[Real], Real], low: Real, high: Real, steps: 
 
     first = low + ratio * (high - low)
     return repeat(xp, steps, narrow, tuple(xp.broadcast_arrays(low, high, first, value(first))))[2]
+
+
+def fixed_point(
+    improve: Callable[[PyTree, Real], tuple[Real, Real]], given: PyTree, value: Real, most: int
+) -> Real:
+    """Improve a value until it is nearly right, at most `most` times, and then once more.
+
+    `improve(given, value)` returns a better value, and whether that one is nearly right. Under JAX
+    only the last call is differentiated, which for Newton's method gives the root's own derivative.
+    """
+    xp = namespace(value)
+
+    def step(search: tuple[Real, ...], given: PyTree) -> tuple[Real, ...]:
+        value, is_near = search
+        better, is_nearer = improve(given, value)
+        return xp.where(is_near, value, better), xp.logical_or(is_near, is_nearer)
+
+    if xp is np:
+        search: tuple[Real, ...] = (value, False)
+        value, _ = repeat(np, most, partial(step, given=given), search)
+        return improve(given, value)[0]
+    from jax import lax
+
+    from npg_jax.numerics.compiler import repeat_until
+
+    fixed, start = lax.stop_gradient((given, value))
+    value = repeat_until(most, partial(step, given=fixed), start)
+    return improve(given, value)[0]

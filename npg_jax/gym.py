@@ -65,9 +65,10 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         (cell,) = study.cells
         self.observation_names = observation_names(seat, cell.structure.market)
         scenario = cell.values.scenario
-        low, high = [scenario.cost], [scenario.price_max]
+        kept = 1 - scenario.revenue_share
+        low, high = [kept * scenario.cost], [kept * scenario.highest_price]
         if seat == "follower":
-            low, high = [0, 0], [scenario.price_max, _LARGEST_ORDER]
+            low, high = [0, 0], [scenario.highest_price, _LARGEST_ORDER]
         self.action_space = Box(np.array(low, "f4"), np.array(high, "f4"))
         shape = [len(self.observation_names)]
         self.observation_space = Box(-_LARGEST_OBSERVATION, _LARGEST_OBSERVATION, shape)

@@ -41,6 +41,15 @@ class Estimate(NamedTuple):
         """Return xᵀV⁻¹x, which is the variance of the estimated demand at this price over σ²."""
         return 1 / self.weight + (price - self.mean_price) ** 2 / self.spread
 
+    def flat_at(self, fixed_price: Real) -> "Estimate":
+        """Return the estimate of a game with a fixed retail price, from rows whose price was 0.
+
+        Its line is flat, at the mean demand. The slope does not matter, so it counts as known.
+        """
+        zero = jnp.zeros(())
+        price = zero + fixed_price
+        return Estimate(self.theta0, zero, self.weight, price, zero + 1e30, top_price=price)
+
 
 class Row(NamedTuple):
     """One round, as an `Estimator` is shown it."""
@@ -48,7 +57,7 @@ class Row(NamedTuple):
     features: Sequence[Array]
     """The round's features, one number each, in the scenario's order."""
     price: Real
-    """The retail price."""
+    """The retail price. It is given as 0 if it is fixed, so that θ̂0 is the demand at that price."""
     reading: Real
     """The demand that was seen, or its logarithm under exponential demand."""
     enters: Array

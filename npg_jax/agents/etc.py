@@ -32,7 +32,7 @@ class EtcState(NamedTuple):
 
 def init(params: EtcParams) -> EtcState:
     """Start with no price tried."""
-    return EtcState(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()) + params.cost)
+    return EtcState(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()) + params.wholesale_min)
 
 
 def step(params: EtcParams, state: EtcState, view: View) -> tuple[EtcState, Array]:
@@ -47,8 +47,8 @@ def step(params: EtcParams, state: EtcState, view: View) -> tuple[EtcState, Arra
         best_total=jnp.where(is_better, total, state.best_total),
         best_price=jnp.where(is_better, view.last.wholesale_price, state.best_price),
     )
-    margin = (view.viable_price - params.cost) * (arm + 1).astype(float)
-    trying = params.cost + margin / (params.arms + 1).astype(float)
+    margin = (view.viable_price - params.wholesale_min) * (arm + 1).astype(float)
+    trying = params.wholesale_min + margin / (params.arms + 1).astype(float)
     return state, jnp.where(played < budget, trying, state.best_price)
 
 

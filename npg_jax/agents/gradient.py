@@ -34,7 +34,7 @@ class GradientParams(Params):
 
 
 class GradientState(NamedTuple):
-    """The state of the ascent. A price is a share of the way from cost to the viable price."""
+    """The state of the ascent. A price is a share of the range of viable prices."""
 
     centre: Array
     offset: Array
@@ -68,7 +68,7 @@ def step(params: GradientParams, state: GradientState, view: View) -> tuple[Grad
     )
     offset = jnp.where(view.random.uniform() < 0.5, -distance, distance)
     state = GradientState(centre, offset, baseline + (profit - baseline) / 4, optimiser)
-    return state, params.between(view.viable_price, centre + offset)
+    return state, params.wholesale_between(view.viable_price, centre + offset)
 
 
 GRADIENT = Leader(init, step, GradientParams)

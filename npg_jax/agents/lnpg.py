@@ -195,9 +195,13 @@ def optimistic_curve(
 
     Returns:
         The curve θ̄. Its choke price H̄ is at most `price_max`, and at most twice `top_price`,
-        since it has no bound while the ball reaches θ1 = 0.
+        since it has no bound while the ball reaches θ1 = 0. At a fixed retail price only the
+        demand at that price matters. The curve is then flat, at the estimate plus the radius.
     """
     norm = params.feature_norm
+    if (fixed := params.terms.fixed_price) is not None:
+        level = theta0 - theta1 * fixed + radius * (1.0 if norm is None else norm)
+        return Curve(level, jnp.zeros(()), params.sigma, jnp.zeros(()) + fixed, params.terms)
     scale = params.price_unit if norm is None else params.price_unit * norm
     highest = params.family.highest_choke_price(params.price_max, params.cost)
     cap = jnp.minimum(highest, 2 * top_price)
@@ -270,8 +274,8 @@ def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Rea
 
 
 def order_for_price(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:
-    """Charge `price`, or `price_max` if that is lower, and place the newsvendor order (2.16)."""
-    price = jnp.minimum(price, params.price_max)
+    """Charge `price` as far as the rules allow, and place the newsvendor order (2.16)."""
+    price = params.terms.retail_price(jnp.minimum(price, params.price_max))
     return Answer(price, newsvendor.order(params.demand, curve, wholesale_price, price))
 
 
@@ -311,7 +315,7 @@ def stackelberg_price(params: LeaderParams, state: NoState, view: View) -> tuple
     Returns:
         The state, and the wholesale price.
     """
-    curve, rule, cost = view.belief, params.leader_assumes, params.cost
+    curve, rule, lowest = view.belief, params.leader_assumes, params.wholesale_min
 
     def profit(price: Real) -> Real:
         answer = best_response(params, rule, curve, price)
@@ -319,9 +323,9 @@ def stackelberg_price(params: LeaderParams, state: NoState, view: View) -> tuple
 
     peak = params.demand.wholesale_price(curve, rule)
     if not params.has_grid:
-        return state, jnp.clip(peak, cost, params.price_max)
-    index = computed_once(jnp.floor((peak - cost) / params.grid_step))  # Both profits use it.
-    below, above = cost + index * params.grid_step, cost + (index + 1) * params.grid_step
+        return state, jnp.clip(peak, lowest, params.wholesale_max)
+    index = computed_once(jnp.floor((peak - lowest) / params.grid_step))  # Both profits use it.
+    below, above = lowest + index * params.grid_step, lowest + (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)
 
 
@@ -334,13 +338,14 @@ def enters_estimate(params: Params, belief: BelievedDemand, trade: Trade) -> Arr
     Above the choke price demand has left the line, and one such point would bias the fit for good.
     So a round enters only if a < H̄, and θ̂ predicts positive demand at its retail price. The rule
     does not look at the demand that was drawn, so it adds no selection bias. Exponential demand has
-    no choke price, and all its rounds enter.
+    no choke price, and a fixed retail price is below it, so there all rounds enter.
     """
-    if params.is_exponential:
+    if params.is_exponential or params.terms.fixed_price is not None:
         return jnp.asarray(True)
     curve, estimated = belief
     predicted = estimated.theta0 - estimated.theta1 * trade.retail_price
-    return jnp.logical_and(trade.wholesale_price < curve.choke_price, predicted > 0)
+    is_below = params.terms.effective_price(trade.wholesale_price) < curve.choke_price
+    return jnp.logical_and(is_below, predicted > 0)
 
 
 OPTIMISTIC = Belief(stateless, optimistic_belief, Params)

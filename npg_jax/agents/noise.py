@@ -125,7 +125,8 @@ class NoiseModel:
         rows = state.counted.value if state.counted else jnp.asarray(fit.rows, float)
         rows -= state.uncounted.value if state.uncounted else 0.0
         variance = jnp.maximum(state.squares.value - penalty, 1e-30)
-        variance /= jnp.maximum(rows - params.feature_count - 2, 1)
+        has_slope = params.terms.fixed_price is None
+        variance /= jnp.maximum(rows - params.feature_count - (2 if has_slope else 1), 1)
         # Every price and order of the round uses σ̂.
         return computed_once(jnp.minimum(jnp.sqrt(variance), params.family.highest_sigma))
 

@@ -100,6 +100,7 @@ def optimistic_answer(
     ceiling = jnp.maximum(cap, demand.riskless_price(plain, wholesale_price))
     # Each step of the ascent is `computed_once`, or it would compute the earlier ones again.
     ceiling = computed_once(jnp.minimum(ceiling, params.price_max))
+    break_even = params.terms.effective_price(wholesale_price)
 
     def ascend(price: Array) -> Array:
         for _ in range(_ASCENTS):
@@ -109,9 +110,9 @@ def optimistic_answer(
 
     def profit(price: Array) -> Real:
         sales = demand.mean(_highest_demand(params, region, price), price)
-        return (price - wholesale_price) * sales
+        return (price - break_even) * sales
 
-    low, high = ascend(jnp.minimum(wholesale_price, ceiling)), ascend(ceiling)
+    low, high = ascend(jnp.minimum(break_even, ceiling)), ascend(ceiling)
     price = jnp.where(profit(high) > profit(low), high, low)
     curve = _highest_demand(params, region, price)
     return state, Response(*order_for_price(params, curve, wholesale_price, price), curve)
@@ -136,11 +137,12 @@ def _highest_demand(params: Params, region: Ellipse, price: Array) -> Curve:
 def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState, Real]:
     """Search for the supplier's best price, by asking what the retailer would answer.
 
-    She tries a coarse grid of margins over her cost, and then each side of the best at halving
-    distances. Her profit can jump where he changes peaks, so the search compares only values.
+    She tries a coarse grid of margins over her lowest price, and then each side of the best at
+    halving distances. Her profit can jump where he changes peaks, so only values are compared.
     """
-    cost = params.cost
-    stride = (params.demand.price_limit(view.belief, cost) - cost) / (_COARSE_PROBES + 1)
+    lowest, terms = params.wholesale_min, params.terms
+    highest = newsvendor.highest_effective_price(params.demand, view.belief)
+    stride = (terms.wholesale_price(highest) - lowest) / (_COARSE_PROBES + 1)
 
     def probe(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         best_margin, best_profit = best
@@ -151,16 +153,19 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
         margin = jnp.where(index < _COARSE_PROBES, stride * (index + 1).astype(float), nearby)
         if params.has_grid:
             margin = jnp.round(margin / params.grid_step) * params.grid_step
-        margin = computed_once(jnp.clip(margin, 0, params.price_max - cost))  # All steps use it.
-        price, order, curve = view.anticipate(cost + margin)
-        # The profit is taken at the margin itself, since (c + margin) − c would lose digits.
-        curve = curve._replace(terms=curve.terms.without_cost())
-        profit = newsvendor.expected_leader_profit(params.demand, curve, margin, price, order)
+        # Every step of the retailer's answer uses the margin.
+        margin = computed_once(jnp.clip(margin, 0, params.wholesale_max - lowest))
+        price, order, curve = view.anticipate(lowest + margin)
+        profit: Real = margin * order  # Taken as (c + margin) − c, it would lose digits.
+        if terms.has_transfers:
+            profit = newsvendor.expected_leader_profit(
+                params.demand, curve, lowest + margin, price, order
+            )
         is_better = profit > best_profit
         return jnp.where(is_better, margin, best_margin), jnp.maximum(profit, best_profit)
 
     margin, _ = long_loop(_COARSE_PROBES + 2 * _HALVINGS, probe, (jnp.zeros(()), jnp.zeros(())))
-    return state, cost + margin
+    return state, lowest + margin
 
 
 ELLIPSOID = Belief(stateless, confidence_ellipse, EllipseParams)

@@ -2,7 +2,8 @@
 
 The paper gives no start. With no data the optimistic choke price has no bound, so the retailer
 would price above the true one, see only noise, and never learn. A ladder needs no knowledge of θ.
-Each of its retail prices is called a rung, and it ends when demand has fallen away.
+Each of its retail prices is called a rung, and it ends when demand has fallen away. A fixed
+retail price is the only rung.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ _CLEAR_ERRORS = 4.0  # The standard errors of demand for which the careful ladde
 _LONGEST_WAIT = 200  # Rounds on one rung.
 _RESTOCK = 8.0  # The factor by which the stock grows after it has sold out.
 _LAST_RUNG_ROUNDS = 3  # With only sales seen, a ladder that one low draw ends is seldom repaired.
+_FIXED_SIGMA_ROWS = 3  # The rounds at a fixed price that give a first estimate of σ.
 
 
 class Rung(NamedTuple):
@@ -130,6 +132,7 @@ class Opening:
 
     ladder: Ladder
     information: Information
+    has_fixed_price: bool = False
 
     def init(self, params: Params) -> OpeningState:
         """Start on the first rung."""
@@ -139,7 +142,7 @@ class Opening:
         )
         counts = RungCounts(none, none, none, zero, zero + stock)
         repeats = seen.features or not seen.sees_demand or self.ladder.waits or self._sigma_rows
-        first = zero + params.between(params.price_max, _FIRST_RUNG)
+        first = zero + params.terms.retail_price(params.between(params.price_max, _FIRST_RUNG))
         return OpeningState(first, zero, jnp.int32(-1), counts if repeats else None)
 
     def answer(self, state: OpeningState, last: Trade) -> Answer:
@@ -180,7 +183,7 @@ class Opening:
     def _has_seen_enough(self, params: Params, counts: RungCounts, mean_demand: Array) -> Array:
         """The regression needs rows for its features, and for σ if that is unknown."""
         features, here = self.information.features, counts.rounds_here
-        enough = here > (features + 1) // 2
+        enough = here > (2 * features if self.has_fixed_price else (features + 1) // 2)
         if self._sigma_rows:
             enough &= counts.rounds >= features + self._sigma_rows
         if self.ladder.waits:
@@ -191,10 +194,14 @@ class Opening:
 
     @property
     def _sigma_rows(self) -> int:
-        return 0 if self.information.knows_sigma else self.ladder.sigma_rows
+        if self.information.knows_sigma:
+            return 0
+        return max(self.ladder.sigma_rows, _FIXED_SIGMA_ROWS if self.has_fixed_price else 0)
 
     def _go_up(self, params: Params, state: OpeningState, rung: Rung, t: Array) -> OpeningState:
         price, is_over = self.ladder.rise(params, rung)
+        if self.has_fixed_price:
+            is_over = jnp.asarray(True)
         goes_on = state.lasts & ~is_over
         return state._replace(
             price=jnp.where(goes_on, jnp.minimum(price, params.price_max), state.price),

@@ -35,13 +35,25 @@ class Params:
     kappa: Real
     """The scale κ of LNPG's confidence ball."""
     price_max: Real
-    """The highest price of either player."""
+    """The highest price of either player. It is the fixed price, if there is one."""
+    wholesale_min: Real
+    """The lowest wholesale price: the cost, times the share of revenue that the retailer keeps."""
+    wholesale_max: Real
+    """The highest wholesale price: `price_max`, times that same share."""
     grid_step: Real
     """The distance between two wholesale prices of the grid, or 0 if prices are continuous."""
     cost: Real
     """What a unit costs the supplier to make."""
     salvage: Real
     """What the retailer gets for a unit that is left over."""
+    buyback: Real
+    """The share of the retailer's loss on a leftover unit that the supplier refunds."""
+    revenue_share: Real
+    """The share of the retailer's revenue that the supplier takes."""
+    shortage: Real
+    """What the retailer pays for a unit of demand that he cannot meet."""
+    fixed_price: Real | None
+    """The price that the retailer must charge, or None if he chooses his price."""
     terms: Terms
     """The record of all payments, which gives both firms' profits."""
     has_grid: bool
@@ -70,6 +82,10 @@ class Params:
     def between(self, top: Real, share: Real) -> Real:
         """Return the price that lies this share of the way from the cost to `top`."""
         return self.cost + share * (top - self.cost)
+
+    def wholesale_between(self, top: Real, share: Real) -> Real:
+        """Return the price that lies this share of the way from `wholesale_min` to `top`."""
+        return self.wholesale_min + share * (top - self.wholesale_min)
 
     if TYPE_CHECKING:  # An editor should not mark a user's own option as a mistake.
 
@@ -196,8 +212,12 @@ class View(NamedTuple):
     last: Trade
     """The last round. Its `leader_reward` is the supplier's profit in it."""
     viable_price: Array
-    """The opening's last retail price, at which demand had fallen away. With no opening it is the
-    highest price of the history, or else `price_max`."""
+    """The wholesale price above which nothing is likely to sell.
+
+    It is the opening's last retail price, at which demand had fallen away. With no opening it is
+    the highest price of the history, or else `price_max`. Under revenue sharing it is that price
+    times the share that the retailer keeps.
+    """
     belief: Curve
     """The demand curve that the supplier believes in."""
     anticipate: Callable[[Real], Response]

@@ -41,7 +41,7 @@ class PiyavskiiParams(Params):
 
 
 class Evaluations(NamedTuple):
-    """The prices tried, less the cost, in rising order. Places not yet used repeat the highest."""
+    """The prices tried, less the lowest, in rising order. Unused places repeat the highest."""
 
     prices: Array
     profits: Array
@@ -53,7 +53,7 @@ def init(params: PiyavskiiParams) -> Evaluations:
 
 
 def _with_last_round(params: PiyavskiiParams, known: Evaluations, view: View) -> Evaluations:
-    price = view.last.wholesale_price - params.cost
+    price = view.last.wholesale_price - params.wholesale_min
     below = known.prices < price
     follows_below = jnp.concatenate([below[:1], below[:-1]])
 
@@ -80,10 +80,10 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     slope = jnp.maximum(jnp.maximum(params.lipschitz, _SAFETY * steepest), TINY)
     peaks = jnp.where(widths > 0, profits[:-1] + (rises + slope * widths) / 2, -jnp.inf)
     # Playing a peak splits it into two of equal height. The lower price wins, and not rounding.
-    tied = largest(peaks) - _TIE * slope * (params.cost + prices[-1])
+    tied = largest(peaks) - _TIE * slope * (params.wholesale_min + prices[-1])
     peak = _pick(prices[:-1] + (widths + rises / slope) / 2, first_argmax(jnp.minimum(peaks, tied)))
     price = jnp.where(view.turn < params.points, peak, _pick(prices, first_argmax(profits)))
-    return known, jnp.where(view.turn == 1, view.viable_price, params.cost + price)
+    return known, jnp.where(view.turn == 1, view.viable_price, params.wholesale_min + price)
 
 
 PIYAVSKII = Leader(init, step, PiyavskiiParams)

@@ -76,7 +76,9 @@ class Learner:
         """Return the estimated line at these features, and σ or its estimate."""
         fit = self.estimator.fit(state.estimator, features[: self.features])
         estimate, sigma = fit.estimate, self.params.sigma if fit.sigma is None else fit.sigma
-        if self.starts_cold:
+        if (fixed := self.params.terms.fixed_price) is not None:
+            estimate = estimate.flat_at(fixed)
+        elif self.starts_cold:
             # A belief is kept near the prices tried, which with none would hold every price at 0.
             top_price = jnp.where(estimate.top_price > 0, estimate.top_price, self.params.price_max)
             estimate = estimate._replace(top_price=top_price)
@@ -129,6 +131,8 @@ class Learner:
 
     def _row(self, features: Sequence[Array], seen: Observation, enters: Array) -> Row:
         price = seen.trade.retail_price
+        if self.params.terms.fixed_price is not None:  # The regression's θ̂0 is then mean demand.
+            price = jnp.zeros(())
         return Row(features[: self.features], price, seen.reading, enters, bound=seen.bound)
 
 
@@ -193,11 +197,11 @@ class Players:
                 return Response(*offer.best_response, offer.belief)
             return self._respond(state, offer)[1]
 
-        opening = state.opening
+        opening, terms = state.opening, self.params.terms
         view = View(
             turn=opening.turn(now.round),
             last=state.last,
-            viable_price=opening.price,
+            viable_price=jnp.asarray(terms.wholesale_price(opening.price)),
             belief=beliefs.leader.curve,
             anticipate=anticipate,
             random=now.draws(Stream.LEADER),
@@ -206,7 +210,8 @@ class Players:
         kept, price = self.leader.step(state.leader, view, sigma=view.belief.sigma)
         if not isinstance(self.leader.part, SelfPausingLeader):
             kept = select(opening.lasts, state.leader, kept)
-        price = jnp.where(opening.lasts, self.params.between(opening.price, 0.5), price)
+        midway = terms.wholesale_price(self.params.between(opening.price, 0.5))
+        price = jnp.where(opening.lasts, midway, price)
         return state._replace(leader=kept), computed_once(price)  # The rest of the round uses it.
 
     def answer(

@@ -190,7 +190,9 @@ class Policy:
             leader=self.leader.bind(known, options),
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
-            opening=Opening(ladder, information) if ladder else None,
+            opening=Opening(ladder, information, known["fixed_price"] is not None)
+            if ladder
+            else None,
         )
 
 

@@ -134,7 +134,8 @@ def _regression(params: EstimatorParams) -> Any:
     """Return the `RidgeRegression` or the `FeatureRegression` that suits what a learner sees."""
     if params.feature_count:
         return FeatureRegression(params.penalty, params.feature_count)
-    return RidgeRegression(params.penalty, params.cost, params.is_weighted)
+    lowest_price = params.cost if params.terms.fixed_price is None else 0.0
+    return RidgeRegression(params.penalty, lowest_price, params.is_weighted)
 
 
 REGRESSION = Estimator(

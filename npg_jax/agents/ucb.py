@@ -67,8 +67,9 @@ def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[
     arms = Arms(*unpacked(state.arms))
     bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
     arm = jnp.where(pulls < params.arms, pulls, first_argmax(arms.mean + bonus * arms.width))
-    top = view.viable_price if viable else params.price_max
-    price = params.cost + arm.astype(float) * ((top - params.cost) / (params.arms - 1))
+    top = view.viable_price if viable else params.wholesale_max
+    lowest = params.wholesale_min
+    price = lowest + arm.astype(float) * ((top - lowest) / (params.arms - 1))
     return state._replace(played=arm), price
 
 

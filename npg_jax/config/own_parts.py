@@ -41,7 +41,7 @@ from npg_jax.engine.metrics import Metric, Round
 from npg_jax.errors import Caution, InputError, listing
 from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.options import Option, extended
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
 from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, STATISTICS
@@ -56,7 +56,7 @@ AnyPart: TypeAlias = Part[Any, Any]
 _PART_TYPES: dict[str, type[AnyPart]] = {"leader": Leader, "belief": Belief, "follower": Follower}
 # A user's option is written among the keys of its entry, and can become a dimension of the results.
 _NAMES_IN_RESULTS = {*BUILT_IN_METRICS, *STATISTICS, *DIMENSIONS}
-_NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"}
+_NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"} - {*LATER_KEYS}
 _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,
     *POLICY_NAME_KEYS,
@@ -229,10 +229,11 @@ def _checked_action(
 ) -> Array | tuple[Array, Array]:
     """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
-        return jnp.clip(guard.number(action, "price"), params.terms.cost, params.price_max)
+        return jnp.clip(guard.number(action, "price"), params.wholesale_min, params.wholesale_max)
     first, second = guard.pair(action, _action_names(part), _step_returns(part))
     if isinstance(part, Follower):
-        return jnp.clip(first, 0.0, params.price_max), jnp.maximum(second, 0.0)
+        price = params.terms.retail_price(jnp.clip(first, 0.0, params.price_max))
+        return jnp.asarray(price), jnp.maximum(second, 0.0)
     return first, second
 
 

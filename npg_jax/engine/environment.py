@@ -119,7 +119,7 @@ class Environment:
 
         played, info = finish_round(game, *play(game, state.game, t, with_agent), t)
         state = EnvState(t, played)
-        reward = getattr(played.players.last, f"{self.seat}_reward")
+        reward = getattr(played.last_trade, f"{self.seat}_reward")
         return self._observe(game, state), state, reward, t >= self.horizon, info
 
     def _observe(self, game: Game, state: EnvState) -> Array:
@@ -158,7 +158,7 @@ class _PlayersWithAgent(Players):
     ) -> tuple[PlayersState, Real]:
         state, price = super().post(state, beliefs, now)
         if self.seat == "leader":
-            chosen = jnp.clip(self.action[0], self.params.cost, self.params.price_max)
+            chosen = jnp.clip(self.action[0], self.params.wholesale_min, self.params.wholesale_max)
             price = jnp.where(state.opening.lasts, price, chosen)
         return state, price
 
@@ -168,6 +168,7 @@ class _PlayersWithAgent(Players):
         state, beliefs, answer = super().answer(state, beliefs, wholesale_price, now)
         if self.seat == "follower":
             price, order = self.action
-            chosen = Answer(jnp.clip(price, 0.0, self.params.price_max), jnp.maximum(order, 0.0))
+            price = self.params.terms.retail_price(jnp.clip(price, 0.0, self.params.price_max))
+            chosen = Answer(price, jnp.maximum(order, 0.0))
             answer = select(state.opening.lasts, answer, chosen)
         return state, beliefs, answer

@@ -25,7 +25,7 @@ from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
 from npg_jax.market.market import Market
 from npg_jax.market.moving import MarketState, Variation
-from npg_jax.market.scenario import Scenario
+from npg_jax.market.scenario import PAYMENTS, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket
 from npg_jax.numerics.arrays import Real
@@ -81,9 +81,9 @@ class GameStructure(NamedTuple):
     @property
     def counters(self) -> dict[str, Metric]:
         """The sums that a sweep needs beside the metrics."""
-        has_choke_price = self.market.demand is not EXPONENTIAL
+        can_overprice = self.market.demand is not EXPONENTIAL and not self.market.has_fixed_price
         is_kept = {
-            ABOVE_CHOKE: has_choke_price and "follower_regret" in self.metric_names,
+            ABOVE_CHOKE: can_overprice and "follower_regret" in self.metric_names,
             SUMMED_PROFIT: bool(self.market.variation),
         }
         return {name: counter for name, counter in COUNTERS.items() if is_kept[name]}
@@ -148,7 +148,7 @@ class Game:
         kind = self.structure.market
         family = fitted_family(kind.demand)
         curve = variation.curve(state, family, self.truth.curve)
-        if variation.structure.has_own_code:
+        if variation.structure.has_own_code and not kind.has_fixed_price:
             # Only a sample of a user's drift was checked. A NaN makes the sweep fail the cell.
             price_max, cost = self.known["price_max"], self.terms.cost
             narrowest = 0.0 if kind.feature_structures else (price_max - cost) / 101
@@ -167,12 +167,12 @@ class Game:
 
     def benchmark(self, market: Market) -> Benchmark:
         """Return the benchmark of the round for which `Market.reveal` gave this market."""
-        tables, cost = self.truth.tables, market.curve.terms.cost
+        tables, terms = self.truth.tables, market.curve.terms
         if tables is None:
             return SolvedBenchmark(market.model, self.structure.follower_rule, market.curve)
         if not market.feature_structures:
-            return TabulatedBenchmark(tables, cost)
-        return TabulatedBenchmark(tables, cost, jnp.exp(market.theta0 - self.truth.curve.theta0))
+            return TabulatedBenchmark(tables, terms)
+        return TabulatedBenchmark(tables, terms, jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
     def players(self) -> Players:
@@ -183,8 +183,9 @@ class Game:
             "sigma": 0.0,
             "grid_step": 0.0,
             **self.known,
-            "cost": self.terms.cost,
-            "salvage": self.terms.salvage,
+            **{key: getattr(self.terms, key) for key in PAYMENTS},
+            "wholesale_min": self.terms.wholesale_price(self.terms.cost),
+            "wholesale_max": self.terms.wholesale_price(self.known["price_max"]),
             "terms": self.terms,
             "has_grid": kind.has_grid,
             "family": family,

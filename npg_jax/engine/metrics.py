@@ -85,8 +85,13 @@ def _leader_regret(round: Round) -> Real:
 
 
 def _realized_regret(round: Round) -> Real:
-    """Return G* less what the supplier really earned (C.68)."""
-    return round.equilibrium_profit - round.trade.leader_reward
+    """Return G* less what the supplier earned from the retailer's real answer (C.68).
+
+    Under a contract her profit depends on the draw of demand, and its expectation is taken.
+    """
+    market = round.market
+    earned = newsvendor.expected_leader_profit(market.model, market.curve, *round.trade[:3])
+    return round.equilibrium_profit - earned
 
 
 def _follower_regret(round: Round) -> Real:
@@ -114,6 +119,8 @@ def _order_low(round: Round) -> Real:
     choke_price = jnp.minimum(estimated, optimistic.choke_price)
     scale = jnp.sqrt(1 + (round.features**2).sum())
     plain = lnpg.nearest_curve(params, theta0, theta1, choke_price, scale)
+    if params.terms.fixed_price is not None:
+        plain = optimistic._replace(theta0=theta0)
     return lnpg.best_response(params, "riskless", plain, round.trade.wholesale_price).order
 
 

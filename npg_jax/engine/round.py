@@ -15,7 +15,7 @@ from npg_jax.agents.parts import as_vector
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import LOSS, SUMMED_PROFIT, Metric, Round
-from npg_jax.market.market import Context, Market
+from npg_jax.market.market import Context, Market, Trade
 from npg_jax.market.moving import MarketState
 from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import select
@@ -35,6 +35,12 @@ class State(NamedTuple):
     """The last round's demand if the players saw only its sales, and otherwise None."""
     market: MarketState | None = None
     """What the trial has drawn from its priors and how far it has drifted, if it has either."""
+
+    @property
+    def last_trade(self) -> Trade:
+        """The last round with its true demand, even if the players saw only its sales."""
+        seen = self.players.last
+        return seen if self.hidden_demand is None else seen._replace(demand=self.hidden_demand)
 
 
 def init_state(game: Game, trial: ArrayLike) -> State:
@@ -173,11 +179,10 @@ def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
 
 
 def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: Context) -> Round:
-    trade, hidden = state.players.last, state.hidden_demand
     return Round(
         number=now.round,
         features=as_vector(now.features),
-        trade=trade if hidden is None else trade._replace(demand=hidden),
+        trade=state.last_trade,
         is_opening=state.players.opening.included(now.round),
         beliefs=beliefs,
         params=game.players.params,

@@ -123,7 +123,7 @@ def _default(option: Option) -> str:
     if isinstance(option, ConfigKey) and option.when_absent:
         return option.when_absent
     if option.default is None:
-        return "required"
+        return "required" if option.is_required else "none"
     if option.is_flag or isinstance(option.default, str):
         return f"`{str(option.default).lower()}`"
     return f"{option.default:g}"

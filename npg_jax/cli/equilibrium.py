@@ -24,12 +24,28 @@ def equilibrium(
     ] = None,
     cost: arguments.Cost = 0.0,
     salvage: arguments.Salvage = 0.0,
+    buyback: Annotated[
+        float | None,
+        typer.Option(help="The share of his loss on a leftover that the retailer gets back."),
+    ] = None,
+    revenue_share: Annotated[
+        float | None,
+        typer.Option(help="The share of the retailer's revenue that the supplier takes."),
+    ] = None,
+    shortage: Annotated[
+        float | None, typer.Option(help="The retailer's penalty for a unit of unmet demand.")
+    ] = None,
+    fixed_price: Annotated[
+        float | None, typer.Option(help="The retail price, if the retailer cannot choose it.")
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
     from npg_jax.config import markets
 
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
+    keys |= {"buyback": buyback, "revenue_share": revenue_share}
+    keys |= {"shortage": shortage, "fixed_price": fixed_price}
     given = {key: value for key, value in keys.items() if value is not None}
     solved = markets.equilibrium(theta0, theta1, sigma, demand, **given)
     if as_json:
@@ -41,11 +57,20 @@ def equilibrium(
 def show(solved: dict[str, Any]) -> None:
     """Print the result of `npg_jax.equilibrium` as a table."""
     rules = ("riskless", "exact")
+    one_firm = solved["integrated"]
     rows = [
-        [key.replace("_", " "), *(number(solved[rule][key], 6) for rule in rules)]
+        [
+            key.replace("_", " "),
+            *(number(solved[rule][key], 6) for rule in rules),
+            number(one_firm[key], 6) if key in one_firm else "",
+        ]
         for key in solved["riskless"]
     ]
-    rows.append(["channel efficiency", *(f"{solved['channel_efficiency'][r]:.1%}" for r in rules)])
+    chain = [solved[rule]["leader_profit"] + solved[rule]["follower_profit"] for rule in rules]
+    rows.append(["chain profit", *(number(x, 6) for x in (*chain, one_firm["profit"]))])
+    if one_firm["profit"] > 0:
+        shares = (*solved["channel_efficiency"].values(), 1)
+        rows.append(["channel efficiency", *(f"{share:.1%}" for share in shares)])
     notes = {
         "integrated_profit": "a single firm's profit, which efficiency is measured against",
         "epsilon_B": "the most that the riskless rule costs the follower in a round",
@@ -54,7 +79,7 @@ def show(solved: dict[str, Any]) -> None:
     console.print_table(
         f"Stackelberg equilibria (choke price {number(solved['choke_price'], 6)})",
         "\n".join(f"{key} = {number(solved[key], 6)}: {text}" for key, text in notes.items()),
-        ["", "riskless follower", "exact follower"],
+        ["", "riskless follower", "exact follower", "integrated firm"],
         rows,
         labels=1,
     )

@@ -3,6 +3,7 @@
 `planning.plan` adds these to the study as its last step, before any cell is played.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -10,9 +11,14 @@ import numpy as np
 
 from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.agents.policies import POLICIES
+from npg_jax.config.markets import ROUNDING
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
+from npg_jax.market import newsvendor
+from npg_jax.market.demand import Rule
+from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL
+from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import ROLES
 
 _RADIUS = math.sqrt(math.log(100) / 100)
@@ -57,7 +63,9 @@ class _DemandLine:
 def warnings(study: Study) -> Iterator[str]:
     """Yield every warning about a study. This inspects the user's code, and so may refuse it."""
     cells = study.cells
-    yield from _about_units(cells)
+    yield from _about_units([cell for cell in cells if not cell.structure.market.has_fixed_price])
+    yield from _about_fixed_prices(cells)
+    yield from _about_losses(cells)
     if names := listing(cell.policy for cell in cells if _starts_without_data(cell)):
         yield (
             f"With no opening and no history, {names} will start above the choke price, and may "
@@ -111,6 +119,47 @@ def _about_units(cells: list[Cell]) -> Iterator[str]:
         )
 
 
+def _about_fixed_prices(cells: list[Cell]) -> Iterator[str]:
+    """Warn where κ, which is added to the estimate of mean demand, is large beside that demand."""
+
+    def optimism(cell: Cell) -> float:
+        model, curve = cell.structure.market.on_host([cell.values.scenario])
+        mean = np.asarray(model.mean(curve, cell.values.scenario.highest_price)).item()
+        return _kappa(cell) * _RADIUS / (1.0 if model is EXPONENTIAL else mean)
+
+    fixed = (cell for cell in cells if cell.structure.market.has_fixed_price and _kappa(cell))
+    if bold := [cell for cell in fixed if optimism(cell) > _HARMFUL_OPTIMISM]:
+        suggested = _kappa(bold[0]) * _SUGGESTED_OPTIMISM / optimism(bold[0])
+        yield (
+            f"kappa is too large for the units of {listing(cell.scenario for cell in bold)}, so "
+            f"the retailer orders far too much. In {bold[0].scenario}, try kappa: {suggested:.1g}."
+        )
+
+
+def _about_losses(cells: list[Cell]) -> Iterator[str]:
+    """Warn where a shortage penalty leaves the retailer with a loss at the equilibrium."""
+    groups: dict[tuple[MarketStructure, Rule], dict[object, Cell]] = {}
+    for cell in (cell for cell in cells if cell.values.scenario.shortage):
+        group = groups.setdefault((cell.structure.market, cell.structure.follower_rule), {})
+        group[cell.scenario, cell.values.scenario.market_key] = cell
+    losing: list[Cell] = []
+    for (market, rule), group in groups.items():
+        distinct = list(group.values())
+        for some in (distinct[start : start + 16] for start in range(0, len(distinct), 16)):
+            model, curves = market.on_host([cell.values.scenario for cell in some])
+            best = best_wholesale_price(model, rule, curves)
+            loss = -newsvendor.follower_profit(model, rule, curves, best)
+            is_loss = loss > ROUNDING * newsvendor.leader_profit(model, rule, curves, best)
+            losing += itertools.compress(some, np.ravel(is_loss))
+    if losing:
+        lowest = min(losing, key=lambda cell: cell.values.scenario.shortage)
+        yield (
+            f"The retailer loses money at the equilibrium of {listing(x.scenario for x in losing)}"
+            f", as with shortage {lowest.values.scenario.shortage:g} in {lowest.scenario}. He "
+            "would not take part, though here he plays on. Lower `shortage`."
+        )
+
+
 def _kappa(cell: Cell) -> float:
     """Return the larger of the two players' κ, or 0 if their belief does not use κ."""
     scenario, options = cell.values
@@ -127,7 +176,8 @@ def _ridge_is_too_large(cell: Cell, line: _DemandLine) -> bool:
 
 
 def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
-    step = cell.values.scenario.grid_step or 0.0
+    scenario = cell.values.scenario
+    step = (scenario.grid_step or 0.0) / (1 - scenario.revenue_share)
     return cell.structure.policy.uses_price_grid and line.price_span < _FEWEST_PRICES * step
 
 
@@ -138,6 +188,7 @@ def _starts_without_data(cell: Cell) -> bool:
     is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])
     too_few = history < 2 + len(cell.values.scenario.features)
+    is_exposed &= not cell.structure.market.has_fixed_price
     return is_exposed and options["opening"] == "none" and too_few
 
 

@@ -4,7 +4,9 @@
 checks for a single market. The module imports JAX only for a user's own demand curve.
 """
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,20 @@ import numpy as np
 
 from npg_jax.config import values
 from npg_jax.config.documents import InvalidKeyError, blame
+from npg_jax.errors import Caution
 from npg_jax.market import newsvendor
 from npg_jax.market.curves import DEMANDS, CurveModel, Demand
-from npg_jax.market.demand import Family
-from npg_jax.market.equilibrium import solve
+from npg_jax.market.demand import RULES, Family
+from npg_jax.market.equilibrium import best_wholesale_price, solve
 from npg_jax.market.families import LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
+
+_THINNEST_MARGIN = 1e-3  # Of a fixed price over the cost. In float32, a thinner one has few digits.
+ROUNDING = 1e-9
+"""The share of the supplier's profit below which a loss of the retailer's is taken for zero."""
 
 
 def equilibrium(
@@ -36,13 +43,18 @@ def equilibrium(
         theta1: The demand, or log demand, that is lost for each unit of price.
         sigma: The standard deviation of the noise in demand.
         demand: `linear`, `exponential`, `logit`, a `Demand`, or `file.py:name` of one.
-        **keys: Further keys of a scenario, such as `cost`, `salvage` or `midpoint`. `price_max`
-            matters only to a curve whose demand has not ended by that price.
+        **keys: Further keys of a scenario, such as `cost`, `salvage`, `buyback`,
+            `revenue_share`, `shortage`, `fixed_price` or `midpoint`. `price_max` matters only
+            to a curve whose demand has not ended by that price.
 
     Returns:
         What `npg equilibrium --json` prints. Under `riskless` and `exact` are the prices, order
-        and profits of each equilibrium. Beside them are figures of the market as a whole, such as
-        `choke_price`, `integrated_profit` and `channel_efficiency`.
+        and profits of each equilibrium. Under `integrated` are the price, order and profit of a
+        single firm that both makes and sells the goods. `channel_efficiency` is the two firms'
+        profit over that firm's for each equilibrium, or None if that firm makes no profit.
+
+    Warns:
+        UserWarning: If a shortage penalty leaves the retailer with a loss.
 
     Raises:
         InputError: If a key is unknown or out of range, or if the market has no meaning.
@@ -54,18 +66,37 @@ def equilibrium(
         5.0
     """
     model = _demand_model(demand)
-    declared = {**KEYS, **curve_keys(model)}
-    defaults = {key: option.default for key, option in declared.items()}
     given = {"kappa": 0, **keys, "theta0": theta0, "theta1": theta1, "sigma": sigma}
-    checked = values.check_mapping(defaults | given, declared, "is no key of this demand.")
+    if "fixed_price" in given and given["fixed_price"] is None:
+        del given["fixed_price"]
+    checked = values.check_mapping(
+        given, {**KEYS, **curve_keys(model)}, "is no key of this demand."
+    )
     curve_options = {key: checked.pop(key) for key in curve_keys(model)}
-    scenario = Scenario(**checked, curve_options=curve_options)
+    defaults: dict[str, Any] = {key: option.default for key, option in KEYS.items()}
+    scenario = Scenario(**defaults | checked, curve_options=curve_options)
     structure = MarketStructure.of(model, scenario)
     _check_curve(structure, scenario)
-    _check_costs(structure, scenario)
+    _check_terms(structure, scenario)
     if isinstance(model, Demand):  # The other curves are solved without regard to `price_max`.
         _check_choke_price(structure, scenario)
-    return solve(*structure.on_host([scenario]))
+    solved = solve(*structure.on_host([scenario]))
+    for doubt in _doubts(solved):
+        warnings.warn(doubt, Caution, stacklevel=2)
+    return solved
+
+
+def _doubts(solved: dict[str, Any]) -> Iterator[str]:
+    """Yield a warning for each way in which a shortage penalty makes the firms lose money."""
+    losses = {rule: -solved[rule]["follower_profit"] for rule in RULES}
+    if max(losses.values()) > ROUNDING * solved["riskless"]["leader_profit"]:
+        rule = next(rule for rule in RULES if losses[rule] > 0)
+        yield (
+            f"At the equilibrium the {rule} retailer loses {losses[rule]:.4g} a round, so he would "
+            "not take part. Lower `shortage`."
+        )
+    if solved["integrated_profit"] <= 0:
+        yield "Even a single firm would make no profit, so the chain's efficiency has no value."
 
 
 def _demand_model(demand: str | Demand) -> Family | Demand:
@@ -86,7 +117,7 @@ def curve_keys(demand: Family | Demand) -> Mapping[str, Option]:
 def check_market(structure: MarketStructure, scenario: Scenario) -> None:
     """Refuse a market that has no meaning, or whose prices do not suit `price_max`."""
     _check_curve(structure, scenario)
-    _check_costs(structure, scenario)
+    _check_terms(structure, scenario)
     _check_choke_price(structure, scenario)
 
 
@@ -109,28 +140,58 @@ def _check_curve(structure: MarketStructure, scenario: Scenario) -> None:
         raise InvalidKeyError(("demand",), problem)
 
 
-def _check_costs(structure: MarketStructure, scenario: Scenario) -> None:
-    """Refuse a salvage value that rewards waste, and a cost at which nothing would be traded."""
+def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
+    """Refuse a salvage value that rewards waste, and terms under which nothing would be traded."""
     if scenario.salvage > scenario.cost:
         problem = f"must be at most the cost, {scenario.cost:g}, or waste would pay without limit."
         raise InvalidKeyError(("salvage",), problem)
-    if not scenario.cost:
+    if not structure.payments:
         return
     model, curve = structure.on_host([scenario])
-    choke_price, cost = np.asarray(curve.choke_price).item(), curve.terms.cost
+    choke_price, fixed = np.asarray(curve.choke_price).item(), scenario.fixed_price
     if model.price_span(choke_price, scenario.cost) <= 0:
         problem = f"must be below the choke price, {choke_price:.4g}, or nothing sells."
         raise InvalidKeyError(("cost",), problem)
-    if not np.all(newsvendor.order(model, curve, cost, model.riskless_price(curve, cost))):
+    if fixed is not None:
+        if fixed < scenario.cost * (1 + _THINNEST_MARGIN):
+            problem = f"must be at least 0.1% above the cost, {scenario.cost:g}, or no sale pays."
+            raise InvalidKeyError(("fixed_price",), problem)
+        if fixed >= model.price_limit(curve, fixed):
+            problem = f"must be below the choke price, {choke_price:.4g}, or nothing sells."
+            raise InvalidKeyError(("fixed_price",), problem)
+        if (mean := np.asarray(model.mean(curve, fixed)).item()) < 1e-6:
+            problem = f"leaves a mean demand of {mean:.2g}, which is under 1e-06. Lower it."
+            raise InvalidKeyError(("fixed_price",), problem)
+    lowest = curve.terms.wholesale_price(curve.terms.cost)
+    price = newsvendor.retail_price(model, "riskless", curve, lowest)
+    if not np.all(newsvendor.order(model, curve, lowest, price)):
+        mend = "Lower the cost or sigma, or raise the salvage."
         raise InvalidKeyError(
-            ("cost",),
+            ("cost" if fixed is None else "fixed_price",),
             "with this much noise the retailer would order nothing, even at cost. "
-            "Lower the cost or sigma, or raise the salvage.",
+            + (mend if fixed is None else f"Change it. Or: {mend}"),
         )
+    if curve.terms.has_transfers and not _supplier_profits(structure, scenario):
+        without_refunds = replace(scenario, buyback=0.0)
+        is_buyback = scenario.buyback and _supplier_profits(structure, without_refunds)
+        key = "buyback" if is_buyback or not scenario.revenue_share else "revenue_share"
+        raise InvalidKeyError(
+            (key,),
+            "with this much noise the supplier would lose money on any order, so nobody trades. "
+            "Lower it, or lower the cost or sigma.",
+        )
+
+
+def _supplier_profits(structure: MarketStructure, scenario: Scenario) -> bool:
+    model, curve = structure.on_host([scenario])
+    best = best_wholesale_price(model, "riskless", curve)
+    return bool(np.all(newsvendor.leader_profit(model, "riskless", curve, best) > 0))
 
 
 def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
     """Refuse a market whose demand ends above `price_max`, or within a hundredth of the range."""
+    if scenario.fixed_price is not None:  # No other price is ever charged.
+        return
     model, curve = structure.on_host([scenario])
     cost, price_max = scenario.cost, scenario.price_max
     choke_price = np.asarray(curve.choke_price).item()

@@ -218,6 +218,6 @@ def _meaningful_metrics(
 ) -> dict[str, Metric]:
     """Leave out the metrics that have no meaning for this policy or this kind of market."""
     lacking = [] if policy.unequal else list(ORDER_INTERVAL_METRICS)
-    if isinstance(market.demand, Demand):
+    if isinstance(market.demand, Demand) or market.has_fixed_price:
         lacking += OF_TRUE_THETA
     return {name: metric for name, metric in metrics.items() if name not in lacking}

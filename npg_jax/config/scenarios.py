@@ -23,7 +23,7 @@ from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Feature, TableColumn
 from npg_jax.market.options import Option, without_defaults
-from npg_jax.market.scenario import KEYS, Scenario
+from npg_jax.market.scenario import KEYS, LATER_KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
 from npg_jax.market.variation import Change
 from npg_jax.tables import columns, numbers
@@ -111,7 +111,12 @@ class ResolvedScenario:
             for index, loaded in enumerate(self.drift)
             for name, option in loaded.options.items()
         ]
-        return [*KEYS.items(), *self.curve_keys, *effects, *changes]
+        return [*self.own_keys.items(), *self.curve_keys, *effects, *changes]
+
+    @property
+    def own_keys(self) -> dict[str, Option]:
+        """The keys of a scenario, but for any whose name an option of the user's curve has."""
+        return {key: x for key, x in KEYS.items() if key not in dict(self.curve_keys)}
 
     @property
     def curve_keys(self) -> list[tuple[str, Option]]:
@@ -123,7 +128,7 @@ class ResolvedScenario:
         """The entry as a stored config has it, with its curve's defaults spelt out."""
         defaults = {key: o.default for key, o in self.curve_keys if o.default is not None}
         unset = {key: default for key, default in defaults.items() if key not in self.given}
-        return {"name": self.name, **without_defaults(self.given, KEYS), **unset}
+        return {"name": self.name, **without_defaults(self.given, self.own_keys), **unset}
 
     def varies(self, swept: Collection[str]) -> bool:
         """Whether the market has a drift, or a prior that no swept key replaces."""
@@ -161,7 +166,7 @@ class ResolvedScenario:
 
         def with_defaults(declared: Mapping[str, Option]) -> dict[str, ConfigValue]:
             for key, option in declared.items():
-                if key not in given and option.default is None:
+                if key not in given and option.is_required:
                     raise InvalidKeyError((key,), values.MISSING)
             return {key: given.get(key, option.default) for key, option in declared.items()}
 
@@ -170,14 +175,16 @@ class ResolvedScenario:
             for feature in self.features
         )
         curve_options = with_defaults(curve_keys(demand))
+        defaults: dict[str, ConfigValue] = {key: option.default for key, option in KEYS.items()}
         scenario = Scenario(
-            **with_defaults(KEYS),
+            **defaults | with_defaults(self.own_keys),
             curve_options=curve_options,
             features=features,
             priors=priors,
             drift=drift,
         )
-        return ScenarioAtPoint(scenario, MarketStructure.of(demand, scenario), digest)
+        structure = MarketStructure.of(demand, scenario, point.keys() & self.own_keys.keys())
+        return ScenarioAtPoint(scenario, structure, digest)
 
 
 def resolve(
@@ -203,7 +210,8 @@ def resolve(
         played = [loader.load(reference) for reference in swept_demands] or [own]
     given: dict[str, ConfigValue] = {"demand": own.reference}
     given |= {key: entry.keys[key] for key in KEYS if key in entry.keys and key != "demand"}
-    known = {key: o for x in [own, *played] for key, o in curve_keys(x.demand).items()}
+    known = {key: KEYS[key] for key in LATER_KEYS}  # A user's curve may declare one of these.
+    known |= {key: o for x in [own, *played] for key, o in curve_keys(x.demand).items()}
     for key, value in entry.keys.items():
         if key in known or key not in (*KEYS, "features", "drift"):
             with blame("scenarios", index, key):

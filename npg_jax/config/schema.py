@@ -16,7 +16,7 @@ from npg_jax.config.documents import ConfigValue, Document, InvalidKeyError, bla
 from npg_jax.config.values import ConfigKey
 from npg_jax.errors import quote, suggest
 from npg_jax.market.options import Option, declared, option
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import PRIOR_KEYS, PRIOR_KINDS
 from npg_jax.store.names import NOT_METRICS, QUANTILE_TRIALS, TABLE_COLUMNS
 
@@ -293,7 +293,7 @@ def _checked_config(given: Mapping[str, object]) -> Config:
         raise InvalidKeyError(("tolerance",), problem)
     for index, entry in enumerate(config.scenarios):
         for key, value in entry.keys.items():
-            if key in KEYS:
+            if key in KEYS and key not in LATER_KEYS:  # A user's curve may declare one of those.
                 with blame("scenarios", index, key):
                     is_prior = isinstance(value, Mapping | list) or "uniform" in str(value)
                     read = _prior if is_prior and key in PRIOR_KEYS else values.check

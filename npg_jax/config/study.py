@@ -117,7 +117,7 @@ class Study:
         scenario, options = cell.values
         code = [entry.base, entry.code, entry.label if entry.code else None]
         always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
-        used = without_defaults(scenario.keys, KEYS)
+        used = without_defaults(scenario.keys, self.scenarios[cell.scenario].own_keys)
         if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
         if revision := _revision(cell):
             if_used["revision"] = revision

@@ -80,7 +80,7 @@ def check_key(given: Mapping[str, object], key: str, option: Option) -> ConfigVa
     with blame(key):
         if key in given:
             return check(option, given[key])
-        if option.default is None:
+        if option.is_required:
             raise ValueError(MISSING)
         return option.default
 

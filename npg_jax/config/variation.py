@@ -127,7 +127,7 @@ def check_every_market(
             check_market(structure, start)
         except InvalidKeyError as fault:
             keys = [prior.key for prior in scenario.priors]
-            if not keys or not scenario.salvage <= scenario.cost < scenario.price_max:
+            if not keys or not scenario.salvage <= scenario.cost < scenario.highest_price:
                 check_market(structure, scenario)  # No narrower prior would mend this fault.
             key = fault.key if fault.key in keys else keys[0]
             raise InvalidKeyError((key,), _reached("prior", start, fault)) from None

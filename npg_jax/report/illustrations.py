@@ -2,6 +2,7 @@
 
 `npg trace --plot` draws them from the rounds of one trial, and not from a sweep's stored results.
 If the market has a prior or a drift, a fifth figure shows the true and the believed choke price.
+At a fixed retail price, only Fig. 4 has a meaning.
 """
 
 from typing import NamedTuple
@@ -86,6 +87,8 @@ def render_all(
     if scenario.varies:
         trial = trial._replace(market=trial.market_in(trial.rounds.iloc[-1]))
         drawings["choke"] = _choke_prices
+    if structure.has_fixed_price:  # The players fit no line, and believe in no choke price.
+        drawings = {"fig4": _order_on_cdf}
     with style.figure_style(title):
         for stem, draw in drawings.items():
             figure = Figure(figsize=(style.WIDTH, 3.3))

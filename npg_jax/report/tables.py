@@ -8,6 +8,7 @@ import itertools
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.config.markets import curve_keys, equilibrium
-from npg_jax.errors import InputError, suggest
+from npg_jax.errors import Caution, InputError, suggest
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
-from npg_jax.market.scenario import PAYMENTS
+from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.report import wording
 from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
@@ -211,7 +212,8 @@ def equilibria(results: xr.Dataset) -> TextTable:
     """
     config = config_of(results)
     markets = list(_built_in_markets(config))
-    shown = [(name, keys, equilibrium(**keys)) for name, keys in evenly_sampled(markets)]
+    with warnings.catch_warnings(action="ignore", category=Caution):  # The sweep gave them.
+        shown = [(name, keys, equilibrium(**keys)) for name, keys in evenly_sampled(markets)]
     note = "The riskless follower prices as if demand were certain, and the exact one optimally. "
     note += "Efficiency is their joint profit over a single firm's."
     if len(shown) < len(markets):
@@ -230,7 +232,7 @@ def equilibria(results: xr.Dataset) -> TextTable:
         )
         for rule in RULES:
             outcome = [*solved[rule].values(), solved["channel_efficiency"][rule]]
-            rows.append([name, market, rule, *map(number, outcome)])
+            rows.append([name, market, rule, *("" if x is None else number(x) for x in outcome)])
     labels = ["scenario", ", ".join(map(wording.symbol, _PARAMETERS)), "follower"]
     numbers = ["wholesale price", "retail price", "order", "leader profit", "follower profit"]
     header = [*labels, *numbers, "efficiency"]
@@ -245,7 +247,8 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
     for scenario in config["scenarios"]:
         if "features" in scenario or prior_keys(config, scenario) or drift_of(scenario):
             continue
-        given = {"price_max": config["price_max"], **dict.fromkeys(PAYMENTS, 0), **scenario}
+        given = {"price_max": config["price_max"], **{key: KEYS[key].default for key in PAYMENTS}}
+        given |= scenario
         for demand in (name for name in grid.get("demand", [given["demand"]]) if name in DEMANDS):
             further = list(curve_keys(DEMANDS[demand]))
             keys = [*_PARAMETERS, *PAYMENTS, *further, *(["price_max"] if further else [])]

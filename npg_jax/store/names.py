@@ -27,7 +27,8 @@ LEADER_LOSS = "leader_loss"
 """A built-in metric that is recorded if a market varies, or on request. A user's own may have its
 name, because earlier releases allowed that."""
 OF_TRUE_THETA = ("choke_error", "coverage")
-"""The metrics that a market lacks if its true curve is not of the form that the players fit."""
+"""The metrics that a market lacks if its true curve is not of the form that the players fit, or if
+its retail price is fixed, so that they fit no curve."""
 
 STATISTICS = ("mean", "stderr", "q25", "median", "q75")
 """The statistics over trials that are stored for each metric and round."""

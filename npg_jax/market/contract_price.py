@@ -21,7 +21,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, Derivatives, Family
 from npg_jax.market.terms import RATIO_CLIP
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
+from npg_jax.numerics.arrays import TINY, Real, namespace
 from npg_jax.numerics.search import fixed_point
 
 _MOST_STEPS = 10
@@ -48,7 +48,7 @@ def newton_price(demand: Family, curve: Curve, highest: Real, guess: Real) -> Re
     xp, lowest = namespace(highest, guess), curve.terms.wholesale_price(curve.terms.cost)
 
     def improve(given: tuple[Curve, Real], odds: Real) -> tuple[Real, Real]:
-        step = computed_once(_newton_step(demand, *given, odds))
+        step = _newton_step(demand, *given, odds)
         odds = xp.clip(odds * xp.exp(step), 1 / _WIDEST_ODDS, _WIDEST_ODDS)
         return odds, (xp.abs(step) < _SHORT_STEP) | (odds == _WIDEST_ODDS)
 
@@ -60,7 +60,7 @@ def newton_price(demand: Family, curve: Curve, highest: Real, guess: Real) -> Re
 def _newton_step(demand: Family, curve: Curve, highest: Real, odds: Real) -> Real:
     """Return Newton's step in the logarithm of the odds, or an uphill one if that is too long."""
     terms, xp = curve.terms, namespace(highest, odds)
-    lowest, x = terms.wholesale_price(terms.cost), computed_once(odds / (1 + odds))
+    lowest, x = terms.wholesale_price(terms.cost), odds / (1 + odds)
 
     def linear(amount: Callable[[Real, Real], Real]) -> Derivatives:
         """Return the value at x of a linear function of the wholesale and the retail price."""
@@ -104,8 +104,7 @@ def _stockout_chance(overage: Derivatives, mismatch: Derivatives) -> Derivatives
 
 def _z(chance: Derivatives) -> Derivatives:
     """Return the normal quantile of the order, z = −Φ⁻¹(chance), with its derivatives."""
-    # The quantile and the density are costly, and the step uses each several times.
-    z = computed_once(-normal.quantile(computed_once(chance.value)))
-    per_density = 1 / computed_once(normal.density(z))
+    z = -normal.quantile(chance.value)
+    per_density = 1 / normal.density(z)
     first = -chance.first * per_density
     return Derivatives(z, first, z * first * first - chance.second * per_density)

@@ -5,8 +5,8 @@ the agents, so that the mathematics there can be read without knowing the compil
 """
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -72,23 +72,39 @@ def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
     return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
 
 
-def repeat_until(
-    most: int, step: Callable[[tuple[Real, ...]], tuple[Real, ...]], value: Real
-) -> Real:
-    """Apply `step` to `(value, is_done)` so many times. It must leave a value that is done alone.
+_Step: TypeAlias = Callable[[PyTree, tuple[Real, ...]], tuple[Real, ...]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def repeat_until(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+    """Apply `step(given, (value, is_done))` so many times. It must not change a value that is done.
 
     A CPU stops as soon as every trial is done. A GPU does not, since its host would have to wait
-    for the answer after every step.
+    for the answer after every step. The step must not use `computed_once`, which XLA cannot compile
+    inside a loop that handles only a few numbers.
     """
-    start: tuple[Real, ...] = value, jnp.zeros(jnp.shape(value), bool)
     if compiling_for_gpu.value:
-        return lax.fori_loop(0, most, lambda _, search: step(search), start)[0]
+        return _repeat_fully(most, step, given, value)
     _, (value, _) = lax.while_loop(
         lambda loop: (loop[0] < most) & ~jnp.all(loop[1][1]),
-        lambda loop: (loop[0] + 1, step(loop[1])),
-        (jnp.int32(0), start),
+        lambda loop: (loop[0] + 1, step(given, loop[1])),
+        (jnp.int32(0), _not_done(value)),
     )
     return value
+
+
+@repeat_until.defjvp
+def _differentiate_fully(most: int, step: _Step, values: PyTree, tangents: PyTree) -> PyTree:
+    """`jax.grad` cannot pass through a loop that may stop early."""
+    return jax.jvp(partial(_repeat_fully, most, step), values, tangents)
+
+
+def _repeat_fully(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+    return lax.fori_loop(0, most, lambda _, search: step(given, search), _not_done(value))[0]
+
+
+def _not_done(value: Real) -> tuple[Real, ...]:
+    return value, jnp.zeros(jnp.shape(value), bool)
 
 
 @custom_vmap

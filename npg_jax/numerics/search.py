@@ -112,24 +112,20 @@ def fixed_point(
 ) -> Real:
     """Improve a value until it is nearly right, at most `most` times, and then once more.
 
-    `improve(given, value)` returns a better value, and whether that one is nearly right. Under JAX
-    only the last call is differentiated, which for Newton's method gives the root's own derivative.
+    `improve(given, value)` returns a better value, and whether that one is nearly right.
     """
     xp = namespace(value)
 
-    def step(search: tuple[Real, ...], given: PyTree) -> tuple[Real, ...]:
+    def step(given: PyTree, search: tuple[Real, ...]) -> tuple[Real, ...]:
         value, is_near = search
         better, is_nearer = improve(given, value)
         return xp.where(is_near, value, better), xp.logical_or(is_near, is_nearer)
 
     if xp is np:
         search: tuple[Real, ...] = (value, False)
-        value, _ = repeat(np, most, partial(step, given=given), search)
-        return improve(given, value)[0]
-    from jax import lax
+        value, _ = repeat(np, most, partial(step, given), search)
+    else:
+        from npg_jax.numerics.compiler import repeat_until
 
-    from npg_jax.numerics.compiler import repeat_until
-
-    fixed, start = lax.stop_gradient((given, value))
-    value = repeat_until(most, partial(step, given=fixed), start)
+        value = repeat_until(most, step, given, value)
     return improve(given, value)[0]

@@ -32,7 +32,8 @@ class EtcState(NamedTuple):
 
 def init(params: EtcParams) -> EtcState:
     """Start with no price tried."""
-    return EtcState(jnp.zeros(()), -jnp.ones(()), jnp.zeros(()) + params.wholesale_min)
+    zero = jnp.zeros(())
+    return EtcState(zero, zero - jnp.inf, zero + params.wholesale_min)
 
 
 def step(params: EtcParams, state: EtcState, view: View) -> tuple[EtcState, Array]:

@@ -2,7 +2,8 @@
 
 The supplier sees only her own profit. A bound on its slope turns the prices that she has tried into
 a saw-tooth above her profit, and she tries its highest peak next. After `points` prices she keeps
-the best.
+the best. She takes the lowest price to earn nothing without trying it, which is true unless there
+is a contract.
 """
 
 from dataclasses import dataclass

@@ -67,3 +67,24 @@ COSTLY_EQUILIBRIA = {
     "riskless": (6.105321, 8.2669462, 13.429872, 41.704064, 24.654237),
     "exact": (6.3290167, 8.195524, 13.566688, 45.16373, 21.716194),
 }
+
+# The riskless equilibrium under three terms, and LNPG's two leader regrets at round 1,000 with
+# their standard errors, from an independent float64 implementation (3,000 trials).
+CONTRACTS = {
+    "buyback": (
+        {"theta0": 40, "theta1": 5, "sigma": 5.8, "kappa": 0.05, "cost": 1, "buyback": 0.6},
+        (3.8629861, 5.9314931, 11.401063, 26.162411, 13.482188),
+        [(219.612, 0.5124), (78.344, 19.4744)],
+    ),
+    "revenue": (
+        {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
+        | {"cost": 2, "salvage": 0.5, "revenue_share": 0.4},
+        (2.7817684, 7.5324261, 19.559908, 71.547838, 29.973647),
+        [(168.231, 0.2035), (-385.812, 15.3079)],
+    ),
+    "shortage": (
+        {"theta0": 40, "theta1": 5, "sigma": 5.8, "kappa": 0.05, "cost": 1, "shortage": 2},
+        (3.7804604, 5.8902302, 10.852378, 30.174608, 4.4888314),
+        [(199.669, 0.2722), (-6.264, 20.9908)],
+    ),
+}

@@ -25,8 +25,10 @@ def params_of(leader, grid_step=0.01, **given):
         "grid_step": grid_step,
     }
     known |= {
-        "cost": 0.0,
-        "salvage": 0.0,
+        **dict.fromkeys(["cost", "salvage", "buyback", "revenue_share", "shortage"], 0.0),
+        "wholesale_min": 0.0,
+        "wholesale_max": 50.0,
+        "fixed_price": None,
         "terms": NO_PAYMENTS,
         "feature_norm": None,
         "price_unit": 1,

@@ -16,6 +16,7 @@ WIDER = PAPER["fig8a"] | {
     "observe": "sales",
     "features": normals(3),
 }
+CONTRACT = {"cost": 2, "buyback": 0.5, "revenue_share": 0.3, "shortage": 1}
 ACTIONS = {"leader": ["wholesale_price"], "follower": ["retail_price", "order"]}
 
 
@@ -31,7 +32,11 @@ def run(env, actions, trial=0):
 @pytest.mark.parametrize("seat", ACTIONS)
 @pytest.mark.parametrize(
     ("policy", "market"),
-    [("lnpg", PAPER["fig5"]), pytest.param("cvp", WIDER, marks=pytest.mark.slow)],
+    [
+        ("lnpg", PAPER["fig5"]),
+        pytest.param("cvp", WIDER, marks=pytest.mark.slow),
+        pytest.param("lnpg", PAPER["fig8a"] | CONTRACT, marks=pytest.mark.slow),
+    ],
 )
 def test_an_agent_that_copies_a_policy_gets_its_rewards(seat, policy, market):
     rounds = play(policy, market, trial=5)

@@ -98,23 +98,19 @@ def test_the_terms_split_the_chains_profit_and_set_the_best_order(seed):
 
 
 class BuyBack(Terms):
-    """The formulas that the manual's page on development gives for a buy-back."""
+    """The formulas that the manual's page on development gives for a refund of a fixed sum."""
 
-    def sale_value(self, retail_price):
-        return super().sale_value(retail_price) - self.payments["buyback"]
+    def refund(self, wholesale_price):
+        return super().refund(wholesale_price) + self.payments.get("return_credit", 0.0)
 
     def overage_cost(self, wholesale_price):
-        return super().overage_cost(wholesale_price) - self.payments["buyback"]
-
-    def leader_profit(self, wholesale_price, retail_price, order, sales):
-        refund = self.payments["buyback"] * (order - sales)
-        return super().leader_profit(wholesale_price, retail_price, order, sales) - refund
+        return super().overage_cost(wholesale_price) - self.payments.get("return_credit", 0.0)
 
 
 @pytest.mark.parametrize("buyback", [0.5, 2.0])
 def test_a_transfer_in_the_terms_reaches_the_supplier_but_not_the_single_firm(buyback):
     plain = LINEAR.curve(*np.array([[73.0], [7.0], [3.2]]))._replace(terms=Terms({"cost": 2.5}))
-    curve = plain._replace(terms=BuyBack({"cost": 2.5, "buyback": buyback}))
+    curve = plain._replace(terms=BuyBack({"cost": 2.5, "return_credit": buyback}))
     wholesale = np.linspace(3, 10, 1401)[:, None]
     price = (73 / 7 + wholesale) / 2
     order = 73 - 7 * price + 3.2 * norm.ppf((price - wholesale) / (price - buyback))

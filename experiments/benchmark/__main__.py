@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
+from experiments.benchmark import parts as timed
 from experiments.benchmark import sweeps, timing
 from experiments.benchmark.dask_sweeps import dask
-from experiments.benchmark.parts import baselines, command, markets, memory, moving, scaling
 from experiments.benchmark.timing import in_new_process
 from experiments.benchmark.waiting import waiting
 from npg_jax import cli
@@ -17,9 +17,9 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_PLAIN = {
-    part.__name__: part for part in (markets, moving, baselines, scaling, command, memory, dask)
-}
+_ROUNDS = (timed.markets, timed.moving, timed.contracts)
+_WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, dask)
+_PLAIN = {part.__name__: part for part in (*_ROUNDS, *_WHOLE_RUNS)}
 _NAMES = ["waiting", "targets", *_PLAIN]
 
 

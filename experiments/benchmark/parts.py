@@ -1,4 +1,4 @@
-"""Five parts of the benchmark. Each is a function that times something and prints a table."""
+"""Seven parts of the benchmark. Each is a function that times something and prints a table."""
 
 import importlib.util
 import math
@@ -170,6 +170,18 @@ def markets(device: str, repeats: int) -> None:
     _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
 
 
+def _compare_rounds(
+    kinds: dict[str, tuple[dict[str, Any], str]], device: str, repeats: int
+) -> None:
+    """Print each kind's time beside that of the first. A kind has its keys and a limit as text."""
+    seconds = in_new_process(timing.further_rounds, [x for x, _ in kinds.values()], device, repeats)
+    rows = [
+        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.2f}", limit]
+        for (name, (_, limit)), each in zip(kinds.items(), seconds, strict=True)
+    ]
+    _table("A further trial-round", ["", "ns", f"× {next(iter(kinds))}", "at most"], rows)
+
+
 _LOWEST = {"theta0": 60, "theta1": 6, "sigma": 3}  # The lower end of each prior in `moving`.
 
 
@@ -185,12 +197,7 @@ def moving(device: str, repeats: int) -> None:
         "a walk in both": ({"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]}, "2"),
         "track, plain market": ({"policy": "track"}, "6"),
     }
-    seconds = in_new_process(timing.further_rounds, [x for x, _ in kinds.values()], device, repeats)
-    rows = [
-        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.2f}", limit]
-        for (name, (_, limit)), each in zip(kinds.items(), seconds, strict=True)
-    ]
-    _table("A further trial-round", ["market", "ns", "× plain", "at most"], rows)
+    _compare_rounds(kinds, device, repeats)
     with tempfile.TemporaryDirectory() as cache:
         market = SCENARIO | priors | kinds["a walk in θ0"][0]
         counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
@@ -201,3 +208,18 @@ def moving(device: str, repeats: int) -> None:
         f"With priors and a walk, the command's peak memory is {size(few)} for 200,000 trials, and "
         f"{size(many)} for 2,000,000.\n"
     )
+
+
+def contracts(device: str, repeats: int) -> None:
+    """Print the time of a trial-round of LNPG under a contract, a penalty or a fixed price."""
+    costs = {"cost": 2, "salvage": 0.5}
+    kinds: dict[str, tuple[dict[str, Any], str]] = {
+        "plain": ({}, ""),
+        "buy-back": (costs | {"buyback": 0.6}, "2.5"),
+        "revenue sharing": (costs | {"revenue_share": 0.4}, "2.5"),
+        "shortage penalty": (costs | {"shortage": 2}, "2.5"),
+        "all three": (costs | {"buyback": 0.6, "revenue_share": 0.4, "shortage": 2}, "2.5"),
+        "fixed price": (costs | {"fixed_price": 7}, "2.5"),
+        "fixed price and buy-back": (costs | {"fixed_price": 7, "buyback": 0.6}, "2.5"),
+    }
+    _compare_rounds(kinds, device, repeats)

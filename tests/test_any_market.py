@@ -15,6 +15,8 @@ from tests.helpers import normals
 pytestmark = pytest.mark.slow
 KEYS = {"trials": 64, "horizon": 600, "quantile_trials": 0}
 KINDS = [*POLICIES, "oracle", "oracle", "lnpg", "cvp"]
+UNDER_TERMS = {100: "oracle", 101: "oracle", 103: "lnpg", 104: "lnpg", 114: "cvp", 123: "thompson"}
+"""The policies that also meet random contracts, by their seeds."""
 
 
 def draw_structure(random, name):
@@ -55,6 +57,16 @@ def draw_numbers(random, demand, has_costs, features):
     return keys | {"price_max": price_max, "kappa": kappa, "features": normals(*effects)}
 
 
+def draw_terms(random, market, has_fixed_price):
+    """All three payments are above 0, so that the markets share a kernel."""
+    cost, top = market.get("cost", 0), market["theta0"] / market["theta1"]
+    if market["demand"] != "linear":
+        top = cost + 3 / market["theta1"]
+    buyback, share, penalty = random.uniform(0, [0.95, 0.95, 0.1])
+    terms = {"buyback": buyback, "revenue_share": share, "shortage": penalty * (1 - share) * top}
+    return terms | ({"fixed_price": random.uniform(cost, top)} if has_fixed_price else {})
+
+
 def is_playable(policy, market):
     """Refusals name a key. Markets that are warned of beforehand are left out."""
     try:
@@ -64,7 +76,7 @@ def is_playable(policy, market):
         return False
 
 
-@pytest.mark.parametrize(("seed", "name"), list(enumerate(KINDS)))
+@pytest.mark.parametrize(("seed", "name"), [*enumerate(KINDS), *UNDER_TERMS.items()])
 def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
     random = np.random.default_rng(seed)
     policy, structure, *more = draw_structure(random, name)
@@ -72,8 +84,10 @@ def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
         request.getfixturevalue("quick_compiler")
     drawn = (
         {"name": f"m{index}", **structure, **draw_numbers(random, structure["demand"], *more)}
-        for index in range(40)
+        for index in range(40 if seed not in UNDER_TERMS else 80)
     )
+    if seed in UNDER_TERMS:
+        drawn = (market | draw_terms(random, market, seed % 3 == 1) for market in drawn)
     markets = [market for market in drawn if is_playable(policy, market)]
     assert len(markets) >= 5
     with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -97,8 +97,9 @@ def _stockout_chance(overage: Derivatives, mismatch: Derivatives) -> Derivatives
     """Return o/(o + u), as `Terms.stockout_chance` does, with its derivatives."""
     xp = namespace(mismatch.value)
     per_mismatch = 1 / xp.maximum(mismatch.value, TINY)
-    chance = xp.clip(overage.value * per_mismatch, RATIO_CLIP, 1 - RATIO_CLIP)
-    first = (overage.first - chance * mismatch.first) * per_mismatch
+    ratio = overage.value * per_mismatch
+    chance = xp.clip(ratio, RATIO_CLIP, 1 - RATIO_CLIP)
+    first = xp.where(chance == ratio, overage.first - chance * mismatch.first, 0.0) * per_mismatch
     return Derivatives(chance, first, -2 * first * mismatch.first * per_mismatch)
 
 

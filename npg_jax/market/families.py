@@ -140,7 +140,8 @@ class Linear(AdditiveNoise):
         sigma, covered = curve.sigma, 1 - stockout_chance.value
         mean, mean_slope = self.mean(curve, price.value), -curve.theta1 * price.first
         order = Derivatives(mean + sigma * z.value, mean_slope + sigma * z.first, sigma * z.second)
-        per_sigma = 1 / namespace(mean, sigma).maximum(sigma, TINY)
+        # Draws beyond six standard deviations do not count, so σ = 0 needs no case of its own.
+        per_sigma = 1 / namespace(mean, sigma).maximum(sigma, mean / 6 + TINY)
         # A draw below zero leaves no more than the whole order. This is its chance and its mean.
         level = mean * per_sigma
         below_zero, loss = normal.upper_tail(level), normal.loss(level)

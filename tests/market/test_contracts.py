@@ -242,6 +242,17 @@ def test_the_quick_price_earns_what_the_best_one_does(name, rule, has_fixed_pric
         assert (earned >= 0.999 * best)[best > 1e-4].all()
 
 
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+def test_the_quick_price_in_float32_without_noise(share):
+    terms = Terms({"cost": 2.0, "buyback": 0.9, "revenue_share": share})
+    curve = jax.tree.map(np.float32, LINEAR.curve(40.0, 5.0, 0.0)._replace(terms=terms))
+    price, kept = (
+        quick_jit(lambda x: quick_wholesale_price(LINEAR, "riskless", x))(curve),
+        1 - share,
+    )
+    assert price == pytest.approx(kept * (kept * 8 + 2) / (1 + kept), rel=1e-4)
+
+
 def test_the_upper_tail_in_float32():
     z = np.linspace(0, 8, 801, dtype=np.float32)
     assert np.asarray(quick_jit(normal.upper_tail)(z)) == pytest.approx(norm.sf(z), abs=2e-5)

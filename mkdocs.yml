@@ -26,6 +26,7 @@ nav:
       - python.md
       - own-policies.md
       - markets.md
+      - contracts.md
       - features.md
       - moving-markets.md
       - data.md

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import coverage, oful, reinforce, tune
+from experiments import contracts, coverage, oful, reinforce, tune
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
@@ -85,6 +85,14 @@ def test_reinforce_beats_ucb_where_it_was_trained(capsys):
     assert ucb < 0.95 * lnpg < agent
 
 
+@pytest.mark.slow
+def test_learning_costs_the_chain_efficiency_and_revenue_sharing_restores_it():
+    known, early, late = contracts.outcomes("revenue_share", trials=512)[2]
+    assert (early < late).all()
+    assert late == pytest.approx(known - 1, abs=1)
+    assert (np.diff(early) > 0).all()
+
+
 def test_a_first_look_that_is_too_early_misses_rare_lost_trials():
     random = np.random.default_rng(0)
     regrets = random.gamma(25, 1, 100_000) + 200 * (random.random(100_000) < 0.015)
@@ -111,6 +119,7 @@ def test_the_public_names():
         "markets",
         "oful",
         "censoring",
+        "contracts",
         "coverage",
         "precision",
         "tune",

@@ -24,7 +24,6 @@ from npg_jax.numerics.compiler import select
 _FIRST_RUNG = 1 / 256  # A share of the way from the cost to `price_max`.
 _SLOWEST_RISE, _FASTEST_RISE = 1.4, 4.5
 _SLOPE_ERRORS = 0.7  # The standard errors that the quick ladder adds to the estimated slope.
-_CLEAR_ERRORS = 4.0  # The standard errors of demand for which the careful ladder waits.
 _LONGEST_WAIT = 200  # Rounds on one rung.
 _RESTOCK = 8.0  # The factor by which the stock grows after it has sold out.
 _LAST_RUNG_ROUNDS = 3  # With only sales seen, a ladder that one low draw ends is seldom repaired.
@@ -75,8 +74,8 @@ class Ladder(NamedTuple):
 
     rise: Callable[[Params, Rung], tuple[Real, Array]]
     """A function that gives the next rung's price, and whether the opening is over."""
-    waits: bool = False
-    """Whether each rung is held until demand shows through the noise."""
+    clear_errors: float = 0.0
+    """Each rung is held until mean demand is so many standard errors of the rung's mean."""
     sigma_rows: int = 0
     """How often the first rung is played if σ is unknown, for a ladder that steers by σ."""
 
@@ -84,7 +83,8 @@ class Ladder(NamedTuple):
 LADDERS: dict[str, Ladder | None] = {
     "ladder": Ladder(steady_rise),
     "quick": Ladder(quick_rise, sigma_rows=3),
-    "careful": Ladder(steady_rise, waits=True, sigma_rows=8),
+    "careful": Ladder(steady_rise, clear_errors=4.0, sigma_rows=8),
+    "thorough": Ladder(steady_rise, clear_errors=7.0, sigma_rows=8),
     "none": None,
 }
 """The ladders, by the value of a policy's option `opening`."""
@@ -141,7 +141,8 @@ class Opening:
             1.0 if params.is_exponential else jnp.where(params.sigma > 0, 32 * params.sigma, 1.0)
         )
         counts = RungCounts(none, none, none, zero, zero + stock)
-        repeats = seen.features or not seen.sees_demand or self.ladder.waits or self._sigma_rows
+        waits = self.ladder.clear_errors or self._sigma_rows
+        repeats = seen.features or not seen.sees_demand or waits
         first = zero + params.terms.retail_price(params.between(params.price_max, _FIRST_RUNG))
         return OpeningState(first, zero, jnp.int32(-1), counts if repeats else None)
 
@@ -186,9 +187,9 @@ class Opening:
         enough = here > (2 * features if self.has_fixed_price else (features + 1) // 2)
         if self._sigma_rows:
             enough &= counts.rounds >= features + self._sigma_rows
-        if self.ladder.waits:
+        if errors := self.ladder.clear_errors:
             size = 1.0 if params.is_exponential else jnp.maximum(mean_demand, 0.0)
-            is_clear = here.astype(float) * size**2 >= (_CLEAR_ERRORS * params.sigma) ** 2
+            is_clear = here.astype(float) * size**2 >= (errors * params.sigma) ** 2
             enough &= is_clear | (here >= _LONGEST_WAIT)
         return enough
 

@@ -51,7 +51,12 @@ class UcbState(NamedTuple):
 
 def init(params: UcbParams) -> UcbState:
     """Start with no pull of any arm."""
-    zeros = jnp.zeros(params.arms)
+    return untried(params.arms)
+
+
+def untried(count: int) -> UcbState:
+    """Return the state of so many arms, of which none has been pulled."""
+    zeros = jnp.zeros(count)
     return UcbState(jnp.int32(0), packed(Arms(zeros.astype(int), zeros, zeros, zeros)))
 
 
@@ -61,16 +66,28 @@ def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[
     Here m counts all pulls so far, and n those of the arm. If `viable` is true, the arms end at the
     viable price and not at `price_max`.
     """
-    pulls = jnp.maximum(view.turn - 1, 0)
-    reward = jax.lax.stop_gradient(view.last.leader_reward)  # A choice of arm has no gradient.
-    state = _credit_last_arm(state, reward, is_first=pulls <= params.arms)
-    arms = Arms(*unpacked(state.arms))
-    bonus = params.exploration * jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
+    state, arms, pulls = after_last_pull(state, view, params.arms)
+    bonus = params.exploration * confidence_radius(pulls)
     arm = jnp.where(pulls < params.arms, pulls, first_argmax(arms.mean + bonus * arms.width))
     top = view.viable_price if viable else params.wholesale_max
     lowest = params.wholesale_min
     price = lowest + arm.astype(float) * ((top - lowest) / (params.arms - 1))
     return state._replace(played=arm), price
+
+
+def after_last_pull(
+    state: UcbState, view: View, count: Array | int
+) -> tuple[UcbState, Arms, Array]:
+    """Credit the last of `count` arms to be pulled. Return the state, its arms and the pulls."""
+    pulls = jnp.maximum(view.turn - 1, 0)
+    reward = jax.lax.stop_gradient(view.last.leader_reward)  # A choice of arm has no gradient.
+    state = _credit_last_arm(state, reward, is_first=pulls <= count)
+    return state, Arms(*unpacked(state.arms)), pulls
+
+
+def confidence_radius(pulls: Array) -> Array:
+    """Return √(2·ln m) after m pulls in all, which is the bonus of an arm that was pulled once."""
+    return jnp.sqrt(2 * jnp.log(jnp.maximum(pulls, 1).astype(float)))
 
 
 def _credit_last_arm(state: UcbState, reward: Real, is_first: Array) -> UcbState:

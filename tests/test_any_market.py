@@ -14,7 +14,8 @@ from tests.helpers import normals
 
 pytestmark = pytest.mark.slow
 KEYS = {"trials": 64, "horizon": 600, "quantile_trials": 0}
-KINDS = [*POLICIES, "oracle", "oracle", "lnpg", "cvp"]
+KINDS = [*POLICIES]
+KINDS[13:13] = ["oracle", "oracle", "lnpg", "cvp"]  # A policy's place is its seed.
 UNDER_TERMS = {100: "oracle", 101: "oracle", 103: "lnpg", 104: "lnpg", 114: "cvp", 123: "thompson"}
 """The policies that also meet random contracts, by their seeds."""
 

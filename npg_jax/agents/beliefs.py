@@ -73,7 +73,7 @@ def thompson(
 
 @dataclass(frozen=True, kw_only=True)
 class OracleParams(Params):
-    """What the oracle is told beyond what other players know."""
+    """What the oracle or an informed retailer is told beyond what other players know."""
 
     true_curve: Callable[[tuple[Array, ...]], Curve]
     """A function from a round's features to its true curve."""
@@ -83,8 +83,13 @@ def oracle(
     params: OracleParams, state: NoState, evidence: Evidence
 ) -> tuple[NoState, BelievedDemand]:
     """Believe in the true curve."""
-    curve = params.true_curve(tuple(evidence.features))
-    return state, BelievedDemand(curve, Ball(curve.theta0, curve.theta1, jnp.zeros(())))
+    return state, true_belief(params, tuple(evidence.features))
+
+
+def true_belief(params: OracleParams, features: tuple[Array, ...]) -> BelievedDemand:
+    """Return the true curve at these features. The confidence set is the single point θ."""
+    curve = params.true_curve(features)
+    return BelievedDemand(curve, Ball(curve.theta0, curve.theta1, jnp.zeros(())))
 
 
 def off_grid_price(params: LeaderParams, state: NoState, view: View) -> tuple[NoState, Real]:

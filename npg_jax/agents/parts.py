@@ -65,7 +65,7 @@ class Params:
     demand: DemandModel
     """The model that turns a belief into prices and orders.
 
-    It is `family` for every policy but the oracle, which is given the true curve's model.
+    It is `family`, except that the oracle and an informed retailer get the true curve's model.
     """
     ridge: Real
     """The penalty λ of the ridge regression."""

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from npg_jax.agents import lnpg
-from npg_jax.agents.beliefs import point_belief
+from npg_jax.agents.beliefs import OracleParams, point_belief, true_belief
 from npg_jax.agents.estimators import Estimate, Row
+from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import Opening, OpeningState
 from npg_jax.agents.parts import (
@@ -171,6 +172,10 @@ class Players:
     rule: Rule
     """The rule that gives `offer.best_response`."""
     opening: Opening | None
+    informed: OracleParams | None
+    """What the retailer alone is told of the true market, or None if he has to learn it."""
+    order_noise: Real | None
+    """The standard deviation of the noise in his order, or None if there is none."""
 
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
         """Return the state before round 1."""
@@ -184,6 +189,8 @@ class Players:
         pairs = zip(self.learners, state.learners, strict=True)
         stepped = [learner.believe(own, state.last, now) for learner, own in pairs]
         learners, beliefs = zip(*stepped, strict=True)
+        if self.informed:
+            beliefs = true_belief(self.informed, now.features), beliefs[-1]
         return state._replace(learners=learners), Beliefs(*beliefs)
 
     def post(
@@ -192,10 +199,10 @@ class Players:
         """Let the supplier post her price, which in the opening is midway from cost to rung."""
 
         def anticipate(price: Real) -> Response:
-            offer = self._offer(state, beliefs.leader, price, now)
-            if self.follower.part.is_own:  # She knows the built-in retailers, but not a user's.
+            offer = self._offer(self.params, state, beliefs.leader, price, now)
+            if self._has_private_strategy:
                 return Response(*offer.best_response, offer.belief)
-            return self._respond(state, offer)[1]
+            return _respond(self.follower, state, offer)[1]
 
         opening, terms = state.opening, self.params.terms
         view = View(
@@ -218,8 +225,12 @@ class Players:
         self, state: PlayersState, beliefs: Beliefs, wholesale_price: Real, now: Context
     ) -> tuple[PlayersState, Beliefs, Answer]:
         """Let the retailer answer. The beliefs come back with the curve that he acted on."""
-        offer = self._offer(state, beliefs.follower, wholesale_price, now)
-        kept, (price, order, curve) = self._respond(state, offer)
+        params = self.informed or self.params
+        offer = self._offer(params, state, beliefs.follower, wholesale_price, now)
+        kept, (price, order, curve) = self._response(state, offer)
+        if self.order_noise is not None:
+            noise = self.order_noise * now.draws(Stream.ORDER_NOISE).normal()
+            order = jnp.maximum(order + noise, 0.0)
         beliefs = beliefs._replace(follower=beliefs.follower._replace(curve=curve))
         answer = Answer(price, order)
         if self.opening:
@@ -232,7 +243,8 @@ class Players:
     ) -> PlayersState:
         """Add what was seen to each estimate, and move the opening on."""
         opening = state.opening
-        each = zip(self.learners, state.learners, (beliefs.follower, beliefs.leader), strict=False)
+        held = (beliefs.leader if self.informed else beliefs.follower, beliefs.leader)
+        each = zip(self.learners, state.learners, held, strict=False)
         learners = tuple(
             learner.learn(own, believed, seen, opening.lasts, now)
             for learner, own, believed in each
@@ -260,19 +272,42 @@ class Players:
         return as_vector(now.features[: self.learners[0].features])
 
     def _offer(
-        self, state: PlayersState, believed: BelievedDemand, price: Real, now: Context
+        self,
+        params: Params,
+        state: PlayersState,
+        believed: BelievedDemand,
+        price: Real,
+        now: Context,
     ) -> Offer:
         return Offer(
             wholesale_price=price,
             belief=believed.curve,
             confidence_set=believed.confidence_set,
-            best_response=lnpg.best_response(self.params, self.rule, believed.curve, price),
+            best_response=lnpg.best_response(params, self.rule, believed.curve, price),
             turn=state.opening.turn(now.round),
             last=state.last,
             random=now.draws(Stream.FOLLOWER),
             features=self._features(now),
         )
 
-    def _respond(self, state: PlayersState, offer: Offer) -> tuple[PyTree, Response]:
-        kept, answer = self.follower.step(state.follower, offer, sigma=offer.belief.sigma)
-        return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)
+    @property
+    def _has_private_strategy(self) -> bool:
+        """Whether the retailer feigns or is a user's own. The supplier knows every other kind."""
+        return self.follower.part.is_own or self.follower.part is FEIGNING
+
+    def _response(self, state: PlayersState, offer: Offer) -> tuple[PyTree, Response]:
+        """Return the retailer's state and response. An informed one has nothing to explore."""
+        follower = self.follower
+        if self.informed:
+            if not self._has_private_strategy:
+                return state.follower, Response(*offer.best_response, offer.belief)
+            params = replace(follower.params, demand=self.informed.demand)
+            follower = replace(follower, params=params)
+        return _respond(follower, state, offer)
+
+
+def _respond(
+    follower: BoundPart[Offer, tuple[Real, Real] | Response], state: PlayersState, offer: Offer
+) -> tuple[PyTree, Response]:
+    kept, answer = follower.step(state.follower, offer, sigma=offer.belief.sigma)
+    return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)

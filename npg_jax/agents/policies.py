@@ -9,7 +9,11 @@ from functools import cached_property
 from typing import Any
 
 from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, track, ucb
+from npg_jax.agents.bisection import BISECTION
+from npg_jax.agents.cover import UCB_COVER
+from npg_jax.agents.elimination import ELIMINATION
 from npg_jax.agents.estimators import Ridge
+from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import LADDERS, Opening
 from npg_jax.agents.parts import Belief, Estimator, Follower, Leader, Params
@@ -57,7 +61,22 @@ _COMMON_OPTIONS = {
         optional=True,
         meaning="Whether the players look at the scenario's features.",
     ),
+    "informed_follower": Option(
+        False,
+        is_flag=True,
+        static=True,
+        optional=True,
+        meaning="Whether the retailer acts on the true market once the opening is over.",
+    ),
+    "order_noise": Option(
+        0.0,
+        low=0,
+        high=1e15,
+        optional=True,
+        meaning="The standard deviation of normal noise that is added to the retailer's order.",
+    ),
 }
+_SWITCHED_OFF = {"forgetting": 1, "order_noise": 0}  # At these values no code is compiled in.
 _KAPPA = Option(low=0, high=1e12, inherits="kappa")
 _HISTORY = replace(_COMMON_OPTIONS["history"], optional=False, inherits="history")
 _UNEQUAL_OPTIONS = {
@@ -113,6 +132,22 @@ class Policy:
         """Whether the policy has the built-in option `forgetting`, and not a user's or none."""
         return self.options.get("forgetting") is _COMMON_OPTIONS["forgetting"]
 
+    def switched_off(self, options: Mapping[str, Any]) -> list[str]:
+        """Return the built-in numeric options that have no effect at these values."""
+        return [
+            name
+            for name, idle in _SWITCHED_OFF.items()
+            if self.options.get(name) is _COMMON_OPTIONS[name]
+            and isinstance(options[name], int | float)  # Otherwise it is an array, or is traced.
+            and options[name] == idle
+        ]
+
+    @property
+    def lacks_ellipse(self) -> bool:
+        """Whether the retailer needs a confidence ellipse that the belief does not give him."""
+        gives_one = self.belief in (oful.ELLIPSOID, beliefs.THOMPSON, track.FALLING_LINE)
+        return self.follower in (oful.JOINT_OPTIMIST, track.PROBING) and not gives_one
+
     @property
     def is_oracle(self) -> bool:
         """Whether the players are told the true curve."""
@@ -138,12 +173,18 @@ class Policy:
         return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
 
     def players(
-        self, known: Mapping[str, object], information: Information, options: Mapping[str, object]
+        self,
+        known: Mapping[str, object],
+        truth: Mapping[str, object],
+        information: Information,
+        options: Mapping[str, object],
     ) -> Players:
         """Build the players of one game.
 
         Args:
             known: The fields of `Params` that the scenario gives.
+            truth: The fields of `OracleParams` that tell the true market. Only the oracle and an
+                informed retailer are given them.
             information: What the market shows the players.
             options: The value of each of the policy's options.
 
@@ -155,8 +196,14 @@ class Policy:
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
         if not self.is_unit_free:
             known = {**known, "price_unit": 1.0}
-        forgetting: Any = options["forgetting"] if self.can_forget else 1.0
-        forgets = type(forgetting) not in (int, float) or forgetting != 1  # It may be traced.
+        if self.is_oracle:
+            known = {**known, **truth}
+        in_use: dict[str, Any] = {
+            name: options[name]
+            for name in _SWITCHED_OFF.keys() - self.switched_off(options)
+            if self.options.get(name) is _COMMON_OPTIONS[name]
+        }
+        forgets = "forgetting" in in_use
 
         def learner(**own: object) -> Learner:
             params = filled(Params, {**options, **known, **own})
@@ -175,7 +222,7 @@ class Policy:
                 estimator=estimator if is_enough else NoiseModel(estimator, forgets),
                 belief=self.belief.bind({**known, **own}, options),
                 starts_cold=not (ladder or self.is_oracle),
-                forgetting=forgetting if forgets else None,
+                forgetting=in_use.get("forgetting"),
             )
 
         learners: tuple[Learner, ...] = (learner(),)
@@ -184,15 +231,17 @@ class Policy:
                 learner(kappa=options[f"{player}_kappa"], history=options[f"{player}_history"])
                 for player in ("follower", "leader")
             )
+        opening = ladder and Opening(ladder, information, known["fixed_price"] is not None)
+        told = filled(beliefs.OracleParams, {**options, **known, **truth})
         return Players(
             params=filled(Params, {**options, **known}),
             learners=learners,
             leader=self.leader.bind(known, options),
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
-            opening=Opening(ladder, information, known["fixed_price"] is not None)
-            if ladder
-            else None,
+            opening=opening,
+            informed=told if self.choice("informed_follower", options) else None,
+            order_noise=in_use.get("order_noise"),
         )
 
 
@@ -212,4 +261,14 @@ POLICIES = {
     "track": Policy(
         track.FALLING_LINE, follower=track.PROBING, opening="quick", estimator=track.KALMAN_MIXTURE
     ),
+    # These never look above the viable price, so an opening that ends early is a lasting loss.
+    "elimination": Policy(leader=ELIMINATION, opening="thorough"),
+    "bisection": Policy(leader=BISECTION, opening="thorough"),
+    "ucb_cover": Policy(leader=UCB_COVER, opening="thorough"),
 }
+
+
+def built_in_parts(role: str) -> dict[str, Any]:
+    """Return the parts that can fill a role, each under the name of any policy that has it."""
+    parts = {name: getattr(policy, role) for name, policy in POLICIES.items()}
+    return parts | {"feigning": FEIGNING} if role == "follower" else parts

@@ -185,6 +185,7 @@ def _starts_without_data(cell: Cell) -> bool:
     """Tell whether a built-in retailer must set a price before his estimate is determined."""
     policy, options = cell.structure.policy, cell.values.options
     is_exposed = not (policy.is_oracle or policy.belief.is_own or policy.follower.is_own)
+    is_exposed &= not policy.choice("informed_follower", options)
     is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])
     too_few = history < 2 + len(cell.values.scenario.features)

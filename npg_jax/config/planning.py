@@ -19,7 +19,7 @@ from npg_jax.config.schema import Config, LoadedConfig
 from npg_jax.config.study import Cell, Study
 from npg_jax.config.variation import DriftLoader
 from npg_jax.engine.game import GameStructure, GameValues
-from npg_jax.engine.metrics import BUILT_IN, LOSS, Metric
+from npg_jax.engine.metrics import BUILT_IN, ON_REQUEST, Metric
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
 from npg_jax.market.options import Option
@@ -71,7 +71,7 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
     all_policies = []
     for index, entry in enumerate(config.policies):
         with blame("policies", index):
-            all_policies.append(policies.resolve(entry, folder))
+            all_policies.append(policies.resolve(entry, index, folder))
     _check_names(config, [policy.label for policy in all_policies])
     loaders = scenarios.DemandLoader(folder), DriftLoader(folder)
     swept_demands = schema.grid_demands(config.grid)
@@ -119,6 +119,8 @@ def _cell(
 ) -> Cell:
     """Make the cell in which a policy, with the `swept` values of its options, plays a market."""
     options = entry.options(vars(market.scenario), swept)
+    with blame("policies", entry.position):
+        entry.check(options)
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
@@ -190,7 +192,7 @@ def _wanted_metrics(
     """
     usual = [*BUILT_IN, LEADER_LOSS] if varies else list(BUILT_IN)
     names = usual if config.metrics is None else config.metrics
-    known = BUILT_IN | {LEADER_LOSS: LOSS}
+    known = BUILT_IN | ON_REQUEST
     for index, name in enumerate(names):
         if name not in known and name not in extra:
             problem = f"there is no metric {name!r}. {suggest(name, [*known, *extra])}"
@@ -204,8 +206,8 @@ def _refuse_taken_names(
 ) -> None:
     """Refuse a user's metric or swept option whose name these results need for a variable."""
     stored = dict.fromkeys([TRIALS_PLAYED] if config.tolerance else [], "tolerance")
-    if metrics.get(LEADER_LOSS) is LOSS:
-        stored |= {f"{prefix}{LEADER_LOSS}": "metrics" for prefix in ("", "final_", "grouped_")}
+    for name in (name for name, metric in ON_REQUEST.items() if metrics.get(name) is metric):
+        stored |= {f"{prefix}{name}": "metrics" for prefix in ("", "final_", "grouped_")}
     if varies and config.save_trials:
         stored |= dict.fromkeys(TRIAL_MARKETS.values(), "save_trials")
     for name in sorted(taken & stored.keys()):

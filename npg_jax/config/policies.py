@@ -1,7 +1,7 @@
 """The `policies` key: from each entry to a policy and the values of its options.
 
-`planning.plan` calls `resolve` for each entry, which puts any parts of the user's own in the place
-of the built-in ones, and checks the entry's options against what the parts declare.
+`planning.plan` calls `resolve` for each entry, which replaces the parts that the entry names by the
+user's own or another policy's, and checks the entry's options against what the parts declare.
 """
 
 import itertools
@@ -11,11 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from npg_jax.agents.policies import POLICIES, Policy
+from npg_jax.agents.cover import UCB_COVER
+from npg_jax.agents.policies import POLICIES, Policy, built_in_parts
 from npg_jax.config import own_parts, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import quote, suggest
+from npg_jax.market.demand import RULES
 from npg_jax.market.options import without_defaults
 from npg_jax.store.names import ROLES
 
@@ -27,6 +29,7 @@ _FIRST_NAMES = {
 leader, belief or follower, and such an entry keeps that meaning. Never add to these."""
 _MENDS = {
     "forgetting": "Its estimator has no function `forget`. Remove the key, or write that function.",
+    **dict.fromkeys(("patience", "reserve"), "Add `follower: feigning`, which has that option."),
     "base": "To build on a policy, give its name, as in `base: cvp`.",
 }
 
@@ -44,6 +47,10 @@ class ResolvedPolicy(NamedTuple):
     """A digest of the user's code, or None if every part is built in."""
     references: dict[str, str]
     """The entry's name, label and own parts, as a stored config has them."""
+    borrowed: dict[str, str]
+    """For each role that another built-in part fills, the name of that part."""
+    position: int
+    """The entry's place in `policies`."""
 
     @property
     def _defaults(self) -> dict[str, ConfigValue]:
@@ -71,18 +78,27 @@ class ResolvedPolicy(NamedTuple):
         defaults = self._defaults
         if self.policy.unequal and not self.given.get("history") and "history" not in grid:
             defaults |= {"leader_history": 0, "follower_history": 0}
-        return self.references | without_defaults(defaults | self.given, self.policy.options)
+        options = without_defaults(defaults | self.given, self.policy.options)
+        return self.references | options | self.borrowed
+
+    def check(self, options: Mapping[str, ConfigValue]) -> None:
+        """Refuse the values of one cell's options if they contradict one another."""
+        if self.policy.leader is UCB_COVER and 0 < options["choke_high"] < options["choke_low"]:
+            problem = f"is above choke_high, which is {options['choke_high']:g}. Lower it."
+            raise InvalidKeyError(("choke_low",), problem)
 
 
-def resolve(entry: ConfigEntry, folder: Path) -> ResolvedPolicy:
+def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     """Load the parts of one entry of `policies` from the config's folder, and check its options."""
     given = dict(entry.keys)
+    borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    base, references = _base_and_names(entry.name, given, roles)
+    base, references = _base_and_names(entry.name, given, roles, bool(borrowed))
     name = references["name"]
     label = references["label"] = entry.label or references["label"]
-    policy = POLICIES[base]
+    parts = {role: built_in_parts(role)[word] for role, word in borrowed.items()}
+    policy = replace(POLICIES[base], **parts)
     code = ""
     for role in roles[:]:
         if role == "estimator" and role in policy.options:  # It is an option of a user's part.
@@ -99,17 +115,40 @@ def resolve(entry: ConfigEntry, folder: Path) -> ResolvedPolicy:
         references[role] = loaded.reference
 
     _refuse_clashes(policy, roles)
+    if policy.lacks_ellipse and not policy.belief.is_own:
+        raise InvalidKeyError(
+            ("follower" if "follower" in borrowed else "belief",),
+            "the retailers of oful and track need a confidence ellipse, which only the beliefs of "
+            "oful, thompson and track give. Choose one of those, or add `follower: lnpg`.",
+        )
     for key, value in given.items():
         with blame(key):
             if key not in policy.options:
                 hint = suggest(key, [*policy.options, *ROLES, "label", "base"])
                 raise ValueError(f"is no option of {name}. {_MENDS.get(key, hint)}")
             given[key] = values.check(policy.options[key], value)
-    return ResolvedPolicy(label, base, policy, given, code or None, references)
+    return ResolvedPolicy(label, base, policy, given, code or None, references, borrowed, index)
+
+
+def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:
+    """Take out of `given` each role whose value is the name of a built-in part, and return them."""
+    borrowed: dict[str, str] = {}
+    for role in ("leader", "belief", "follower"):
+        if role not in given or given[role] is None or values.is_code(given[role]):
+            continue
+        word, rules = given[role].strip().casefold(), RULES if role == "follower" else ()
+        if word in built_in_parts(role):
+            borrowed[role] = word
+            del given[role]
+        elif word not in rules:
+            hint = suggest(word, [*rules, *built_in_parts(role)])
+            problem = f"{quote(word)} is unknown. {hint} Name a part of your own as file.py:name."
+            raise InvalidKeyError((role,), problem)
+    return borrowed
 
 
 def _base_and_names(
-    name: str, given: dict[str, ConfigValue], roles: list[str]
+    name: str, given: dict[str, ConfigValue], roles: list[str], borrows: bool
 ) -> tuple[str, dict[str, str]]:
     """Return an entry's built-in policy, and the names that a stored config gives the entry.
 
@@ -123,7 +162,7 @@ def _base_and_names(
         return base, {"name": base, "label": name, "base": base}
     if word in POLICIES and (word in _FIRST_NAMES or {*roles} <= {"estimator"}):
         return word, {"name": word, "label": word}
-    if not roles:
+    if not (roles or borrows):
         raise ValueError(f"unknown policy {quote(name)}. {suggest(name, POLICIES)}")
     return "lnpg", {"name": name, "label": name}
 

@@ -121,6 +121,8 @@ class Study:
         if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
         if revision := _revision(cell):
             if_used["revision"] = revision
+        if entry.borrowed:
+            if_used["parts"] = entry.borrowed
         if scenario.features:
             if_used["features"] = [_described_feature(feature) for feature in scenario.features]
         if scenario.priors:
@@ -186,7 +188,7 @@ class Study:
         metrics = [loaded.digest for loaded in self.extra_metrics.values()]
         software = [jax.__version__, package_digest(), processor(), self.config.precision]
         code = [entry.code, cell.demand_code, metrics, cell.policy, entry.base]
-        code += cell.values.scenario.drift_code
+        code += [*cell.values.scenario.drift_code, *entry.borrowed.values()]
         market = repr(structure.market[1:])
         compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
         # Code with callbacks is inspected by playing it, which the cell's numbers affect too.

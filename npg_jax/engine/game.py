@@ -16,9 +16,17 @@ import numpy as np
 from jax import Array
 
 from npg_jax.agents.players import Players
-from npg_jax.agents.policies import POLICIES, Policy
+from npg_jax.agents.policies import Policy, built_in_parts
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import ABOVE_CHOKE, BUILT_IN, COUNTERS, LOSS, SUMMED_PROFIT, Metric
+from npg_jax.engine.metrics import (
+    ABOVE_CHOKE,
+    BUILT_IN,
+    COUNTERS,
+    LOSS,
+    ON_REQUEST,
+    SUMMED_PROFIT,
+    Metric,
+)
 from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
@@ -29,6 +37,7 @@ from npg_jax.market.scenario import PAYMENTS, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket
 from npg_jax.numerics.arrays import Real
+from npg_jax.store.names import ROLES
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
 
@@ -50,19 +59,19 @@ class GameStructure(NamedTuple):
         market: MarketStructure,
         metrics: Mapping[str, Metric],
     ) -> "GameStructure":
-        """Return the structure of a cell. A history or forgetting is compiled in only if used."""
+        """Return the structure of a cell. An option that is switched off is not compiled in."""
         static = [name for name, option in policy.options.items() if option.static]
         if not any(options[name] for name in policy.histories):
             static += policy.histories
-        if policy.can_forget and options["forgetting"] == 1:
-            static.append("forgetting")
+        static += policy.switched_off(options)
         return cls(policy, market, tuple((n, options[n]) for n in static), tuple(metrics.items()))
 
     @property
     def name(self) -> str | None:
         """Text that tells this structure from all others, or None if it holds a user's code."""
-        names = [_name_in(POLICIES, self.policy), _name_in(DEMANDS, self.market.demand)]
-        names += [_name_in(BUILT_IN | {"loss": LOSS}, metric) for _, metric in self.metrics]
+        names = [_name_in(built_in_parts(role), getattr(self.policy, role)) for role in ROLES]
+        names.append(_name_in(DEMANDS, self.market.demand))
+        names += [_name_in(BUILT_IN | ON_REQUEST, metric) for _, metric in self.metrics]
         if self.market.variation and self.market.variation.has_own_code:
             return None
         # The objects' own text has the other fields, but it does not tell all functions apart.
@@ -104,9 +113,10 @@ class GameStructure(NamedTuple):
 
     @property
     def acts_on_truth(self) -> bool:
-        """Whether the round sets prices by the true curve, for the oracle or for a history."""
-        static = dict(self.static)
-        return self.policy.is_oracle or any(static.get(name, 1) for name in self.policy.histories)
+        """Whether a player who is told the true curve, or a history, sets prices by it."""
+        static, policy = dict(self.static), self.policy
+        is_told = policy.is_oracle or static.get("informed_follower", False)
+        return bool(is_told) or any(static.get(name, 1) for name in policy.histories)
 
 
 def _name_in(built_in: Mapping[str, object], wanted: object) -> str | None:
@@ -176,7 +186,7 @@ class Game:
 
     @property
     def players(self) -> Players:
-        """The policy's players. Only the oracle is given anything from `truth`."""
+        """The policy's players. Only the oracle and an informed retailer see any of `truth`."""
         policy, kind = self.structure.policy, self.structure.market
         family = fitted_family(kind.demand)
         known: dict[str, object] = {
@@ -193,10 +203,9 @@ class Game:
             "demand": family,
             "feature_norm": None,
         }
-        if policy.is_oracle:
-            known |= {"demand": self.market.model, "true_curve": self.market.curve_at}
+        truth = {"demand": self.market.model, "true_curve": self.market.curve_at}
         options = {**self.options, **dict(self.structure.static)}
-        return policy.players(known, kind.information, options)
+        return policy.players(known, truth, kind.information, options)
 
 
 def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int) -> Game:

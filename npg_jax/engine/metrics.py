@@ -146,6 +146,13 @@ LOSS = Metric(_leader_regret)
 """`leader_loss`: the supplier's regret over the sum of G*. It is recorded only where it is wanted,
 and `round.measure` takes it from those two sums, without calling this function."""
 
+ON_REQUEST = {
+    "leader_loss": LOSS,
+    "leader_profit": Metric(attrgetter("trade.leader_reward"), cumulative=True),
+    "follower_profit": Metric(attrgetter("trade.follower_reward"), cumulative=True),
+}
+"""The built-in metrics that are not recorded by default. A user's own may take these names."""
+
 ABOVE_CHOKE, SUMMED_PROFIT = "/above choke", "/equilibrium profit"  # No metric has such a name.
 COUNTERS = {
     ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True),

@@ -29,6 +29,8 @@ class Stream(IntEnum):
     """The first of eight streams, each of which serves two features."""
     PRIOR = 13
     DRIFT = 14
+    ORDER_NOISE = 15
+    """The last stream for which the counter has room."""
 
 
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:

@@ -26,6 +26,8 @@ BUILT_IN_METRICS = METRICS + ORDER_INTERVAL_METRICS
 LEADER_LOSS = "leader_loss"
 """A built-in metric that is recorded if a market varies, or on request. A user's own may have its
 name, because earlier releases allowed that."""
+PROFITS = ("leader_profit", "follower_profit")
+"""Each firm's total profit. These too are recorded on request, and give way to a user's own."""
 OF_TRUE_THETA = ("choke_error", "coverage")
 """The metrics that a market lacks if its true curve is not of the form that the players fit, or if
 its retail price is fixed, so that they fit no curve."""

@@ -95,7 +95,7 @@ def test_a_dry_run_counts_and_writes_nothing(npg):
         ("equilibrium --theta0 9 --theta1 1 --sigma nan", "sigma: must be a finite number"),
         ("equilibrium --theta0 -9 --theta1 1 --sigma 1", "theta0: is demand at price zero"),
         ("equilibrium --theta0 73 --theta1 1 --sigma 1 --demand exponential", "is a logarithm"),
-        ("equilibrium --theta0 9 --theta1 1 --sigma 1 --demand logit", "midpoint: has no value"),
+        ("equilibrium --theta0 9 --theta1 1 --sigma 1 --demand logit", "midpoint: is missing"),
         ("equilibrium --theta0 9 --theta1 1 --sigma 1 --midpoint 3", "midpoint: is no key of this"),
     ],
 )

@@ -65,8 +65,8 @@ def test_a_cost_that_salvage_repays_only_shifts_every_price(policy):
 # Suppliers that use the estimate may lose 1%. The others, and OFUL, are still exploring.
 LATE_SHARE = {
     "oracle": 1e-6,
-    **dict.fromkeys(("ucb", "ucb_viable", "etc", "gradient"), 0.1),
-    **dict.fromkeys(("piyavskii", "oful"), 0.2),
+    **dict.fromkeys(("ucb", "ucb_viable", "etc", "gradient", "bisection", "ucb_cover"), 0.1),
+    **dict.fromkeys(("piyavskii", "oful", "elimination"), 0.2),
 }
 
 

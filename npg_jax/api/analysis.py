@@ -20,7 +20,7 @@ from npg_jax.report import ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import load_matplotlib, report_files
 from npg_jax.store.folder import write_files
-from npg_jax.store.names import NOT_METRICS, WITHIN_CELL
+from npg_jax.store.names import NOT_METRICS, PROFITS, REGRETS, WITHIN_CELL
 from npg_jax.store.results import config_of, rankable
 
 if TYPE_CHECKING:
@@ -28,13 +28,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
-    """Rank the policies by their final regret, within each scenario and point of the grid.
+def rank(
+    results: xr.Dataset, metric: str = "leader_regret", *, higher_is_better: bool | None = None
+) -> pd.DataFrame:
+    """Rank the policies by a final regret or profit, within each scenario and point of the grid.
 
     Args:
         results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
-        metric: The regret to rank by: `leader_regret`, `leader_regret_realized`,
-            `follower_regret` or `leader_loss`.
+        metric: The metric to rank by: a regret, `leader_loss`, `leader_profit`,
+            `follower_profit`, or a cumulative metric of your own.
+        higher_is_better: Whether the highest value ranks first. By default it does for the two
+            profits, and for no other metric.
 
     Returns:
         A table with the columns of `ranking.csv` and a row for each cell, the best policy first.
@@ -42,7 +46,7 @@ def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
         of its 95% interval, which pairs the policies trial by trial.
 
     Raises:
-        InputError: The results lack that regret, or the selection lacks the last round, some
+        InputError: The results lack that metric, or the selection lacks the last round, some
             trials or a statistic that a ranking needs.
 
     Example:
@@ -55,17 +59,23 @@ def rank(results: xr.Dataset, metric: str = "leader_regret") -> pd.DataFrame:
         ['oracle', 'lnpg']
     """
     results = _with_all_dimensions(results)
-    return ranking.rank_by_each(results, [_checked_regret(results, metric)])
+    return ranking.rank_by_each(results, [_checked_rankable(results, metric)], higher_is_better)
 
 
-def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "markdown") -> str:
+def table(
+    results: xr.Dataset,
+    metric: str = "leader_regret",
+    format: str = "markdown",
+    *,
+    higher_is_better: bool | None = None,
+) -> str:
     """Write the ranking as a table for a paper, with each number rounded by its standard error.
 
     Args:
         results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
-        metric: The regret to rank by: `leader_regret`, `leader_regret_realized`,
-            `follower_regret` or `leader_loss`.
+        metric: The metric to rank by, as in `rank`.
         format: `latex`, `markdown` or `csv`.
+        higher_is_better: Whether the highest value ranks first, as in `rank`.
 
     Returns:
         The text of the table, as `npg table` prints it.
@@ -74,7 +84,8 @@ def table(results: xr.Dataset, metric: str = "leader_regret", format: str = "mar
         InputError: The format is unknown, or `rank` would refuse the results.
     """
     results = _with_all_dimensions(results)
-    return tables.ranking_for_paper(results, _checked_regret(results, metric), format)
+    metric = _checked_rankable(results, metric)
+    return tables.ranking_for_paper(results, metric, format, higher_is_better)
 
 
 def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret") -> pd.DataFrame:
@@ -220,28 +231,27 @@ def _is_whole_sweep(results: xr.Dataset) -> bool:
     )
 
 
-def _checked_metric(results: xr.Dataset, metric: str | None, kind: str = "metric") -> str:
-    """Return the name of a metric that the results have. None stands for the first of them.
-
-    If `kind` is "regret", then only the regrets count.
-    """
+def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
+    """Return the name of a metric that the results have. None stands for the first of them."""
     known = [str(name) for name, values in results.data_vars.items() if "round" in values.dims]
-    if kind == "regret":
-        known = [name for name in known if name in rankable(results)]
     if metric is None and known:
         return known[0]
     if metric is None or metric not in known:
-        raise InputError(f"The results have no {kind} {metric!r}. {suggest(str(metric), known)}")
+        hint = "Add it to `metrics` in the config." if metric in PROFITS else ""
+        hint = hint or suggest(str(metric), known)
+        raise InputError(f"The results have no metric {metric!r}. {hint}")
     return metric
 
 
-def _checked_regret(results: xr.Dataset, metric: str) -> str:
-    """Return the name of a regret, if the results hold all that a ranking by it needs."""
-    regrets = rankable(results)
-    if "config" not in results.attrs or (metric in regrets and f"grouped_{metric}" not in results):
+def _checked_rankable(results: xr.Dataset, metric: str) -> str:
+    """Return the name of a metric, if the results hold all that a ranking by it needs."""
+    is_built_in_total = metric in (*REGRETS, *PROFITS) and metric in results
+    if "config" not in results.attrs or (is_built_in_total and f"grouped_{metric}" not in results):
         raise InputError("A ranking needs the whole dataset. Do not select its variables.")
     if not {"mean", "stderr"} <= {*np.ravel(results.coords.get("statistic", []))}:
         raise InputError("A ranking needs the mean and stderr. Do not select a statistic.")
-    if not regrets:
-        raise InputError("A ranking needs a regret. Add one to `metrics` in the config.")
-    return _checked_metric(results, metric, kind="regret")
+    if not rankable(results) and metric not in results:
+        raise InputError("A ranking needs a regret or a profit. Add one to `metrics`.")
+    if _checked_metric(results, metric) not in rankable(results):
+        raise InputError(ranking.not_paired(metric))
+    return metric

@@ -35,7 +35,16 @@ def table(
     format: Annotated[
         str, typer.Option(metavar="latex|markdown|csv", help="The form of the table.")
     ] = "latex",
-    metric: Annotated[str, typer.Option(help="The regret to rank by.")] = "leader_regret",
+    metric: Annotated[
+        str, typer.Option(help="The regret, profit or other cumulative metric to rank by.")
+    ] = "leader_regret",
+    higher_is_better: Annotated[
+        bool,
+        typer.Option(
+            "--higher-is-better",
+            help="Rank the highest value first, as is done anyway for the two profits.",
+        ),
+    ] = False,
 ) -> None:
     """Print a sweep's ranking as a table for a paper, rounded by the standard error."""
     import_xarray()
@@ -43,7 +52,9 @@ def table(
     from npg_jax.store.results import load_results, warnings_of
 
     results = load_results(directory)
-    print(analysis.table(results, metric, format), end="")
+    print(
+        analysis.table(results, metric, format, higher_is_better=higher_is_better or None), end=""
+    )
     if format.casefold() == "csv":  # The other formats say this in their headers.
         console.note("`behind best ±` is half of a 95% interval. Any other ± is a standard error.")
     for warning in warnings_of(results):

@@ -13,7 +13,7 @@ import xarray as xr
 
 from npg_jax.report import filenames, ranking, tables
 from npg_jax.report.figure_process import FigureProcess
-from npg_jax.store.results import metrics_of, rankable, regrets_of, swept
+from npg_jax.store.results import built_in_rankable, metrics_of, regrets_of, swept
 
 
 def report_files(
@@ -27,7 +27,7 @@ def report_files(
         second_process: A process that draws the figure files while this one draws those of the
             page. Without one, or if it fails, everything is drawn here.
     """
-    of_players = [name for name in rankable(results) if name != "leader_regret_realized"]
+    of_players = [name for name in built_in_rankable(results) if name != "leader_regret_realized"]
     ranked = ranking.rank_by_each(results, of_players or regrets_of(results))
     files = {
         filenames.SUMMARY: tables.to_csv(_summary(results)),

@@ -1,7 +1,7 @@
 """Comparing the policies in stored results, for the tables and the page.
 
-`rank` orders the policies by their final regret, `exponents` measures how fast regret grows, and
-`verdict` says in words who wins and whether the lead is beyond the noise.
+`rank` orders the policies by a final regret or profit, `exponents` measures how fast regret grows,
+and `verdict` says in words who wins and whether the lead is beyond the noise.
 """
 
 import math
@@ -15,11 +15,12 @@ from scipy.special import stdtrit
 from npg_jax.errors import InputError, listing
 from npg_jax.market.demand import RULES
 from npg_jax.report import wording
-from npg_jax.store.names import ROLES, TRIALS_PLAYED, StoredConfig
+from npg_jax.store.names import PROFITS, ROLES, TRIALS_PLAYED, StoredConfig
 from npg_jax.store.results import (
     GROUPS,
     ROUNDING_SHARE,
     config_of,
+    contents_of,
     group_sizes,
     regrets_of,
     swept,
@@ -32,12 +33,14 @@ SHORTEST_FOR_EXPONENT = 100
 _STRETCHES = 10
 
 
-def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
-    """Rank the policies by a final regret, within each scenario and point of the grid.
+def rank(
+    results: xr.Dataset, metric: str = "leader_regret", higher_is_better: bool | None = None
+) -> pd.DataFrame:
+    """Rank the policies by a metric's last value, within each scenario and point of the grid.
 
     All policies meet the same noise, so the 95% interval of the gap to the best one is that of the
     difference trial by trial. Unless trials were saved, its variance comes from the means of groups
-    of trials.
+    of trials. By default the lowest value is best, except for a firm's profit.
 
     Returns:
         One row for each cell, indexed by scenario, swept parameters and policy, with the best
@@ -47,18 +50,21 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     if int(results["round"][-1]) != config_of(results)["horizon"]:
         raise InputError("Policies are ranked in the last round, so keep that in the selection.")
     order = ["scenario", *swept(results), "policy"]
-    final = results[regret].isel(round=-1).transpose(*order, ...).astype(float)
+    final = results[metric].isel(round=-1).transpose(*order, ...).astype(float)
     mean, stderr = (final.sel(statistic=name).values for name in ("mean", "stderr"))
     played = trials_played(results).transpose(*order).values
-    is_saved = f"final_{regret}" in results
-    groups = results[f"{'final' if is_saved else 'grouped'}_{regret}"].transpose(*order, ...).values
+    is_saved = f"final_{metric}" in results
+    groups = results[f"{'final' if is_saved else 'grouped'}_{metric}"].transpose(*order, ...).values
     # Saved trials are padded with NaN in a scenario that stopped before another.
     found = (~np.isnan(groups)).sum(-1) if groups.ndim > mean.ndim else 0
     expected = played if is_saved else np.minimum(played, GROUPS)
+    if np.ndim(found) and ((found == 0) & ~np.isnan(mean)).any():
+        raise InputError(not_paired(metric))
     if np.ndim(found) == 0 or ((found != expected) & ~np.isnan(mean)).any():
         raise InputError("Policies are ranked over all trials. Do not select trials or groups.")
 
-    score = np.nan_to_num(mean, nan=np.inf)  # A failed cell's mean is NaN, and it comes last.
+    sign = -1 if prefers_higher(results, metric, higher_is_better) else 1
+    score = np.nan_to_num(sign * mean, nan=np.inf)  # A failed cell has NaN, and comes last.
     half_width = np.zeros_like(mean)
     for market in np.ndindex(mean.shape[:-1]):
         if np.isnan(mean[market]).all():
@@ -72,7 +78,7 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
         variance = deviations**2 @ sizes / (freedom * trials)
         half_width[market] = np.sqrt(variance) * stdtrit(freedom, 0.975)
 
-    behind = mean - score.min(-1, keepdims=True)
+    behind = sign * mean - score.min(-1, keepdims=True)
     ranks = 1 + (score[..., :, None] > score[..., None, :]).sum(-1)
     columns = (ranks, mean, stderr, behind, behind - half_width, behind + half_width)
     by_name = dict(zip(_COLUMNS, map(np.ravel, columns), strict=True))
@@ -83,13 +89,30 @@ def rank(results: xr.Dataset, regret: str = "leader_regret") -> pd.DataFrame:
     return table.iloc[best_first]
 
 
-def rank_by_each(results: xr.Dataset, regrets: list[str]) -> pd.DataFrame:
-    """Rank by each of the regrets in turn, in one flat table with the columns of `ranking.csv`."""
+def prefers_higher(results: xr.Dataset, metric: str, stated: bool | None) -> bool:
+    """Return whether a higher value ranks first: as stated, or else if it is a built-in profit."""
+    is_profit = metric in PROFITS and metric not in contents_of(results).extra_metrics
+    return is_profit if stated is None else stated
+
+
+def not_paired(metric: str) -> str:
+    """Say why a metric of the results lacks the groups of trials that a ranking needs."""
+    return (
+        f"A ranking needs {metric} for groups of trials, which are kept only for a cumulative "
+        "metric. If it is one, an earlier release stored these cells: sweep into a new folder."
+    )
+
+
+def rank_by_each(
+    results: xr.Dataset, metrics: list[str], higher_is_better: bool | None = None
+) -> pd.DataFrame:
+    """Rank by each of the metrics in turn, in one flat table with the columns of `ranking.csv`."""
     columns = ["scenario", "policy", "metric", *_COLUMNS, *swept(results)]
-    if not regrets:
+    if not metrics:
         return pd.DataFrame(columns=columns)
-    table = pd.concat({regret: rank(results, regret) for regret in regrets}, names=["metric"])
-    precision = dict.fromkeys(_COLUMNS[1:], results[regrets[0]].dtype)
+    ranked = {metric: rank(results, metric, higher_is_better) for metric in metrics}
+    table = pd.concat(ranked, names=["metric"])
+    precision = dict.fromkeys(_COLUMNS[1:], results[metrics[0]].dtype)
     return with_cell_columns(table.astype(precision).reset_index()[columns], results)
 
 
@@ -147,10 +170,10 @@ def learners(results: xr.Dataset) -> xr.Dataset:
 
 
 def _is_reference(policy: StoredConfig) -> bool:
-    """Return whether a policy is the oracle, with no part of the user's own."""
-    # The key `follower` names either a built-in rule or the user's follower.
-    has_own_part = any(role in policy and policy[role] not in RULES for role in ROLES)
-    return policy["name"] == "oracle" and not has_own_part
+    """Return whether a policy is the oracle, with none of its parts replaced."""
+    # The key `follower` names either a built-in rule or another follower.
+    has_other_part = any(role in policy and policy[role] not in RULES for role in ROLES)
+    return policy["name"] == "oracle" and not has_other_part
 
 
 def product_index(results: xr.Dataset | xr.DataArray, dims: list[str]) -> pd.MultiIndex:

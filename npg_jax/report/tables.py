@@ -22,17 +22,31 @@ from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
 from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.report import wording
-from npg_jax.report.ranking import by_cell, learners, product_index, rank, rounding_floor
+from npg_jax.report.ranking import (
+    by_cell,
+    learners,
+    prefers_higher,
+    product_index,
+    rank,
+    rounding_floor,
+)
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
-from npg_jax.store.names import LEADER_LOSS, TRIALS_PLAYED, StoredConfig, drift_of, prior_keys
+from npg_jax.store.names import (
+    LEADER_LOSS,
+    PROFITS,
+    TRIALS_PLAYED,
+    StoredConfig,
+    drift_of,
+    prior_keys,
+)
 from npg_jax.store.results import (
     ROUNDING_SHARE,
+    built_in_rankable,
     config_of,
     contents_of,
     evenly_sampled,
     failed,
     metrics_of,
-    rankable,
     regrets_of,
     swept,
     trials_played,
@@ -40,11 +54,13 @@ from npg_jax.store.results import (
 
 _BEHIND = "behind best"
 """The one column of the ranking whose ± is a 95% interval. Any other ± is a standard error."""
-_REGRET_NAMES = {
+_HEADINGS = {
     "leader_regret": "leader regret",
     "leader_regret_realized": "realized",
     "follower_regret": "follower regret",
     "leader_loss": "leader loss",
+    "leader_profit": "leader profit",
+    "follower_profit": "follower profit",
 }
 _PARAMETERS = ("theta0", "theta1", "sigma")
 _LATEX_ESCAPES = {
@@ -88,23 +104,32 @@ def headline(results: xr.Dataset) -> TextTable:
     return ranking(results) if results["cell_key"].size <= longest else _overview(results)
 
 
-def ranking(results: xr.Dataset, most: int | None = None, first: str | None = None) -> TextTable:
-    """Tabulate the final regrets, with a row for each cell.
+def ranking(
+    results: xr.Dataset,
+    most: int | None = None,
+    first: str | None = None,
+    higher_is_better: bool | None = None,
+) -> TextTable:
+    """Tabulate the final regrets and any profits, with a row for each cell.
 
     Args:
-        results: Results that hold at least one regret.
+        results: Results that hold a metric to rank by.
         most: The greatest number of rows. By default there is no limit.
-        first: The regret to rank by, which gets the first column. By default it is the first
-            that was recorded.
+        first: The metric to rank by, which gets the first column. By default it is the first
+            regret that was recorded.
+        higher_is_better: Whether its highest value ranks first. By default only a profit's does.
     """
-    first = first or regrets_of(results)[0]
-    others = [name for name in rankable(results) if name != first]
-    ranked = _ranked_with_oracles(results, first).iloc[:most]
-    header = ["rank", _REGRET_NAMES[first], _BEHIND, *(_REGRET_NAMES[name] for name in others)]
+    first, built_in = first or regrets_of(results)[0], built_in_rankable(results)
+    others = [name for name in built_in if name != first]
+    is_high = prefers_higher(results, first, higher_is_better)
+    ranked = _ranked_with_oracles(results, first, is_high).iloc[:most]
+    heading = _HEADINGS[first] if first in built_in else first
+    header = ["rank", heading, _BEHIND, *(_HEADINGS[name] for name in others)]
     columns = [_finals(results, name, ranked.index) for name in (first, *others)]
-    note = "Regrets: mean ± standard error. "
+    has_only_regrets = first in built_in and not {*PROFITS} & {*built_in}
+    note = f"{'Regrets' if has_only_regrets else 'Totals'}: mean ± standard error. "
     note += "Behind the best learner: paired difference ± 95% interval."
-    if LEADER_LOSS in (first, *others):
+    if LEADER_LOSS in built_in:
         note += " Loss: the leader's regret over her equilibrium profits."
     if "lost_share" in results:
         header.append("lost")
@@ -124,7 +149,11 @@ def ranking(results: xr.Dataset, most: int | None = None, first: str | None = No
             standing = [str(cell.rank), regret, gap]
         rows.append([*map(parameter_value, cell.Index), *standing, *rest])
     dims = ranked.index.names
-    return TextTable(f"Regret {_extent(results)}", note, [*dims, *header], rows, labels=len(dims))
+    is_regret = first in built_in and first not in PROFITS and not is_high
+    subject = "Regret" if is_regret else f"{'Highest' if is_high else 'Lowest'} {heading}"
+    return TextTable(
+        f"{subject} {_extent(results)}", note, [*dims, *header], rows, labels=len(dims)
+    )
 
 
 def _overview(results: xr.Dataset) -> TextTable:
@@ -150,7 +179,7 @@ def _overview(results: xr.Dataset) -> TextTable:
         if has_failures:
             row.append(f"{cells['mean'].isna().sum():,}")
         rows.append(row)
-    title = f"Mean {_REGRET_NAMES[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}"
+    title = f"Mean {_HEADINGS[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}"
     note = "ranking.csv has every cell, with its paired difference to the best."
     return TextTable(title, note, header, rows, labels=len(by))
 
@@ -188,17 +217,17 @@ def trials_in_words(results: xr.Dataset) -> str:
 def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]:
     """Write a metric's last mean and standard error for each cell. Mere rounding is shown as 0."""
     final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
-    if metric in rankable(results):
+    if metric in built_in_rankable(results):
         floor = ROUNDING_SHARE if metric == LEADER_LOSS else rounding_floor(results)
         final = final.where(~(abs(final).max("statistic") < floor), 0)
     means, errors = (by_cell(final.sel(statistic=name), cells) for name in ("mean", "stderr"))
     return ["" if math.isnan(x) else with_error(x, e) for x, e in zip(means, errors, strict=True)]
 
 
-def _ranked_with_oracles(results: xr.Dataset, regret: str) -> pd.DataFrame:
+def _ranked_with_oracles(results: xr.Dataset, metric: str, is_high: bool = False) -> pd.DataFrame:
     """Rank the learners among themselves, and put any oracles before them with the rank 0."""
-    rivals = rank(learners(results), regret)
-    every = rank(results, regret) if len(rivals) < results["cell_key"].size else rivals
+    rivals = rank(learners(results), metric, is_high)
+    every = rank(results, metric, is_high) if len(rivals) < results["cell_key"].size else rivals
     is_oracle = ~every.index.isin(rivals.index)
     both = pd.concat([every[is_oracle].assign(rank=0), rivals]).loc[every.index]
     return both.iloc[np.lexsort((~is_oracle, np.arange(len(both)) // results.sizes["policy"]))]
@@ -256,12 +285,14 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}
 
 
-def ranking_for_paper(results: xr.Dataset, regret: str, format: str) -> str:
-    """Write the ranking by a regret in the format `latex`, `markdown` or `csv`."""
+def ranking_for_paper(
+    results: xr.Dataset, metric: str, format: str, higher_is_better: bool | None = None
+) -> str:
+    """Write the ranking by a metric in the format `latex`, `markdown` or `csv`."""
     writers = {"latex": _latex, "markdown": _markdown, "csv": _csv}
     if (name := format.casefold()) not in writers:
         raise InputError(f"There is no format {format!r}. {suggest(format, writers)}")
-    return writers[name](ranking(results, first=regret))
+    return writers[name](ranking(results, first=metric, higher_is_better=higher_is_better))
 
 
 def _error_captions(table: TextTable) -> list[str]:

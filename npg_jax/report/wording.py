@@ -15,6 +15,8 @@ _METRICS = {
     "leader_regret_realized": "Realized regret",
     "follower_regret": "Follower's regret",
     "leader_loss": "Leader's loss",
+    "leader_profit": "Leader's total profit",
+    "follower_profit": "Follower's total profit",
     "leader_reward": "Leader's reward",
     "follower_reward": "Follower's reward",
 }

@@ -23,7 +23,7 @@ from npg_jax.market.features import level_range
 from npg_jax.market.moving import prior_share
 from npg_jax.market.scenario import Scenario
 from npg_jax.run.jobs import recorded_rounds
-from npg_jax.run.statistics import regrets_among
+from npg_jax.run.statistics import rankable_among
 from npg_jax.run.stopping import half_width, is_precise
 from npg_jax.store.names import STATISTICS, TRIAL_MARKETS, TRIALS_PLAYED
 from npg_jax.store.results import (
@@ -101,7 +101,7 @@ def variable_sizes(study: Study, trials: int) -> dict[str, dict[str, int]]:
     curve = {"statistic": len(_statistics(study)), "round": len(recorded_rounds(config.horizon))}
     structures = dict.fromkeys(cell.structure for cell in study.cells)
     sizes = {name: curve for structure in structures for name in structure.metric_names}
-    regrets = regrets_among(study.cells[0].structure)
+    regrets = rankable_among(study.cells[0].structure)
     sizes["equilibrium_profit"] = {}
     shares = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
     sizes |= {share: {} for regret, share in shares.items() if regret in regrets}

@@ -19,7 +19,7 @@ from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import GameStructure
 from npg_jax.run.batch import play_row
-from npg_jax.run.statistics import regrets_among
+from npg_jax.run.statistics import rankable_among
 from npg_jax.store.differences import differences
 from npg_jax.store.results import CHUNK_TRIALS, GROUPS, Chunk
 
@@ -113,7 +113,8 @@ def first_release_keys(
 
 
 def _stored_cell(chunk: Chunk, row: int, cell: Cell) -> _StoredCell:
-    names = regrets_among(cell.structure)
+    own = chunk.contents.extra_metrics  # An earlier release stored no groups of these.
+    names = [name for name in rankable_among(cell.structure) if name not in own]
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
     means = {name: groups[row] for name, groups in found.items() if groups is not None}
     return _StoredCell(cell, int(chunk.variables[CHUNK_TRIALS][row]), means)

@@ -11,18 +11,26 @@ import numpy as np
 
 from npg_jax.config.schema import Config
 from npg_jax.engine.game import GameStructure
+from npg_jax.engine.metrics import LOSS
 from npg_jax.run.jobs import Job, recorded_rounds
-from npg_jax.store.names import LEADER_LOSS, REGRETS
 from npg_jax.store.results import CHUNK_TRIALS, GROUPS, group_sizes
 
 _LONGEST_FAILURE = 500  # Characters.
 _SAVED_AS = {"early_regret": "marks"}  # Fields with another name in checkpoints and messages.
 
 
-def regrets_among(structure: GameStructure) -> list[str]:
-    """The recorded regrets and `leader_loss`, whose final values are kept for groups of trials."""
-    regrets = [name for name in REGRETS if name in structure.metric_names]
-    return [*regrets, LEADER_LOSS] if structure.records_loss else regrets
+def rankable_among(structure: GameStructure) -> list[str]:
+    """The cumulative metrics and `leader_loss`, whose final values are kept for groups of trials.
+
+    A user's metric is left out if another has the name under which those values would be stored.
+    """
+    names = structure.metric_names
+    return [
+        name
+        for name, metric in structure.metrics
+        if (metric.cumulative or metric is LOSS)
+        and not (f"grouped_{name}" in names or f"final_{name}" in names)
+    ]
 
 
 class RunningStatistics(NamedTuple):
@@ -35,7 +43,8 @@ class RunningStatistics(NamedTuple):
     quartiles: np.ndarray
     """Axes (quartile, metric, recorded round, cell). The first is empty if none are wanted."""
     group_sums: np.ndarray
-    """The final regrets summed over each group of trials, with the axes (regret, cell, group)."""
+    """The final regrets summed over each group of trials, with the axes (regret, cell, group). Here
+    and below, a regret is any of the metrics that `rankable_among` lists."""
     finals: np.ndarray
     """The final regrets, with the axes (regret, cell, trial). Empty without `save_trials`."""
     equilibrium_profit: np.ndarray
@@ -56,7 +65,7 @@ class RunningStatistics(NamedTuple):
         """The statistics of a job before any of its trials is played."""
         metrics, cells = job.first.structure.metric_names, len(job.cells)
         shape = (len(metrics), len(recorded_rounds(config.horizon)), cells)
-        regrets = len(regrets_among(job.first.structure))
+        regrets = len(rankable_among(job.first.structure))
         saved_trials = len(job.trials) if config.save_trials else 0
         return cls(
             mean=np.zeros(shape),
@@ -149,7 +158,7 @@ class RunningStatistics(NamedTuple):
         stderr = np.sqrt(self.squares / (trials * max(trials - 1, 1)))
         statistics = np.stack([self.mean, stderr, *self.quartiles], dtype=self.quartiles.dtype)
         variables = dict(zip(metrics, statistics.transpose(1, 3, 0, 2), strict=True))
-        regrets = regrets_among(structure)
+        regrets = rankable_among(structure)
         for regret, sums, finals in zip(regrets, self.group_sums, self.finals, strict=True):
             variables[f"grouped_{regret}"] = (sums / group_sizes(trials)).astype(finals.dtype)
             if finals.size:
@@ -173,7 +182,7 @@ class RunningStatistics(NamedTuple):
         """Undo `variables` for cells of `trials`, which later trials will bring up to `total`."""
         metrics = structure.metric_names
         statistics = np.stack([variables[name] for name in metrics]).transpose(2, 0, 3, 1)
-        regrets, cells = regrets_among(structure), statistics.shape[-1]
+        regrets, cells = rankable_among(structure), statistics.shape[-1]
         sizes = group_sizes(trials)
         group_sums = np.zeros((len(regrets), cells, min(total, GROUPS)))
         saved_trials = trials if any(f"final_{name}" in variables for name in regrets) else 0

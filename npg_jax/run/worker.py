@@ -26,7 +26,7 @@ from npg_jax.errors import listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job, Segment, recorded_rounds, segments
-from npg_jax.run.statistics import RunningStatistics, regrets_among
+from npg_jax.run.statistics import RunningStatistics, rankable_among
 from npg_jax.store.names import ROLES
 
 _TIMED_ROUNDS = 64
@@ -159,7 +159,7 @@ class Worker:
             totals.add_quartiles(segment.records, ranked, added.neighbours)
         if segment.end >= config.horizon:
             last = stops - 1
-            for index, name in enumerate(regrets_among(structure)):
+            for index, name in enumerate(rankable_among(structure)):
                 finals = batch.values(name, last)
                 totals.add_finals(index, batch.first_trial, earlier_trials, finals)
             if ABOVE_CHOKE in structure.counters:

@@ -25,6 +25,7 @@ from npg_jax.store.files import refuse_unless_damaged, retried, try_shared_lock
 from npg_jax.store.names import (
     BUILT_IN_METRICS,
     LEADER_LOSS,
+    PROFITS,
     QUANTILE_TRIALS,
     REGRETS,
     TRIALS_PLAYED,
@@ -234,7 +235,8 @@ def config_of(results: xr.Dataset) -> StoredConfig:
 
 def contents_of(results: xr.Dataset) -> Contents:
     """Return the record of what the results hold about each cell."""
-    return Contents.from_text(results.attrs.get("contents"), config_of(results)["save_trials"])
+    has_trials = config_of(results).get("save_trials", False)
+    return Contents.from_text(results.attrs.get("contents"), has_trials)
 
 
 def warnings_of(results: xr.Dataset) -> list[str]:
@@ -245,8 +247,8 @@ def warnings_of(results: xr.Dataset) -> list[str]:
 def metrics_of(results: xr.Dataset) -> list[str]:
     """Return the recorded metrics: the built-in ones in their usual order, then the user's."""
     own = contents_of(results).extra_metrics
-    names = [*(name for name in (*BUILT_IN_METRICS, LEADER_LOSS) if name not in own), *own]
-    return [name for name in names if name in results]
+    built_in = (name for name in (*BUILT_IN_METRICS, LEADER_LOSS, *PROFITS) if name not in own)
+    return [name for name in (*built_in, *own) if name in results.data_vars]
 
 
 def regrets_of(results: xr.Dataset) -> list[str]:
@@ -255,9 +257,14 @@ def regrets_of(results: xr.Dataset) -> list[str]:
 
 
 def rankable(results: xr.Dataset) -> list[str]:
-    """Return the recorded regrets, and `leader_loss` if the built-in one was recorded."""
-    has_loss = LEADER_LOSS in results and f"grouped_{LEADER_LOSS}" in results
-    return [*regrets_of(results), *[LEADER_LOSS] * has_loss]
+    """Return the recorded regrets, and any other metric whose groups of trials are stored."""
+    stored = (x for x in metrics_of(results) if x in REGRETS or f"grouped_{x}" in results)
+    return list(stored)
+
+
+def built_in_rankable(results: xr.Dataset) -> list[str]:
+    """Return the metrics of `rankable` that are not a user's own."""
+    return [name for name in rankable(results) if name not in contents_of(results).extra_metrics]
 
 
 def preferred(results: xr.Dataset, *names: str) -> list[str]:

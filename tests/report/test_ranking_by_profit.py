@@ -1,0 +1,92 @@
+"""Rankings by profits and by users' cumulative metrics."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import npg_jax
+from tests.helpers import PAPER, SMALL_BLOCKS, scenarios
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+OWN = {
+    "sold": npg_jax.Metric(lambda round: round.trade.sales, cumulative=True),
+    "last_sold": npg_jax.Metric(lambda round: round.trade.sales),
+}
+KEYS = {
+    "scenarios": scenarios({"a": PAPER["fig8c"]}),
+    "policies": [{"name": "etc", "label": f"etc{arms}", "arms": arms} for arms in (2, 5, 9)],
+    "metrics": ["leader_profit", "follower_profit", "leader_reward", "follower_reward"],
+    "extra_metrics": OWN,
+    "horizon": 30,
+    "trials": 48,
+    "save_trials": True,
+    **SMALL_BLOCKS,
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("profits")
+    npg_jax.simulate(KEYS, trials=16, out=out, plots=False)
+    npg_jax.simulate(KEYS, out=out, plots=False)  # The groups must survive adding trials.
+    return out
+
+
+@pytest.mark.parametrize("firm", ["leader", "follower"])
+def test_a_profit_is_the_sum_of_the_rewards(folder, firm):
+    means = npg_jax.load_results(folder).sel(statistic="mean")
+    total = means[f"{firm}_reward"].cumsum("round").values
+    assert means[f"{firm}_profit"].values == pytest.approx(total, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("metric", "stated", "sign"),
+    [
+        ("leader_profit", None, 1),
+        ("leader_profit", False, -1),
+        ("sold", None, -1),
+        ("sold", True, 1),
+    ],
+)
+def test_the_order_and_the_intervals_are_scipys(folder, metric, stated, sign):
+    results = npg_jax.load_results(folder)
+    ranked = npg_jax.rank(results, metric, higher_is_better=stated)
+    assert (sign * np.diff(ranked["mean"]) < 0).all()
+    finals = results[f"final_{metric}"].sel(scenario="a", policy=list(ranked["policy"])).values
+    paired = stats.ttest_rel(sign * finals[0].astype(float), sign * finals[2].astype(float))
+    for chosen in (results, results.drop_vars(f"final_{metric}")):
+        last = npg_jax.rank(chosen, metric, higher_is_better=stated).iloc[2]
+        assert [last["ci_low"], last["ci_high"]] == pytest.approx(
+            paired.confidence_interval(), 1e-3
+        )
+
+
+def test_the_command_and_the_files_put_the_highest_profit_first(folder, npg):
+    stored = pd.read_csv(folder / "ranking.csv").query("metric == 'follower_profit'")
+    assert stored["mean"].is_monotonic_decreasing
+    lowest, highest = (
+        npg("table", folder, "--metric=sold", "--format=markdown", *flags)[1].splitlines()[2:]
+        for flags in ([], ["--higher-is-better"])
+    )
+    assert [row.split("|")[2] for row in lowest] == [row.split("|")[2] for row in highest[::-1]]
+    assert (
+        "Highest leader profit after 30 rounds" in npg("table", folder, "--metric=leader_profit")[1]
+    )
+
+
+def test_a_metric_without_groups_is_refused(folder):
+    results = npg_jax.load_results(folder)
+    with pytest.raises(npg_jax.InputError, match="kept only for a cumulative metric"):
+        npg_jax.rank(results, "last_sold")
+    older = results.drop_vars("final_sold").assign(grouped_sold=np.nan * results["grouped_sold"])
+    with pytest.raises(npg_jax.InputError, match="an earlier release stored these cells"):
+        npg_jax.rank(older, "sold")
+
+
+def test_a_users_metrics_keep_names_that_are_now_taken():
+    own = {"leader_profit": OWN["sold"], "sold": OWN["sold"], "final_sold": OWN["last_sold"]}
+    results = npg_jax.simulate(KEYS, metrics=["leader_regret"], extra_metrics=own)
+    assert (results["leader_profit"] == results["sold"]).all()
+    assert "round" in results["final_sold"].dims
+    assert npg_jax.rank(results, "leader_profit")["mean"].is_monotonic_increasing

@@ -35,4 +35,4 @@ nav:
       - clusters.md
       - upgrading.md
   - Reference: [commands.md, config-keys.md, reference.md, policies.md, glossary.md]
-  - Background: [model.md, claims.md, following-demand.md, performance.md, gpus.md, development.md]
+  - Background: [model.md, claims.md, rivals.md, following-demand.md, performance.md, gpus.md, development.md]

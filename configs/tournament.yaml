@@ -1,4 +1,4 @@
-# Every built-in policy, in the paper's four markets.
+# Learners with and without a model of demand, in the paper's four markets.
 seed: 0
 trials: 2000
 horizon: 10000

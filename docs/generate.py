@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperArgument, TyperOption
 
 from npg_jax import cli
+from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config import values
 from npg_jax.config.markets import curve_keys
@@ -91,7 +92,8 @@ def config_keys_page() -> Iterable[str]:
     yield (
         "Each entry of `policies` is the name of a [policy](policies.md), or a mapping such as "
         "`{name: ucb, arms: 50}`. The keys `leader`, `belief`, `follower` and `estimator` can "
-        "replace a part of the policy by [one of your own](own-policies.md). "
+        "replace a part of the policy by [one of your own](own-policies.md), and the first three "
+        "by [another policy's](policies.md#mixing-policies). "
         "Every policy takes the keys below."
     )
     common = {
@@ -107,6 +109,9 @@ def config_keys_page() -> Iterable[str]:
             yield _key_table(own)
         else:
             yield "This policy has only the options that every policy takes."
+    yield "### `follower: feigning`"
+    yield "Any policy can have [this retailer](policies.md#other-retailers), who adds these options."
+    yield _key_table(FEIGNING.declared_options)
 
 
 def _key_table(declared: Mapping[str, Option]) -> str:

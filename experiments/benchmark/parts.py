@@ -223,3 +223,9 @@ def contracts(device: str, repeats: int) -> None:
         "fixed price and buy-back": (costs | {"fixed_price": 7, "buyback": 0.6}, "2.5"),
     }
     _compare_rounds(kinds, device, repeats)
+
+
+def bandits(device: str, repeats: int) -> None:
+    """Print the time of a trial-round of each supplier from the paper's Table 1, beside UCB's."""
+    kinds = {name: ({"policy": name}, "1") for name in ("elimination", "bisection", "ucb_cover")}
+    _compare_rounds({"ucb": ({"policy": "ucb"}, ""), **kinds}, device, repeats)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from experiments import contracts, coverage, oful, reinforce, tune
+from experiments import contracts, coverage, feigning, oful, reinforce, table1, tune
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
@@ -93,6 +93,26 @@ def test_learning_costs_the_chain_efficiency_and_revenue_sharing_restores_it():
     assert (np.diff(early) > 0).all()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_explore_then_commit_grows_as_cesa_bianchi_and_others_prove():
+    horizons = [500, 1000, 2000, 4000, 8000]
+    _, regrets = table1.regrets("fixed_price", horizons, trials=16)
+    found = [table1.exponent(horizons, regret)[0] for regret in regrets]
+    assert found == pytest.approx([1 / 2, 2 / 3, 0], abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_long_delay_ends_the_gain_from_feigning_and_costs_the_supplier():
+    grid = {"delay": [1, 1000], "patience": [0, 100], "reserve": [0.3]}
+    gain, loss = feigning.measure(grid, trials=8)
+    quick, slow = gain.sel(discount="0.99").transpose("delay", ...).values
+    assert (quick > 10).all()
+    assert (slow == 0).all()
+    assert (loss.diff("delay") > 0.5).all()
+
+
 def test_a_first_look_that_is_too_early_misses_rare_lost_trials():
     random = np.random.default_rng(0)
     regrets = random.gamma(25, 1, 100_000) + 200 * (random.random(100_000) < 0.015)
@@ -121,6 +141,8 @@ def test_the_public_names():
         "censoring",
         "contracts",
         "coverage",
+        "feigning",
+        "table1",
         "precision",
         "tune",
         "reinforce",

@@ -110,7 +110,7 @@ def config_keys_page() -> Iterable[str]:
         else:
             yield "This policy has only the options that every policy takes."
     yield "### `follower: feigning`"
-    yield "Any policy can have [this retailer](policies.md#other-retailers), who adds these options."
+    yield "Any policy can have [this retailer](policies.md#other-retailers). He adds these options."
     yield _key_table(FEIGNING.declared_options)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from npg_jax.agents.parts import HasOptions
 from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy, built_in_parts
 from npg_jax.engine.machine import in_parallel
@@ -37,7 +38,6 @@ from npg_jax.market.scenario import PAYMENTS, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket
 from npg_jax.numerics.arrays import Real
-from npg_jax.store.names import ROLES
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
 
@@ -69,7 +69,8 @@ class GameStructure(NamedTuple):
     @property
     def name(self) -> str | None:
         """Text that tells this structure from all others, or None if it holds a user's code."""
-        names = [_name_in(built_in_parts(role), getattr(self.policy, role)) for role in ROLES]
+        parts = {role: x for role, x in vars(self.policy).items() if isinstance(x, HasOptions)}
+        names = [_name_in(built_in_parts(role), part) for role, part in parts.items()]
         names.append(_name_in(DEMANDS, self.market.demand))
         names += [_name_in(BUILT_IN | ON_REQUEST, metric) for _, metric in self.metrics]
         if self.market.variation and self.market.variation.has_own_code:

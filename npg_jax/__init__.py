@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from npg_jax.api.sweeps import simulate as simulate
     from npg_jax.api.traces import trace as trace
     from npg_jax.config.markets import equilibrium as equilibrium
+    from npg_jax.config.own_agents import Agent as Agent
     from npg_jax.engine.metrics import Metric as Metric
     from npg_jax.engine.metrics import Round as Round
     from npg_jax.engine.round import init_state as init_state
@@ -68,6 +69,7 @@ _EXPORTS = {
     "api.sweeps": ("dry_run", "simulate"),
     "api.traces": ("trace",),
     "config.markets": ("equilibrium",),
+    "config.own_agents": ("Agent",),
     "engine.metrics": ("Metric", "Round"),
     "engine.round": ("init_state", "play_round"),
     "errors": ("InputError",),

@@ -1,11 +1,12 @@
 """The game as Gymnasium environments, for libraries of reinforcement learning.
 
-Importing this module registers `NewsvendorLeader-v0` and `NewsvendorFollower-v0`. Both wrap the
-pure functions of `npg_jax.make_env`. The module needs the extra `rl`.
+Importing this module registers `NewsvendorLeader-v1` and `NewsvendorFollower-v1`, whose numbers are
+of order one and which have a native vector environment. It also registers their `-v0` forms, which
+count in the market's own units. The module needs the extra `rl`.
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,23 +14,169 @@ import gymnasium
 import jax
 import numpy as np
 from gymnasium.spaces import Box
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
 
-from npg_jax.api.games import checked_horizon, make_env, planned_game
-from npg_jax.engine.environment import EnvState, Step, observation_names
-from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
+from npg_jax.agents import seat as seats
+from npg_jax.api.episodes import (
+    Episodes,
+    checked_cell,
+    chosen_trials,
+    refuse_rendering,
+    with_default_market,
+)
+from npg_jax.api.games import checked_horizon, make_env
+from npg_jax.engine.environment import (
+    LARGEST_OBSERVATION,
+    LARGEST_ORDER,
+    EnvState,
+    Step,
+    observation_names,
+)
+from npg_jax.engine.machine import refuse_fork
+from npg_jax.engine.scaled_environment import checked_action
 from npg_jax.errors import InputError
 
-_FIG_8A: dict[str, Any] = {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1}
-_LARGEST_ORDER = 1e13
-_LARGEST_OBSERVATION = 1e30
+
+def scaled_spaces(episodes: Episodes, seat: str) -> tuple[Box, Box]:
+    """Return a seat's space of observations and its space of actions, in version 1."""
+    largest, length = seats.LARGEST_OBSERVATION, len(episodes.observation_names[seat])
+    return Box(-largest, largest, (length,)), Box(-1.0, 1.0, (seats.ACTION_SIZES[seat],))
 
 
-class _NoRendering(InputError, TypeError):
-    """A refused render mode. After a `TypeError`, Stable-Baselines3 tries again without one."""
+def _check_seat(seat: str) -> None:
+    if seat not in ("leader", "follower"):
+        raise InputError(f"The seat must be leader or follower, not {seat!r}.")
+
+
+class ScaledEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """Version 1 of one seat. `reset` plays the opening, and an action lies in [−1, 1].
+
+    Args:
+        seat: The agent's role, `"leader"` or `"follower"`.
+        policy: The policy that plays the other firm and keeps the estimate.
+        horizon: The number of steps in an episode.
+        render_mode: It must be None, because nothing is drawn.
+        **keys: The other arguments of `npg_jax.make_game`. Unless `theta0` is among them, they
+            change the market of the paper's Fig. 8a.
+    """
+
+    def __init__(
+        self,
+        seat: str,
+        policy: str | Mapping[str, object] = "lnpg",
+        *,
+        horizon: int = 1000,
+        render_mode: str | None = None,
+        **keys: Any,
+    ):
+        refuse_rendering(render_mode)
+        _check_seat(seat)
+        self._seat, self._episodes = seat, Episodes((seat,), policy, horizon, keys)
+        self.observation_names = self._episodes.observation_names[seat]
+        self.observation_space, self.action_space = scaled_spaces(self._episodes, seat)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, int]]:
+        """Start an episode. `options={"trial": k}` picks a sweep's trial `k`."""
+        super().reset(seed=seed)
+        trials = chosen_trials(options, [self.np_random])
+        return self._episodes.start(trials)[0], {"trial": trials.item()}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
+        """Play one round. The horizon truncates an episode, and `info` is in the market's units."""
+        actions = {self._seat: checked_action(self._seat, action)[None]}
+        observations, rewards, is_over, metrics = self._episodes.advance(actions)
+        info = {name: values.item() for name, values in metrics.items()}
+        return observations[0], rewards[self._seat].item(), False, is_over, info
+
+
+class ScaledVectorEnv(VectorEnv):
+    """Many copies of `ScaledEnv`, which one compiled function plays side by side.
+
+    Given the same seed, it plays the same trials as Gymnasium's own vector environments would. All
+    of its episodes end together, and the step after that ignores its actions and starts new ones.
+
+    Args:
+        num_envs: The number of copies.
+        seat: The agent's role, `"leader"` or `"follower"`.
+        policy: The policy that plays the other firm and keeps the estimate.
+        horizon: The number of steps in an episode.
+        render_mode: It must be None, because nothing is drawn.
+        **keys: The scenario, as for `ScaledEnv`.
+    """
+
+    def __init__(
+        self,
+        num_envs: int,
+        seat: str,
+        policy: str | Mapping[str, object] = "lnpg",
+        *,
+        horizon: int = 1000,
+        render_mode: str | None = None,
+        **keys: Any,
+    ):
+        refuse_rendering(render_mode)
+        _check_seat(seat)
+        if not isinstance(num_envs, int | np.integer) or num_envs < 1:
+            raise InputError(f"num_envs must be a whole number of at least 1, not {num_envs!r}.")
+        self.num_envs, self.metadata = int(num_envs), {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self._seat, self._episodes = seat, Episodes((seat,), policy, horizon, keys)
+        self.observation_names = self._episodes.observation_names[seat]
+        self.single_observation_space, self.single_action_space = scaled_spaces(
+            self._episodes, seat
+        )
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._generators: list[np.random.Generator] = []
+        self._is_over = False
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Start every episode. `options={"trial": [...]}` picks a sweep's trial for each."""
+        if not np.all((options or {}).get("reset_mask", True)):
+            raise InputError('All episodes start together. For reset_mask, use the mode "sync".')
+        if seed is not None or not self._generators:
+            self._seed(seed)
+        trials, self._is_over = chosen_trials(options, self._generators), False
+        return self._episodes.start(trials), self._with_masks({"trial": trials})
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Play one round of every episode, or start new episodes if the last step ended them."""
+        count = self.num_envs
+        chosen = {self._seat: checked_action(self._seat, actions, count)}
+        if self._is_over:
+            observations, info = self.reset()
+            return observations, np.zeros(count), np.zeros(count, bool), np.zeros(count, bool), info
+        observations, rewards, self._is_over, metrics = self._episodes.advance(chosen)
+        flags = np.zeros(count, bool), np.full(count, self._is_over)
+        return observations, rewards[self._seat].astype(float), *flags, self._with_masks(metrics)
+
+    def _seed(self, seed: int | Sequence[int] | None) -> None:
+        """Give each copy a generator. One seed counts up from copy to copy, as in Gymnasium."""
+        seeds: Sequence[int | None] = [None] * self.num_envs
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seeds = range(seed, seed + self.num_envs)
+        elif seed is not None:
+            seeds = seed
+        if len(seeds) != self.num_envs:
+            raise InputError(f"Give one seed, or a list of {self.num_envs}, not of {len(seeds)}.")
+        self._generators = [seeding.np_random(each)[0] for each in seeds]
+
+    def _with_masks(self, info: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add the entries by which Gymnasium marks that every copy has each value."""
+        everywhere = np.ones((len(info), self.num_envs), bool)
+        return info | {f"_{name}": mask for name, mask in zip(info, everywhere, strict=True)}
 
 
 class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """The environment of `npg_jax.make_env`, with its state kept in the object.
+    """Version 0 of one seat, whose numbers are in the market's units.
 
     The game is built on first use. So making an environment of built-in parts does not start JAX,
     and Gymnasium can still fork its workers afterwards.
@@ -52,26 +199,21 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         render_mode: str | None = None,
         **keys: Any,
     ):
-        if render_mode is not None:
-            raise _NoRendering(f"render_mode must be None, not {render_mode!r}: nothing is drawn.")
+        refuse_rendering(render_mode)
+        _check_seat(seat)
         self._seat, self._policy = seat, policy
-        self._horizon = checked_horizon(seat, horizon)
-        self._keys = keys if "theta0" in keys else _FIG_8A | keys
+        self._horizon, self._keys = checked_horizon(horizon), with_default_market(keys)
         self._state: EnvState | None = None
-        # A worker that cannot use JAX says so in `reset`, whose errors Gymnasium passes on.
-        study = planned_game(policy, self._keys, checks_markets=not is_forked_from_jax())
-        for warning in study.warnings:
-            warnings.warn(warning, stacklevel=2)
-        (cell,) = study.cells
+        cell = checked_cell(policy, self._keys)
         self.observation_names = observation_names(seat, cell.structure.market)
         scenario = cell.values.scenario
         kept = 1 - scenario.revenue_share
         low, high = [kept * scenario.cost], [kept * scenario.highest_price]
         if seat == "follower":
-            low, high = [0, 0], [scenario.highest_price, _LARGEST_ORDER]
+            low, high = [0, 0], [scenario.highest_price, LARGEST_ORDER]
         self.action_space = Box(np.array(low, "f4"), np.array(high, "f4"))
         shape = [len(self.observation_names)]
-        self.observation_space = Box(-_LARGEST_OBSERVATION, _LARGEST_OBSERVATION, shape)
+        self.observation_space = Box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, shape)
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., tuple[jax.Array, EnvState]], Callable[..., Step]]:
@@ -117,6 +259,11 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
 
 for _seat in ("leader", "follower"):
+    _name, _keys = f"Newsvendor{_seat.title()}", {"seat": _seat}
+    gymnasium.register(f"{_name}-v0", f"{__name__}:NewsvendorEnv", kwargs=_keys)
     gymnasium.register(
-        f"Newsvendor{_seat.title()}-v0", f"{__name__}:NewsvendorEnv", kwargs={"seat": _seat}
+        f"{_name}-v1",
+        f"{__name__}:ScaledEnv",
+        vector_entry_point=f"{__name__}:ScaledVectorEnv",
+        kwargs=_keys,
     )

@@ -249,6 +249,21 @@ class Offer(NamedTuple):
     """The round's features, in the scenario's order."""
 
 
+class Situation(NamedTuple):
+    """What the part in a reinforcement-learning agent's seat is shown in each round."""
+
+    shown: View | Offer
+    """What any leader or follower is shown."""
+    estimate: Estimate
+    """The firm's estimate of this round's demand line."""
+    central_estimate: Estimate
+    """Its estimate of the line when every feature is 0."""
+    sigma: Real
+    """The standard deviation of the noise, or the firm's estimate of it."""
+    last_rung: Array
+    """The opening's last retail price, or the highest price of a history."""
+
+
 Shown = TypeVar("Shown")
 Action = TypeVar("Action")
 
@@ -455,6 +470,14 @@ class SelfPausingLeader(Leader):
     Any other leader's state is put back after each round of the opening. This kind is for a state
     that is too large to copy in every round.
     """
+
+
+class SeatedLeader(Leader):
+    """A reinforcement-learning agent as the supplier, who is shown a `Situation` (`seat.py`)."""
+
+
+class SeatedFollower(Follower):
+    """A reinforcement-learning agent as the retailer, who is shown a `Situation` (`seat.py`)."""
 
 
 NoState: TypeAlias = tuple[()]

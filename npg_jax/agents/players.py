@@ -6,7 +6,7 @@ parts' states, and lets the opening overrule them in the first rounds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,7 +25,10 @@ from npg_jax.agents.parts import (
     Offer,
     Params,
     Response,
+    SeatedFollower,
+    SeatedLeader,
     SelfPausingLeader,
+    Situation,
     View,
     as_vector,
 )
@@ -214,7 +217,10 @@ class Players:
             random=now.draws(Stream.LEADER),
             features=self._features(now),
         )
-        kept, price = self.leader.step(state.leader, view, sigma=view.belief.sigma)
+        shown: Any = view
+        if isinstance(self.leader.part, SeatedLeader):
+            shown = self._situation(view, state, now)
+        kept, price = self.leader.step(state.leader, shown, sigma=view.belief.sigma)
         if not isinstance(self.leader.part, SelfPausingLeader):
             kept = select(opening.lasts, state.leader, kept)
         midway = terms.wholesale_price(self.params.between(opening.price, 0.5))
@@ -227,7 +233,7 @@ class Players:
         """Let the retailer answer. The beliefs come back with the curve that he acted on."""
         params = self.informed or self.params
         offer = self._offer(params, state, beliefs.follower, wholesale_price, now)
-        kept, (price, order, curve) = self._response(state, offer)
+        kept, (price, order, curve) = self._response(state, offer, now)
         if self.order_noise is not None:
             noise = self.order_noise * now.draws(Stream.ORDER_NOISE).normal()
             order = jnp.maximum(order + noise, 0.0)
@@ -295,9 +301,21 @@ class Players:
         """Whether the retailer feigns or is a user's own. The supplier knows every other kind."""
         return self.follower.part.is_own or self.follower.part is FEIGNING
 
-    def _response(self, state: PlayersState, offer: Offer) -> tuple[PyTree, Response]:
+    def _situation(self, shown: View | Offer, state: PlayersState, now: Context) -> Situation:
+        """Add the firm's estimate for an agent. It gets no belief, since that may be the truth."""
+        index = -1 if isinstance(shown, View) else 0
+        learner, own = self.learners[index], state.learners[index]
+        estimate, sigma = learner.estimate(own, now.features)
+        central, _ = learner.estimate(own, [jnp.zeros(())] * learner.features)
+        return Situation(shown, estimate, central, sigma, state.opening.price)
+
+    def _response(self, state: PlayersState, offer: Offer, now: Context) -> tuple[PyTree, Response]:
         """Return the retailer's state and response. An informed one has nothing to explore."""
         follower = self.follower
+        if isinstance(follower.part, SeatedFollower):
+            situation: Any = self._situation(offer, state, now)
+            kept, (price, order, *_) = follower.step(state.follower, situation)
+            return kept, Response(price, order, offer.belief)
         if self.informed:
             if not self._has_private_strategy:
                 return state.follower, Response(*offer.best_response, offer.belief)

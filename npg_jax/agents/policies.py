@@ -16,7 +16,15 @@ from npg_jax.agents.estimators import Ridge
 from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import LADDERS, Opening
-from npg_jax.agents.parts import Belief, Estimator, Follower, Leader, Params
+from npg_jax.agents.parts import (
+    Belief,
+    Estimator,
+    Follower,
+    Leader,
+    Params,
+    SeatedFollower,
+    SeatedLeader,
+)
 from npg_jax.agents.players import Learner, Players
 from npg_jax.agents.regression import REGRESSION
 from npg_jax.market.demand import RULES, Rule
@@ -147,6 +155,12 @@ class Policy:
         """Whether the retailer needs a confidence ellipse that the belief does not give him."""
         gives_one = self.belief in (oful.ELLIPSOID, beliefs.THOMPSON, track.FALLING_LINE)
         return self.follower in (oful.JOINT_OPTIMIST, track.PROBING) and not gives_one
+
+    @property
+    def agent_seats(self) -> tuple[str, ...]:
+        """The roles, of `leader` and `follower`, that a reinforcement-learning agent plays."""
+        parts = {"leader": self.leader, "follower": self.follower}
+        return tuple(k for k, x in parts.items() if isinstance(x, SeatedLeader | SeatedFollower))
 
     @property
     def is_oracle(self) -> bool:

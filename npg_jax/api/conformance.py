@@ -12,6 +12,7 @@ import numpy as np
 
 from npg_jax.agents.parts import Estimator, Part
 from npg_jax.config import imports, values
+from npg_jax.config.own_agents import Agent
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Cell
@@ -102,6 +103,8 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
     elif isinstance(part, Demand) or (isinstance(part, str) and part in DEMANDS):
         usual = _FOR_CURVES | _FOR_BUILT_IN_CURVES.get(str(part), {})
         markets = {"checked": {**usual, **scenario, "demand": part}}
+    elif isinstance(part, Agent):
+        raise InputError('Give an agent its seat, as in check({"name": "lnpg", "leader": agent}).')
     elif isinstance(part, str | dict):
         keys["policies"] = [part]
     else:

@@ -33,8 +33,10 @@ from npg_jax.agents.parts import (
     Part,
 )
 from npg_jax.agents.policies import Policy
-from npg_jax.config import imports, inspection
+from npg_jax.agents.seat import OPEN_SEATS, seated
+from npg_jax.config import imports, inspection, own_agents
 from npg_jax.config.fingerprints import fingerprint
+from npg_jax.config.own_agents import Agent
 from npg_jax.config.schema import POLICY_NAME_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric, Round
@@ -87,7 +89,13 @@ def load_part(role: str, reference: object, folder: Path, label: str) -> LoadedC
         folder: The folder at which the path of a file starts.
         label: The policy's label, for messages.
     """
+    if reference is OPEN_SEATS.get(role):  # It holds none of a user's code.
+        return LoadedCode(OPEN_SEATS[role], "", FROM_PYTHON)
     part, digest, shown = _load(_PART_TYPES[role], reference, folder, ("init", "step"))
+    if isinstance(part, Agent):
+        guard = _Guard(f"Policy {label!r}: the {role}'s agent")
+        act = own_agents.as_act(part, role, guard.call, guard.error)
+        return LoadedCode(seated(role, act), digest, shown)
     part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
     return LoadedCode(_guarded_part(part, label), digest, shown)
 
@@ -158,12 +166,17 @@ def _load(
         found, source = imports.find(reference, folder)
     else:
         found, source = reference, b""
+    if isinstance(found, Agent) and kind in (Leader, Follower):
+        kind, functions = Agent, ("function",)
     given = found if isinstance(found, tuple | list) else [found]
     if len(given) == len(functions) and all(map(callable, given)):
         found = kind(*given)
     if not (isinstance(found, kind) and all(callable(getattr(found, f)) for f in functions)):
         made = f"npg_jax.{kind.__name__}({', '.join(functions)})"
-        raise ValueError(f"must name a {made}, not a {type(found).__name__}.")
+        hint = " Wrap a trained model as npg_jax.Agent(function)." * (
+            kind in (Leader, Follower) and callable(found)
+        )
+        raise ValueError(f"must name a {made}, not a {type(found).__name__}.{hint}")
     if files := imports.outdated_files([getattr(found, name) for name in functions]):
         warnings.warn(
             f"{listing(files)} has changed since Python imported it, and the old code is played. "
@@ -171,7 +184,8 @@ def _load(
             Caution,
             stacklevel=2,
         )
-    digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)])
+    weights = own_agents.weights(found.function) if kind is Agent else []
+    digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)], *weights)
     return LoadedCode(found, digest, reference if isinstance(reference, str) else FROM_PYTHON)
 
 

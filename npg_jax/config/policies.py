@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 from npg_jax.agents.cover import UCB_COVER
 from npg_jax.agents.policies import POLICIES, Policy, built_in_parts
-from npg_jax.config import own_parts, values
+from npg_jax.agents.seat import OPEN_SEATS
+from npg_jax.config import imports, own_parts, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
+from npg_jax.config.own_agents import Agent
 from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import quote, suggest
 from npg_jax.market.demand import RULES
@@ -86,6 +88,14 @@ class ResolvedPolicy(NamedTuple):
         if self.policy.leader is UCB_COVER and 0 < options["choke_high"] < options["choke_low"]:
             problem = f"is above choke_high, which is {options['choke_high']:g}. Lower it."
             raise InvalidKeyError(("choke_low",), problem)
+        for seat in self.policy.agent_seats:
+            history = options[f"{seat}_history" if self.policy.unequal else "history"]
+            if self.policy.choice("opening", options) == "none" and history < 2:
+                raise InvalidKeyError(
+                    ("opening",),
+                    "an agent takes its scales from the opening. Remove `opening: none`, or add a "
+                    "`history` of earlier sales.",
+                )
 
 
 def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
@@ -94,7 +104,9 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    base, references = _base_and_names(entry.name, given, roles, bool(borrowed))
+    # An agent never turns a built-in policy's name into a label, nor an open seat an unknown name.
+    seats = [role for role in roles if _is_seat(entry.name, role, given[role], folder)]
+    base, references = _base_and_names(entry.name, given, [*{*roles} - {*seats}], bool(borrowed))
     name = references["name"]
     label = references["label"] = entry.label or references["label"]
     parts = {role: built_in_parts(role)[word] for role, word in borrowed.items()}
@@ -114,6 +126,8 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
         code += loaded.digest
         references[role] = loaded.reference
 
+    if policy.agent_seats:  # An agent's prices stay within the range that the opening showed.
+        policy = replace(policy, opening="thorough")
     _refuse_clashes(policy, roles)
     if policy.lacks_ellipse and not policy.belief.is_own:
         raise InvalidKeyError(
@@ -128,6 +142,16 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
                 raise ValueError(f"is no option of {name}. {_MENDS.get(key, hint)}")
             given[key] = values.check(policy.options[key], value)
     return ResolvedPolicy(label, base, policy, given, code or None, references, borrowed, index)
+
+
+def _is_seat(name: str, role: str, part: object, folder: Path) -> bool:
+    """Tell whether a role is open for an environment, or holds an `Agent` in a later policy."""
+    if isinstance(part, str) and name.casefold() in POLICIES.keys() - _FIRST_NAMES:
+        with blame(role):
+            part, _ = imports.find(part, folder)
+    return part is OPEN_SEATS.get(role, 0) or (
+        isinstance(part, Agent) and name.casefold() in POLICIES
+    )
 
 
 def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:

@@ -1,12 +1,15 @@
 """The round as a reinforcement-learning environment, with an agent in one player's seat.
 
-It plays the same round as a sweep does. `npg_jax.make_env` builds it, and `npg_jax.gym` wraps it
-for Gymnasium.
+It plays the same round as a sweep does. This file has gymnax's interface, which all environments
+share, and version 0, which counts in the market's own units. Version 1 is in
+`scaled_environment.py`. `npg_jax.make_env` builds both, and `npg_jax.gym` wraps them for Gymnasium.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +17,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from npg_jax.agents.players import Beliefs, Players, PlayersState
+from npg_jax.agents.seat import ACTION_SIZES
 from npg_jax.engine.game import Game
 from npg_jax.engine.round import State, finish_round, init_state, move_market, play
+from npg_jax.errors import InputError
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId
 
+T = TypeVar("T")
+
+LARGEST_ORDER, LARGEST_OBSERVATION = 1e13, 1e30  # The bounds of version 0's spaces.
 _SEEN_BY_BOTH = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),
     *("last_demand", "theta0_hat", "theta1_hat", "sigma"),
@@ -39,39 +47,86 @@ class EnvState(NamedTuple):
         """The index of the trial that this episode plays."""
         return self.game.trial
 
+    @property
+    def time(self) -> Array:
+        """The number of steps taken in this episode, under gymnax's name."""
+        return self.played
 
-Step: TypeAlias = tuple[Array, EnvState, Array, Array, dict[str, Array]]
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EnvParams(Game):
+    """A game and the length of its episodes, which is what gymnax calls `params`."""
+
+    max_steps_in_episode: int = field(metadata={"static": True})
+
+    def replace(self, **changes: Any) -> "EnvParams":
+        """Return a copy with these fields changed, as gymnax's parameters do."""
+        return replace(self, **changes)
+
+
+Step: TypeAlias = tuple[Array, Any, Array, Array, dict[str, Array]]
 """The next observation and state, the reward, whether the episode is over, and its metrics."""
 
 
 @dataclass(frozen=True, eq=False)
-class Environment:
-    """Pure `reset` and `step` functions for one seat, as `make_env` returns them.
+class GymnaxEnvironment(ABC):
+    """An environment of pure functions, with the methods that a trainer for gymnax calls.
 
-    The supplier's action is her wholesale price. The retailer's is his retail price and his order.
-    The reward is that player's profit in the round. Unpacking it gives `reset` and `step`.
+    Unpacking it gives `reset` and `step`. Only `action_space` and `observation_space` need gymnax
+    to be installed.
     """
 
     seat: str
     default_params: Game
     horizon: int
+    returns_six_values: bool = False
 
     def __iter__(self) -> Iterator[Callable[..., PyTree]]:
         return iter((self.reset, self.step))
 
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # Nothing in it can change, and trainers know an environment by its identity.
+
+    @property
+    def name(self) -> str:
+        """The environment's name."""
+        return f"Newsvendor{self.seat.title()}"
+
     @property
     def action_size(self) -> int:
         """The number of values in an action."""
-        return 1 if self.seat == "leader" else 2
+        return ACTION_SIZES[self.seat]
 
     @property
+    def num_actions(self) -> int:
+        """The number of values in an action, under gymnax's name."""
+        return self.action_size
+
+    @property
+    @abstractmethod
     def observation_names(self) -> tuple[str, ...]:
         """The names of the entries of an observation, in order."""
-        return observation_names(self.seat, self.default_params.structure.market)
+
+    @abstractmethod
+    def action_space(self, params: Game | None = None) -> Any:
+        """Return the range of an action, as a `Box` of gymnax."""
+
+    @abstractmethod
+    def observation_space(self, params: Game | None = None) -> Any:
+        """Return the range of an observation, as a `Box` of gymnax."""
+
+    def for_gymnax_1(self) -> Self:
+        """Return the environment whose `step` gives six values, as gymnax's has since version 1.
+
+        They are the observation, the state, the reward, `terminated`, `truncated` and the metrics.
+        The horizon truncates an episode, and its last observation is in `final_observation`.
+        """
+        return replace(self, returns_six_values=True)
 
     def reset(
         self, key: Array | None, params: Game | None = None, *, trial: ArrayLike | None = None
-    ) -> tuple[Array, EnvState]:
+    ) -> tuple[Array, Any]:
         """Start an episode.
 
         Args:
@@ -82,30 +137,86 @@ class Environment:
         Returns:
             The first observation, and the state.
         """
-        game = params or self.default_params
         if trial is None:
             trial = jax.random.bits(jnp.asarray(key), dtype=jnp.uint32)
-        state = EnvState(jnp.int32(0), init_state(game, trial))
-        return self._observe(game, state), state
+        return self._start(params or self.default_params, trial)
+
+    reset_env = reset
 
     def step(
-        self, key: Array, state: EnvState, action: ArrayLike, params: Game | None = None
-    ) -> Step:
+        self, key: Array, state: Any, action: Any, params: Game | None = None
+    ) -> tuple[Any, ...]:
         """Play one round. After the last round of an episode, start a new one, as gymnax does.
 
         Args:
             key: A key of `jax.random`, which picks the next episode's trial.
             state: The state that `reset` or the last step returned.
-            action: The agent's action. The policy's opening overrules it in the first rounds.
+            action: The agent's action.
             params: A game to play in place of `default_params`.
 
         Returns:
             The observation, the state, the reward, whether the episode has ended, and the round's
             metrics. The metrics use the true market, so they are not for the agent.
         """
-        observation, state, reward, done, info = self.step_env(key, state, action, params)
-        observation, state = select(done, self.reset(key, params), (observation, state))
-        return observation, state, reward, done, info
+        final, state, reward, done, info = self.step_env(key, state, action, params)
+        observation, state = self._restart(done, partial(self.reset, key, params), (final, state))
+        if not self.returns_six_values:
+            return observation, state, reward, done, info
+        never = jnp.zeros_like(done)
+        info |= {"terminated": never, "truncated": done, "final_observation": final}
+        return observation, state, reward, never, done, info
+
+    @abstractmethod
+    def step_env(
+        self, key: Array | None, state: Any, action: Any, params: Game | None = None
+    ) -> Step:
+        """Play one round as `step` does, but start no new episode. The key is not used."""
+
+    @abstractmethod
+    def _start(self, game: Game, trial: ArrayLike) -> tuple[Array, Any]:
+        """Return the first observation and the state of a trial."""
+
+    def _restart(self, done: Array, reset: Callable[[], T], current: T) -> T:
+        """Return `reset()` if the episode is done, and otherwise `current`."""
+        return select(done, reset(), current)
+
+    def _steps(self, game: Game) -> int:
+        """Return the number of steps in an episode of this game."""
+        return game.max_steps_in_episode if isinstance(game, EnvParams) else self.horizon
+
+
+def gymnax_box(low: ArrayLike, high: ArrayLike, size: int) -> Any:
+    """Return gymnax's space of vectors of this size between these bounds."""
+    try:
+        from gymnax.environments.spaces import Box
+    except ModuleNotFoundError:
+        raise InputError("The spaces are gymnax's. Install it: `pip install gymnax`.") from None
+    return Box(low, high, (size,), jnp.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Environment(GymnaxEnvironment):
+    """Version 0 of one seat, whose observations, actions and rewards are in the market's units.
+
+    The supplier's action is her wholesale price. The retailer's is his retail price and his order.
+    The policy's opening overrules either in the first rounds. The reward is that player's profit.
+    """
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        """The names of the entries of an observation, in order."""
+        return observation_names(self.seat, self.default_params.structure.market)
+
+    def action_space(self, params: Game | None = None) -> Any:
+        """Return the range of an action, as a `Box` of gymnax."""
+        known = (params or self.default_params).players.params
+        if self.seat == "leader":
+            return gymnax_box(known.wholesale_min, known.wholesale_max, 1)
+        return gymnax_box(0.0, jnp.array([known.price_max, LARGEST_ORDER]), 2)
+
+    def observation_space(self, params: Game | None = None) -> Any:
+        """Return the range of an observation, as a `Box` of gymnax."""
+        return gymnax_box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, len(self.observation_names))
 
     def step_env(
         self, key: Array | None, state: EnvState, action: ArrayLike, params: Game | None = None
@@ -120,16 +231,21 @@ class Environment:
         played, info = finish_round(game, *play(game, state.game, t, with_agent), t)
         state = EnvState(t, played)
         reward = getattr(played.last_trade, f"{self.seat}_reward")
-        return self._observe(game, state), state, reward, t >= self.horizon, info
+        return self._observe(game, state), state, reward, t >= self._steps(game), info
+
+    def _start(self, game: Game, trial: ArrayLike) -> tuple[Array, EnvState]:
+        state = EnvState(jnp.int32(0), init_state(game, trial))
+        return self._observe(game, state), state
 
     def _observe(self, game: Game, state: EnvState) -> Array:
         """Show the seat's estimate for the next round. A belief is hidden: it may be the truth."""
+        progress = state.played.astype(float) / self._steps(game)
         game, _ = move_market(game, state.game, state.played + 1)
         players, kept = game.players, state.game.players
         _, now = game.market.reveal(RoundId(game.seed, state.trial, state.played + 1))
         own = -1 if self.seat == "leader" else 0
         estimate, sigma = players.learners[own].estimate(kept.learners[own], now.features)
-        seen = [state.played.astype(float) / self.horizon, kept.opening.lasts, *kept.last[:4]]
+        seen = [progress, kept.opening.lasts, *kept.last[:4]]
         seen += [estimate.theta0, estimate.theta1, sigma]
         if self.seat == "follower":
             seen.append(players.post(*players.believe(kept, now), now)[1])

@@ -146,6 +146,9 @@ class Game:
     seed: tuple[Array, Array]
     """The high and the low 32 bits of the seed."""
 
+    def __deepcopy__(self, memo: object) -> "Game":
+        return self  # The engine knows a built-in part by its identity, which a copy would lose.
+
     @property
     def variation(self) -> Variation | None:
         """The scenario's priors and drift, or None if it has neither."""

@@ -165,8 +165,9 @@ class StudyFolder:
         changed = set()
         for structure, now in study.inspections.items():
             before = traces.get(study.trace_name(structure))
-            # With no trace to compare, only code that calls out to Python is in doubt.
-            if before != now.digest and (before is not None or now.has_callbacks):
+            # With no trace to compare, only an agent, or code that calls Python, is in doubt.
+            is_in_doubt = now.has_callbacks or structure.policy.agent_seats
+            if before != now.digest and (before is not None or is_in_doubt):
                 changed.add(structure)
         configs = [study.resolved, run.get("config", study.resolved)] if changed else []
         counts = {n for config in configs for n in looks(config["trials"], config.get("tolerance"))}

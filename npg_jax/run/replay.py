@@ -60,7 +60,10 @@ def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> di
             stored = _stored_cell(chunk, row, cells[key])
             # A replay compares only regrets, so it cannot vouch for a user's own metric.
             is_replay_enough = stored.group_means and not chunk.contents.extra_metrics
-            if has_callbacks and not (has_same_trace[structure] or is_replay_enough):
+            # A replay could miss a small change to an agent's weights, which its trace shows.
+            is_replay_enough = is_replay_enough and not structure.policy.agent_seats
+            needs_same_trace = has_callbacks or structure.policy.agent_seats
+            if needs_same_trace and not (has_same_trace[structure] or is_replay_enough):
                 outdated.add(key)
             elif stored.group_means and (has_callbacks or not has_same_trace[structure]):
                 doubted.setdefault(structure, {})[key] = stored

@@ -241,6 +241,8 @@ def cause_of_failure(
             "Its drift may have left the markets that suit price_max, or given a factor that is "
             "not finite. Clip the factors, or change price_max."
         )
+    elif policy.agent_seats and {*own_roles} == {*policy.agent_seats}:
+        advice = "An action of its agent was NaN. Check whether the agent's training has diverged."
     elif own_roles:
         functions = "functions" if "estimator" in own_roles else "step"
         advice = f"Look in the {functions} of its {' and '.join(own_roles)} {_LOOK_FOR}"

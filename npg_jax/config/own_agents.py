@@ -1,0 +1,167 @@
+"""A user's trained agent, and how its function is called from the round.
+
+A function that JAX can trace is compiled into the round. Any other is called back in Python, with
+the observations of all the trials that a device is playing. `own_parts` loads an `Agent` as it does
+any other part, and `agents/seat.py` says what the observations and the actions mean.
+"""
+
+import inspect
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from npg_jax.agents.seat import ACTION_SIZES, Act
+from npg_jax.config.fingerprints import reachable
+from npg_jax.errors import InputError
+from npg_jax.numerics.draws import Draws
+
+_ONE_AT_A_TIME = threading.RLock()  # Each device calls from a thread of its own.
+_TRIED_ROWS = (3, 64)  # A table of one size could be mistaken for a single observation.
+
+
+@dataclass(frozen=True, eq=False)
+class Agent:
+    """A trained agent, to give as a policy's `leader` or `follower`.
+
+    It observes and acts as in the v1 environments, and on the same trial earns the same rewards.
+    An action outside [−1, 1] is clipped. Stored results are not reused once its weights change.
+
+    Args:
+        function: A map from a v1 observation to a v1 action. If JAX can trace it, it is compiled
+            into the round, and is given one observation. If it needs a second argument, that is a
+            key of `jax.random`. Any other function is called once a round with a NumPy array that
+            has a row for each trial, and returns a row for each. It may return `(actions, None)`,
+            and it is passed `deterministic=True` if it has that parameter, so Stable-Baselines3's
+            `model.predict` can be given as it is.
+
+    Example:
+        >>> import npg_jax
+        >>> agent = npg_jax.Agent(lambda observation: 0.5 * observation[6] - 0.5)
+        >>> policy = {"name": "lnpg", "label": "mine", "leader": agent}
+        >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
+    """
+
+    function: Callable[..., Any]
+
+
+def as_act(
+    agent: Agent, seat: str, call: Callable[..., Any], error: Callable[[str], InputError]
+) -> Act:
+    """Return the agent as a function that can be traced, from one observation to one action.
+
+    Args:
+        agent: The user's agent.
+        seat: `leader` or `follower`.
+        call: Calls a function of the user's, and checks that it is pure.
+        error: Makes the error that names the agent, from the rest of a sentence.
+    """
+    function, size = agent.function, ACTION_SIZES[seat]
+    parameters = _parameters(function)
+    needed = [x for x in parameters.values() if x.default is x.empty and x.kind < x.VAR_POSITIONAL]
+    if "deterministic" in parameters and not isinstance(function, partial):
+        function = partial(function, deterministic=True)
+
+    def arguments(observation: Array, key: Array) -> tuple[Array, ...]:
+        return (observation, key) if len(needed) == 2 else (observation,)
+
+    def traced(returned: object) -> Array:
+        action = jnp.asarray(_without_state(returned), float)
+        if action.size != size:
+            raise ValueError(f"it returned the shape {action.shape}, and an action has ({size},)")
+        return action.reshape(size)
+
+    def on_host(observations: Any) -> np.ndarray:
+        table = np.array(observations).reshape(-1, observations.shape[-1])
+        with _ONE_AT_A_TIME:
+            returned = _without_state(function(table))
+        actions = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
+        wanted = (len(table), size)
+        if actions.shape != wanted and (size > 1 or actions.shape != wanted[:1]):
+            raise ValueError(f"it returned the shape {actions.shape}, in place of {wanted}")
+        return actions.astype(np.float32).reshape(*observations.shape[:-1], size)
+
+    @cache
+    def is_traceable(length: int) -> bool:
+        """Find out how the function takes observations of this length, or else refuse it."""
+        blank = jax.ShapeDtypeStruct((length,), jnp.float32)
+        try:
+            jax.eval_shape(lambda x: traced(function(*arguments(x, jax.random.key(0)))), blank)
+        except Exception as in_jax:
+            try:
+                is_repeatable = _is_repeatable(on_host, length)
+            except Exception as in_python:
+                raise error(
+                    f"cannot take observations of {length} numbers. Traced by JAX with one: "
+                    f"{_cause(in_jax)}. Called with a row for each trial: {_cause(in_python)}."
+                ) from in_python
+            if not is_repeatable:
+                raise error(
+                    "gave other actions when it saw the same observations again. Let it return its "
+                    "mean action, and put a PyTorch model in its `eval` mode."
+                ) from None
+            return False
+        return True
+
+    def act(observation: Array, random: Draws) -> Array:
+        if is_traceable(len(observation)):
+            return traced(call(function, *arguments(observation, random.key())))
+        shape = jax.ShapeDtypeStruct((size,), jnp.float32)
+        return jax.pure_callback(on_host, shape, observation, vmap_method="expand_dims").astype(
+            float
+        )
+
+    return act
+
+
+def weights(function: object) -> list[object]:
+    """List the weights of the libraries' models that a function can reach.
+
+    A fingerprint knows a library's object only by its name. These are the ways in which PyTorch,
+    Stable-Baselines3, Keras and JAX's libraries give their weights. `run/replay.py` catches a
+    change to any other model by what it does.
+    """
+    found: list[Any] = []
+    for thing in reachable(function):
+        if hasattr(type(thing), "get_parameters") and hasattr(thing, "policy"):
+            thing = thing.policy
+        if hasattr(type(thing), "state_dict"):
+            found += jax.tree.leaves(dict(thing.state_dict()))  # type: ignore[attr-defined]
+        elif hasattr(type(thing), "get_weights"):
+            found += jax.tree.leaves(thing.get_weights())  # type: ignore[attr-defined]
+        elif not isinstance(thing, dict | list | tuple) and jax.tree_util.is_tree_node(type(thing)):
+            found += jax.tree.leaves(thing)
+    return [np.array(x.tolist()) if hasattr(x, "detach") else x for x in found]
+
+
+def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    """Return the function's parameters, or none if Python cannot tell what they are."""
+    try:
+        return dict(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return {}
+
+
+def _without_state(returned: Any) -> Any:
+    """Return the actions alone, if they came as Stable-Baselines3's pair of actions and state."""
+    is_pair = isinstance(returned, tuple) and len(returned) == 2 and returned[1] is None
+    return returned[0] if is_pair else returned
+
+
+def _is_repeatable(on_host: Callable[[np.ndarray], np.ndarray], length: int) -> bool:
+    """Call the function twice with each of some tables, and tell whether its actions agree."""
+    random = np.random.default_rng(0)
+    tables = [random.uniform(0, 1, (rows, length)).astype(np.float32) for rows in _TRIED_ROWS]
+    with jax.core.eval_context():
+        return all(np.array_equal(on_host(x), on_host(x), equal_nan=True) for x in tables)
+
+
+def _cause(error: Exception) -> str:
+    """Return the first line of an error, without its full stop."""
+    return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__

@@ -1,0 +1,112 @@
+"""The game as a turn-based PettingZoo environment, in which agents play both firms.
+
+The agents are called `leader` and `follower`. Each observes, acts and is rewarded as in its own
+`-v1` environment of Gymnasium. The module needs the extra `rl`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.utils import seeding
+from pettingzoo import AECEnv
+from pettingzoo.utils import OrderEnforcingWrapper
+
+from npg_jax.api.episodes import Episodes, chosen_trials, refuse_rendering
+from npg_jax.engine.scaled_environment import checked_action
+from npg_jax.gym import scaled_spaces
+
+_SEATS = ("leader", "follower")
+
+
+def env(policy: str | Mapping[str, object] = "lnpg", **scenario: Any) -> AECEnv:
+    """Build the environment in which the supplier and the retailer act in turn.
+
+    Args:
+        policy: The policy whose estimator and opening both agents use.
+        **scenario: `horizon`, which is the number of rounds after the opening, and the other
+            arguments of `npg_jax.make_game`. Unless `theta0` is among them, they change the market
+            of the paper's Fig. 8a.
+
+    Returns:
+        The environment, in PettingZoo's wrapper that refuses a step before `reset`.
+
+    Raises:
+        InputError: If an argument is not valid.
+    """
+    return OrderEnforcingWrapper(TurnBasedEnv(policy, **scenario))
+
+
+class TurnBasedEnv(AECEnv):
+    """The environment of `env`. Both firms are paid once the retailer has acted."""
+
+    def __init__(
+        self,
+        policy: str | Mapping[str, object] = "lnpg",
+        *,
+        horizon: int = 1000,
+        render_mode: str | None = None,
+        **keys: Any,
+    ):
+        super().__init__()
+        refuse_rendering(render_mode)
+        self.metadata = {"name": "newsvendor_v1", "render_modes": [], "is_parallelizable": False}
+        self.possible_agents, self.render_mode = list(_SEATS), None
+        self._episodes = Episodes(_SEATS, policy, horizon, keys)
+        self.observation_names = self._episodes.observation_names
+        self._spaces = {seat: scaled_spaces(self._episodes, seat) for seat in _SEATS}
+        self._generator, _ = seeding.np_random()
+
+    def observation_space(self, agent: str) -> Box:
+        """Return the range of an agent's observations."""
+        return self._spaces[agent][0]
+
+    def action_space(self, agent: str) -> Box:
+        """Return the range of an agent's actions."""
+        return self._spaces[agent][1]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        """Play the opening of a new episode. `options={"trial": k}` picks a sweep's trial `k`."""
+        if seed is not None:
+            self._generator, _ = seeding.np_random(seed)
+        trials = chosen_trials(options, [self._generator])
+        self._leader_sees, self._posted = self._episodes.start(trials), np.zeros((1, 1))
+        self.agents, self.agent_selection = list(_SEATS), "leader"
+        self.rewards = dict.fromkeys(_SEATS, 0.0)
+        self._cumulative_rewards = dict.fromkeys(_SEATS, 0.0)
+        self.terminations = dict.fromkeys(_SEATS, False)
+        self.truncations = dict.fromkeys(_SEATS, False)
+        self.infos = {seat: {"trial": trials.item()} for seat in _SEATS}
+
+    def observe(self, agent: str) -> np.ndarray:
+        """Return an agent's observation. Out of turn, the retailer sees her last price again."""
+        if agent == "leader":
+            return self._leader_sees[0].copy()
+        return self._episodes.observe_follower(self._posted)[0]
+
+    def step(self, action: np.ndarray | None) -> None:
+        """Take the action of the agent whose turn it is, which is None after the last round."""
+        agent = self.agent_selection
+        if self.truncations[agent]:
+            self._was_dead_step(action)
+            return
+        chosen = checked_action(agent, action)[None]
+        self._cumulative_rewards[agent] = 0.0
+        if agent == "leader":
+            self._posted, self.agent_selection = chosen.copy(), "follower"
+            self._clear_rewards()
+            return
+        outcome = self._episodes.advance({"leader": self._posted, "follower": chosen})
+        self._leader_sees, self.agent_selection = outcome.observations, "leader"
+        self.rewards = {seat: outcome.rewards[seat].item() for seat in _SEATS}
+        self.truncations = dict.fromkeys(_SEATS, outcome.is_over)
+        info = {name: values.item() for name, values in outcome.metrics.items()}
+        self.infos = {seat: dict(info) for seat in _SEATS}
+        self._accumulate_rewards()
+
+    def render(self) -> None:
+        """Draw nothing, since there is no render mode."""
+
+    def close(self) -> None:
+        """Release nothing, since the environment holds no window, file or process."""

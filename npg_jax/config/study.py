@@ -168,6 +168,10 @@ class Study:
                 for structure, cell in self.own_kernels.items()
             }
 
+    def calls_python(self, structure: GameStructure) -> bool:
+        """Tell whether a kernel gets values from Python while it runs."""
+        return structure in self.inspections and self.inspections[structure].has_callbacks
+
     def owners(self, cell: Cell) -> str:
         """Name the user's code in a cell, as the subject of a sentence, or return "" if none."""
         names = [f"policy {cell.policy!r}"] if self.policies[cell.policy].code else []

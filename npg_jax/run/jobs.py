@@ -102,6 +102,8 @@ class TrialLayout(NamedTuple):
     """The most devices that play. A batch with few rows leaves the others idle."""
     device_rows: int
     """The rows that each device plays in a block."""
+    may_spread: bool = True
+    """Whether a worker that has more devices may use them."""
 
     @property
     def batches(self) -> int:
@@ -116,7 +118,7 @@ class TrialLayout(NamedTuple):
     def spread_over(self, devices: int) -> "TrialLayout":
         """Return the same batches in other blocks, if a worker has more devices than planned."""
         rows = self.cells * self.batch_rows
-        if (devices := min(devices, rows)) <= self.devices:
+        if (devices := min(devices, rows)) <= self.devices or not self.may_spread:
             return self
         device_rows = ceil(_even_part(rows, devices * self.device_rows) / devices)
         return self._replace(devices=devices, device_rows=device_rows)
@@ -238,13 +240,18 @@ def jobs(
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[hardware.kind]
     stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
-    for cells in _by_structure(study, stage.total).values():
+    for structure, cells in _by_structure(study, stage.total).items():
         effort = _effort(study, len(cells), hardware.kind)
         standard_for = _standard_for(study, stage, len(cells), hardware.kind, block_size)
         trials = len(stage.trials)
         hosts = hardware.hosts or _hosts_for(len(cells) * trials, study, hardware)
         ranked, cluster = stage.trials_to_rank, hardware._replace(hosts=hosts)
+        # Passing a large array to Python takes a thread of XLA's, and each playing core holds one.
+        needs_one_device = hardware.kind == "cpu" and study.calls_python(structure)
+        if needs_one_device:
+            cluster = cluster._replace(devices=1)
         layout = lay_out(trials, ranked, len(cells), cluster, block_size, standard_for)
+        layout = layout._replace(may_spread=not needs_one_device)
         parts = ceil(_JOBS_PER_HOST * hosts / len(cells)) if hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
         keys = [key for key in cells if key in waiting]

@@ -242,7 +242,7 @@ def cause_of_failure(
             "not finite. Clip the factors, or change price_max."
         )
     elif policy.agent_seats and {*own_roles} == {*policy.agent_seats}:
-        advice = "An action of its agent was NaN. Check whether the agent's training has diverged."
+        advice = "Its agent failed, or its action was NaN. Check whether its training has diverged."
     elif own_roles:
         functions = "functions" if "estimator" in own_roles else "step"
         advice = f"Look in the {functions} of its {' and '.join(own_roles)} {_LOOK_FOR}"

@@ -49,7 +49,9 @@ def test_a_trace_is_that_very_trial(npg, policy, precision):
     assert rounds["round"].astype(int).tolist() == list(range(1, 1101))
     for regret in REGRETS:
         swept = npg_jax.load_results("o")[f"final_{regret}"].values[0, 0, 41]
-        assert np.dtype(precision).type(rounds[regret].iloc[-1]) == swept
+        # float32 agrees exactly. With AVX-512, JAX 0.12 may round float64's last bit either way.
+        traced = np.dtype(precision).type(rounds[regret].iloc[-1])
+        assert traced == pytest.approx(swept, rel=1e-15, abs=0)
 
 
 def test_equilibrium(npg):

@@ -63,7 +63,8 @@ def test_going_from_200_trials_to_300_compiles_nothing(monkeypatch):
 def test_both_efforts_play_the_same_trials(policy, monkeypatch):
     markets = {"a": PAPER["fig5"], "noisy": OTHERS["noisy"], "large": OTHERS["thousands"]}
     keys = {"scenarios": scenarios(markets), "trials": 100, "horizon": 150}
-    if policy == "track":  # With JAX 0.12, float32's rounding moves a few of its trials by 2e-4.
+    # With JAX 0.12, float32's rounding moves a few of these policies' trials to another grid price.
+    if policy in ("track", "cvp", "thompson"):
         keys["precision"] = "float64"
     found = []
     for limit in (0, math.inf):

@@ -164,6 +164,8 @@ def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:
         if word in built_in_parts(role):
             borrowed[role] = word
             del given[role]
+        elif word.endswith(".py"):
+            raise InvalidKeyError((role,), f"write file.py:name, not {quote(given[role])}.")
         elif word not in rules:
             hint = suggest(word, [*rules, *built_in_parts(role)])
             problem = f"{quote(word)} is unknown. {hint} Name a part of your own as file.py:name."

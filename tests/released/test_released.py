@@ -91,10 +91,14 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
     assert Path("folder/report.html").is_file()
     stored = npg_jax.load_results(HERE / "be693fd/folder")
     fresh = npg_jax.simulate("folder.yaml", **SMALL_BLOCKS)
-    xr.testing.assert_allclose(fresh, stored, rtol=1e-6, atol=1e-9)
+    later = ["grouped_everything"]  # That release stored no groups of a user's own metric.
+    xr.testing.assert_allclose(fresh.drop_vars(later), stored, rtol=1e-6, atol=1e-9)
 
     more = ["--set", "trials=64", "--set", "block_size=16", "--no-plots"]
     status, _, messages = npg("sweep", "folder.yaml", "--out", "folder", *more)
     assert (status, "Playing 4 cells of 32 new trials" in messages) == (0, True), messages
     fresh = npg_jax.simulate("folder.yaml", trials=64, **SMALL_BLOCKS)
-    xr.testing.assert_allclose(npg_jax.load_results("folder"), fresh, rtol=1e-6, atol=1e-9)
+    extended = npg_jax.load_results("folder")
+    xr.testing.assert_allclose(extended.drop_vars(later), fresh.drop_vars(later), 1e-6, 1e-9)
+    with pytest.raises(npg_jax.InputError, match="new folder"):
+        npg_jax.rank(extended, "everything")

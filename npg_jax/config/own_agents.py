@@ -1,12 +1,14 @@
 """A user's trained agent, and how its function is called from the round.
 
 A function that JAX can trace is compiled into the round. Any other is called back in Python, with
-the observations of all the trials that a device is playing. `own_parts` loads an `Agent` as it does
+the observations of a whole block of trials. `own_parts` loads an `Agent` as it does
 any other part, and `agents/seat.py` says what the observations and the actions mean.
 """
 
 import inspect
+import sys
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -19,10 +21,10 @@ from jax import Array
 
 from npg_jax.agents.seat import ACTION_SIZES, Act
 from npg_jax.config.fingerprints import reachable
-from npg_jax.errors import InputError
+from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
 
-_ONE_AT_A_TIME = threading.RLock()  # Each device calls from a thread of its own.
+_ONE_AT_A_TIME = threading.RLock()  # Each GPU calls from a thread of its own.
 _TRIED_ROWS = (3, 64)  # A table of one size could be mistaken for a single observation.
 
 
@@ -39,7 +41,7 @@ class Agent:
             key of `jax.random`. Any other function is called once a round with a NumPy array that
             has a row for each trial, and returns a row for each. It may return `(actions, None)`,
             and it is passed `deterministic=True` if it has that parameter, so Stable-Baselines3's
-            `model.predict` can be given as it is.
+            `model.predict` can be given as it is. So can a module of PyTorch.
 
     Example:
         >>> import npg_jax
@@ -49,6 +51,11 @@ class Agent:
     """
 
     function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            kind = type(self.function).__name__
+            raise InputError(f"Agent takes a function, such as `model.predict`, not a {kind}.")
 
 
 def as_act(
@@ -80,12 +87,20 @@ def as_act(
     def on_host(observations: Any) -> np.ndarray:
         table = np.array(observations).reshape(-1, observations.shape[-1])
         with _ONE_AT_A_TIME:
-            returned = _without_state(function(table))
+            returned = _without_state(function(_as_input(table, agent.function)))
         actions = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
         wanted = (len(table), size)
         if actions.shape != wanted and (size > 1 or actions.shape != wanted[:1]):
             raise ValueError(f"it returned the shape {actions.shape}, in place of {wanted}")
         return actions.astype(np.float32).reshape(*observations.shape[:-1], size)
+
+    def in_round(observations: Any) -> np.ndarray:
+        """An error cannot leave the compiled round, so it is told here, and NaN fails the cell."""
+        try:
+            return on_host(np.nan_to_num(observations))
+        except Exception as failure:
+            warnings.warn(str(error(f"failed during play: {_cause(failure)}.")), Caution, 1)
+            return np.full((*observations.shape[:-1], size), np.nan, np.float32)
 
     @cache
     def is_traceable(length: int) -> bool:
@@ -98,8 +113,9 @@ def as_act(
                 is_repeatable = _is_repeatable(on_host, length)
             except Exception as in_python:
                 raise error(
-                    f"cannot take observations of {length} numbers. Traced by JAX with one: "
-                    f"{_cause(in_jax)}. Called with a row for each trial: {_cause(in_python)}."
+                    f"must take one observation of {length} numbers in JAX, or else a NumPy array "
+                    f"with a row for each trial. In JAX: {_cause(in_jax)}. With the array: "
+                    f"{_cause(in_python)}."
                 ) from in_python
             if not is_repeatable:
                 raise error(
@@ -113,7 +129,7 @@ def as_act(
         if is_traceable(len(observation)):
             return traced(call(function, *arguments(observation, random.key())))
         shape = jax.ShapeDtypeStruct((size,), jnp.float32)
-        return jax.pure_callback(on_host, shape, observation, vmap_method="expand_dims").astype(
+        return jax.pure_callback(in_round, shape, observation, vmap_method="expand_dims").astype(
             float
         )
 
@@ -146,6 +162,12 @@ def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]
         return dict(inspect.signature(function).parameters)
     except (TypeError, ValueError):
         return {}
+
+
+def _as_input(table: np.ndarray, function: object) -> object:
+    """Return the table as it is, or as a tensor if the function is a module of PyTorch."""
+    torch = sys.modules.get("torch")
+    return torch.from_numpy(table) if torch and isinstance(function, torch.nn.Module) else table
 
 
 def _without_state(returned: Any) -> Any:

@@ -133,6 +133,7 @@ class Episodes:
         rows = np.array(table)
         rewards = dict(zip(self._seats, rows, strict=False))
         metrics = dict(zip(compiled.metric_names, rows[len(rewards) :], strict=True))
+        metrics["round"] = metrics["round"].astype(int)
         return Outcome(np.array(observations), rewards, self._steps >= self.horizon, metrics)
 
     def _started(self) -> list[Any]:

@@ -10,8 +10,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.seat import ACTION_SIZES, Act
+from npg_jax.agents.seat import ACTION_SIZES
 from npg_jax.config.fingerprints import reachable
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
@@ -58,82 +58,110 @@ class Agent:
             raise InputError(f"Agent takes a function, such as `model.predict`, not a {kind}.")
 
 
-def as_act(
-    agent: Agent, seat: str, call: Callable[..., Any], error: Callable[[str], InputError]
-) -> Act:
-    """Return the agent as a function that can be traced, from one observation to one action.
+@dataclass(eq=False)
+class Caller:
+    """An agent as a function that the round can trace, from one observation to one action."""
 
-    Args:
-        agent: The user's agent.
-        seat: `leader` or `follower`.
-        call: Calls a function of the user's, and checks that it is pure.
-        error: Makes the error that names the agent, from the rest of a sentence.
-    """
-    function, size = agent.function, ACTION_SIZES[seat]
-    parameters = _parameters(function)
-    needed = [x for x in parameters.values() if x.default is x.empty and x.kind < x.VAR_POSITIONAL]
-    if "deterministic" in parameters and not isinstance(function, partial):
-        function = partial(function, deterministic=True)
+    agent: Agent
+    seat: str
+    call: Callable[..., Any]
+    """It calls a function of the user's, and checks that the function is pure."""
+    error: Callable[[str], InputError]
+    """It makes the error that names the agent, from the rest of a sentence."""
+    _is_traceable: dict[int, bool] = field(default_factory=dict)
+    """What has been found out about the function, by the length of an observation."""
 
-    def arguments(observation: Array, key: Array) -> tuple[Array, ...]:
+    def __call__(self, observation: Array, random: Draws) -> Array:
+        """Return the agent's action in one trial."""
+        length = len(observation)
+        if length not in self._is_traceable:
+            self._is_traceable[length] = self._try_out(length)
+        if self._is_traceable[length]:
+            arguments = self._arguments(observation, random.key())
+            return self._one_action(self.call(self._function, *arguments))
+        shape = jax.ShapeDtypeStruct((self._size,), jnp.float32)
+        action = jax.pure_callback(self._in_round, shape, observation, vmap_method="expand_dims")
+        return action.astype(float)
+
+    @property
+    def _size(self) -> int:
+        return ACTION_SIZES[self.seat]
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        """The user's function, which is told to be deterministic if it can be."""
+        function = self.agent.function
+        is_chosen = isinstance(function, partial) and "deterministic" in function.keywords
+        if "deterministic" in _parameters(function) and not is_chosen:
+            return partial(function, deterministic=True)
+        return function
+
+    def _try_out(self, length: int) -> bool:
+        """Tell whether JAX can trace the function. Refuse it if Python cannot call it either."""
+
+        def in_jax(observation: Array) -> Array:
+            return self._one_action(
+                self._function(*self._arguments(observation, jax.random.key(0)))
+            )
+
+        try:
+            jax.eval_shape(in_jax, jax.ShapeDtypeStruct((length,), jnp.float32))
+        except Exception as failure:
+            cause_in_jax = _cause(failure)
+        else:
+            return True
+        random = np.random.default_rng(0)
+        tables = [random.uniform(0, 1, (rows, length)).astype(np.float32) for rows in _TRIED_ROWS]
+        try:
+            with jax.core.eval_context():
+                pairs = [(self._in_python(x), self._in_python(x)) for x in tables]
+        except Exception as failure:
+            raise self.error(
+                f"must take one observation of {length} numbers in JAX, or else a NumPy array with "
+                f"a row for each trial. In JAX: {cause_in_jax}. With the array: {_cause(failure)}."
+            ) from failure
+        if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+            raise self.error(
+                "gave other actions when it saw the same observations again. Let it return its "
+                "mean action, and put a PyTorch model in its `eval` mode."
+            )
+        return False
+
+    # A function that JAX traces.
+
+    def _arguments(self, observation: Array, key: Array) -> tuple[Array, ...]:
+        """Return the observation, with the key if the function needs a second argument."""
+        parameters = _parameters(self._function).values()
+        needed = [x for x in parameters if x.default is x.empty and x.kind < x.VAR_POSITIONAL]
         return (observation, key) if len(needed) == 2 else (observation,)
 
-    def traced(returned: object) -> Array:
+    def _one_action(self, returned: object) -> Array:
         action = jnp.asarray(_without_state(returned), float)
-        if action.size != size:
-            raise ValueError(f"it returned the shape {action.shape}, and an action has ({size},)")
-        return action.reshape(size)
+        if action.size != self._size:
+            raise ValueError(f"it returned the shape {action.shape}, in place of ({self._size},)")
+        return action.reshape(self._size)
 
-    def on_host(observations: Any) -> np.ndarray:
+    # A function that Python calls.
+
+    def _in_python(self, observations: np.ndarray) -> np.ndarray:
+        """Return the actions for observations that may have several axes of trials."""
         table = np.array(observations).reshape(-1, observations.shape[-1])
         with _ONE_AT_A_TIME:
-            returned = _without_state(function(_as_input(table, agent.function)))
+            returned = _without_state(self._function(_as_input(table, self.agent.function)))
         actions = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
-        wanted = (len(table), size)
-        if actions.shape != wanted and (size > 1 or actions.shape != wanted[:1]):
+        wanted = (len(table), self._size)
+        if actions.shape != wanted and (self._size > 1 or actions.shape != wanted[:1]):
             raise ValueError(f"it returned the shape {actions.shape}, in place of {wanted}")
-        return actions.astype(np.float32).reshape(*observations.shape[:-1], size)
+        return actions.astype(np.float32).reshape(*observations.shape[:-1], self._size)
 
-    def in_round(observations: Any) -> np.ndarray:
+    def _in_round(self, observations: Any) -> np.ndarray:
         """An error cannot leave the compiled round, so it is told here, and NaN fails the cell."""
         try:
-            return on_host(np.nan_to_num(observations))
+            return self._in_python(np.nan_to_num(observations))
         except Exception as failure:
-            warnings.warn(str(error(f"failed during play: {_cause(failure)}.")), Caution, 1)
-            return np.full((*observations.shape[:-1], size), np.nan, np.float32)
-
-    @cache
-    def is_traceable(length: int) -> bool:
-        """Find out how the function takes observations of this length, or else refuse it."""
-        blank = jax.ShapeDtypeStruct((length,), jnp.float32)
-        try:
-            jax.eval_shape(lambda x: traced(function(*arguments(x, jax.random.key(0)))), blank)
-        except Exception as in_jax:
-            try:
-                is_repeatable = _is_repeatable(on_host, length)
-            except Exception as in_python:
-                raise error(
-                    f"must take one observation of {length} numbers in JAX, or else a NumPy array "
-                    f"with a row for each trial. In JAX: {_cause(in_jax)}. With the array: "
-                    f"{_cause(in_python)}."
-                ) from in_python
-            if not is_repeatable:
-                raise error(
-                    "gave other actions when it saw the same observations again. Let it return its "
-                    "mean action, and put a PyTorch model in its `eval` mode."
-                ) from None
-            return False
-        return True
-
-    def act(observation: Array, random: Draws) -> Array:
-        if is_traceable(len(observation)):
-            return traced(call(function, *arguments(observation, random.key())))
-        shape = jax.ShapeDtypeStruct((size,), jnp.float32)
-        return jax.pure_callback(in_round, shape, observation, vmap_method="expand_dims").astype(
-            float
-        )
-
-    return act
+            message = str(self.error(f"failed during play: {_cause(failure)}."))
+            warnings.warn(message, Caution, stacklevel=1)
+            return np.full((*observations.shape[:-1], self._size), np.nan, np.float32)
 
 
 def weights(function: object) -> list[object]:
@@ -174,14 +202,6 @@ def _without_state(returned: Any) -> Any:
     """Return the actions alone, if they came as Stable-Baselines3's pair of actions and state."""
     is_pair = isinstance(returned, tuple) and len(returned) == 2 and returned[1] is None
     return returned[0] if is_pair else returned
-
-
-def _is_repeatable(on_host: Callable[[np.ndarray], np.ndarray], length: int) -> bool:
-    """Call the function twice with each of some tables, and tell whether its actions agree."""
-    random = np.random.default_rng(0)
-    tables = [random.uniform(0, 1, (rows, length)).astype(np.float32) for rows in _TRIED_ROWS]
-    with jax.core.eval_context():
-        return all(np.array_equal(on_host(x), on_host(x), equal_nan=True) for x in tables)
 
 
 def _cause(error: Exception) -> str:

@@ -94,7 +94,7 @@ def load_part(role: str, reference: object, folder: Path, label: str) -> LoadedC
     part, digest, shown = _load(_PART_TYPES[role], reference, folder, ("init", "step"))
     if isinstance(part, Agent):
         guard = _Guard(f"Policy {label!r}: the {role}'s agent")
-        act = own_agents.as_act(part, role, guard.call, guard.error)
+        act = own_agents.Caller(part, role, guard.call, guard.error)
         return LoadedCode(seated(role, act), digest, shown)
     part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
     return LoadedCode(_guarded_part(part, label), digest, shown)

@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+TORCH ?= torch
 BIN := $(VENV)/bin
 # The tests keep compiled programs here, for later runs. The folder may be removed at any time.
 export NPG_TEST_CACHE ?= $(abspath $(VENV))/compiled
 
-.PHONY: paper test test-all test-a100 lint docs
+.PHONY: paper test test-all test-a100 test-trainers lint docs
 
 paper: $(VENV)/.run
 	$(BIN)/python -m experiments.sweep configs/paper.yaml
@@ -22,6 +23,11 @@ test-a100: $(VENV)/.dev
 		"jax-cuda12-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')"
 	PYTHONPATH=$(abspath $(VENV)/cuda) $(BIN)/python -c 'import jax_cuda12_plugin'
 	PYTHONPATH=$(abspath $(VENV)/cuda) $(BIN)/python -m pytest -n 2 tests/engine -k for_an_a100
+
+# These tests use Stable-Baselines3 and rejax, and are skipped without them. They are installed only
+# here, because PyTorch is large and gymnax cannot be installed beside the newest JAX.
+test-trainers: $(VENV)/.trainers
+	$(BIN)/python -m pytest -n 2 --dist worksteal tests/trainers
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,3 +48,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.run
+
+$(VENV)/.trainers: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[trainers]" "$(TORCH)"
+	touch $@

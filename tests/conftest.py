@@ -75,7 +75,7 @@ def _standard_promotion_for_optax(request):
     """Optax mixes integers and floats, as do the plain JAX baseline and users' code."""
     if not re.search(
         "gradient|test_fitting|plain_jax|test_docs|released|conformance|test_tune|test_reinforce"
-        "|test_dask",
+        "|test_dask|trainers",
         request.node.nodeid,
     ):
         yield

@@ -1,0 +1,63 @@
+"""Stable-Baselines3 and PyTorch, which `make test-trainers` installs."""
+
+import importlib.util
+
+import gymnasium
+import numpy as np
+import pytest
+
+import npg_jax
+from experiments import ppo
+from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
+from tests.helpers import PAPER, scenarios
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not importlib.util.find_spec("stable_baselines3"), reason="run `make test-trainers`"
+    ),
+]
+
+
+# The other markets of the experiment give an agent the same numbers, as
+# `test_an_agent_cannot_tell_the_units` shows.
+@pytest.mark.parametrize(
+    ("seat", "name", "steps"),
+    [("leader", "100 × its demand", 30_000), ("follower", "fig8a", 100_000)],
+)
+def test_ppo_reaches_95_percent_with_its_defaults(seat, name, steps):
+    market = ppo.MARKETS[name]
+    model = ppo.train(seat, market, steps, seed=0)
+    assert model.num_timesteps <= steps
+    # The supplier's middle price is nearly her best, so she must also do better than that.
+    middle = np.zeros(model.action_space.shape)
+    _, untrained, trained = ppo.shares(seat, market, [lambda _: middle, model.predict])
+    assert trained > max(0.95, untrained + 0.005)
+
+
+@pytest.mark.parametrize("name", ["Leader", "Follower"])
+def test_its_checker_has_no_advice(name):
+    from stable_baselines3.common.env_checker import check_env
+
+    check_env(gymnasium.make(f"npg_jax.gym:Newsvendor{name}-v1"))
+
+
+def test_a_cells_key_follows_the_weights_and_nothing_else(tmp_path):
+    import torch
+    from stable_baselines3 import PPO
+
+    def key(function):
+        policy = {"name": "lnpg", "leader": npg_jax.Agent(function)}
+        return plan(load({"policies": [policy], "scenarios": scenarios(PAPER)} | size)).keys[0]
+
+    size = {"trials": 2, "horizon": 20}
+    model = PPO("MlpPolicy", gymnasium.make("npg_jax.gym:NewsvendorLeader-v1"), device="cpu")
+    model.save(tmp_path / "model")
+    layer = torch.nn.Linear(8, 1)
+    before = key(model.predict), key(layer)
+    assert key(PPO.load(tmp_path / "model", device="cpu").predict) == before[0]
+    with torch.no_grad():
+        model.policy.action_net.bias += 1e-6
+        layer.bias += 1e-6
+    assert not {key(model.predict), key(layer)} & {*before}

@@ -1,4 +1,4 @@
-"""Seven parts of the benchmark. Each is a function that times something and prints a table."""
+"""Most parts of the benchmark. Each is a function that times something and prints a table."""
 
 import importlib.util
 import math
@@ -229,3 +229,25 @@ def bandits(device: str, repeats: int) -> None:
     """Print the time of a trial-round of each supplier from the paper's Table 1, beside UCB's."""
     kinds = {name: ({"policy": name}, "1") for name in ("elimination", "bisection", "ucb_cover")}
     _compare_rounds({"ucb": ({"policy": "ucb"}, ""), **kinds}, device, repeats)
+
+
+def environments(device: str, repeats: int) -> None:
+    """Print the steps a second of the Gymnasium environments, and what an agent costs a sweep."""
+    if importlib.util.find_spec("gymnasium") is None:
+        console.warn("The environments are left out. Install them with `pip install '.[rl]'`.")
+        return
+    rows = []
+    for name in ("NewsvendorLeader-v1", "NewsvendorFollower-v1"):
+        one, many = (
+            in_new_process(timing.environment_steps, name, n, repeats) for n in (None, 1024)
+        )
+        rows.append([name, f"{one:,.0f}", f"{many:,.0f}", f"{many / one:.0f}", "200"])
+    _table("Steps a second", ["", "one", "1,024 at once", "ratio", "at least"], rows)
+    seconds = in_new_process(timing.agent_rounds, device, repeats)
+    names = ["lnpg", "an agent in JAX", "the same agent in NumPy"]
+    rows = [
+        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.1f}"]
+        for name, each in zip(names, seconds, strict=True)
+    ]
+    note = "The agent is the supplier, and has two hidden layers of 64 units."
+    _table("A further trial-round", ["", "ns", "× lnpg"], rows, note)

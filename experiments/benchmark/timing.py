@@ -171,3 +171,44 @@ def further_rounds(markets: list[dict[str, Any]], device: str, repeats: int) -> 
         (min(long for _, long in pairs) - min(short for short, _ in pairs)) / (2000 * 10_240)
         for pairs in zip(*turns, strict=True)
     ]
+
+
+def environment_steps(name: str, count: int | None, repeats: int) -> float:
+    """Return the steps a second of one Gymnasium environment, or of a vector of `count` of them.
+
+    The time includes the resets between episodes of 1,000 steps.
+    """
+    import gymnasium
+
+    name = f"npg_jax.gym:{name}"
+    env: Any = gymnasium.make_vec(name, count) if count else gymnasium.make(name)
+    env.action_space.seed(0)
+    action = env.action_space.sample()
+
+    def episode() -> None:
+        env.reset()
+        for _ in range(1000):
+            env.step(action)
+
+    return 1000 * (count or 1) / _timed(episode, repeats)[1]
+
+
+def agent_rounds(device: str, repeats: int) -> list[float]:
+    """Return the seconds of one more trial-round of LNPG, and of one small network as the supplier.
+
+    The network is first compiled into the round, and then called in NumPy.
+    """
+    import jax.numpy as jnp
+    import numpy as np
+
+    random = np.random.default_rng(0)
+    first, second, last = (
+        random.normal(0, 0.1, shape).astype(np.float32) for shape in ((8, 64), (64, 64), (64, 1))
+    )
+
+    def network(xp: Any, observation: Any) -> Any:
+        return xp.tanh(xp.tanh(xp.asarray(observation) @ first) @ second) @ last
+
+    agents = [npg_jax.Agent(partial(network, xp)) for xp in (jnp, np)]
+    policies = ["lnpg", *({"name": "lnpg", "leader": agent} for agent in agents)]
+    return further_rounds([{"policy": policy} for policy in policies], device, repeats)

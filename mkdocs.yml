@@ -31,6 +31,7 @@ nav:
       - moving-markets.md
       - data.md
       - learning.md
+      - agents.md
       - large-sweeps.md
       - clusters.md
       - upgrading.md

@@ -73,3 +73,12 @@ def slope(results, regret, start, end):
 
 def normals(*effects, **keys):
     return [{"name": f"x{i}", "kind": "normal", "effect": e, **keys} for i, e in enumerate(effects)]
+
+
+def run_saved_program(name, replacements=None):
+    """Run the program that the page on agents saves under this name, and return what it defines."""
+    text = (ROOT / "docs/agents.md").read_text().partition(f"# {name}\n")[2].partition("```")[0]
+    for old, new in (replacements or {}).items():
+        text = text.replace(old, new)
+    exec(text, names := {})
+    return names

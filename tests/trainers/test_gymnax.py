@@ -8,7 +8,7 @@ import pytest
 
 import npg_jax
 from experiments import across_markets
-from tests.helpers import PAPER
+from tests.helpers import PAPER, run_saved_program
 
 pytestmark = [
     pytest.mark.slow,
@@ -32,18 +32,12 @@ def test_an_agent_that_rejax_trained_on_a_prior_is_ranked_in_other_markets(monke
     assert agent > 0.85 * lnpg
 
 
-def test_rejax_learns_with_its_defaults_and_a_sweep_takes_its_agent():
-    import rejax
-
-    env = npg_jax.make_env("leader-v1", horizon=20, **PAPER["fig8a"])
-    algorithm = rejax.PPO.create(env=env, total_timesteps=40_960, eval_freq=40_960)
-    state, (lengths, returns) = jax.jit(algorithm.train)(jax.random.key(0))
-    assert (np.array(lengths) == 20).all()
-    before, after = np.mean(returns, axis=1)
+def test_the_manuals_supplier_learns_with_rejaxs_defaults():
+    names = run_saved_program("train_supplier.py")
+    assert (np.array(names["lengths"]) == 20).all()
+    before, after = np.mean(names["returns"], axis=1)
     assert after > 1.2 * before
-    npg_jax.make_game(
-        {"name": "a", "leader": npg_jax.Agent(algorithm.make_act(state))}, **PAPER["fig5"]
-    )
+    npg_jax.make_game({"name": "lnpg", "leader": names["agent"]}, **PAPER["fig5"])
 
 
 def test_rejax_can_trace_version_0_too():

@@ -10,7 +10,7 @@ import npg_jax
 from experiments import ppo
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from tests.helpers import PAPER, scenarios
+from tests.helpers import PAPER, run_saved_program, scenarios
 
 pytestmark = [
     pytest.mark.slow,
@@ -34,6 +34,11 @@ def test_ppo_reaches_95_percent_with_its_defaults(seat, name, steps):
     middle = np.zeros(model.action_space.shape)
     _, untrained, trained = ppo.shares(seat, market, [lambda _: middle, model.predict])
     assert trained > max(0.95, untrained + 0.005)
+
+
+def test_the_manuals_retailer_is_ranked(capsys):
+    run_saved_program("train_retailer.py", {"100_000": "64", "=1000": "=30"})
+    assert "| ppo" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["Leader", "Follower"])

@@ -77,8 +77,12 @@ def check_drawable(study: Study) -> None:
 
 def illustrate(
     rounds: pd.DataFrame, cell: Cell, trial: int, out: Path, warn: Callable[[str], None]
-) -> None:
-    """Draw the paper's Fig. 2, 3, 4 and 7 into `out`, from a trace that is indexed by round."""
+) -> list[str]:
+    """Draw the paper's Fig. 2, 3, 4 and 7 into `out`, from a trace that is indexed by round.
+
+    Returns:
+        The names of the figures that were drawn, since not every one suits every market.
+    """
     load_matplotlib()
     from npg_jax.report import illustrations
 
@@ -95,3 +99,4 @@ def illustrate(
         for suffix, content in rendered.items()
     }
     write_files(out, files, warn)
+    return list(drawn)

@@ -110,6 +110,5 @@ def trace(
     if plot:
         name = f"trace-{file_stem(cell.scenario)}-{file_stem(cell.policy)}-{trial}"
         out = out or Path("results") / name
-        illustrate(pd.concat(kept), cell, trial, out, console.warn)
-        choke = "choke, " * cell.values.scenario.varies
-        console.note(f"Wrote {choke}fig2, fig3, fig4 and fig7 to {out}")
+        drawn = illustrate(pd.concat(kept), cell, trial, out, console.warn)
+        console.note(f"Wrote {', '.join(drawn)} to {out}")

@@ -12,7 +12,7 @@ from npg_jax.cli import runner
 from npg_jax.engine import devices
 from npg_jax.store.names import METRICS, REGRETS
 from tests.expected import EQUILIBRIA
-from tests.helpers import write_small
+from tests.helpers import SMALL, write_small
 
 
 def test_a_sweep_writes_what_it_promises(npg):
@@ -52,6 +52,13 @@ def test_a_trace_is_that_very_trial(npg, policy, precision):
         # float32 agrees exactly. With AVX-512, JAX 0.12 may round float64's last bit either way.
         traced = np.dtype(precision).type(rounds[regret].iloc[-1])
         assert traced == pytest.approx(swept, rel=1e-15, abs=0)
+
+
+@pytest.mark.slow
+def test_a_trace_names_only_the_figures_that_it_drew(npg):
+    Path("fixed.yaml").write_text(SMALL.replace("kappa: 1", "kappa: 1, fixed_price: 7"))
+    assert "Wrote fig4 to o" in npg("trace", "fixed.yaml", "--plot", "--out", "o")[2]
+    assert {path.stem for path in Path("o").iterdir()} == {"fig4"}
 
 
 def test_equilibrium(npg):

@@ -15,6 +15,7 @@ from pettingzoo.utils import OrderEnforcingWrapper
 
 from npg_jax.api.episodes import Episodes, chosen_trials, refuse_rendering
 from npg_jax.engine.scaled_environment import checked_action
+from npg_jax.errors import InputError
 from npg_jax.gym import scaled_spaces
 
 _SEATS = ("leader", "follower")
@@ -36,6 +37,13 @@ def env(policy: str | Mapping[str, object] = "lnpg", **scenario: Any) -> AECEnv:
         InputError: If an argument is not valid.
     """
     return OrderEnforcingWrapper(TurnBasedEnv(policy, **scenario))
+
+
+def _known(agent: str) -> str:
+    """Return an agent's name, or refuse it if there is no such agent."""
+    if agent not in _SEATS:
+        raise InputError(f"The agents are leader and follower, and not {agent!r}.")
+    return agent
 
 
 class TurnBasedEnv(AECEnv):
@@ -60,11 +68,11 @@ class TurnBasedEnv(AECEnv):
 
     def observation_space(self, agent: str) -> Box:
         """Return the range of an agent's observations."""
-        return self._spaces[agent][0]
+        return self._spaces[_known(agent)][0]
 
     def action_space(self, agent: str) -> Box:
         """Return the range of an agent's actions."""
-        return self._spaces[agent][1]
+        return self._spaces[_known(agent)][1]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         """Play the opening of a new episode. `options={"trial": k}` picks a sweep's trial `k`."""
@@ -81,7 +89,7 @@ class TurnBasedEnv(AECEnv):
 
     def observe(self, agent: str) -> np.ndarray:
         """Return an agent's observation. Out of turn, the retailer sees her last price again."""
-        if agent == "leader":
+        if _known(agent) == "leader":
             return self._leader_sees[0].copy()
         return self._episodes.observe_follower(self._posted)[0]
 

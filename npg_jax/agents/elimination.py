@@ -132,4 +132,5 @@ def _judge_last_arm(
     )
 
 
+# Its state is too large to put back after each round of the opening, so `step` ignores those.
 ELIMINATION = SelfPausingLeader(init, step, EliminationParams)

@@ -28,9 +28,8 @@ ACTION_SIZES = {"leader": 1, "follower": 2}
 """The number of values in each firm's action."""
 LARGEST_OBSERVATION = 10.0
 """Every entry of an observation is clipped to this size."""
-_FARTHEST = (
-    3.0  # An estimated choke price is trusted up to this multiple of the last rung's margin.
-)
+# An estimated choke price is trusted up to so many times as far above the cost as the opening went.
+_FARTHEST = 3.0
 _SAFETY_STOCK = 2.0  # The standard deviations of demand that are added to the highest order.
 
 Act: TypeAlias = Callable[[Array, Draws], Array]
@@ -41,7 +40,7 @@ class Scales(NamedTuple):
     """The units of one trial, as the opening showed them."""
 
     curve: Curve
-    """The demand curve that was estimated at the end of the opening."""
+    """The curve that was estimated at the end of the opening. Its terms stay in `params`."""
     span: Real
     """The width of the range of prices, which starts at the cost."""
     best_price: Real
@@ -56,10 +55,10 @@ class Scales(NamedTuple):
         """Return the scales that follow from the estimate at the end of the opening."""
         family, cost, estimate = params.family, params.cost, seen.central_estimate
         widest, tried = params.price_max - cost, seen.last_rung - cost
-        farthest = _FARTHEST * tried * _spans(params)
+        farthest = _FARTHEST * tried * _widening(params)
         span = jnp.clip(_estimated_span(params, estimate), tried, farthest)
         span = jnp.clip(span, 1e-6 * widest, widest)
-        choke_price = span / _spans(params) if params.is_exponential else cost + span
+        choke_price = span / _widening(params) if params.is_exponential else cost + span
         curve = Curve(estimate.theta0, estimate.theta1, seen.sigma, choke_price, params.terms)
         price = newsvendor.retail_price(family, "riskless", curve, params.wholesale_min)
         # A poor opening may estimate no demand at all, and a unit must not be 0.
@@ -68,8 +67,8 @@ class Scales(NamedTuple):
         return cls(Curve(*curve[:4]), span, price, quantity, (price - cost) * quantity)
 
 
-def _spans(params: Params) -> float:
-    """Return the width of the range of prices, as a multiple of the family's `price_span`.
+def _widening(params: Params) -> float:
+    """Return the factor by which the range of prices is wider than the family's `price_span`.
 
     Exponential demand never ends, and its retail prices settle at two or three markups.
     """
@@ -81,7 +80,7 @@ def _estimated_span(params: Params, estimate: Estimate) -> Real:
     if params.terms.fixed_price is not None:
         return params.price_max - params.cost
     choke_price = lnpg.highest_choke_price(params, estimate.theta0, estimate.theta1, radius=0.0)
-    return _spans(params) * params.family.price_span(choke_price, params.cost)
+    return _widening(params) * params.family.price_span(choke_price, params.cost)
 
 
 def observation_names(seat: str, features: list[str]) -> tuple[str, ...]:

@@ -141,8 +141,8 @@ def make_env(
     """
     if not isinstance(seat, str) or seat not in (*OPEN_SEATS, *SCALED_SEATS):
         raise InputError(
-            f"The seat must be leader or follower, not {seat!r}. For version 1 it is leader-v1, "
-            "follower-v1 or both."
+            f"The seat must be leader-v1, follower-v1 or both, not {seat!r}. For version 0, the "
+            "seat must be leader or follower."
         )
     steps, seats = checked_horizon(horizon), SCALED_SEATS.get(seat, ())
     game = make_game(with_open_seats(policy, seats), **scenario)

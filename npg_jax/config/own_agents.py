@@ -65,7 +65,7 @@ class Caller:
     agent: Agent
     seat: str
     call: Callable[..., Any]
-    """It calls a function of the user's, and checks that the function is pure."""
+    """The guard from `own_parts`, which calls a user's function and checks that it is pure."""
     error: Callable[[str], InputError]
     """It makes the error that names the agent, from the rest of a sentence."""
     _is_traceable: dict[int, bool] = field(default_factory=dict)
@@ -118,7 +118,8 @@ class Caller:
         except Exception as failure:
             raise self.error(
                 f"must take one observation of {length} numbers in JAX, or else a NumPy array with "
-                f"a row for each trial. In JAX: {cause_in_jax}. With the array: {_cause(failure)}."
+                f"a row for each trial. In JAX: {cause_in_jax}. With the array: {_cause(failure)}. "
+                "Was it trained for this seat, and with this market's features?"
             ) from failure
         if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
             raise self.error(
@@ -131,8 +132,11 @@ class Caller:
 
     def _arguments(self, observation: Array, key: Array) -> tuple[Array, ...]:
         """Return the observation, with the key if the function needs a second argument."""
-        parameters = _parameters(self._function).values()
-        needed = [x for x in parameters if x.default is x.empty and x.kind < x.VAR_POSITIONAL]
+        needed = [
+            x
+            for x in _parameters(self._function).values()
+            if x.default is x.empty and x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)
+        ]
         return (observation, key) if len(needed) == 2 else (observation,)
 
     def _one_action(self, returned: object) -> Array:

@@ -192,7 +192,7 @@ class Config:
     metrics: Sequence[str] | None = _key(
         read=_metrics,
         takes="a list of names",
-        when_absent="all",
+        when_absent="all but the total profits",
         meaning="The built-in metrics to record. The others are not computed.",
     )
     quantile_trials: int | None = _key(
@@ -344,6 +344,8 @@ def grid_axis(name: str, given: object, known: Mapping[str, Sequence[Option]]) -
         points = _range_points(given, known[name][0].whole) if is_range else _as_list(given)
         if name in PRIOR_KEYS and any(isinstance(point, Mapping) for point in points):
             raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
+        if name == "follower" and "feigning" in points:
+            raise ValueError("sweeps only rules. Give a feigning retailer an entry with a label.")
         for declaration in known[name]:
             axis = [values.check(declaration, point) for point in points]
         if len({isinstance(point, str) for point in axis}) > 1:

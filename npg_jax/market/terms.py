@@ -93,6 +93,7 @@ class Terms(NamedTuple):
 
     def retail_price(self, chosen: Real) -> Real:
         """Return the price that is charged: the fixed price if there is one, or else `chosen`."""
+        # Adding 0 gives the result the shape of `chosen`, and keeps a NaN in it from being hidden.
         return chosen if self.fixed_price is None else self.fixed_price + 0 * chosen
 
     def has_margin(self, wholesale_price: Real, retail_price: Real) -> Real:

@@ -352,3 +352,10 @@ def test_without_gymnax_its_spaces_say_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "gymnax.environments.spaces", None)
     with pytest.raises(InputError, match="pip install gymnax"):
         npg_jax.make_env("leader", **FIG_8A).action_space()
+
+
+def test_pettingzoo_refuses_an_unknown_agent():
+    env = npg_jax.pettingzoo.env().unwrapped
+    for call in (env.observe, env.action_space, env.observation_space):
+        with pytest.raises(InputError, match="The agents are leader and follower"):
+            call("supplier")

@@ -89,3 +89,8 @@ def test_every_belief_and_follower_go_together_or_are_refused():
 def test_a_bad_mix_is_refused(entry, message):
     with pytest.raises(npg_jax.InputError, match=message):
         planned({"name": "lnpg", **entry})
+
+
+def test_a_grid_says_how_to_compare_a_feigning_retailer():
+    with pytest.raises(npg_jax.InputError, match="Give a feigning retailer an entry with a label"):
+        npg_jax.dry_run("paper", grid={"follower": ["riskless", "feigning"]})

@@ -36,9 +36,13 @@ def test_ppo_reaches_95_percent_with_its_defaults(seat, name, steps):
     assert trained > max(0.95, untrained + 0.005)
 
 
-def test_the_manuals_retailer_is_ranked(capsys):
-    run_saved_program("train_retailer.py", {"100_000": "64", "=1000": "=30"})
+def test_the_manuals_retailer_is_ranked_saved_and_loaded(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trained = run_saved_program("train_retailer.py", {"100_000": "64", "=1000": "=30"})["model"]
     assert "| ppo" in capsys.readouterr().out
+    agent = run_saved_program("retailer.py", {"__file__": "'retailer.py'"})["agent"]
+    loaded, saved = (f(np.ones(9), deterministic=True) for f in (agent.function, trained.predict))
+    np.testing.assert_equal(loaded, saved)
 
 
 @pytest.mark.parametrize("name", ["Leader", "Follower"])

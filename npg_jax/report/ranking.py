@@ -58,7 +58,9 @@ def rank(
     # Saved trials are padded with NaN in a scenario that stopped before another.
     found = (~np.isnan(groups)).sum(-1) if groups.ndim > mean.ndim else 0
     expected = played if is_saved else np.minimum(played, GROUPS)
-    if np.ndim(found) and ((found == 0) & ~np.isnan(mean)).any():
+    # An earlier release stored no groups of a user's metric, so those of its trials are NaN.
+    fewest = 1 if is_saved else np.minimum(expected, groups.shape[-1])
+    if np.ndim(found) and ((found < fewest) & ~np.isnan(mean)).any():
         raise InputError(not_paired(metric))
     if np.ndim(found) == 0 or ((found != expected) & ~np.isnan(mean)).any():
         raise InputError("Policies are ranked over all trials. Do not select trials or groups.")

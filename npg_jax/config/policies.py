@@ -104,9 +104,8 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    # An agent never turns a built-in policy's name into a label, nor an open seat an unknown name.
-    seats = [role for role in roles if _is_seat(entry.name, role, given[role], folder)]
-    base, references = _base_and_names(entry.name, given, [*{*roles} - {*seats}], bool(borrowed))
+    own_roles = [r for r in roles if not _leaves_name_as_base(entry.name, r, given[r], folder)]
+    base, references = _base_and_names(entry.name, given, own_roles, bool(borrowed))
     name = references["name"]
     label = references["label"] = entry.label or references["label"]
     parts = {role: built_in_parts(role)[word] for role, word in borrowed.items()}
@@ -144,14 +143,19 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     return ResolvedPolicy(label, base, policy, given, code or None, references, borrowed, index)
 
 
-def _is_seat(name: str, role: str, part: object, folder: Path) -> bool:
-    """Tell whether a role is open for an environment, or holds an `Agent` in a later policy."""
+def _leaves_name_as_base(name: str, role: str, part: object, folder: Path) -> bool:
+    """Tell whether an entry's name must still be a built-in policy's, although it gives this part.
+
+    A user's leader or follower makes any name outside `_FIRST_NAMES` a label for LNPG. An `Agent`
+    does not do that to a built-in policy's name. An environment's open seat does it to no name, so
+    that a misspelt policy is refused.
+    """
+    if role not in OPEN_SEATS:
+        return False
     if isinstance(part, str) and name.casefold() in POLICIES.keys() - _FIRST_NAMES:
         with blame(role):
             part, _ = imports.find(part, folder)
-    return part is OPEN_SEATS.get(role, 0) or (
-        isinstance(part, Agent) and name.casefold() in POLICIES
-    )
+    return part is OPEN_SEATS[role] or (isinstance(part, Agent) and name.casefold() in POLICIES)
 
 
 def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:

@@ -28,8 +28,8 @@ from npg_jax.api.episodes import (
 )
 from npg_jax.api.games import checked_horizon, make_env
 from npg_jax.engine.environment import (
-    LARGEST_OBSERVATION,
-    LARGEST_ORDER,
+    V0_LARGEST_OBSERVATION,
+    V0_LARGEST_ORDER,
     EnvState,
     Step,
     observation_names,
@@ -210,10 +210,10 @@ class NewsvendorEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         kept = 1 - scenario.revenue_share
         low, high = [kept * scenario.cost], [kept * scenario.highest_price]
         if seat == "follower":
-            low, high = [0, 0], [scenario.highest_price, LARGEST_ORDER]
+            low, high = [0, 0], [scenario.highest_price, V0_LARGEST_ORDER]
         self.action_space = Box(np.array(low, "f4"), np.array(high, "f4"))
         shape = [len(self.observation_names)]
-        self.observation_space = Box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, shape)
+        self.observation_space = Box(-V0_LARGEST_OBSERVATION, V0_LARGEST_OBSERVATION, shape)
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., tuple[jax.Array, EnvState]], Callable[..., Step]]:

@@ -25,7 +25,8 @@ from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
 
-_THINNEST_MARGIN = 1e-3  # Of a fixed price over the cost. In float32, a thinner one has few digits.
+# A fixed price must exceed the cost by this share, or float32 keeps few digits of the margin.
+_THINNEST_MARGIN = 1e-3
 ROUNDING = 1e-9
 """The share of the supplier's profit below which a loss of the retailer's is taken for zero."""
 
@@ -171,9 +172,9 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
             "with this much noise the retailer would order nothing, even at cost. "
             + (mend if fixed is None else f"Change it. Or: {mend}"),
         )
-    if curve.terms.has_transfers and not _supplier_profits(structure, scenario):
+    if curve.terms.has_transfers and not _supplier_can_profit(structure, scenario):
         without_refunds = replace(scenario, buyback=0.0)
-        is_buyback = scenario.buyback and _supplier_profits(structure, without_refunds)
+        is_buyback = scenario.buyback and _supplier_can_profit(structure, without_refunds)
         key = "buyback" if is_buyback or not scenario.revenue_share else "revenue_share"
         raise InvalidKeyError(
             (key,),
@@ -182,7 +183,7 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
         )
 
 
-def _supplier_profits(structure: MarketStructure, scenario: Scenario) -> bool:
+def _supplier_can_profit(structure: MarketStructure, scenario: Scenario) -> bool:
     model, curve = structure.on_host([scenario])
     best = best_wholesale_price(model, "riskless", curve)
     return bool(np.all(newsvendor.leader_profit(model, "riskless", curve, best) > 0))

@@ -29,7 +29,7 @@ from npg_jax.numerics.draws import RoundId
 
 T = TypeVar("T")
 
-LARGEST_ORDER, LARGEST_OBSERVATION = 1e13, 1e30  # The bounds of version 0's spaces.
+V0_LARGEST_ORDER, V0_LARGEST_OBSERVATION = 1e13, 1e30  # The bounds of version 0's spaces.
 _SEEN_BY_BOTH = (
     *("progress", "is_opening", "last_wholesale_price", "last_retail_price", "last_order"),
     *("last_demand", "theta0_hat", "theta1_hat", "sigma"),
@@ -212,11 +212,13 @@ class Environment(GymnaxEnvironment):
         known = (params or self.default_params).players.params
         if self.seat == "leader":
             return gymnax_box(known.wholesale_min, known.wholesale_max, 1)
-        return gymnax_box(0.0, jnp.array([known.price_max, LARGEST_ORDER]), 2)
+        return gymnax_box(0.0, jnp.array([known.price_max, V0_LARGEST_ORDER]), 2)
 
     def observation_space(self, params: Game | None = None) -> Any:
         """Return the range of an observation, as a `Box` of gymnax."""
-        return gymnax_box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, len(self.observation_names))
+        return gymnax_box(
+            -V0_LARGEST_OBSERVATION, V0_LARGEST_OBSERVATION, len(self.observation_names)
+        )
 
     def step_env(
         self, key: Array | None, state: EnvState, action: ArrayLike, params: Game | None = None

@@ -101,13 +101,13 @@ def variable_sizes(study: Study, trials: int) -> dict[str, dict[str, int]]:
     curve = {"statistic": len(_statistics(study)), "round": len(recorded_rounds(config.horizon))}
     structures = dict.fromkeys(cell.structure for cell in study.cells)
     sizes = {name: curve for structure in structures for name in structure.metric_names}
-    regrets = rankable_among(study.cells[0].structure)
+    rankable = rankable_among(study.cells[0].structure)
     sizes["equilibrium_profit"] = {}
     shares = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
-    sizes |= {share: {} for regret, share in shares.items() if regret in regrets}
-    sizes |= {f"grouped_{regret}": {"group": min(trials, GROUPS)} for regret in regrets}
+    sizes |= {share: {} for regret, share in shares.items() if regret in rankable}
+    sizes |= {f"grouped_{name}": {"group": min(trials, GROUPS)} for name in rankable}
     if config.save_trials:
-        sizes |= {f"final_{regret}": {"trial": trials} for regret in regrets}
+        sizes |= {f"final_{name}": {"trial": trials} for name in rankable}
     return sizes
 
 

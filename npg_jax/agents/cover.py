@@ -39,7 +39,7 @@ class CoverParams(Params):
         low=1e-5,
         high=0.25,
         static=True,
-        meaning="The share of her best profit that the best arm may lose.",
+        meaning="The share of the supplier's best profit that the best arm may lose.",
     )
     choke_low: Array = option(
         0.0, low=0, high=1e12, meaning="An expert's lower bound on the choke price, or 0 for none."

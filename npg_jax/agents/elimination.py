@@ -34,7 +34,7 @@ class DelayParams(Params):
         low=0,
         high=1e9,
         whole=True,
-        meaning="The number of rounds that must pass before a reward can change her price.",
+        meaning="The rounds that must pass before a reward can change the supplier's price.",
     )
 
 
@@ -132,5 +132,5 @@ def _judge_last_arm(
     )
 
 
-# Its state is too large to put back after each round of the opening, so `step` ignores those.
+# The arms are too many to restore after each round of the opening, so `step` ignores those rounds.
 ELIMINATION = SelfPausingLeader(init, step, EliminationParams)

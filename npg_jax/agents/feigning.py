@@ -23,14 +23,14 @@ class FeigningParams(Params):
         low=0,
         high=1e9,
         whole=True,
-        meaning="The number of rounds after the opening in which he feigns.",
+        meaning="The number of rounds after the opening in which the retailer feigns.",
     )
     reserve: Array = option(
         0.7,
         low=0,
         high=1e3,
-        meaning="While he feigns, he orders nothing at a wholesale price above this share of the "
-        "equilibrium price of his belief.",
+        meaning="While the retailer feigns, he orders nothing at a wholesale price above this "
+        "share of the equilibrium price of his belief.",
     )
 
 

@@ -28,7 +28,7 @@ ACTION_SIZES = {"leader": 1, "follower": 2}
 """The number of values in each firm's action."""
 LARGEST_OBSERVATION = 10.0
 """Every entry of an observation is clipped to this size."""
-# An estimated choke price is trusted up to so many times as far above the cost as the opening went.
+# The range of prices is at most this many times as wide as the range that the opening tried.
 _FARTHEST = 3.0
 _SAFETY_STOCK = 2.0  # The standard deviations of demand that are added to the highest order.
 
@@ -165,8 +165,9 @@ def seated(seat: str, act: Act) -> SeatedLeader | SeatedFollower:
 
 
 def _centre(size: int, observation: Array, random: Draws) -> Array:
+    """Return the action at the centre of the range, whatever is observed."""
     return jnp.zeros(size)
 
 
 OPEN_SEATS = {seat: seated(seat, partial(_centre, size)) for seat, size in ACTION_SIZES.items()}
-"""The parts that hold the seats of an environment's game, which replaces them in every round."""
+"""The parts in the seats of an environment's game. Each step replaces their action by its own."""

@@ -144,9 +144,8 @@ class Episodes:
     @cached_property
     def _compiled(self) -> _Compiled:
         """Compile the episodes. Each array that a call returns costs time, so some are stacked."""
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # `__init__` gave them.
+        # `__init__` has already given the game's warnings.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             game = make_game(with_open_seats(self._policy, self._seats), **self._keys)
         first, form = self._seats[0], jax.tree.structure(jax.eval_shape(scaled.start, game, 0))
         names = ["round", *(f"{seat}_reward_scale" for seat in self._seats)]

@@ -24,7 +24,8 @@ from npg_jax.config.fingerprints import reachable
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
 
-_ONE_AT_A_TIME = threading.RLock()  # Each GPU calls from a thread of its own.
+# Each GPU calls back from a thread of its own, and a user's model may not be safe under threads.
+_ONE_AT_A_TIME = threading.RLock()
 _TRIED_ROWS = (3, 64)  # A table of one size could be mistaken for a single observation.
 
 
@@ -67,9 +68,9 @@ class Caller:
     call: Callable[..., Any]
     """The guard from `own_parts`, which calls a user's function and checks that it is pure."""
     error: Callable[[str], InputError]
-    """It makes the error that names the agent, from the rest of a sentence."""
+    """A function that puts the name of the agent before a problem, and returns the error."""
     _is_traceable: dict[int, bool] = field(default_factory=dict)
-    """What has been found out about the function, by the length of an observation."""
+    """Whether JAX can trace the user's function, for each length of observation tried so far."""
 
     def __call__(self, observation: Array, random: Draws) -> Array:
         """Return the agent's action in one trial."""
@@ -159,7 +160,10 @@ class Caller:
         return actions.astype(np.float32).reshape(*observations.shape[:-1], self._size)
 
     def _in_round(self, observations: Any) -> np.ndarray:
-        """An error cannot leave the compiled round, so it is told here, and NaN fails the cell."""
+        """Return the actions during play. If the function raises an error, warn and return NaN.
+
+        An exception cannot leave the compiled round, but a NaN makes the sweep fail the cell.
+        """
         try:
             return self._in_python(np.nan_to_num(observations))
         except Exception as failure:

@@ -25,7 +25,7 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.errors import InputError, RunError, listing
+from npg_jax.errors import InputError, listing
 from npg_jax.report import filenames
 from npg_jax.report.figure_process import FigureProcess, start_if_useful
 from npg_jax.report.publish import report_files
@@ -37,7 +37,7 @@ from npg_jax.run.output import Destination, open_output
 from npg_jax.run.queue import JobQueue, LocalRunner, Runner
 from npg_jax.run.resources import Requirements, is_brief, requirements
 from npg_jax.run.stopping import looks, stopping_together
-from npg_jax.store.results import RESULTS, check_libraries, failed, warnings_of
+from npg_jax.store.results import check_libraries, failed, warnings_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -226,11 +226,6 @@ class Sweep:
                 results = None  # A stopped run has left more trials, or a cell was given up.
             self._note_reuse(builder, results is not None, output.folder.path)
             self._play(builder, output.checkpoints)
-            if builder.cause_of_loss and (output.folder.path / RESULTS).exists():
-                raise RunError(
-                    f"{builder.cause_of_loss} The stored results are left as they were, and the "
-                    "same command resumes."
-                )
             if results is None:
                 results = builder.dataset(device=str(self.runner), **provenance)
                 output.save(results)

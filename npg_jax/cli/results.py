@@ -104,7 +104,7 @@ def trace(
     kept = []
     for columns in traces.trace(study, cell, trial, devices):
         rounds = pd.DataFrame(columns).set_index("round")
-        rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n")
+        rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n", na_rep="nan")
         if plot:
             kept.append(rounds)
     if plot:

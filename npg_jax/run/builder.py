@@ -42,13 +42,10 @@ class DatasetBuilder:
     job names it by the key for its own number, and `_current_keys` translates such keys.
 
     A cell's *ranked* trials are the first ones, from which its quartiles are taken.
-
-    Attributes:
-        cause_of_loss: Why `give_up` dropped trials that a cell held, or an empty string.
     """
 
     def __init__(self, study: Study):
-        self._study, self.cause_of_loss = study, ""
+        self._study = study
         self._rows: dict[str, list[int]] = {}  # Cells that play alike share a key.
         for index, key in enumerate(study.keys):
             self._rows.setdefault(key, []).append(index)
@@ -166,8 +163,6 @@ class DatasetBuilder:
         """Mark a job's cells as failed in these results, though a later run will try them again."""
         current = self._current_keys(job.stage.total)
         rows = [row for key in job.cells for row in self._rows[current[key]]]
-        if self._trials[rows].any():
-            self.cause_of_loss = cause
         self._trials[rows], self._failures[rows] = job.stage.total, cause + _TRY_AGAIN
         for array in self._arrays.values():
             array[rows] = np.nan

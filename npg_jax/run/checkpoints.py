@@ -102,6 +102,9 @@ class Checkpoints:
     def save_chunk(self, jobs: Sequence[Job], chunk: Chunk) -> None:
         """Keep finished cells, in place of the progress of the jobs that played them."""
 
+    def clear(self) -> None:
+        """Remove every checkpoint, because the results have been stored."""
+
 
 class SavedCheckpoints(Checkpoints):
     """Checkpoints in a folder, as one zip of arrays for each job. Zip's checksums show damage."""

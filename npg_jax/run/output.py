@@ -14,9 +14,9 @@ import xarray as xr
 
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.errors import InputError
-from npg_jax.run.builder import DatasetBuilder
-from npg_jax.run.checkpoints import SavedCheckpoints
+from npg_jax.errors import InputError, RunError
+from npg_jax.run.builder import DatasetBuilder, was_given_up
+from npg_jax.run.checkpoints import Checkpoints, SavedCheckpoints
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.run.stopping import looks
 from npg_jax.store.differences import describe_losses
@@ -29,6 +29,7 @@ from npg_jax.store.results import (
     as_chunk,
     config_of,
     contents_of,
+    failed,
     load_results,
     to_bytes,
     trials_played,
@@ -36,6 +37,7 @@ from npg_jax.store.results import (
 
 Publisher: TypeAlias = Callable[[xr.Dataset], dict[str, bytes]]
 """A function from results to the content of their tables, figures and page, by file name."""
+_EXTENT = ("trials", "tolerance")  # The keys that decide how many trials a cell is given.
 
 
 class Destination(NamedTuple):
@@ -66,11 +68,16 @@ class StudyFolder:
         folder: The folder, already open.
         study: The study that is about to be run.
         devices: Where trials are replayed, to check stored cells that used a user's code.
+        overwrite: Whether stored results that the study would change may be replaced.
+
+    Attributes:
+        checkpoints: Where the study keeps its progress.
     """
 
-    def __init__(self, folder: Folder, study: Study, devices: Devices):
-        self.folder, self._study = folder, study
-        self.checkpoints = SavedCheckpoints(folder.private, folder.warn)
+    def __init__(self, folder: Folder, study: Study, devices: Devices, overwrite: bool):
+        self.folder, self._study, self._overwrite = folder, study, overwrite
+        self._saved = SavedCheckpoints(folder.private, folder.warn)
+        self.checkpoints: Checkpoints = self._saved
         self._cells = [
             (cell.scenario, cell.policy, key)
             for cell, key in zip(study.cells, study.keys, strict=True)
@@ -82,8 +89,12 @@ class StudyFolder:
         self._last_run = folder.read_note("run")
         self._stored_keys = self._rekey_results(devices)
         self._checkpoint_keys = self._rekey_checkpoints(devices)
+        self._keys_with_numbers: set[str | None] = set()
+        if self._stored is not None:
+            pairs = zip(self._keys_in_study(), failed(self._stored).values.flat, strict=True)
+            self._keys_with_numbers = {key for key, has_failed in pairs if not has_failed}
 
-    def claim(self, files: Sequence[str], publish: Publisher, overwrite: bool) -> None:
+    def claim(self, files: Sequence[str], publish: Publisher) -> None:
         """Take the folder for this study, which will write `files` there.
 
         Raises:
@@ -98,8 +109,16 @@ class StudyFolder:
         if foreign := folder.foreign_files(files):
             finding = f"{folder.path / foreign[0]} was not written by npg."
             raise FolderConflict(finding, "Move it, or choose another --out folder.")
-        if not overwrite:
-            self._refuse_losses()
+        if not self._overwrite:
+            self._refuse_loss_of_results()
+            try:
+                self._refuse_loss_of_checkpoints()
+            except FolderConflict:
+                if not self._holds_study():
+                    raise
+                # The study has nothing to play, so a later run that stopped can still resume.
+                self.checkpoints = Checkpoints()
+                return
         if self._stored is None and (damaged := folder.path / RESULTS).exists():
             kept = folder.set_aside(RESULTS, folder.private / "damaged.nc")
             folder.warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
@@ -109,13 +128,9 @@ class StudyFolder:
 
     def finished(self) -> xr.Dataset | None:
         """The stored results if this very study made them, and otherwise None."""
-        stored, study = self._stored, self._study
-        if stored is None or config_of(stored) != study.resolved:
-            return None
-        current = study.current_keys(trials_played(stored).values.ravel().tolist())
-        keys = [current.get(self._stored_keys.get(k, k)) for k in stored["cell_key"].values.flat]
-        is_covered = contents_of(stored).covers(study.contents, study.config.trials)
-        return stored if keys == study.keys and is_covered else None
+        stored = self._stored
+        is_same = stored is not None and config_of(stored) == self._study.resolved
+        return stored if is_same and self._holds_study() else None
 
     def reuse_cells(self, builder: DatasetBuilder) -> None:
         """Give the builder all that earlier runs have played, and free the stored results."""
@@ -126,20 +141,57 @@ class StudyFolder:
         if self._stored is not None:
             add(as_chunk(self._stored), self._stored_keys)
             self._stored = None
-        for chunk in self._checkpoint_chunks():
+        for chunk in self._checkpoint_chunks() if self.checkpoints.are_kept else ():
             add(chunk, self._checkpoint_keys)
 
     def save(self, results: xr.Dataset) -> None:
-        """Write `results.nc`, and remove the checkpoints and the files made from older results."""
+        """Write `results.nc`, and remove the files made from older results.
+
+        Raises:
+            InputError: If a cell that has numbers in the folder has failed in these results, unless
+                `overwrite` is set. Nothing is written then.
+            RunError: If the machine made such a cell fail, whether or not `overwrite` is set.
+        """
+        self._refuse_failures(results)
         # Stale figures go first: a kill must not leave them beside the new results.
         self.folder.remove_all_but([RESULTS])
         with to_bytes(results) as content:
             self.folder.write(RESULTS, content, is_durable=True)
-        self.checkpoints.clear()
+
+    def _keys_in_study(self) -> list[str | None]:
+        """For each cell of `results.nc`, its entry in `Study.keys`, or None if it has none."""
+        assert self._stored is not None
+        current = self._study.current_keys(trials_played(self._stored).values.ravel().tolist())
+        stored_keys = self._stored["cell_key"].values.flat
+        return [current.get(self._stored_keys.get(key, key)) for key in stored_keys]
+
+    def _holds_study(self) -> bool:
+        """Whether `results.nc` has the study's cells, with all the trials and metrics it wants."""
+        stored, study = self._stored, self._study
+        return (
+            stored is not None
+            and all(config_of(stored).get(x) == study.resolved.get(x) for x in _EXTENT)
+            and self._keys_in_study() == study.keys
+            and contents_of(stored).covers(study.contents, study.config.trials)
+        )
+
+    def _refuse_failures(self, results: xr.Dataset) -> None:
+        """Raise an error if a failed cell of the results would replace one that has numbers."""
+        if "failure" not in results:
+            return
+        cells = zip(self._study.keys, results["failure"].values.flat, strict=True)
+        causes = [cause for key, cause in cells if cause and key in self._keys_with_numbers]
+        if cause := next(filter(was_given_up, causes), None):
+            raise RunError(f"{cause} The stored results are left as they were.")
+        if causes and not self._overwrite:
+            raise InputError(
+                f"{causes[0]} The stored results are left as they were, and their config is still "
+                "accepted. To store the failure in their place, add --overwrite."
+            )
 
     def _checkpoint_chunks(self) -> Iterator[Chunk]:
         config = self._last_run["config"] if self._last_run else self._study.resolved
-        return self.checkpoints.chunks(config["trials"])
+        return self._saved.chunks(config["trials"])
 
     def _rekey_results(self, devices: Devices) -> dict[str, str]:
         """Map each key in `results.nc` that no longer holds to its current key, or `OUTDATED`."""
@@ -174,13 +226,13 @@ class StudyFolder:
         cells = (pair for n in counts for pair in zip(study.keys_at(n), study.cells, strict=True))
         keys = {key for key, cell in cells if cell.structure in changed}
         outdated = {key for key, current in self._checkpoint_keys.items() if current == OUTDATED}
-        self.checkpoints.discard("progress", keys | outdated)
-        self.checkpoints.discard("done", outdated)
+        self._saved.discard("progress", keys | outdated)
+        self._saved.discard("done", outdated)
         for key in outdated:
             del self._checkpoint_keys[key]
 
-    def _refuse_losses(self) -> None:
-        """Raise a `FolderConflict` unless the study keeps all that is stored or has been begun."""
+    def _refuse_loss_of_results(self) -> None:
+        """Raise a `FolderConflict` unless the study keeps all that is in `results.nc`."""
         if (stored := self._stored) is not None:
             keys = stored["cell_key"]
             names = (keys[dim].broadcast_like(keys).values.flat for dim in ("scenario", "policy"))
@@ -188,7 +240,10 @@ class StudyFolder:
             counts = set(trials_played(stored).values.ravel().tolist())
             config, contents = config_of(stored), contents_of(stored)
             self._require_kept(config, contents, counts, cells, self._stored_keys)
-        if (run := self._last_run) and (begun := self.checkpoints.keys()):
+
+    def _refuse_loss_of_checkpoints(self) -> None:
+        """Raise a `FolderConflict` unless the study keeps all that a stopped run has begun."""
+        if (run := self._last_run) and (begun := self._saved.keys()):
             contents = Contents.from_text(run.get("contents"), run["config"]["save_trials"])
             # Keys that the note lacks are of fewer trials, and may belong to any of its cells.
             is_known = begun <= {key for *_, key in run["cells"]}
@@ -242,8 +297,10 @@ def open_output(
         folder = Folder(path if number == 1 else path.with_name(f"{path.name}-{number}"), warn)
         with contextlib.ExitStack() as stack:
             try:
-                output = StudyFolder(stack.enter_context(folder), study, devices)
-                output.claim(files, publish, destination.overwrite)
+                output = StudyFolder(
+                    stack.enter_context(folder), study, devices, destination.overwrite
+                )
+                output.claim(files, publish)
             except FolderConflict as conflict:
                 if not destination.may_move:
                     raise

@@ -33,11 +33,13 @@ def trace(
     """Play one trial of a cell, and yield its columns about a thousand rounds at a time.
 
     Raises:
-        InputError: If the study has no such trial, or the trial meets a NaN or an infinity.
+        InputError: If the study has no such trial, or the trial meets a NaN or an infinity. The
+            rounds up to and including that one are yielded first.
     """
     config = study.config
     if not 0 <= trial < config.trials:
-        raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.")
+        mend = " Raise `trials` as the sweep did, for example with --set." if trial > 0 else ""
+        raise InputError(f"--trial must be from 0 to {config.trials - 1}, not {trial}.{mend}")
     order = _column_order(cell)
     starts = range(1, config.horizon + 1, _ROUNDS_PER_CALL)
     calls = (np.arange(start, start + _ROUNDS_PER_CALL, dtype=np.int32) for start in starts)
@@ -46,12 +48,16 @@ def trace(
         rounds = np.arange(start, min(start + _ROUNDS_PER_CALL, config.horizon + 1), dtype=np.int32)
         columns = {name: recorded[name][: len(rounds), 0] for name in order if name in recorded}
         is_bad = ~np.isfinite(list(columns.values()))
+        table = {"round": rounds, **columns, "opening": columns["opening"].astype(int)}
         if is_bad.any():
             first = is_bad.any(axis=0).argmax()
+            yield {name: column[: first + 1] for name, column in table.items()}
             names = np.array(list(columns))[is_bad[:, first]].tolist()
             when = f"in round {rounds[first]} of trial {trial}"
-            raise InputError(cause_of_failure(study, cell, names, when, overflowed=False))
-        yield {"round": rounds, **columns, "opening": columns["opening"].astype(int)}
+            cause = cause_of_failure(study, cell, names, when, overflowed=False)
+            earlier = f" With a horizon of {rounds[first] - 1} the trace ends before that round."
+            raise InputError(cause + earlier if rounds[first] > 1 else cause)
+        yield table
 
 
 def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:

@@ -153,7 +153,7 @@ class Worker:
         ranked = job.stage.ranked if batch.first_trial == 0 else 0
         values_to_rank = ranked * len(self.study.cells) * totals.mean[..., 0].size
         added = batch.summarise(stops, ranked, may_compile=values_to_rank > WORTH_COMPILING)
-        self._note_failures(job, segment, added.moments, totals)
+        self._note_failures(job, batch, segment, added.moments, totals)
         totals.add_moments(segment.records, earlier_trials, added.counts, added.moments)
         if added.neighbours is not None:
             totals.add_quartiles(segment.records, ranked, added.neighbours)
@@ -173,7 +173,12 @@ class Worker:
             self._count_lost(job, batch, segment.records, totals)
 
     def _note_failures(
-        self, job: Job, segment: Segment, moments: np.ndarray, totals: RunningStatistics
+        self,
+        job: Job,
+        batch: Batch,
+        segment: Segment,
+        moments: np.ndarray,
+        totals: RunningStatistics,
     ) -> None:
         """Give a cause of failure to each cell whose moments have just stopped being finite."""
         cells = list(job.cells.values())
@@ -184,9 +189,11 @@ class Worker:
             overflowed = not bad_means.any()
             names = np.array(job.first.structure.metric_names)
             bad_names = names[bad_squares if overflowed else bad_means].tolist()
-            when = f"by round {segment.stops[stop]}"
+            # NumPy takes the first NaN, if there is one, for the largest value.
+            trial = batch.first_trial + abs(batch.values(bad_names[0], stop)[index]).argmax()
+            when = f"by round {segment.stops[stop]} of trial {trial}"
             cause = cause_of_failure(self.study, cells[index], bad_names, when, overflowed)
-            totals.failures[index] = cause
+            totals.failures[index] = f"{cause} `npg trace --trial {trial}` shows that trial."
 
     def _count_lost(
         self, job: Job, batch: Batch, records: slice, totals: RunningStatistics
@@ -220,7 +227,7 @@ def cause_of_failure(
         study: The study that the cell belongs to.
         cell: The cell that failed.
         metrics: The names of the first metrics that were not finite.
-        when: A phrase such as "by round 30".
+        when: A phrase such as "by round 30 of trial 7".
         overflowed: Whether the metrics themselves were finite, and only their squares were not.
     """
     policy, precision = cell.structure.policy, study.config.precision
@@ -249,5 +256,5 @@ def cause_of_failure(
     elif cell.demand_code:
         advice = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
     else:
-        advice = f"It began in {listing(metrics)}. `npg trace` shows a trial round by round."
+        advice = f"It began in {listing(metrics)}."
     return f"{culprit} gave NaN or infinity {where}. {advice}"

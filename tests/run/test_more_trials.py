@@ -1,6 +1,8 @@
 """Raising `trials` in a folder, and stopping at a `tolerance`. Both must equal a fresh run."""
 
+import io
 import itertools
+import re
 import shutil
 import socket
 import warnings
@@ -229,13 +231,73 @@ def test_cells_that_fail_early_or_late_neither_spoil_a_raise_nor_hold_a_scenario
     keys |= {"grid": {"risk": [-1, 3e-4, 0.05]}, "scenarios": STUDY["scenarios"][:1], "horizon": 40}
     assert (stored(trials=16, **keys)["failure"] != "").values.tolist() == [[[False, False, True]]]
     played.clear()
-    raised, expected = stored(trials=500, **keys), fresh(trials=500, **keys)
+    raised, expected = stored(trials=500, overwrite=True, **keys), fresh(trials=500, **keys)
     assert ranges(played, policy="mine")[:3] == [(16, 500), (16, 500), (0, 500)]
     assert (raised["failure"] != "").values.tolist() == [[[False, True, True]]]
     assert_alike(raised, expected)
     stopped = stored(trials=20_000, tolerance=0.2, **keys)
     assert (stopped["trials_played"] == 1000).all()
     assert npg_jax.rank(stopped)["mean"].notna().sum() == 1
+
+
+FRAGILE = """\
+{trials: 16, horizon: 40, block_size: 256, quantile_trials: 0, metrics: [leader_regret],
+ policies: [lnpg, {name: mine, leader: "mine.py:fragile", risk: 3e-4}],
+ scenarios: [{name: a, theta0: 73, theta1: 7, sigma: 3.2, kappa: 1}]}
+"""
+
+
+def test_a_raise_that_fails_keeps_the_stored_numbers_and_names_a_trial(npg, played):
+    Path("mine.py").write_text(PARTS)
+    Path("c.yaml").write_text(FRAGILE)
+    sweep, more = ["sweep", "c.yaml", "--out=o", "--no-plots"], "--set=trials=500"
+    _, table, _ = npg(*sweep)
+    before = {path: path.read_bytes() for path in Path("o").glob("*.*") if path.is_file()}
+    status, _, message = npg(*sweep, more)
+    assert (status, "stored results are left as they were" in message) == (2, True)
+    assert {path: path.read_bytes() for path in before} == before
+    played.clear()
+    assert npg(*sweep)[:2] == (0, table)
+    assert npg(*sweep, more)[2].splitlines()[-1] == message.splitlines()[-1]
+    assert not played  # The trials that the raise had finished are still there.
+
+    trial = re.search(r"`npg trace --trial (\d+)`", message)[1]
+    status, rounds, message = npg("trace", "c.yaml", more, "--policy=mine", "--trial", trial)
+    prices = pd.read_csv(io.StringIO(rounds), index_col="round")["wholesale_price"]
+    assert prices.isna().tolist() == [False] * (len(prices) - 1) + [True]
+    assert (status, f"in round {len(prices)} of trial {trial}" in message) == (2, True)
+
+    status, _, message = npg(*sweep, more, "--overwrite")
+    assert (status, "1 cell failed" in message) == (2, True)
+    assert npg_jax.load_results("o")["leader_regret"].isnull().any()
+
+
+@pytest.mark.slow
+def test_a_new_metric_that_fails_keeps_the_stored_numbers():
+    before = stored(trials=16)
+    undefined = {"ratio": npg_jax.Metric(lambda round: round.trade.sales / round.trade.order)}
+    with pytest.raises(InputError, match=r"Metric 'ratio' gave NaN.* left as they were"):
+        stored(trials=16, extra_metrics=undefined)
+    xr.testing.assert_equal(npg_jax.load_results("o"), before)
+    xr.testing.assert_equal(stored(trials=16), before)
+
+
+def test_an_interrupted_raise_leaves_the_earlier_config_accepted(monkeypatch, played):
+    keys = {"quantile_trials": 0}
+    before = stored(trials=500, **keys)
+    with monkeypatch.context() as patch:
+        stop_at_save(patch, 1)
+        with pytest.raises(KeyboardInterrupt):
+            stored(trials=1000, **keys)
+    played.clear()
+    xr.testing.assert_equal(stored(trials=500, **keys), before)
+    xr.testing.assert_equal(stored(trials=500, block_size=128, **keys), before)
+    with pytest.raises(InputError, match="trials was 1000 and is now 700"):
+        stored(trials=700, **keys)
+    assert not played
+    raised = stored(trials=1000, **keys)
+    assert not ranges(played)  # The stopped run had finished that cell.
+    assert_alike(raised, fresh(trials=1000, **keys))
 
 
 # Stopping at a tolerance.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.estimators import Estimate
-from npg_jax.agents.lnpg import LeaderParams, optimistic_curve
+from npg_jax.agents.lnpg import LeaderParams, best_allowed_price, optimistic_curve
 from npg_jax.agents.parts import (
     Ball,
     Belief,
@@ -94,7 +94,7 @@ def true_belief(params: OracleParams, features: tuple[Array, ...]) -> BelievedDe
 
 def off_grid_price(params: LeaderParams, state: NoState, view: View) -> tuple[NoState, Real]:
     """Post the equilibrium price of the supplier's belief, whether or not it is on the grid."""
-    return state, params.demand.wholesale_price(view.belief, params.leader_assumes)
+    return state, best_allowed_price(params, view.belief)
 
 
 GREEDY = Belief(stateless, greedy, Params)

@@ -321,12 +321,19 @@ def stackelberg_price(params: LeaderParams, state: NoState, view: View) -> tuple
         answer = best_response(params, rule, curve, price)
         return newsvendor.expected_leader_profit(params.demand, curve, price, *answer)
 
-    peak = params.demand.wholesale_price(curve, rule)
+    peak = best_allowed_price(params, curve)
     if not params.has_grid:
         return state, jnp.clip(peak, lowest, params.wholesale_max)
     index = computed_once(jnp.floor((peak - lowest) / params.grid_step))  # Both profits use it.
     below, above = lowest + index * params.grid_step, lowest + (index + 1) * params.grid_step
     return state, jnp.where(profit(above) > profit(below), above, below)
+
+
+def best_allowed_price(params: LeaderParams, curve: Curve) -> Real:
+    """Return the peak of the supplier's profit, which only a penalty can put past `price_max`."""
+    peak = params.demand.wholesale_price(curve, params.leader_assumes)
+    is_unbounded = params.is_exponential and params.terms.has_shortage
+    return jnp.minimum(peak, params.wholesale_max) if is_unbounded else peak
 
 
 # Step 5: learning from the round.

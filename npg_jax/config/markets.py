@@ -19,7 +19,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.curves import DEMANDS, CurveModel, Demand
 from npg_jax.market.demand import RULES, Family
 from npg_jax.market.equilibrium import best_wholesale_price, solve
-from npg_jax.market.families import LINEAR
+from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS, Scenario
@@ -27,6 +27,7 @@ from npg_jax.market.truth import MarketStructure
 
 # A fixed price must exceed the cost by this share, or float32 keeps few digits of the margin.
 _THINNEST_MARGIN = 1e-3
+_MARKUP = "the markup 1/theta1"  # Exponential demand has no choke price.
 ROUNDING = 1e-9
 """The share of the supplier's profit below which a loss of the retailer's is taken for zero."""
 
@@ -120,6 +121,7 @@ def check_market(structure: MarketStructure, scenario: Scenario) -> None:
     _check_curve(structure, scenario)
     _check_terms(structure, scenario)
     _check_choke_price(structure, scenario)
+    _check_ceiling(structure, scenario)
 
 
 def _check_curve(structure: MarketStructure, scenario: Scenario) -> None:
@@ -202,7 +204,7 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
         high = price_max
     else:
         key = "theta1"
-        described = f"the choke price {'theta0' if structure.demand is LINEAR else '1'}/theta1"
+        described = "the choke price theta0/theta1" if structure.demand is LINEAR else _MARKUP
         high = float(structure.demand.highest_choke_price(price_max, cost))
     price_span = float(model.price_span(choke_price, cost))
     advice = f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}."
@@ -224,3 +226,26 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
     ):
         problem = f"they can lift the choke price to {top:.4g}, past price_max {price_max:g}."
         raise InvalidKeyError(("features",), f"{problem} Raise price_max, or lower their effects.")
+
+
+def _check_ceiling(structure: MarketStructure, scenario: Scenario) -> None:
+    """Refuse a market in which informed firms would trade only above `price_max`.
+
+    Other curves end below `price_max`. Exponential demand never ends, and a penalty can make the
+    retailer order so much that the supplier loses money at every price at which anything sells.
+    """
+    if structure.demand is not EXPONENTIAL or not scenario.shortage or scenario.fixed_price:
+        return
+    model, curve = structure.on_host([scenario])
+    posted = (
+        model.wholesale_price(curve, "riskless"),
+        best_wholesale_price(model, "riskless", curve),
+    )
+    price = np.max([newsvendor.retail_price(model, "riskless", curve, a) for a in posted])
+    if price > scenario.price_max:
+        raise InvalidKeyError(
+            ("shortage",),
+            f"with this penalty an informed supplier would drive the retail price to {price:.4g}, "
+            f"past price_max {scenario.price_max:g}, where nobody can trade. Lower it, or lower "
+            "sigma or buyback.",
+        )

@@ -1,11 +1,13 @@
 """Contracts, penalties and fixed prices while both firms learn."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import npg_jax
+from npg_jax.agents import lnpg
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
@@ -138,3 +140,22 @@ def test_an_agent_cannot_leave_a_fixed_price():
         _, state, reward, _, info = step(None, state, np.array([4.0, 0.0]))
     assert (info["retail_price"], info["order"]) == (10, 0)
     assert reward == pytest.approx(-info["demand"])
+
+
+RUINOUS = {"demand": "exponential", "theta0": 4, "theta1": 0.3, "sigma": 1.5, "kappa": 0}
+RUINOUS |= {"cost": 3, "salvage": 1.5, "buyback": 0.99, "revenue_share": 0.7, "shortage": 100}
+
+
+@pytest.mark.parametrize("sigma", [1.5, {"uniform": [0.2, 1.5]}])
+def test_a_market_whose_informed_supplier_prices_past_the_ceiling_is_refused(sigma):
+    with pytest.raises(npg_jax.InputError, match=r"354\.7, past price_max 50, where nobody can"):
+        npg_jax.make_game("oracle", **RUINOUS | {"sigma": sigma})
+
+
+def test_a_supplier_who_believes_in_such_a_market_stops_at_the_ceiling():
+    with pytest.warns(UserWarning, match="retailer loses money"):
+        players = npg_jax.make_game("oracle", **RUINOUS | {"sigma": 0.3}).players
+    params = players.leader.params
+    believed = params.demand.curve(*jnp.array([4.0, 0.3, 1.5]))._replace(terms=params.terms)
+    assert params.demand.wholesale_price(believed, "riskless") > 100
+    assert lnpg.best_allowed_price(params, believed) == pytest.approx(0.3 * 50)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from npg_jax.cli import arguments, console
+from npg_jax.market.scenario import choke_price_name
 from npg_jax.report.wording import number
 
 
@@ -51,11 +52,11 @@ def equilibrium(
     if as_json:
         print(json.dumps(solved, indent=2))
     else:
-        show(solved)
+        show(solved, demand.strip().casefold())
 
 
-def show(solved: dict[str, Any]) -> None:
-    """Print the result of `npg_jax.equilibrium` as a table."""
+def show(solved: dict[str, Any], demand: str) -> None:
+    """Print the result of `npg_jax.equilibrium` for this kind of demand, as a table."""
     rules = ("riskless", "exact")
     one_firm = solved["integrated"]
     rows = [
@@ -77,7 +78,7 @@ def show(solved: dict[str, Any]) -> None:
         "epsilon_hat": "what the leader loses a round by mistaking an exact follower for riskless",
     }
     console.print_table(
-        f"Stackelberg equilibria (choke price {number(solved['choke_price'], 6)})",
+        f"Stackelberg equilibria ({choke_price_name(demand)} {number(solved['choke_price'], 6)})",
         "\n".join(f"{key} = {number(solved[key], 6)}: {text}" for key, text in notes.items()),
         ["", "riskless follower", "exact follower", "integrated firm"],
         rows,

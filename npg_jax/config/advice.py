@@ -18,6 +18,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL
+from npg_jax.market.scenario import choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import ROLES
 
@@ -66,10 +67,12 @@ def warnings(study: Study) -> Iterator[str]:
     yield from _about_units([cell for cell in cells if not cell.structure.market.has_fixed_price])
     yield from _about_fixed_prices(cells)
     yield from _about_losses(cells)
-    if names := listing(cell.policy for cell in cells if _starts_without_data(cell)):
+    if cold := [cell for cell in cells if _starts_without_data(cell)]:
+        has_choke_price = all(cell.structure.market.demand is not EXPONENTIAL for cell in cold)
         yield (
-            f"With no opening and no history, {names} will start above the choke price, and may "
-            "never learn. Add `history: 10`, or an opening."
+            f"With no opening and no history, {listing(cell.policy for cell in cold)} will start "
+            f"{'above the choke price' if has_choke_price else 'at prices that sell little'}, and "
+            "may never learn. Add `history: 10`, or an opening."
         )
     names = listing(cell.policy for cell in cells if cell.values.options["censoring"] == "ignore")
     if names and all(cell.values.scenario.observe == "demand" for cell in cells):
@@ -101,10 +104,11 @@ def _about_units(cells: list[Cell]) -> Iterator[str]:
     if bold := [(c, line) for c, line in pairs if line.optimism(_kappa(c)) > _HARMFUL_OPTIMISM]:
         first, line = bold[0]
         optimism = line.optimism(_kappa(first))
+        scale = choke_price_name(first.values.scenario.demand)
         effect = "without bound" if optimism > 9 else f"by {optimism:.0%}"
         yield (
             f"kappa is too large for the units of {listing(cell.scenario for cell, _ in bold)}. In "
-            f"{first.scenario} it still lifts the believed choke price {effect} in round 100, so "
+            f"{first.scenario} it still lifts the believed {scale} {effect} in round 100, so "
             f"the retailer prices far too high. Try kappa: {line.suggested_kappa:.1g}."
         )
     if names := listing(cell.scenario for cell, line in pairs if _ridge_is_too_large(cell, line)):

@@ -22,12 +22,11 @@ from npg_jax.market.equilibrium import best_wholesale_price, solve
 from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
-from npg_jax.market.scenario import KEYS, Scenario
+from npg_jax.market.scenario import KEYS, Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 
 # A fixed price must exceed the cost by this share, or float32 keeps few digits of the margin.
 _THINNEST_MARGIN = 1e-3
-_MARKUP = "the markup 1/theta1"  # Exponential demand has no choke price.
 ROUNDING = 1e-9
 """The share of the supplier's profit below which a loss of the retailer's is taken for zero."""
 
@@ -54,6 +53,7 @@ def equilibrium(
         and profits of each equilibrium. Under `integrated` are the price, order and profit of a
         single firm that both makes and sells the goods. `channel_efficiency` is the two firms'
         profit over that firm's for each equilibrium, or None if that firm makes no profit.
+        Exponential demand has no choke price, and `choke_price` then holds the markup 1/theta1.
 
     Warns:
         UserWarning: If a shortage penalty leaves the retailer with a loss.
@@ -203,8 +203,8 @@ def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:
         described = "the price at which demand ends"
         high = price_max
     else:
-        key = "theta1"
-        described = "the choke price theta0/theta1" if structure.demand is LINEAR else _MARKUP
+        key, numerator = "theta1", "theta0" if structure.demand is LINEAR else "1"
+        described = f"the {choke_price_name(scenario.demand)} {numerator}/theta1"
         high = float(structure.demand.highest_choke_price(price_max, cost))
     price_span = float(model.price_span(choke_price, cost))
     advice = f"Set price_max near {cost + 5 * price_span:.{4 if cost else 2}g}."

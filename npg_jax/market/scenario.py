@@ -74,7 +74,8 @@ class Scenario:
         low=1e-6,
         high=1e9,
         role="market",
-        meaning="The highest price of either player. About five choke prices suits a new market.",
+        meaning="The highest price of either player. About five choke prices suits a new market, "
+        "or five markups under exponential demand.",
     )
     grid_points: int | str = option(
         5001,
@@ -130,7 +131,7 @@ class Scenario:
         optional=True,
         role="terms",
         meaning="The retail price, if the retailer must charge this one and chooses only his "
-        "order. It lies between the cost and the choke price.",
+        "order. It lies between the cost and any choke price.",
     )
     sigma_known: bool = option(
         True,
@@ -219,6 +220,11 @@ class Scenario:
         """The distance between two wholesale prices of the grid, or None if there is no grid."""
         points, width = self.grid_points, (self.highest_price - self.cost)
         return None if isinstance(points, str) else (1 - self.revenue_share) * width / (points - 1)
+
+
+def choke_price_name(demand: object) -> str:
+    """Return what users are to call a curve's `choke_price`. Exponential demand never ends."""
+    return "markup" if demand == "exponential" else "choke price"
 
 
 KEYS = declared(Scenario)

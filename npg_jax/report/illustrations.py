@@ -16,7 +16,7 @@ from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.families import LINEAR
 from npg_jax.market.features import Feature
-from npg_jax.market.scenario import Scenario
+from npg_jax.market.scenario import Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
 from npg_jax.report import style
@@ -184,8 +184,13 @@ def _rays(figure: Figure, trial: TracedTrial) -> None:
         is_linear = trial.demand.name == "linear"
         steepness = np.arctan2(theta0, theta1) if is_linear else -theta1
         for end, colour, dashes, label in (
-            (steepness.argmax(), style.RED, "-", "highest choke price"),
-            (steepness.argmin(), style.GREEN, "--", "lowest choke price"),
+            (steepness.argmax(), style.RED, "-", f"highest {choke_price_name(trial.demand.name)}"),
+            (
+                steepness.argmin(),
+                style.GREEN,
+                "--",
+                f"lowest {choke_price_name(trial.demand.name)}",
+            ),
         ):
             touch = (theta1[end], theta0[end])
             origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)

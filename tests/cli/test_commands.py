@@ -123,3 +123,27 @@ def test_an_nvidia_card_that_jax_cannot_use_gets_a_hint(npg, monkeypatch):
         found = npg("sweep", write_small(), *flags)
         assert found[0] == status
         assert "cuda extra" in found[2]
+
+
+def test_exponential_demand_has_a_markup_and_no_choke_price(npg):
+    _, table, _ = npg(
+        *[
+            "equilibrium",
+            "--theta0",
+            "4",
+            "--theta1",
+            "0.5",
+            "--sigma",
+            "1",
+            "--demand",
+            "exponential",
+        ]
+    )
+    sweep = ["sweep", "exponential", "--dry-run", "--set=policies=[{name: lnpg, opening: none}]"]
+    _, _, warnings = npg(*sweep, "--set=scenarios.0.kappa=9")
+    _, _, refusal = npg(*sweep, "--set=scenarios.0.theta1=0.01")
+    assert "(markup 2.00000)" in table
+    assert "the believed markup" in warnings
+    assert "With no opening" in warnings
+    assert "the markup 1/theta1 is 100" in refusal
+    assert "choke" not in table + warnings + refusal

@@ -38,6 +38,7 @@ class CoverParams(Params):
         0.01,
         low=1e-5,
         high=0.25,
+        is_share=True,
         static=True,
         meaning="The share of the supplier's best profit that the best arm may lose.",
     )

@@ -29,6 +29,7 @@ class GradientParams(Params):
         0.05,
         low=1e-6,
         high=0.5,
+        is_share=True,
         meaning="How far from the centre the first price is, as a share of the viable prices.",
     )
 

@@ -9,7 +9,9 @@ Code that finds a bad key raises an `InvalidKeyError` with the key's path, and
 """
 
 import contextlib
+import functools
 import itertools
+import operator
 import os
 import re
 import warnings
@@ -28,6 +30,7 @@ from npg_jax.tables.text import decode, read_bytes
 MAX_BYTES = 1_000_000
 MAX_VALUES = 250_000
 MAX_DEPTH = 20
+_KEYS_OF_LISTS = ("policies", "metrics", "grid", "figures")  # One value may stand for a list here.
 
 KeyPath: TypeAlias = tuple[str | int, ...]
 """The keys and list indices that lead to a value, as in `("scenarios", 0, "sigma")`."""
@@ -88,7 +91,25 @@ class Document:
         except InvalidKeyError as fault:
             around = (fault.path[:end] for end in range(len(fault.path), 0, -1))
             found = (self.locations[path] for path in around if path in self.locations)
-            raise InputError(f"{next(found, self.source)}: {fault}") from None
+            raise InputError(
+                f"{next(found, self.source)}: {fault}{self._brackets(fault)}"
+            ) from None
+
+    def _brackets(self, fault: InvalidKeyError) -> str:
+        """Return a sentence that adds brackets to a list written as `2,4`, or else empty text."""
+        key = fault.path[: 2 if fault.path[:1] in (("grid",), ("figures",)) else 1]
+        written = self.value_at(key) if key and key[0] in _KEYS_OF_LISTS else None
+        items = re.split(r"\s*[,;]\s*|\s+", written.strip()) if isinstance(written, str) else []
+        if len(items) < 2 or not all(items):
+            return ""
+        return f" For several values write brackets, as in [{', '.join(items)[:60]}]."
+
+    def value_at(self, path: KeyPath) -> ConfigValue:
+        """Return the unchecked value that the path leads to, or None if there is none."""
+        try:
+            return functools.reduce(operator.getitem, path, self.data)
+        except (LookupError, TypeError):
+            return None
 
 
 def presets() -> dict[str, Path]:

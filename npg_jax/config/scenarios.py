@@ -33,7 +33,9 @@ KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
         "mean": Option(0.0, low=-1e12, high=1e12, meaning="The feature's mean."),
         "sd": Option(1.0, low=0, high=1e12, meaning="The feature's standard deviation."),
     },
-    "bernoulli": {"share": Option(low=0, high=1, meaning="The chance of a 1 rather than a 0.")},
+    "bernoulli": {
+        "share": Option(low=0, high=1, is_share=True, meaning="The chance of a 1 rather than a 0.")
+    },
     "sine": {
         "period": Option(low=1, high=1e9, meaning="In round t the feature is sin(2πt/period).")
     },

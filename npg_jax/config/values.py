@@ -107,9 +107,14 @@ def check(option: Option, value: object) -> ConfigValue:
         if word not in option.choices:
             raise ValueError(f"{quote(value)} is unknown. {suggest(word, option.choices)}")
         return word
-    number = _number(value)
-    if not Decimal(str(option.low)) <= number <= Decimal(str(option.high)):
-        raise ValueError(f"must be {limits(option)}, not {str(value)[:40]}.")
+    try:
+        number = _number(value)
+        if not Decimal(str(option.low)) <= number <= Decimal(str(option.high)):
+            raise ValueError(f"must be {limits(option)}, not {str(value)[:40]}.")
+    except ValueError as error:
+        if not option.is_share:
+            raise
+        raise ValueError(f"{error} It is a share, such as 0.08 for 8%.") from None
     if option.whole and number != number.to_integral_value():
         raise ValueError(f"must be a whole number, not {str(value)[:40]}.")
     return int(number) if option.whole else float(number) + 0.0  # The sum turns -0.0 into 0.0.

@@ -24,6 +24,8 @@ class Option:
     """Whether the value must be a whole number."""
     is_flag: bool = False
     """Whether the value is true or false."""
+    is_share: bool = False
+    """Whether the value is a share of something, which users may mistake for a percentage."""
     static: bool = False
     """Whether the value fixes shapes or code, so that each value is compiled anew."""
     choices: tuple[str, ...] = ()

@@ -83,6 +83,7 @@ KEYS_BY_DRIFT_KIND: dict[str, dict[str, Option]] = {
             default=0.0,
             low=-0.999,
             high=0.999,
+            is_share=True,
         ),
     },
     "walk": _for_both(

@@ -15,9 +15,10 @@ from npg_jax import cli
 from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config import values
+from npg_jax.config.grid import RANGE_KEYS
 from npg_jax.config.markets import curve_keys
 from npg_jax.config.scenarios import FEATURE_KEYS, KEYS_BY_FEATURE_KIND
-from npg_jax.config.schema import CONFIG_KEYS, POLICY_ENTRY_KEYS, RANGE_KEYS, SCENARIO_ENTRY_KEYS
+from npg_jax.config.schema import CONFIG_KEYS, POLICY_ENTRY_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.config.values import ConfigKey
 from npg_jax.config.variation import DRIFT_KIND
 from npg_jax.market.curves import DEMANDS

@@ -11,16 +11,16 @@ import numpy as np
 
 from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.markets import ROUNDING
+from npg_jax.config.markets import ROUNDING, curve_keys
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL
-from npg_jax.market.scenario import choke_price_name
+from npg_jax.market.scenario import KEYS, choke_price_name
 from npg_jax.market.truth import MarketStructure
-from npg_jax.store.names import ROLES
+from npg_jax.store.names import OF_SCENARIO, ROLES
 
 _RADIUS = math.sqrt(math.log(100) / 100)
 """The radius of LNPG's confidence ball in round 100, for each unit of κ."""
@@ -82,6 +82,7 @@ def warnings(study: Study) -> Iterator[str]:
         yield "One trial gives no standard error. It is stored as 0."
     yield from dict.fromkeys(text for x in study.inspections.values() for text in x.warnings)
     yield from _about_shared_options(study)
+    yield from _about_unswept_settings(study)
     yield from _about_forgetting(study)
     for entry in study.policies.values():
         if (name := entry.references["name"].casefold()) in POLICIES and name != entry.base:
@@ -203,16 +204,39 @@ def _about_forgetting(study: Study) -> Iterator[str]:
     oracles = [x for x in entries if x.policy.is_oracle and x.policy.can_forget]
     if names := listing(x.label for x in oracles if x.given.get("forgetting", 1) != 1):
         yield f"`forgetting` does nothing in {names}, whose players are told the true curve."
-    forgetful = listing(x.label for x in entries if x.policy.can_forget)
-    if not forgetful or "forgetting" not in study.axes:
-        return
-    if any("forgetting" in x.policy.estimator.declared_options for x in entries):
-        yield (
-            f"grid.forgetting sweeps your estimator's option, and does nothing in {forgetful}. To "
-            "sweep both, give your estimator a function `forget` in place of that option."
-        )
-    elif names := listing(x.label for x in entries if "forgetting" not in x.policy.options):
+    is_swept = "forgetting" in study.axes and not _users_of("forgetting", study)
+    if is_swept and (names := listing(x.label for x in entries if not x.policy.estimator.forget)):
         yield f"grid.forgetting does nothing in {names}, whose estimator has no function `forget`."
+
+
+def _users_of(name: str, study: Study) -> dict[str, str]:
+    """Map each policy or scenario whose own code has an option of this name to that code's role."""
+    parts = (
+        (x.label, role, getattr(x.policy, role)) for x in study.policies.values() for role in ROLES
+    )
+    users = {label: role for label, role, x in parts if x.is_own and name in x.declared_options}
+    for scenario in study.scenarios.values():
+        if any(x.digest and name in curve_keys(x.demand) for x in scenario.demands.values()):
+            users[scenario.name] = "demand"
+    return users
+
+
+def _about_unswept_settings(study: Study) -> Iterator[str]:
+    """Warn where a key of the grid goes to a user's option, and not to the built-in setting."""
+    for name in study.axes:
+        if not (users := _users_of(name, study)):
+            continue
+        sweeps = f"grid.{name} sweeps your {next(iter(users.values()))}'s option"
+        if name in KEYS and OF_SCENARIO + name not in study.axes:
+            spelling = f"Write {OF_SCENARIO}{name} in the grid"
+            mend = "Rename the option" if "demand" in users.values() else spelling
+            yield (
+                f"{sweeps} in {listing(users)}, and not the scenario's key {name}, so the market's "
+                f"own {name} is the same at every point. {mend} to sweep that."
+            )
+        declared = {x.label: x.policy.options.get(name) for x in study.policies.values()}
+        if names := listing(label for label, x in declared.items() if x and x.optional):
+            yield f"{sweeps}, and does nothing in {names}. Rename yours to sweep the built-in one."
 
 
 def _about_shared_options(study: Study) -> Iterator[str]:

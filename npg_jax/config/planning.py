@@ -4,17 +4,17 @@ This is the second step from a config to cells, after `schema.load`, and the fir
 user's code. It also settles which metrics each cell records.
 """
 
-import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from npg_jax.agents.policies import Policy
-from npg_jax.config import advice, imports, own_parts, policies, scenarios, schema
-from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
+from npg_jax.config import advice, imports, own_parts, policies, scenarios
+from npg_jax.config.documents import InvalidKeyError, blame
+from npg_jax.config.grid import Grid, swept_demands
 from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
-from npg_jax.config.scenarios import ResolvedScenario, ScenarioAtPoint
+from npg_jax.config.scenarios import ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
 from npg_jax.config.study import Cell, Study
 from npg_jax.config.variation import DriftLoader
@@ -22,7 +22,6 @@ from npg_jax.engine.game import GameStructure, GameValues
 from npg_jax.engine.metrics import BUILT_IN, ON_REQUEST, Metric
 from npg_jax.errors import suggest
 from npg_jax.market.curves import Demand
-from npg_jax.market.options import Option
 from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import (
     BELIEF_COLUMNS,
@@ -74,29 +73,28 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
             all_policies.append(policies.resolve(entry, index, folder))
     _check_names(config, [policy.label for policy in all_policies])
     loaders = scenarios.DemandLoader(folder), DriftLoader(folder)
-    swept_demands = schema.grid_demands(config.grid)
+    demands = swept_demands(config.grid)
     all_scenarios = [
-        scenarios.resolve(loaded, index, *loaders, swept_demands)
+        scenarios.resolve(loaded, index, *loaders, demands)
         for index in range(len(config.scenarios))
     ]
-    sweepable = _sweepable(all_scenarios, all_policies)
-    axes = {name: schema.grid_axis(name, given, sweepable) for name, given in config.grid.items()}
+    grid = Grid(
+        config.grid,
+        of_scenarios=[pair for scenario in all_scenarios for pair in scenario.sweepable],
+        of_policies=[pair for entry in all_policies for pair in entry.policy.options.items()],
+    )
+    axes = grid.axes
     extra_metrics = _load_extra_metrics(config, folder, axes)
-    varies = any(scenario.varies(axes) for scenario in all_scenarios)
+    varies = any(x.varies(grid.keys_for(x.sweepable, of_scenario=True)) for x in all_scenarios)
     metrics = _wanted_metrics(config, extra_metrics, varies)
     _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
-    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-
-    def points_for(options: Iterable[tuple[str, Option]]) -> list[dict[str, ConfigValue]]:
-        """Return every point of the grid, with only the values that are meant for these options."""
-        names = {name for name, option in options if name in axes and option in sweepable[name]}
-        return [{name: point[name] for name in names} for point in points]
 
     cells = []
     for scenario in all_scenarios:
-        markets = scenario.at_points(config, points_for(scenario.sweepable), checks_markets)
+        points = grid.points_for(scenario.sweepable, of_scenario=True)
+        markets = scenario.at_points(config, points, checks_markets)
         for policy in all_policies:
-            policy_points = points_for(policy.policy.options.items())
+            policy_points = grid.points_for(policy.policy.options.items(), of_scenario=False)
             for market, swept in zip(markets, policy_points, strict=True):
                 cells.append(_cell(scenario.name, market, policy, swept, metrics))
     return Study(
@@ -151,22 +149,6 @@ def _distinct(key: str, names: Sequence[str], remedy: str) -> set[str]:
             raise InvalidKeyError((key, index, "name"), f"{name!r} is used twice. {remedy}")
         seen.add(name)
     return seen
-
-
-def _sweepable(
-    all_scenarios: Sequence[ResolvedScenario], all_policies: Sequence[ResolvedPolicy]
-) -> dict[str, list[Option]]:
-    """List the options that each name in a grid stands for. Optional ones give way to a user's."""
-    by_name: dict[str, list[Option]] = {}
-    for name, option in itertools.chain(
-        *(scenario.sweepable for scenario in all_scenarios),
-        *(entry.policy.options.items() for entry in all_policies),
-    ):
-        by_name.setdefault(name, []).append(option)
-    return {
-        name: list(dict.fromkeys([option for option in options if not option.optional] or options))
-        for name, options in by_name.items()
-    }
 
 
 def _load_extra_metrics(

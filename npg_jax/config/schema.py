@@ -1,8 +1,7 @@
 """The keys of a config, each declared once, and `load`, which reads a config and checks them.
 
 This is the first step from a config to cells, and `planning.plan` is the second. Loading runs none
-of the user's code and imports neither NumPy nor JAX, so most mistakes are reported at once. The
-module also expands the `grid` key into the values of each swept parameter.
+of the user's code and imports neither NumPy nor JAX, so most mistakes are reported at once.
 """
 
 import contextlib
@@ -13,16 +12,16 @@ from typing import Any, NamedTuple, TypeVar
 
 from npg_jax.config import documents, values
 from npg_jax.config.documents import ConfigValue, Document, InvalidKeyError, blame
+from npg_jax.config.grid import MAX_CELLS, count_points
 from npg_jax.config.values import ConfigKey
-from npg_jax.errors import quote, suggest
+from npg_jax.errors import quote
 from npg_jax.market.options import Option, declared, option
 from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import PRIOR_KEYS, PRIOR_KINDS
-from npg_jax.store.names import NOT_METRICS, QUANTILE_TRIALS, TABLE_COLUMNS
+from npg_jax.store.names import QUANTILE_TRIALS
 
 T = TypeVar("T")
 
-MAX_CELLS = 100_000
 HORIZON = Option(low=1, high=10**8, whole=True, meaning="The number of rounds in a trial.")
 
 SCENARIO_ENTRY_KEYS = {"name": values.name_key("The scenario's name in results and figures.")}
@@ -45,18 +44,6 @@ POLICY_ENTRY_KEYS = POLICY_NAME_KEYS | {
         meaning="The policy that the entry plays, or whose parts it replaces by your own.",
     )
 }
-RANGE_KEYS = {
-    "from": Option(meaning="The first value."),
-    "to": Option(meaning="The last value."),
-    "points": Option(low=2, high=MAX_CELLS, whole=True, meaning="The number of values."),
-    "scale": Option(
-        "linear",
-        choices=("linear", "log"),
-        meaning="Whether neighbouring values have equal differences or equal ratios.",
-    ),
-}
-# A swept parameter becomes a dimension of the results, so it cannot share a name with these.
-_NAMES_IN_RESULTS = {*NOT_METRICS, *TABLE_COLUMNS}
 
 
 class ConfigEntry(NamedTuple):
@@ -298,10 +285,7 @@ def _checked_config(given: Mapping[str, object]) -> Config:
                     is_prior = isinstance(value, Mapping | list) or "uniform" in str(value)
                     read = _prior if is_prior and key in PRIOR_KEYS else values.check
                     entry.keys[key] = read(KEYS[key], value)
-    cells = len(config.scenarios) * len(config.policies)
-    for name, axis in config.grid.items():  # They are counted before any point is made.
-        with blame("grid", name):
-            cells *= _range(axis)["points"] if isinstance(axis, dict) else len(_as_list(axis))
+    cells = len(config.scenarios) * len(config.policies) * count_points(config.grid)
     if cells > MAX_CELLS:
         problem = f"the sweep has {cells:,} cells, past the limit of {MAX_CELLS:,}. Use fewer."
         raise InvalidKeyError(("grid" if config.grid else "scenarios",), problem)
@@ -325,75 +309,3 @@ def _prior(key: Option, given: ConfigValue) -> dict[str, list[float]]:
     if kind == "log_uniform" and low <= 0:
         raise ValueError("log_uniform needs ends above 0. Use uniform, or raise the lower end.")
     return {kind: [low, high]}
-
-
-def grid_axis(name: str, given: object, known: Mapping[str, Sequence[Option]]) -> list[ConfigValue]:
-    """Return the checked values of one swept parameter.
-
-    Args:
-        name: The parameter's key under `grid`.
-        given: A list, a single value, or a range with the `RANGE_KEYS`.
-        known: For each name that can be swept, every option of that name.
-    """
-    with blame("grid", name):
-        if name not in known:
-            raise ValueError(f"is no parameter of a scenario or policy. {suggest(name, known)}")
-        if name in _NAMES_IN_RESULTS:
-            raise ValueError("cannot be swept, because the results use this name. Rename it.")
-        is_range = isinstance(given, dict)
-        points = _range_points(given, known[name][0].whole) if is_range else _as_list(given)
-        if name in PRIOR_KEYS and any(isinstance(point, Mapping) for point in points):
-            raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
-        if name == "follower" and "feigning" in points:
-            raise ValueError("sweeps only rules. Give a feigning retailer an entry with a label.")
-        for declaration in known[name]:
-            axis = [values.check(declaration, point) for point in points]
-        if len({isinstance(point, str) for point in axis}) > 1:
-            raise ValueError("cannot mix words with numbers. Give each a scenario.")
-        if not 0 < len(axis) == len(set(map(repr, axis))):
-            raise ValueError("needs at least one value, and each only once.")
-        return axis
-
-
-def grid_demands(grid: Mapping[str, object]) -> list[str]:
-    """Return the swept values of `demand`, which are needed first because they bring more keys."""
-    if "demand" not in grid:
-        return []
-    swept = grid_axis("demand", grid["demand"], {"demand": [KEYS["demand"]]})
-    if not all(isinstance(demand, str) for demand in swept):
-        problem = "takes names, or file.py:name. Give each Demand object a scenario of its own."
-        raise InvalidKeyError(("grid", "demand"), problem)
-    return swept
-
-
-def _as_list(given: object) -> list[object]:
-    return given if isinstance(given, list) else [given]
-
-
-def _range(given: ConfigValue) -> dict[str, ConfigValue]:
-    """Check the keys of a range. Its faults are reported at the parameter that it sweeps."""
-    if {*given, "scale"} != RANGE_KEYS.keys():
-        raise ValueError(
-            f"has the keys {', '.join(map(str, given))[:60]}. Write a list, or a range as "
-            "{from: 0.1, to: 10, points: 5, scale: log}. The scale is linear by default."
-        )
-    try:
-        return values.check_mapping(given, RANGE_KEYS)
-    except InvalidKeyError as fault:
-        raise ValueError(f"`{fault.key}` {fault.problem}") from None
-
-
-def _range_points(given: object, whole: bool) -> list[float]:
-    start, stop, points, scale = _range(given).values()
-    shares = [index / (points - 1) for index in range(points)]
-    if scale == "linear":
-        spaced = [start * (1 - share) + stop * share for share in shares]
-    elif min(start, stop) > 0:
-        spaced = [start * (stop / start) ** share for share in shares]
-    else:
-        raise ValueError("a log range needs positive ends.")
-    if whole:
-        return list(dict.fromkeys(map(round, spaced)))
-    # Rounding errors are removed, so that `.sel(kappa=0.3)` finds 0.3 in the results.
-    noise = 1e-14 * abs(stop - start) if scale == "linear" else 0.0
-    return [float(f"{x:.12g}") if abs(x) > noise else 0.0 for x in spaced]

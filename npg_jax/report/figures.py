@@ -26,7 +26,14 @@ from matplotlib.patches import Patch
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
-from npg_jax.store.names import TRIAL_MARKETS, TRIALS_PLAYED, drift_of, jump_rounds, prior_keys
+from npg_jax.store.names import (
+    TRIAL_MARKETS,
+    TRIALS_PLAYED,
+    drift_of,
+    jump_rounds,
+    prior_keys,
+    scenario_grid,
+)
 from npg_jax.store.results import config_of, failed, preferred, swept
 
 _MOST_OVERLAID = 3
@@ -61,7 +68,7 @@ def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, 
 def titles(results: xr.Dataset) -> dict[str, str]:
     """Return the title of each scenario's figures, which also names any policies that failed."""
     config = config_of(results)
-    found = {x["name"]: wording.market(x, config.get("grid", {})) for x in config["scenarios"]}
+    found = {x["name"]: wording.market(x, scenario_grid(config)) for x in config["scenarios"]}
     if "tolerance" in config and TRIALS_PLAYED in results:  # Then scenarios differ in their trials.
         for name in results["scenario"].values.tolist():
             trials = int(results[TRIALS_PLAYED].sel(scenario=name).max())

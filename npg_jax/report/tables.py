@@ -38,6 +38,7 @@ from npg_jax.store.names import (
     StoredConfig,
     drift_of,
     prior_keys,
+    scenario_grid,
 )
 from npg_jax.store.results import (
     ROUNDING_SHARE,
@@ -270,9 +271,7 @@ def equilibria(results: xr.Dataset) -> TextTable:
 
 def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]]:
     """Yield each scenario's name and keys, at every point of the grid that changes its market."""
-    # A user's policy may have an option with one of these names, and then the grid sweeps that.
-    taken = {key for policy in config["policies"] for key in policy} & set(PAYMENTS)
-    grid = {key: points for key, points in config.get("grid", {}).items() if key not in taken}
+    grid = scenario_grid(config)
     for scenario in config["scenarios"]:
         if "features" in scenario or prior_keys(config, scenario) or drift_of(scenario):
             continue

@@ -6,7 +6,14 @@ from collections.abc import Collection
 
 from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
-from npg_jax.store.names import BUILT_IN_METRICS, FROM_PYTHON, REGRETS, StoredConfig, drift_of
+from npg_jax.store.names import (
+    BUILT_IN_METRICS,
+    FROM_PYTHON,
+    OF_SCENARIO,
+    REGRETS,
+    StoredConfig,
+    drift_of,
+)
 
 _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _TITLE_WIDTH = 95  # The characters that fit across a figure.
@@ -74,7 +81,7 @@ def short(name: str, longest: int = 32) -> str:
 
 def symbol(key: str) -> str:
     """Return the paper's symbol for a parameter, or the parameter's key if it has none."""
-    return _SYMBOLS.get(key, key)
+    return _SYMBOLS.get(key.removeprefix(OF_SCENARIO), key)
 
 
 def assignment(key: str, value: float | str | StoredConfig) -> str:

@@ -7,7 +7,7 @@ the stored config with the new one, and put the reason for that refusal into wor
 from collections.abc import Iterator
 
 from npg_jax.errors import quote
-from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig, drift_of
+from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig, drift_of, scenario_grid
 
 
 def describe_losses(old: StoredConfig, new: StoredConfig) -> str:
@@ -76,7 +76,7 @@ def _value_change(key: str, old: StoredConfig, new: StoredConfig, path: str = ""
 
 def own_code(config: StoredConfig) -> list[str]:
     """Return the names of the policies, scenarios and metrics that hold a user's code."""
-    swept = config.get("grid", {}).get("demand", [])
+    swept = scenario_grid(config).get("demand", [])
     return [
         *(p["label"] for p in config["policies"] if any(_is_code(p.get(role)) for role in ROLES)),
         *(s["name"] for s in config["scenarios"] if any(map(_is_code, [*_kinds(s), *swept]))),

@@ -5,6 +5,8 @@ Every step of the flow, from checking a config to drawing a figure, takes these 
 
 from typing import Any, TypeAlias
 
+from npg_jax.market.scenario import KEYS
+
 StoredConfig: TypeAlias = dict[str, Any]
 """A config as results store it, with its defaults spelt out, or one scenario or policy of it."""
 
@@ -53,6 +55,8 @@ TABLE_COLUMNS = ("metric", "rank", "behind_best", "ci_low", "ci_high", "exponent
 
 ROLES = ("leader", "belief", "follower", "estimator")
 """The parts of a policy that a user can replace."""
+OF_SCENARIO = "scenario."
+"""The start of a grid's key that sweeps only the scenarios' key, as in `scenario.buyback`."""
 FROM_PYTHON = "(given from Python)"
 """The text that a stored config has in place of a Python object."""
 
@@ -70,9 +74,19 @@ def drift_of(scenario: StoredConfig) -> list[StoredConfig]:
     return drift if isinstance(drift := scenario.get("drift"), list) else []
 
 
+def scenario_grid(config: StoredConfig) -> StoredConfig:
+    """Return a stored config's grid as its scenarios see it, by the plain names of their keys.
+
+    A key that a policy has as an option goes to that policy alone, unless it has `OF_SCENARIO`.
+    """
+    taken = {key for policy in config["policies"] for key in policy} & KEYS.keys()
+    grid = config.get("grid", {})
+    return {key.removeprefix(OF_SCENARIO): grid[key] for key in grid if key not in taken}
+
+
 def prior_keys(config: StoredConfig, scenario: StoredConfig) -> list[str]:
     """Return the keys of a stored scenario that have a prior, unless the grid replaces it."""
-    swept = config.get("grid", {})
+    swept = scenario_grid(config)
     return [key for key in TRIAL_MARKETS if key not in swept and isinstance(scenario[key], dict)]
 
 
@@ -85,6 +99,6 @@ def jump_rounds(config: StoredConfig, name: str) -> list[int]:
         at
         for index, change in enumerate(drift_of(scenario))
         if change["kind"] == "jump"
-        for at in config.get("grid", {}).get(f"drift.{index}.at", [change["at"]])
+        for at in scenario_grid(config).get(f"drift.{index}.at", [change["at"]])
     }
     return sorted(at for at in rounds if at <= config["horizon"])

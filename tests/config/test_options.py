@@ -7,6 +7,10 @@ import pytest
 import npg_jax
 from npg_jax import Belief, Follower, InputError, Leader
 from npg_jax.agents.parts import OwnParams, Params
+from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
+from npg_jax.market import scenario
+from npg_jax.report import figures, tables
 from tests.helpers import PAPER, play, scenarios
 
 MARKET = PAPER["fig8a"]
@@ -91,3 +95,69 @@ def test_an_option_with_a_name_of_the_results_cannot_be_swept(name):
     policies = [{"name": "a", "leader": leader(**{name: 1.0})}]
     with pytest.raises(InputError, match=f"grid.{name}: cannot be swept"):
         npg_jax.simulate(KEYS, policies=policies, grid={name: [1, 2]})
+
+
+LATER_KEYS = {"cost": [0, 1], "buyback": [0, 0.6], "shortage": [0, 1], "fixed_price": [6, 7]}
+
+
+def with_own_option(name):
+    return KEYS | {"policies": ["greedy", {"name": "a", "leader": leader(**{name: 3.0})}]}
+
+
+@pytest.mark.filterwarnings("ignore:The retailer loses money")
+@pytest.mark.parametrize(("name", "points"), LATER_KEYS.items())
+def test_a_grid_key_goes_to_a_users_option_with_a_warning_or_to_the_scenario(name, points):
+    def values(study):
+        pairs = (cell.values for cell in study.cells)
+        return [(getattr(market, name), options.get(name)) for market, options in pairs]
+
+    unset = scenario.KEYS[name].default
+    study = plan(load(with_own_option(name) | {"grid": {name: points}}))
+    assert values(study) == [(unset, None)] * 2 + [(unset, x) for x in points]
+    assert f"Write scenario.{name} in the grid to sweep that." in study.warnings[-1]
+
+    study = plan(load(with_own_option(name), [f"grid.scenario.{name}={points}"]))
+    assert values(study) == [(x, option) for option in (None, 3) for x in points]
+    assert not any("grid" in warning for warning in study.warnings)
+
+    study = plan(load(with_own_option(name) | {"grid": {f"scenario.{name}": points, name: 4}}))
+    assert values(study) == [(x, option) for option in (None, 4) for x in points]
+
+
+def test_a_built_in_option_that_gives_way_is_warned_of():
+    with pytest.warns(UserWarning, match="sweeps your leader's option, and does nothing in greedy"):
+        npg_jax.dry_run(with_own_option("order_noise"), grid={"order_noise": [1, 2]})
+
+
+def test_a_prefixed_key_is_the_scenarios_key_in_the_report_too(tmp_path):
+    keys = KEYS | {"policies": ["lnpg"], "scenarios.a.sigma": {"uniform": [1, 2]}}
+    plain = npg_jax.simulate(**keys, grid={"sigma": [2, 4]})
+    prefixed = npg_jax.simulate(**keys, grid={"scenario.sigma": [2, 4]}, out=tmp_path, plots=False)
+    assert prefixed.rename({"scenario.sigma": "sigma"}).equals(plain)
+    assert tables.equilibria(prefixed) == tables.equilibria(plain)
+    assert figures.titles(prefixed) == figures.titles(plain)
+    assert npg_jax.load_results(tmp_path).equals(prefixed)
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"sigma": 1, "scenario.sigma": 2}, "grid.sigma: is swept by scenario.sigma too"),
+        ({"scenario.ridge": 1}, "grid.scenario.ridge: is no parameter of a scenario"),
+        ({"scenario.sigam": 1}, "Did you mean 'sigma'"),
+    ],
+)
+def test_a_prefixed_key_with_no_meaning_is_refused(grid, message):
+    with pytest.raises(InputError, match=message):
+        npg_jax.dry_run(KEYS, policies=["lnpg"], grid=grid)
+
+
+def test_a_curves_option_with_a_scenario_keys_name_is_warned_of():
+    curve = npg_jax.Demand(
+        lambda p, price: p.theta0 - p.theta1 * p.buyback * price, {"buyback": 1.0}
+    )
+    keys = KEYS | {"policies": ["lnpg"], "scenarios.a.demand": curve}
+    with pytest.warns(UserWarning, match="your demand's option in a, and not the scenario's key"):
+        npg_jax.dry_run(**keys, grid={"buyback": [1, 2]})
+    with pytest.raises(InputError, match="while its curve has an option 'buyback'"):
+        npg_jax.dry_run(**keys, grid={"scenario.buyback": [0, 0.5]})

@@ -5,13 +5,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.agents.policies import POLICIES
+from npg_jax.config.documents import Change
+from npg_jax.config.grid import Grid, Settings
 from npg_jax.config.markets import ROUNDING, curve_keys
+from npg_jax.config.policies import ResolvedPolicy
+from npg_jax.config.scenarios import ResolvedScenario
 from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market import newsvendor
@@ -90,6 +94,35 @@ def warnings(study: Study) -> Iterator[str]:
                 f"{entry.label} is LNPG with parts of your own, and not the built-in {name}. Add "
                 f"`base: {name}` to build on that policy, or `base: lnpg` to keep this one."
             )
+
+
+def about_changes(
+    changes: Iterable[Change],
+    scenarios: Sequence[ResolvedScenario],
+    policies: Sequence[ResolvedPolicy],
+    grid: Grid,
+) -> Iterator[str]:
+    """Warn of each key that was set for this run, and that another key overrides in every cell."""
+    for change in changes:
+        settings: Settings
+        match change.path:
+            case (str(name),) if name in KEYS:
+                settings = [(name, KEYS[name])]
+            case ("scenarios", int(index), *path) if path:
+                name, settings = scenarios[index].setting_at(path), scenarios[index].sweepable
+            case ("policies", int(index), str(name)):
+                settings = policies[index].policy.options.items()
+            case _:
+                continue
+        idle = f"{change.spelt(change.key)} changes no cell, because"
+        if key := grid.keys_for(settings, of_scenario=change.path[0] != "policies").get(name):
+            is_one_value = not isinstance(change.value, list | dict)  # It may be a prior.
+            mend = change.spelt(f"grid.{key}") if is_one_value else f"grid.{key}"
+            yield f"{idle} the grid sweeps {name}. Use {mend}."
+        elif len(change.path) == 1 and all(name in scenario.given for scenario in scenarios):
+            mend = change.spelt(f"scenarios.{scenarios[0].name}.{name}")
+            others = ", and likewise for the others" if len(scenarios) > 1 else ""
+            yield f"{idle} every scenario has its own {name}. Use {mend}{others}."
 
 
 def _about_units(cells: list[Cell]) -> Iterator[str]:

@@ -14,17 +14,18 @@ import itertools
 import operator
 import os
 import re
+import shlex
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
-from npg_jax.errors import InputError, suggest
+from npg_jax.errors import InputError, quote, suggest
 from npg_jax.tables.text import decode, read_bytes
 
 MAX_BYTES = 1_000_000
@@ -69,6 +70,27 @@ def blame(*path: str | int) -> Iterator[None]:
         raise InvalidKeyError(path, str(error)) from None
 
 
+class Change(NamedTuple):
+    """A key that `--set`, or an argument in Python, has changed."""
+
+    path: KeyPath
+    key: str
+    """The dotted key as the user wrote it."""
+    value: object
+    origin: str
+    """`--set` or `argument`."""
+
+    def spelt(self, key: str) -> str:
+        """Write how the user would give this change's value to another dotted key."""
+        if self.origin == "argument":
+            return (
+                f"**{{{key!r}: {quote(self.value)}}}"
+                if "." in key
+                else f"{key}={quote(self.value)}"
+            )
+        return f"--set {shlex.quote(f'{key}={self.value}')}"
+
+
 @dataclass
 class Document:
     """The unchecked contents of a config, and where each of its keys was written."""
@@ -79,6 +101,8 @@ class Document:
     locations: dict[KeyPath, str] = field(default_factory=dict)
     """Where each key was written, as in "study.yaml, line 3" or "--set"."""
     warnings: list[str] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    """The keys that were set after the config was read."""
 
     @contextlib.contextmanager
     def locating_faults(self) -> Iterator[None]:
@@ -315,6 +339,8 @@ def set_key(document: Document, key: str, value: object, origin: str) -> None:
     holder[step] = value
     kept = {at: line for at, line in document.locations.items() if at[: len(path)] != path}
     document.locations = kept | {path: origin}
+    earlier = (change for change in document.changes if change.path in kept)
+    document.changes = [*earlier, Change(path, key, value, origin)]
 
 
 def _find_entry(entries: list[object], rest: str, context: str) -> tuple[int, str]:

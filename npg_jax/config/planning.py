@@ -104,7 +104,10 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
         extra_metrics=extra_metrics,
         axes=axes,
         cells=cells,
-        warnings=list(document.warnings),
+        warnings=[
+            *document.warnings,
+            *advice.about_changes(document.changes, all_scenarios, all_policies, grid),
+        ],
     )
 
 

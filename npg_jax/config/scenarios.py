@@ -132,6 +132,17 @@ class ResolvedScenario:
         unset = {key: default for key, default in defaults.items() if key not in self.given}
         return {"name": self.name, **without_defaults(self.given, self.own_keys), **unset}
 
+    def setting_at(self, path: Sequence[str | int]) -> str:
+        """Return the name, as in `sweepable`, of the setting at this path within the entry."""
+        match path:
+            case ["features", int(index), "effect"]:
+                return _effect_key(self.features[index])
+            case ["drift", int(index), str(name)]:
+                return _change_key(index, name)
+            case ["drift", str(name)]:  # A single change needs no list.
+                return _change_key(0, name)
+        return str(path[0])
+
     def varies(self, swept: Collection[str]) -> bool:
         """Whether the market has a drift, or a prior that no swept key replaces."""
         return bool(self.drift) or any(x.key not in swept for x in priors_among(self.given))

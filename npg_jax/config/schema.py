@@ -273,6 +273,10 @@ def load(
 
 def _checked_config(given: Mapping[str, object]) -> Config:
     with_text_keys = {key: value for key, value in given.items() if isinstance(key, str)}
+    for key in KEYS:
+        if key in given and key not in CONFIG_KEYS:
+            problem = f"is a key of each scenario. Set scenarios.NAME.{key}, or grid.{key} for all."
+            raise InvalidKeyError((key,), problem)
     config = Config(**values.check_mapping(with_text_keys, CONFIG_KEYS))
     _require_text_keys(given, "Keys should be strings.")
     if config.tolerance and config.metrics is not None and "leader_regret" not in config.metrics:

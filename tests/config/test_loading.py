@@ -1,3 +1,5 @@
+import shlex
+
 import pytest
 
 from npg_jax import InputError
@@ -197,3 +199,50 @@ def test_a_preset_resolves_to_a_config_of_the_same_cells(name, monkeypatch):
     preset = plan(load(name))
     assert plan(load(preset.resolved)).keys == preset.keys
     assert not preset.warnings
+
+
+OVERRIDDEN = {
+    "trials": 8,
+    "horizon": 20,
+    "policies": ["ucb"],
+    "scenarios": [
+        {
+            **{"name": "my shop", "theta0": 73, "theta1": 7, "sigma": 3, "kappa": 1},
+            "price_max": 40,
+            "features": [{"name": "heat", "kind": "normal", "effect": 1}],
+            "drift": {"kind": "jump", "at": 5, "theta0": 0.9},
+        }
+    ],
+    "grid": {"scenario.sigma": [2, 4], "arms": 20, "grid_points": [901, 5001]},
+}
+OVERRIDDEN["grid"] |= {"features.heat.effect": [1, 2], "drift.0.at": [5, 6]}
+
+
+@pytest.mark.parametrize(
+    "assignment",
+    [
+        "price_max=30",
+        "grid_points=701",
+        "scenarios.0.sigma=5",
+        "policies.ucb.arms=7",
+        "scenarios.0.features.heat.effect=3",
+        "scenarios.0.drift.at=9",
+    ],
+)
+def test_a_set_that_changes_no_cell_is_warned_of_with_a_spelling_that_does(assignment):
+    unchanged, idle = plan(load(OVERRIDDEN)), plan(load(OVERRIDDEN, [assignment]))
+    assert (idle.keys, unchanged.warnings) == (unchanged.keys, [])
+    (warning,) = idle.warnings
+    assert warning.startswith(f"--set {assignment} changes no cell")
+    _, spelling = shlex.split(warning.partition("Use ")[2].removesuffix("."))
+    mended = plan(load(OVERRIDDEN, [spelling]))
+    assert ({*mended.keys} & {*unchanged.keys}, mended.warnings) == (set(), [])
+
+
+def test_only_a_key_that_is_overridden_everywhere_is_warned_of():
+    assert not plan(load(OVERRIDDEN, ["trials=8", "scenarios.0.theta0=70"])).warnings
+    assert not plan(load("paper", ["scenarios.fig5.price_max=20", "price_max=40"])).warnings
+    (warning,) = plan(load(OVERRIDDEN, keys={"price_max": 30})).warnings
+    assert warning.endswith("Use **{'scenarios.my shop.price_max': 30}.")
+    with pytest.raises(InputError, match=r"--set: sigma: is a key of each scenario\. Set scen"):
+        load("paper", ["sigma=2"])

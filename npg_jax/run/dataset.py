@@ -90,6 +90,7 @@ def make_dataset(
     warnings = [
         *study.warnings,
         *_ceiling_warning(study, results),
+        *_spread_warning(study, results),
         *_warnings_about(study, results),
     ]
     return results.assign_attrs(warnings=json.dumps(warnings, ensure_ascii=False))
@@ -183,6 +184,34 @@ def _ceiling_warning(study: Study, results: xr.Dataset) -> Iterator[str]:
         f"leader_regret was within ±{100 * config.tolerance:g}% in {listing(cells)}. {advice}, or "
         "loosen the tolerance."
     )
+
+
+def _spread_warning(study: Study, results: xr.Dataset) -> Iterator[str]:
+    """Warn of the cells that met the tolerance only because all of their trials were equal."""
+    if not study.config.tolerance or study.config.trials == 1:
+        return
+    final = results["leader_regret"].isel(round=-1).astype(float)
+    mean, stderr = (final.sel(statistic=name).values.ravel() for name in ("mean", "stderr"))
+    trials = results[TRIALS_PLAYED].values.ravel()
+    is_equal = stderr * np.sqrt(trials) <= ROUNDING_SHARE * abs(mean)
+    is_doubtful = is_equal & ~np.array([_leaves_nothing_to_chance(study, x) for x in study.cells])
+    if is_doubtful.any():
+        fewest = trials[is_doubtful].min()
+        yield (
+            f"Every trial had the same leader_regret in {listing(np.array(cell_names(results))[is_doubtful])}, "
+            "so the tolerance says nothing about the mean there. An event with a chance under "
+            f"about 3 in {fewest:,} may not have been met. If the policy or the market has such "
+            "an event, remove `tolerance` and raise `trials`."
+        )
+
+
+def _leaves_nothing_to_chance(study: Study, cell: Cell) -> bool:
+    """Whether the supplier is known to post the same prices in every trial, or the best ones."""
+    (scenario, options), policy = cell.values, cell.structure.policy
+    if study.policies[cell.policy].code:
+        return False
+    is_told = policy.is_oracle and policy.choice("opening", options) == "none"
+    return is_told or not (scenario.sigma or scenario.features or scenario.varies)
 
 
 def _warnings_about(study: Study, results: xr.Dataset) -> Iterator[str]:

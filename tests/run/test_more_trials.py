@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 import xarray as xr
@@ -354,6 +355,21 @@ def test_the_oracle_stops_at_the_first_look_in_any_market():
     keys = {"policies": ["oracle"], "grid_points": "continuous", "horizon": 100}
     results = fresh(scenarios=scenarios(markets), trials=4000, tolerance=0.001, **keys)
     assert set(counts(results).values()) == {1000}
+
+
+def test_trials_that_are_all_equal_are_not_called_precise_without_a_warning():
+    def step(params, gave_up, view):
+        gave_up = jnp.where(view.turn == 1, view.random.uniform() < params.chance, gave_up)
+        return gave_up, jnp.where(gave_up, 50.0, 4.6)
+
+    rare = {"name": "rare", "base": "oracle"}
+    rare["leader"] = npg_jax.Leader(lambda params: False, step, {"chance": 0.0})
+    keys = {"scenarios": STUDY["scenarios"][:1], "metrics": ["leader_regret"], "quantile_trials": 0}
+    keys |= {"policies": [rare], "grid": {"chance": [1e-7, 0.5]}, "trials": 4000, "tolerance": 0.1}
+    with pytest.warns(UserWarning, match=r"same leader_regret in fig8a/rare/chance=1e-07, so the"):
+        results = fresh(**keys)
+    errors = results["leader_regret"].sel(statistic="stderr", round=12).values.ravel()
+    assert errors[0] == 0 < errors[1]
 
 
 def test_a_ceiling_that_comes_first_is_warned_of_and_can_be_raised(played):

@@ -196,12 +196,12 @@ def _spread_warning(study: Study, results: xr.Dataset) -> Iterator[str]:
     is_equal = stderr * np.sqrt(trials) <= ROUNDING_SHARE * abs(mean)
     is_doubtful = is_equal & ~np.array([_leaves_nothing_to_chance(study, x) for x in study.cells])
     if is_doubtful.any():
-        fewest = trials[is_doubtful].min()
+        cells = listing(np.array(cell_names(results))[is_doubtful])
         yield (
-            f"Every trial had the same leader_regret in {listing(np.array(cell_names(results))[is_doubtful])}, "
-            "so the tolerance says nothing about the mean there. An event with a chance under "
-            f"about 3 in {fewest:,} may not have been met. If the policy or the market has such "
-            "an event, remove `tolerance` and raise `trials`."
+            f"Every trial had the same leader_regret in {cells}, so the tolerance says nothing "
+            f"about the mean there. An event with a chance under 3 in {min(trials[is_doubtful]):,} "
+            "may well have been missed. If the policy or the market has such an event, remove "
+            "`tolerance` and raise `trials`."
         )
 
 

@@ -130,7 +130,8 @@ def test_a_built_in_option_that_gives_way_is_warned_of():
 
 
 def test_a_prefixed_key_is_the_scenarios_key_in_the_report_too(tmp_path):
-    keys = KEYS | {"policies": ["lnpg"], "scenarios.a.sigma": {"uniform": [1, 2]}}
+    keys = KEYS | {"policies": ["lnpg"]}
+    keys["scenarios"] = scenarios({"a": MARKET | {"sigma": {"uniform": [1, 2]}}})
     plain = npg_jax.simulate(**keys, grid={"sigma": [2, 4]})
     prefixed = npg_jax.simulate(**keys, grid={"scenario.sigma": [2, 4]}, out=tmp_path, plots=False)
     assert prefixed.rename({"scenario.sigma": "sigma"}).equals(plain)

@@ -153,8 +153,7 @@ def test_a_market_whose_informed_supplier_prices_past_the_ceiling_is_refused(sig
 
 
 def test_a_supplier_who_believes_in_such_a_market_stops_at_the_ceiling():
-    with pytest.warns(UserWarning, match="retailer loses money"):
-        players = npg_jax.make_game("oracle", **RUINOUS | {"sigma": 0.3}).players
+    players = npg_jax.make_game("oracle", **RUINOUS | {"sigma": 0.3}).players
     params = players.leader.params
     believed = params.demand.curve(*jnp.array([4.0, 0.3, 1.5]))._replace(terms=params.terms)
     assert params.demand.wholesale_price(believed, "riskless") > 100

@@ -15,8 +15,9 @@ import pandas as pd
 
 from npg_jax.errors import InputError, suggest
 from npg_jax.tables import columns, numbers, totals
-from npg_jax.tables.columns import Columns, TableSource
+from npg_jax.tables.columns import TableSource
 from npg_jax.tables.grids import CellValue, label
+from npg_jax.tables.table import Columns
 from npg_jax.tables.text import folded
 
 MOST_GROUPS = 200

@@ -10,15 +10,12 @@ from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npg_jax.errors import InputError, quote
 from npg_jax.tables.grids import Cells, CellValue, Formula, label
-
-if TYPE_CHECKING:
-    from npg_jax.tables.columns import Columns
+from npg_jax.tables.table import Columns
 
 MARKS = {"point": ".", "comma": ","}
 """The decimal marks, by the names that `--decimal` takes."""
@@ -53,7 +50,7 @@ _GRAMMARS = {mark: _grammar(mark) for mark in MARKS.values()}
 
 
 def parse(
-    table: "Columns", names: Sequence[str], decimal: str | None = None, is_lenient: bool = False
+    table: Columns, names: Sequence[str], decimal: str | None = None, is_lenient: bool = False
 ) -> np.ndarray:
     """Read columns as numbers. One column can show which decimal mark another has.
 
@@ -75,7 +72,7 @@ def parse(
     return np.array(values)
 
 
-def drop_units(table: "Columns", names: Sequence[str]) -> None:
+def drop_units(table: Columns, names: Sequence[str]) -> None:
     """Drop the first row if it gives these columns' units, that is, has words and no number."""
     top = replace(table, rows=table.rows[:1], row_numbers=table.row_numbers[:1])
     cells = [cell for name in names for cell in top.cells(name)]
@@ -91,7 +88,7 @@ def are_numbers(cells: Cells) -> np.ndarray:
     return ~np.isnan(column.values({"."}, is_comma_separated=True))
 
 
-def as_text(table: "Columns", name: str) -> list[str]:
+def as_text(table: Columns, name: str) -> list[str]:
     """Return a column's cells as text, with missing values empty. An error cell is refused."""
     cells = _with_results(table.cells(name), partial(table.where, name), is_lenient=False)
     texts = [label(cell) for cell in cells]

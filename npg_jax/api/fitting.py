@@ -46,7 +46,8 @@ class FittedMarket(NamedTuple):
         """The estimates, counts and equilibria, as `npg_jax.fit` returns them."""
         fit, sales = self.fit, self.sales
         errors = {"elasticity": fit.stderr["theta1"]} if fit.demand == "isoelastic" else {}
-        estimates = {key: value for key, value in fit._asdict().items() if key != "covariance"}
+        estimates = fit._asdict()
+        del estimates["covariance"], estimates["level"]
         return estimates | {
             "stderr": fit.stderr | errors,
             "effects": _by_column((term, effect) for term, effect, _ in fit.effects),

@@ -95,7 +95,7 @@ def _splitting_columns(sales: Sales, fit: DemandFit) -> list[str]:
     seen = ~sales.sold_out
     rows = int(seen.sum())
     x, y = regressor(sales.price, fit.demand)[seen], response(sales.quantity, fit.demand)[seen]
-    y = y - sum(effect * term.values[seen] for term, effect, _ in fit.effects)
+    y = y - sum(effect * term.centred[seen] for term, effect, _ in fit.effects)
 
     def residual_squares(group: np.ndarray) -> float:
         """Return the sum of squared residuals, with a line for each group."""

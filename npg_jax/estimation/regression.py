@@ -35,6 +35,12 @@ class Regressor(NamedTuple):
         """The term as it is printed, such as `heat` or `day=sat`."""
         return self.column if self.category is None else f"{self.column}={self.category}"
 
+    @property
+    def centred(self) -> np.ndarray:
+        """The values less their mean, with no digits lost if they are large, as time stamps are."""
+        above = self.values - self.values.min()
+        return above - above.mean()
+
 
 class DemandFit(NamedTuple):
     """A fitted demand curve, with its standard errors."""
@@ -56,11 +62,8 @@ class DemandFit(NamedTuple):
     """The F statistic of the instruments in the regression of the price, if there are any."""
     covariance: np.ndarray
     """The covariance of θ0, the effects, θ1 and σ, in that order."""
-
-    @property
-    def level(self) -> float:
-        """The intercept θ0 with the controls at their means."""
-        return self.theta0 + float(sum(x * term.values.mean() for term, x, _ in self.effects))
+    level: float
+    """The intercept θ0 with the controls at their means."""
 
     def mean(self, price: np.ndarray) -> np.ndarray:
         """Return mean demand at these prices, with the controls at their means."""
@@ -78,9 +81,9 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
         demand: One of `DEMAND_FORMS`.
         robust: Whether the standard errors allow for unequal variance.
     """
-    controls, instruments = _checked_terms(sales, demand)
+    controls, instruments = checked_terms(sales, demand)
     x, y = regressor(sales.price, demand), response(sales.quantity, demand)
-    columns = np.column_stack([np.ones(len(x)), *(term.values for term in controls), -x])
+    columns = np.column_stack([np.ones(len(x)), *(term.centred for term in controls), -x])
     first_stage_f = None
     if sales.sold_out.any():
         method = "censored maximum likelihood"
@@ -90,17 +93,21 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
         method = "two-stage least squares" if instruments else "least squares"
         values, covariance, first_stage_f = _least_squares(columns, y, instruments, robust)
         explained = 1 - (y - columns @ values[:-1]).var() / max(y.var(), 1e-300)
-    if demand == "exponential":
-        # The regression finds the mean of log demand, which is σ²/2 below the log of mean demand.
-        shift = np.eye(len(values))
-        shift[0, -1] = values[-1]
-        values[0] += values[-1] ** 2 / 2
-        covariance = shift @ covariance @ shift.T
-    theta0, *effects, theta1, sigma = (values + 0.0).tolist()  # Adding 0 turns −0 into 0.
-    errors = np.sqrt(abs(covariance.diagonal())).tolist()
     elasticity_per_slope = 1.0 if demand == "isoelastic" else x.mean()
     if demand == "linear":
         elasticity_per_slope /= (columns @ values[:-1]).mean() or np.inf
+    # The regression's intercept has the controls at their means, and θ0 has them at zero.
+    shift = np.eye(len(values))
+    shift[0, 1:-2] = [-term.values.mean() for term in controls]
+    if demand == "exponential":
+        # The regression finds the mean of log demand, which is σ²/2 below the log of mean demand.
+        shift[0, -1] = values[-1]
+        values[0] += values[-1] ** 2 / 2
+    level = float(values[0])
+    values[0] += shift[0, 1:-2] @ values[1:-2]
+    covariance = shift @ covariance @ shift.T
+    theta0, *effects, theta1, sigma = (values + 0.0).tolist()  # Adding 0 turns −0 into 0.
+    errors = np.sqrt(abs(covariance.diagonal())).tolist()
     return DemandFit(
         demand=demand,
         method=f"{method}, with robust standard errors" if robust else method,
@@ -113,6 +120,7 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
         effects=list(zip(controls, effects, errors[1:-2], strict=True)),
         first_stage_f=first_stage_f,
         covariance=covariance,
+        level=level,
     )
 
 
@@ -144,7 +152,7 @@ def terms(variables: Mapping[str, Variable]) -> list[Regressor]:
     return found
 
 
-def _checked_terms(sales: Sales, demand: str) -> tuple[list[Regressor], list[Regressor]]:
+def checked_terms(sales: Sales, demand: str) -> tuple[list[Regressor], list[Regressor]]:
     """Return the terms of the controls and of the instruments, if the data can identify them."""
     price, seen = sales.price, ~sales.sold_out
     controls = terms(sales.controls) if seen.any() else []
@@ -175,7 +183,8 @@ def _refuse_collinear(columns: list[Regressor], rows: np.ndarray) -> None:
     """Refuse a term that, in these rows, follows from a constant and the terms before it."""
     matrix = np.column_stack([term.values[rows] for term in columns])
     is_constant = np.ptp(matrix, axis=0) == 0
-    centred = matrix - matrix.mean(0)
+    centred = matrix - matrix[0]
+    centred -= centred.mean(0)
     lengths = np.where(is_constant, 1, np.linalg.norm(centred, axis=0))
     unexplained = abs(np.diagonal(np.linalg.qr(centred / lengths, mode="r")))
     if (is_collinear := is_constant | (unexplained < 1e-7)).any():
@@ -200,14 +209,14 @@ def _least_squares(
             result = IV2SLS(*data).fit(cov_type="robust" if robust else "unadjusted", debiased=True)
         return result.params.to_numpy(), result.cov.to_numpy()
 
-    # The fit is in standard units, so that a date's or a price's size cannot look like low rank.
+    # The fit is in standard units, so that a column's size cannot look like low rank.
     to_standard = np.diag(1 / np.append(1, columns[:, 1:].std(0)))
     to_standard[0, 1:] = -columns[:, 1:].mean(0) * to_standard.diagonal()[1:]
     standard = columns @ to_standard
     first_stage_f = None
     if instruments:
         controls, price = standard[:, :-1], standard[:, -1]
-        z = np.column_stack([(t.values - t.values.mean()) / t.values.std() for t in instruments])
+        z = np.column_stack([term.centred / term.centred.std() for term in instruments])
         coefficients, covariance = estimate(y, controls, price, z)
         slopes, spread = estimate(price, np.hstack([controls, z]), None, None)
         count = len(instruments)

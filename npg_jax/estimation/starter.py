@@ -6,6 +6,7 @@ This is the last step of `npg fit --write-config`, and its result is the input o
 import json
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +17,24 @@ from npg_jax.errors import InputError
 from npg_jax.estimation.regression import DemandFit, Regressor
 from npg_jax.market.curves import FAMILIES
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
+from npg_jax.tables.numbers import are_sentinels
 
 _SPANS_TO_PRICE_MAX = 5
 """How many times as far above the cost `price_max` is as the choke price is.
 
-With a higher `price_max`, noise ends the opening too early.
+Under exponential demand it is this many markups above the cost. With a higher `price_max`, noise
+ends the opening too early.
 """
 _OPTIMISM = 0.1
-"""The optimistic choke price exceeds its estimate by this share of it, times √(ln t / t)."""
+"""Optimism raises the estimated choke price, or markup, by this share, times √(ln t / t)."""
 _NOISY = 0.3
 """The ratio of σ to demand at cost above which the default opening fails in some trials."""
+_FAR_FROM_ZERO = 100
+"""A control that lies this many times its range from zero is measured from its lowest value.
+
+Otherwise θ0 and the control's effect would be large numbers that nearly cancel.
+"""
+_LARGEST_FEATURE = 1e12
 
 
 def files(
@@ -47,16 +56,14 @@ def files(
     names: set[str] = set()
     scenarios = ""
     for index, (name, fit) in enumerate(fits.items(), 1):
-        name = _printable(name) or "fitted"
-        if name in names:
-            name = f"{name[:-5] if len(name) > 90 else name} {index}"
-        names.add(name)
+        name = _new_name(name, names)
         suffix = f"-{index}" if len(fits) > 1 else ""
         table = path.with_name(f"{path.stem}-features{suffix}.csv")
+        fit, notes = _as_written(fit)
         features, content = _features(fit, table.name)
         if content:
             tables[table] = content
-        scenarios += _scenario(name, fit, cost, salvage) + features
+        scenarios += _scenario(name, fit, cost, salvage) + notes + features
     lowest = min(_price_span(fit, cost) for fit in fits.values())
     is_noisy = any(
         fit.demand == "linear" and fit.sigma > _NOISY * (fit.level - fit.theta1 * cost)
@@ -94,8 +101,47 @@ def _with_few_features(fit: DemandFit) -> DemandFit:
     return fit._replace(effects=effects)
 
 
+def _as_written(fit: DemandFit) -> tuple[DemandFit, str]:
+    """Return the same market in terms that a config holds exactly, and comments on any change.
+
+    A term may be measured from another origin, which θ0 makes up for, and in a larger unit.
+    """
+    effects, notes = [], ""
+    for term, effect, error in fit.effects:
+        values = term.values
+        if len(values) > MOST_ROWS:  # Every term keeps the same rows.
+            values = values[np.random.default_rng(0).permutation(len(values))[:MOST_ROWS]]
+        low, span = float(values.min()), float(np.ptp(values))
+        unit = 1000.0 ** math.ceil(math.log(max(2 * span / _LARGEST_FEATURE, 1), 1000))
+        is_far = abs(low) > min(_FAR_FROM_ZERO * span, _LARGEST_FEATURE / 2)
+        is_coin = len(fit.effects) == 1 and np.isin((values - low).round(12), (0, 1)).all()
+        origin = low if is_far or is_coin else 0.0
+        if are_sentinels((values - origin) / unit).any():  # It would read back as missing.
+            origin = low - span
+        values = (values - origin) / unit
+        effects.append(
+            (term._replace(values=values.round() if is_coin else values), effect * unit, error)
+        )
+        if origin or unit > 1:
+            scale = f", in units of {unit:g}" if unit > 1 else ""
+            notes += f"    # {_printable(term.name)} is measured from {origin!r}{scale}.\n"
+    theta0 = fit.level - float(sum(effect * term.values.mean() for term, effect, _ in effects))
+    return fit._replace(theta0=theta0, effects=effects), notes
+
+
 def _printable(name: str) -> str:
     return "".join(filter(str.isprintable, name)).strip()[:MAX_NAME]
+
+
+def _new_name(wanted: str, taken: set[str]) -> str:
+    """Return a name that a config accepts and that is not among `taken`, and add it to them."""
+    name = stem = _printable(wanted) or "fitted"
+    number = len(taken)
+    while name in taken:
+        number += 1
+        name = f"{stem[: MAX_NAME - 5].strip()} {number}"
+    taken.add(name)
+    return name
 
 
 def _price_span(fit: DemandFit, cost: float) -> float:
@@ -140,14 +186,16 @@ def _features(fit: DemandFit, table: str) -> tuple[str, str]:
     is_coin = len(fit.effects) == 1 and np.isin(fit.effects[0][0].values, (0, 1)).all()
     lines = "    features:\n"
     columns = {}
+    names: set[str] = set()
     for index, (term, effect, _) in enumerate(fit.effects, 1):
-        name = json.dumps(_printable(term.name).replace("/", "-"), ensure_ascii=False)
+        name = json.dumps(_new_name(term.name.replace("/", "-"), names), ensure_ascii=False)
         kind = f"table, file: {json.dumps(table, ensure_ascii=False)}, column: x{index}"
         if is_coin:
-            kind = f"bernoulli, share: {term.values.mean():.6g}"
+            kind = f"bernoulli, share: {float(term.values.mean())!r}"
         else:
-            columns[f"x{index}"] = term.values[:: math.ceil(len(term.values) / MOST_ROWS)]
+            columns[f"x{index}"] = term.values
         lines += f"      - {{name: {name}, kind: {kind}, effect: {effect!r}}}\n"
-    # An exponent leaves no doubt about the decimal mark.
-    content = pd.DataFrame(columns).to_csv(index=False, lineterminator="\n", float_format="%.9e")
+    # These digits read back exactly, and an exponent leaves no doubt about the decimal mark.
+    exact = partial(np.format_float_scientific, trim="0")
+    content = pd.DataFrame(columns).to_csv(index=False, lineterminator="\n", float_format=exact)
     return lines, content if columns else ""

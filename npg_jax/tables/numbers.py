@@ -157,7 +157,8 @@ class NumberColumn:
                 self.warning = str(self._error(cell, doubt))
         read = {cell: _value(text, mark) for cell, text in self._digits.items()}
         numbers = [read.get(c, np.nan) if isinstance(c, str) else c for c in self._cells]
-        return _without_sentinels(np.array(numbers, float))
+        values = np.array(numbers, float)
+        return np.where(are_sentinels(values), np.nan, values)
 
     def _add(self, cell: str) -> None:
         """Note the digits of a cell of text, and rule out the marks that do not suit them."""
@@ -226,11 +227,10 @@ def _number_or_text(cell: CellValue) -> CellValue:
     return "" if cell is None else str(cell)
 
 
-def _without_sentinels(values: np.ndarray) -> np.ndarray:
-    """Turn −999 and the like into NaN, unless the column has others of their sign and size."""
+def are_sentinels(values: np.ndarray) -> np.ndarray:
+    """Return whether each value is −999 or the like, with no others of its sign and size."""
     is_nines = np.isin(abs(values), _NINES)
     others = values[~is_nines & np.isfinite(values)]
-    if others.size:
-        is_far = (values < 5 * min(others.min(), 0)) | (values > max(20 * others.max(), 998))
-        values[is_nines & is_far] = np.nan
-    return values
+    if not others.size:
+        return np.zeros(len(values), bool)
+    return is_nines & ((values < 5 * min(others.min(), 0)) | (values > max(20 * others.max(), 998)))

@@ -104,3 +104,18 @@ def test_a_table_goes_from_file_to_trace_and_report(npg):
 def test_bad_features_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
         npg_jax.make_game(**MARKET | keys)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["normal", "table"])
+def test_a_huge_mean_that_theta0_makes_up_for_changes_nothing_in_float32(tmp_path, kind):
+    def regrets(mean):
+        file = tmp_path / f"{mean}.csv"
+        file.write_text("x\n" + "".join(f"{mean + step}\n" for step in (-3, 0, 1, 2)))
+        keys = {"mean": mean, "sd": 2} if kind == "normal" else {"file": str(file), "column": "x"}
+        features = [{"name": "x", "kind": kind, "effect": 2, **keys}]
+        markets = scenarios({"a": MARKET | {"theta0": 73 - 2 * mean, "features": features}})
+        results = npg_jax.simulate(scenarios=markets, policies=["lnpg"], trials=16, horizon=100)
+        return results["leader_regret"].values
+
+    assert regrets(202403011200) == pytest.approx(regrets(0), rel=1e-5, nan_ok=True)

@@ -20,6 +20,7 @@ from npg_jax.report.publish import load_matplotlib
 from npg_jax.store.files import replacing
 from npg_jax.store.folder import write_files
 from npg_jax.tables.columns import TableSource
+from npg_jax.tables.text import composed
 
 Json: TypeAlias = dict[str, Any]
 """Nested numbers, text, lists and dictionaries, as `--json` prints them."""
@@ -27,7 +28,7 @@ Json: TypeAlias = dict[str, Any]
 _MOST_PLOTS = 24
 _UNPLAYABLE = (
     "isoelastic demand is infinite at price zero and never ends, so the game cannot be played on "
-    "it. Use --demand exponential."
+    "it."
 )
 
 
@@ -56,6 +57,7 @@ class FittedMarket(NamedTuple):
             "sold_out_rows": int(sales.sold_out.sum()),
             "skipped_rows": sum(map(len, sales.skipped.values())),
             "choke_price": self.equilibria and self.equilibria["choke_price"],
+            "markup": 1 / fit.theta1 if fit.demand == "exponential" and self.equilibria else None,
             "equilibrium": self.equilibria,
             "warnings": [*sales.warnings, *self.warnings],
         }
@@ -98,6 +100,8 @@ class SalesAnalysis(NamedTuple):
         fits = {name: market.fit for name, market in self.markets.items() if market.equilibria}
         if not fits:
             obstacle = next(iter(self.markets.values())).obstacle
+            if obstacle == _UNPLAYABLE and any(map(self._suits_exponential, self.markets.values())):
+                obstacle += " Use --demand exponential."
             raise InputError(f"No config was written, because {obstacle}")
         if os.path.isdir(path) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
             raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
@@ -108,6 +112,13 @@ class SalesAnalysis(NamedTuple):
         for at, content in files.items():
             with replacing(at, at.with_name(f".npg-{os.getpid()}")) as file:
                 file.write(content)
+
+    def _suits_exponential(self, market: FittedMarket) -> bool:
+        """Return whether an exponential curve through a market's sales has an equilibrium."""
+        try:
+            return bool(_fit_market(market.sales, "exponential", False, self.costs).equilibria)
+        except InputError:
+            return False
 
 
 def fit(
@@ -126,6 +137,7 @@ def fit(
     log_price: bool = False,
     log_quantity: bool = False,
     decimal: str | None = None,
+    date_order: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     cost: float = 0.0,
@@ -145,8 +157,9 @@ def fit(
         quantity: The column of quantities sold.
         stock: The column of stock on hand. A row that sold all of it counts as censored.
         demand: The form of the curve: "linear", "exponential" or "isoelastic".
-        control: One or more columns that shift demand. A column of numbers gets one slope. A
-            column of names, or of the pandas type `category`, gets an effect for each value.
+        control: One or more columns that shift demand. A column of numbers gets one slope, and
+            so does a column of dates, as days since the earliest. A column of names, or of the
+            pandas type `category`, gets an effect for each value.
         categories: One or more columns that get an effect for each value, even if the values are
             numbers. This is the flag `--category`.
         instrument: One or more columns that move the price but not demand. They cannot be used
@@ -157,6 +170,7 @@ def fit(
         log_price: Whether the price column holds natural logarithms.
         log_quantity: Whether the quantity and stock columns hold natural logarithms.
         decimal: "point" or "comma", if the file leaves its decimal mark in doubt.
+        date_order: "dmy", "mdy" or "ymd", if dates such as 01/02/2024 leave their order in doubt.
         sheet: The sheet of a workbook, if several have the columns.
         encoding: The encoding of a text file, such as "cp1251", if it is not detected.
         cost: The supplier's cost of a unit, for the equilibria and the config.
@@ -169,7 +183,9 @@ def fit(
         What `npg fit --json` prints. The estimates are `theta0`, `theta1`, `sigma`, `effects` and
         `elasticity`, with `stderr` and `effects_stderr`. The other keys are `demand`, `method`,
         `r_squared`, `first_stage_f`, `rows`, `sold_out_rows`, `skipped_rows`, `choke_price`,
-        `equilibrium` and `warnings`. With `by`, `groups` has one such dictionary for each group.
+        `markup`, `equilibrium` and `warnings`. Exponential demand has no choke price, so both
+        `markup` and `choke_price` then hold the markup 1/θ1. Under other curves `markup` is None.
+        With `by`, `groups` has one such dictionary for each group.
 
     Raises:
         InputError: If the table cannot be read or fitted, or the config cannot be written.
@@ -189,6 +205,7 @@ def fit(
         log_price=log_price,
         log_quantity=log_quantity,
         decimal=decimal,
+        date_order=date_order,
         sheet=sheet,
         encoding=encoding,
         controls=_column_names("control", control),
@@ -234,9 +251,9 @@ def analyse(
     for name, rows in _groups(table, options, observed).items():
         prefix = f"{name}: " if options.by else ""
         if options.by or options.where:
-            rows = rows.without_lone_categories()
+            rows = rows.without_constant_controls()
         try:
-            markets[name] = _fit_market(rows, demand, robust, costs)
+            markets[name] = _fit_market(rows, demand, robust, costs, is_group=bool(options.by))
             found += [prefix + warning for warning in markets[name].warnings]
         except InputError as error:
             if not options.by:
@@ -251,7 +268,9 @@ def analyse(
 def _groups(table: TableSource, options: TableOptions, observed: Sales) -> dict[str, Sales]:
     if not options.by:
         stem = Path(table).stem if isinstance(table, str | os.PathLike) else "fitted"
-        return {" ".join(map(str, options.where.values())) or stem: observed}
+        return {
+            " ".join(composed(str(value)) for value in options.where.values()) or stem: observed
+        }
     names = observed.labels[options.by]
     distinct = dict.fromkeys(names)
     if (count := len(distinct)) > MOST_GROUPS:
@@ -259,9 +278,11 @@ def _groups(table: TableSource, options: TableOptions, observed: Sales) -> dict[
     return {name: observed.only(names == name) for name in distinct}
 
 
-def _fit_market(rows: Sales, demand: str, robust: bool, costs: dict[str, float]) -> FittedMarket:
+def _fit_market(
+    rows: Sales, demand: str, robust: bool, costs: dict[str, float], is_group: bool = False
+) -> FittedMarket:
     fitted = regression.fit(rows, demand, robust)
-    found = warnings_about(rows, fitted)
+    found = warnings_about(rows, fitted, is_group)
     if demand == "isoelastic":
         return FittedMarket(rows, fitted, None, _UNPLAYABLE, found)
     try:

@@ -36,7 +36,8 @@ def fit(
         str, _option("linear|exponential|isoelastic", "The demand curve.")
     ] = "linear",
     control: Annotated[
-        list[str] | None, _option("COLUMN", "Amounts or names that shift demand. Repeatable.")
+        list[str] | None,
+        _option("COLUMN", "Amounts, dates or names that shift demand. Repeatable."),
     ] = None,
     category: Annotated[
         list[str] | None,
@@ -61,6 +62,9 @@ def fit(
     ] = False,
     decimal: Annotated[
         str | None, _option("point|comma", "The decimal mark, if the file leaves it in doubt.")
+    ] = None,
+    date_order: Annotated[
+        str | None, _option("dmy|mdy|ymd", "The order in dates, if the file leaves it in doubt.")
     ] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet, if several have the columns.")] = None,
     cost: arguments.Cost = 0.0,
@@ -96,6 +100,7 @@ def fit(
         log_price=log_price,
         log_quantity=log_quantity,
         decimal=decimal,
+        date_order=date_order,
         sheet=sheet,
         encoding=encoding,
         controls=control or (),
@@ -137,6 +142,11 @@ def _print_market(prefix: str, market: "FittedMarket") -> None:
     ]
     if fit.first_stage_f is not None:
         notes.append(f"The first stage's F: {number(fit.first_stage_f)}")
+    notes += [
+        f"The effect of {name} is that of a day, and theta0 is for {first}."
+        for name, first in market.sales.first_dates.items()
+        if name in market.sales.controls
+    ]
     if fit.effects and market.equilibria:
         notes.append("The equilibria have the controls and categories at their means.")
     console.print_table(

@@ -11,10 +11,11 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.special import fdtrc, stdtrit
 
-from npg_jax.errors import InputError
+from npg_jax.errors import InputError, quote
 from npg_jax.estimation import regression
 from npg_jax.estimation.regression import DemandFit, regressor, response
-from npg_jax.estimation.sales import Sales
+from npg_jax.estimation.sales import MOST_GROUPS, Sales
+from npg_jax.tables.numbers import is_missing
 
 _WEAK_F = 10
 # A richer model is clearly better if it removes this share of the variance left, at this p-value.
@@ -23,9 +24,23 @@ _CLEAR_GAIN, _P_VALUE = 0.04, 1e-4
 _MOST_VALUES, _MOST_ROWS = 60, 10_000
 
 
-def warnings_about(sales: Sales, fit: DemandFit) -> list[str]:
-    """Return a message for each reason to doubt a fit to these sales."""
+def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list[str]:
+    """Return a message for each reason to doubt a fit. A flag is advised only if it would work.
+
+    Args:
+        sales: The observations.
+        fit: The fit to them.
+        is_group: Whether the sales are one group of `--by`, which cannot be given twice.
+    """
     found = []
+    for name in sales.guessed_categories:
+        values = {**sales.controls, **sales.instruments}.get(name)
+        if values is not None and 2 * (labels := len(pd.unique(values))) > len(values):
+            found.append(
+                f"The column {name!r} is read as categories, with {labels} labels such as "
+                f"{quote(values[0])} in {len(values)} rows, so few rows are left to fit the slope. "
+                "If it holds amounts or dates, write them as plain numbers or as 2024-01-31."
+            )
     price = sales.price
     error = fit.stderr["theta1"]
     low, high = price.min(), price.max()
@@ -58,33 +73,81 @@ def warnings_about(sales: Sales, fit: DemandFit) -> list[str]:
         )
     found += [
         f"The column {name!r} splits the rows into clearly different markets, which this fit "
-        f"pools. Use --category {shlex.quote(name)} for an effect for each value, or give the "
-        "column to --by or --where for separate fits."
+        f"pools.{_advice_on_splitting(sales, name, fit.demand, is_group)}"
         for name in _splitting_columns(sales, fit)
     ]
     found += [
         f"The control {name!r} is fitted as one slope, but its values look like labels, and an "
-        f"effect for each value fits clearly better. Use --category {shlex.quote(name)} in place "
-        "of --control."
+        f"effect for each value fits clearly better.{_advice_on_labels(sales, name, fit.demand)}"
         for name in sales.controls
         if _is_better_as_category(sales, fit, name)
     ]
     if fit.theta1 <= 0 or fit.demand == "isoelastic":
         return found
     is_linear = fit.demand == "linear"
-    choke_price = (fit.level if is_linear else 1) / fit.theta1
-    if choke_price > min(2 * high, high + 4 * (high - low)):
+    scale = (fit.level if is_linear else 1) / fit.theta1
+    if scale > min(2 * high, high + 4 * (high - low)):
         found.append(
-            f"The choke price, {choke_price:.4g}, is far outside the observed prices ({low:.4g} to "
-            f"{high:.4g}), so the equilibrium is an extrapolation."
+            f"The {'choke price' if is_linear else 'markup 1/theta1'}, {scale:.4g}, is far outside "
+            f"the observed prices ({low:.4g} to {high:.4g}), so the equilibrium is an "
+            "extrapolation."
         )
-    negative = int(np.count_nonzero(price > choke_price)) if is_linear else 0
+    negative = int(np.count_nonzero(price > scale)) if is_linear else 0
     if negative > 0.05 * len(price):
+        advice = ": try --demand exponential."
+        if sales.quantity.min() <= 0:
+            advice = ", and an exponential curve cannot be fitted to rows with no sales."
         found.append(
             f"The line predicts negative demand on {negative:,} of {len(price):,} rows. "
-            "Demand is not linear here: try --demand exponential."
+            f"Demand is not linear here{advice}"
         )
     return found
+
+
+def _advice_on_splitting(sales: Sales, name: str, demand: str, is_group: bool) -> str:
+    """Return a sentence for each flag that would allow for a column's different markets."""
+    if name in sales.unreadable:
+        return " The column shares its name with another, or has errors in its cells."
+    labels = sales.labels[name]
+    groups = [label for label in pd.unique(labels) if not is_missing(label)]
+    advice = ""
+    controls = {**sales.controls, name: pd.Categorical(labels)}
+    is_known = pd.Series(labels).isin(groups).to_numpy()
+    if _can_be_fitted(sales._replace(controls=controls).only(is_known), demand):
+        advice = f" Use --category {shlex.quote(name)} for an effect for each value."
+    for label in groups if len(pd.unique(labels)) <= MOST_GROUPS else ():
+        if _can_be_fitted(sales.only(labels == label).without_constant_controls(), demand):
+            if is_group:
+                return f"{advice} Use --where {shlex.quote(f'{name}={label}')} to fit one of them."
+            return f"{advice} Use --by {shlex.quote(name)} for separate fits."
+    return advice
+
+
+def _advice_on_labels(sales: Sales, name: str, demand: str) -> str:
+    """Return a sentence on how to make a category of a control, if that can be done."""
+    _, first, group = np.unique(sales.controls[name], return_index=True, return_inverse=True)
+    varying = {other: x for other, x in sales.controls.items() if (x != x[first][group]).any()}
+    if not _can_be_fitted(
+        sales._replace(controls={**varying, name: pd.Categorical(group)}), demand
+    ):
+        return ""
+    fixed = ", ".join(repr(other) for other in sales.controls if other not in (name, *varying))
+    rest = f", and leave out {fixed}, whose effect that includes" if fixed else ""
+    return f" Use --category {shlex.quote(name)} in place of --control{rest}."
+
+
+def _can_be_fitted(sales: Sales, demand: str) -> bool:
+    """Return whether the sales identify every term, in a sample that has every category."""
+    rows = np.random.default_rng(0).permutation(len(sales.price))[:_MOST_ROWS]
+    for values in (*sales.controls.values(), *sales.instruments.values()):
+        if isinstance(values, pd.Categorical):
+            kinds = 2 * values.codes.astype(int) + sales.sold_out
+            rows = np.union1d(rows, np.unique(kinds, return_index=True)[1])
+    try:
+        regression.checked_terms(sales.only(rows), demand)
+    except InputError:
+        return False
+    return True
 
 
 def _splitting_columns(sales: Sales, fit: DemandFit) -> list[str]:

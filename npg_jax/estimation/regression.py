@@ -160,6 +160,9 @@ def checked_terms(sales: Sales, demand: str) -> tuple[list[Regressor], list[Regr
     if seen.sum() < (fewest := 2 + len(controls) + max(len(instruments), 1)):
         kind = "rows with every value" if seen.all() else "rows that did not sell out"
         problem = f"This fit needs at least {fewest} {kind}, and the table has {seen.sum()}."
+        for name, values in {**sales.controls, **sales.instruments}.items():
+            if isinstance(values, pd.Categorical) and 2 * len(values.unique()) > len(values) > 2:
+                problem += f" The column {name!r} is read as {len(values.unique())} categories."
         skipped = ", ".join(f"{len(rows):,} ({why})" for why, rows in sales.skipped.items())
         raise InputError(f"{problem} Rows skipped: {skipped}." if skipped else problem)
     if np.ptp(price[seen]) <= 1e-12 * price.max():

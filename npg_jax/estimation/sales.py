@@ -5,7 +5,9 @@ or refuses the rows that cannot be fitted. `regression` takes the result.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from decimal import Decimal
 from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
@@ -13,8 +15,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from npg_jax.errors import InputError, suggest
-from npg_jax.tables import columns, numbers, totals
+from npg_jax.errors import InputError, listing, quote, suggest
+from npg_jax.tables import columns, dates, numbers, totals
 from npg_jax.tables.columns import TableSource
 from npg_jax.tables.grids import CellValue, label
 from npg_jax.tables.table import Columns
@@ -47,6 +49,7 @@ class TableOptions(NamedTuple):
     by: str | None = None
     categories: Sequence[str] = ()
     """The controls that get one effect for each value, even if the values are numbers."""
+    date_order: str | None = None
 
 
 class Sales(NamedTuple):
@@ -63,6 +66,12 @@ class Sales(NamedTuple):
     labels: Mapping[str, np.ndarray] = MappingProxyType({})
     """The other columns that have few values, any of which may tell markets apart."""
     warnings: Sequence[str] = ()
+    first_dates: Mapping[str, str] = MappingProxyType({})
+    """The date from which each column of dates counts its days."""
+    guessed_categories: Sequence[str] = ()
+    """The controls and instruments that hold categories, although the user did not say so."""
+    unreadable: Sequence[str] = ()
+    """The columns among `labels` that would be refused if they were named as categories."""
 
     def only(self, rows: np.ndarray) -> "Sales":
         """Return the sales in the rows that a mask or an array of indices selects."""
@@ -71,13 +80,9 @@ class Sales(NamedTuple):
             arrays[name] = {key: values[rows] for key, values in getattr(self, name).items()}
         return self._replace(**arrays)
 
-    def without_lone_categories(self) -> "Sales":
-        """Leave out each column of categories that has one value, since θ0 holds its effect."""
-        controls = {
-            name: values
-            for name, values in self.controls.items()
-            if not isinstance(values, pd.Categorical) or len(values.unique()) > 1
-        }
+    def without_constant_controls(self) -> "Sales":
+        """Leave out each control that has one value, since θ0 holds its effect."""
+        controls = {name: x for name, x in self.controls.items() if len(pd.unique(x)) > 1}
         return self._replace(controls=controls)
 
 
@@ -94,25 +99,33 @@ def read(source: TableSource, options: TableOptions, needs_positive: bool = Fals
     """
     if options.decimal not in (None, *numbers.MARKS):
         raise InputError(f"--decimal must be point or comma, not {options.decimal!r}.")
+    if options.date_order not in (None, *dates.ORDERS):
+        raise InputError(f"--date-order must be dmy, mdy or ymd, not {options.date_order!r}.")
     names = [options.price, options.quantity, *filter(None, [options.stock])]
     used = [*names, *dict.fromkeys([*options.controls, *options.categories, *options.instruments])]
     table = columns.read(source, used, options.sheet, options.encoding)
     control_names, instrument_names = _controls_and_instruments(table, options, names)
     numbers.drop_units(table, names)
     if not options.log_quantity:
-        price, quantity, *_ = numbers.parse(table, names, options.decimal, is_lenient=True)
+        price, quantity, *_ = numbers.parse(
+            table, names, options.decimal, is_lenient=True, allows_percent=False
+        )
         table.drop("a total", totals.find(table.rows, quantity, price))
     for name, wanted in options.where.items():
         _keep_rows(table, name, wanted)
 
-    values = numbers.parse(table, names, options.decimal)
+    variables, first_dates = _variables(table, [*control_names, *instrument_names], options, names)
+    numeric = [
+        x for x in variables if x not in first_dates and isinstance(variables[x], np.ndarray)
+    ]
+    values = numbers.parse(table, names, options.decimal, allows_percent=False, beside=numeric)
     with np.errstate(over="ignore"):
         values[0] = np.exp(values[0]) if options.log_price else values[0]
         values[1:] = np.exp(values[1:]) if options.log_quantity else values[1:]
     price, quantity = values[:2]
     stock = values[2] if options.stock else np.inf
-    controls = {name: _variable(table, name, options) for name in control_names}
-    instruments = {name: _variable(table, name, options) for name in instrument_names}
+    controls = {name: variables[name] for name in control_names}
+    instruments = {name: variables[name] for name in instrument_names}
     labels = _labels(table, used, options.by)
 
     needed = dict(zip(names, values, strict=True)) | controls | instruments
@@ -141,8 +154,21 @@ def read(source: TableSource, options: TableOptions, needs_positive: bool = Fals
             row = int((is_bad & kept).argmax())
             where = table.where(names[column], row)
             raise InputError(f"{where}: {values[column, row]:g} {problem}")
-    sales = Sales(price, quantity, quantity >= stock, table.skipped, warnings=table.warnings)
-    return sales._replace(controls=controls, instruments=instruments, labels=labels).only(kept)
+    return Sales(
+        price=price,
+        quantity=quantity,
+        sold_out=quantity >= stock,
+        skipped=table.skipped,
+        controls=controls,
+        instruments=instruments,
+        labels=labels,
+        warnings=table.warnings,
+        first_dates=first_dates,
+        guessed_categories=[
+            x for x in variables if x not in (*numeric, *first_dates, *options.categories)
+        ],
+        unreadable=[name for name in labels if not _is_readable(table, name)],
+    ).only(kept)
 
 
 def _controls_and_instruments(
@@ -162,13 +188,30 @@ def _controls_and_instruments(
 
 def _keep_rows(table: Columns, name: str, wanted: object) -> None:
     """Drop the rows with another value in this column. An exact match is preferred."""
-    *found, text = _spelt_alike([*table.cells(name), wanted])
+    # A date in a workbook or a DataFrame has the time of midnight, which nobody types.
+    spelt = _spelt_alike([*table.cells(name), wanted])
+    *found, text = (text.removesuffix(" 00:00:00") for text in spelt)
     distinct = list(dict.fromkeys(found))
     alike = {x for x in distinct if folded(x) == folded(text) or _is_same_number(x, text)}
     if not alike:
         raise InputError(f"--where: no row has {name} = {text!r}. {suggest(text, distinct[:2000])}")
+    effect = f"Only the rows with {quote(text)} are kept." if text in alike else "All are kept."
+    _warn_of_near_labels(table, name, filter(alike.__contains__, found), effect)
     alike = {text} if text in alike else alike
     table.drop(f"{name} is not {text}", (value not in alike for value in found))
+
+
+def _warn_of_near_labels(table: Columns, name: str, texts: Iterable[str], effect: str) -> None:
+    """Warn if some labels may be spellings of one value, and say what `effect` that has."""
+    by_spelling: dict[str, list[str]] = {}
+    for text, rows in Counter(filter(None, texts)).items():
+        shown = f"{quote(text)} ({rows:,} {'row' if rows == 1 else 'rows'})"
+        by_spelling.setdefault(folded(text), []).append(shown)
+    if near := [" and ".join(each[:3]) for each in by_spelling.values() if len(each) > 1]:
+        table.warnings.append(
+            f"The column {name!r} has labels that differ only in case or spaces: {listing(near)}. "
+            f"{effect} If they mean the same, spell them alike."
+        )
 
 
 def _is_same_number(one: str, other: str) -> bool:
@@ -181,30 +224,77 @@ def _is_same_number(one: str, other: str) -> bool:
 def _labels(table: Columns, used: list[str], by: str | None) -> dict[str, np.ndarray]:
     """Return the column `by`, and each unused column that has few values, as text."""
     labels = {by: np.array(_spelt_alike(table.cells(by)), object)} if by else {}
+    if by:
+        _warn_of_near_labels(table, by, labels[by], "Each is fitted on its own.")
     taken = {table.position(name) for name in (*used, *labels)}
     for index, name in enumerate(table.header.names[:100]):
         if index not in taken and name:
             cells = table.cells(index)
             if len(set(map(str, cells[:2000]))) <= MOST_GROUPS:
-                labels[name] = np.array([str(cell)[:100].strip() for cell in cells], object)
+                labels[name] = np.array(_spelt_alike(cells), object)
     return labels
 
 
-def _variable(table: Columns, name: str, options: TableOptions) -> Variable:
-    """Read a control or an instrument, as numbers unless it holds categories.
+def _is_readable(table: Columns, name: str) -> bool:
+    """Return whether a column has a name of its own, and no errors in its cells."""
+    try:
+        numbers.as_text(table, name)
+    except InputError:
+        return False
+    return True
 
-    Categories keep the order that the table declares, if it declares one.
+
+def _variables(
+    table: Columns, names: list[str], options: TableOptions, amounts: list[str]
+) -> tuple[dict[str, Variable], dict[str, str]]:
+    """Read controls and instruments as categories, days or numbers.
+
+    Args:
+        table: The table.
+        names: The columns to read.
+        options: The user's options.
+        amounts: The columns of the price, the quantity and the stock.
+
+    Returns:
+        The values of each column, and the earliest date of each column of dates.
     """
-    declared = table.header.grid.categories.get(table.position(name))
-    if declared:
+    found: dict[str, Variable] = {}
+    first_dates = {}
+    for name in names:
+        cells = table.cells(name)
+        if name in options.categories or table.position(name) in table.header.grid.categories:
+            found[name] = _categories(table, name)
+        elif dated := dates.elapsed_days(table, name, options.date_order):
+            found[name], first_dates[name] = dated
+        elif all(isinstance(cell, timedelta) or cell == "" for cell in cells):
+            found[name] = np.array([np.nan if x == "" else x / timedelta(days=1) for x in cells])
+        elif _are_names(numbers.as_text(table, name)):
+            found[name] = _categories(table, name)
+    numeric = [name for name in names if name not in found]
+    for name in numeric:
+        found[name] = values = numbers.parse(
+            table, [name], options.decimal, beside=[*amounts, *numeric]
+        )[0]
+        if np.isinf(values).any():
+            where = table.where(name, int(np.isinf(values).argmax()))
+            raise InputError(f"{where}: the value is infinite. Mend or clear the cell.")
+        if dates.look_like_dates(values):
+            table.warnings.append(
+                f"The column {name!r} is read as numbers, although they look like dates, so it "
+                "jumps at the end of each month. If they are dates, write them as 2024-01-31."
+            )
+    return {name: found[name] for name in names}, first_dates
+
+
+def _categories(table: Columns, name: str) -> pd.Categorical:
+    """Read a column as categories, in the order that the table declares if it declares one."""
+    if declared := table.header.grid.categories.get(table.position(name)):
         texts = _spelt_alike([*declared, *table.cells(name)])
         order, texts = texts[: len(declared)], texts[len(declared) :]
     else:
-        texts = numbers.as_text(table, name)
-        if declared is None and name not in options.categories and not _are_names(texts):
-            return numbers.parse(table, [name], options.decimal)[0]
-        texts = _spelt_alike(texts)
+        texts = _spelt_alike(numbers.as_text(table, name))
         order = _sorted_labels(set(texts), table.header.grid.delimiter)
+    _warn_of_near_labels(table, name, texts, "Each gets its own effect.")
     categories = list(filter(None, dict.fromkeys(order)))
     return pd.Categorical([text or None for text in texts], categories=categories)
 

@@ -2,5 +2,5 @@
 
 `config` uses it for tables of features, and `estimation` for tables of sales. A table goes from
 `files` (with `delimited` and `workbooks`) to `grids` of cells, in which `columns` finds a `table`,
-whose cells `numbers` reads. Start at `columns.read`.
+whose cells `numbers` and `dates` read. Start at `columns.read`.
 """

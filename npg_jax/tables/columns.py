@@ -273,7 +273,7 @@ def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
 
 
 def _all_have_numbers(columns: Sequence[Cells]) -> bool:
-    return all(are_numbers(cells[:1000]).any() for cells in columns)
+    return all(are_numbers(cells[:1000], allows_percent=False).any() for cells in columns)
 
 
 def _counts_rows(cells: Sequence[str]) -> bool:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
+from npg_jax.tables.text import composed
+
 CellValue: TypeAlias = Any
 """What a cell holds: text, a number, a date, a `Formula`, or any object from a DataFrame.
 
@@ -47,7 +49,8 @@ class Formula(NamedTuple):
 
 
 def label(cell: CellValue) -> str:
-    """Return a cell as text, with a formula as its result and a whole number without `.0`."""
+    """Return a cell as composed text, with a formula as its result and a whole number as one."""
     if isinstance(cell, Formula):
         return label("" if cell.stored is None else cell.stored)
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    return composed(text.strip())

@@ -29,11 +29,11 @@ _CURRENCY = (
     r"(?i:kr|zł|s?fr|lei|din|лв|руб|р|грн|euros?|eur|usd|dollars?|pounds?|pesos?|rupees?|yen|yuan)\.?|"
     r"円|元|원|บาท|đ)"
 )
-_AMOUNT = re.compile(rf"([-+(]?)\s*({_CURRENCY}?)\s*(-?)([\d.,].*?)\s*({_CURRENCY}?)(\)?)")
+_AMOUNT = re.compile(rf"([-+(]?)\s*(%|{_CURRENCY}?)\s*(-?)([\d.,].*?)\s*(%|{_CURRENCY}?)(\)?)")
 _ACCOUNTANTS_ZERO = re.compile(rf"\s*(?:{_CURRENCY}\s*[-–]\s*|[-–]\s+{_CURRENCY}?\s*)")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"-?[\d.,]*\d")
-_TO_ASCII = str.maketrans("−０１２３４５６７８９．，", "-0123456789.,")
+_TO_ASCII = str.maketrans("−０１２３４５６７８９．，％٪", "-0123456789.,%%")
 # What may stand between groups of digits, under each decimal mark.
 _SEPARATORS = {".": re.compile(r"[\s'’_,]"), ",": re.compile(r"[\s'’_.]")}
 
@@ -50,7 +50,12 @@ _GRAMMARS = {mark: _grammar(mark) for mark in MARKS.values()}
 
 
 def parse(
-    table: Columns, names: Sequence[str], decimal: str | None = None, is_lenient: bool = False
+    table: Columns,
+    names: Sequence[str],
+    decimal: str | None = None,
+    is_lenient: bool = False,
+    allows_percent: bool = True,
+    beside: Sequence[str] = (),
 ) -> np.ndarray:
     """Read columns as numbers. One column can show which decimal mark another has.
 
@@ -59,14 +64,28 @@ def parse(
         names: The columns to read.
         decimal: "point" or "comma", or None to tell the mark from the cells.
         is_lenient: Whether a cell that cannot be read counts as missing, with no error or warning.
+        allows_percent: Whether `47%` is the number 0.47, as it is in a workbook.
+        beside: The other columns that `decimal` applies to. No mark that they rule out is advised.
 
     Returns:
         An array of shape (len(names), rows), with NaN for missing values.
     """
     marks = [MARKS[decimal]] if decimal else list(MARKS.values())
-    read = [NumberColumn(table.cells(n), partial(table.where, n), marks, is_lenient) for n in names]
+    read = [
+        NumberColumn(
+            table.cells(name), partial(table.where, name), marks, is_lenient, allows_percent
+        )
+        for name in names
+    ]
     proved = {mark for column in read if len(column.marks) == 1 for mark in column.marks}
-    values = [column.values(proved, table.header.grid.delimiter == ",") for column in read]
+
+    def suits_all(mark: str) -> bool:
+        others = (NumberColumn(table.cells(name), str, marks, is_lenient=True) for name in beside)
+        return proved <= {mark} and all(mark in column.marks for column in others)
+
+    values = [
+        column.values(proved, table.header.grid.delimiter == ",", suits_all) for column in read
+    ]
     if not is_lenient:
         table.warnings += [column.warning for column in read if column.warning]
     return np.array(values)
@@ -82,9 +101,11 @@ def drop_units(table: Columns, names: Sequence[str]) -> None:
         table.drop("units", (index == 0 for index in range(len(table.rows))))
 
 
-def are_numbers(cells: Cells) -> np.ndarray:
+def are_numbers(cells: Cells, allows_percent: bool = True) -> np.ndarray:
     """Return whether each cell can be read as a number."""
-    column = NumberColumn(cells, str, MARKS.values(), is_lenient=True)
+    column = NumberColumn(
+        cells, str, MARKS.values(), is_lenient=True, allows_percent=allows_percent
+    )
     return ~np.isnan(column.values({"."}, is_comma_separated=True))
 
 
@@ -95,8 +116,12 @@ def as_text(table: Columns, name: str) -> list[str]:
     if error := next(filter(_ERROR.fullmatch, dict.fromkeys(texts)), None):
         where = table.where(name, texts.index(error))
         raise InputError(f"{where}: {error!r} is a spreadsheet's error. Mend or clear the cell.")
-    missing = _MISSING - {"none"}  # "None" is a common category, as of a promotion.
-    return ["" if text.casefold() in missing else text for text in texts]
+    return ["" if is_missing(text) else text for text in texts]
+
+
+def is_missing(text: str) -> bool:
+    """Return whether a label marks a missing value. "None" does not, as it is a common category."""
+    return text.casefold() in _MISSING and text.casefold() != "none"
 
 
 class NumberColumn:
@@ -107,6 +132,7 @@ class NumberColumn:
         where: Gives the file, row and column of the cell at an index, for messages.
         marks: The decimal marks that the column may have.
         is_lenient: Whether a cell that cannot be read counts as missing.
+        allows_percent: Whether the cells may be percentages, which are read as shares.
 
     Attributes:
         marks: The decimal marks that suit every cell.
@@ -114,13 +140,20 @@ class NumberColumn:
     """
 
     def __init__(
-        self, cells: Cells, where: Callable[[int], str], marks: Iterable[str], is_lenient: bool
+        self,
+        cells: Cells,
+        where: Callable[[int], str],
+        marks: Iterable[str],
+        is_lenient: bool,
+        allows_percent: bool = True,
     ):
         self.marks = set(marks)
         self.warning: str | None = None
         self._where = where
         self._is_lenient = is_lenient
         self._cells = _with_results(cells, where, is_lenient)
+        self._allows_percent = allows_percent
+        self._percentages: set[str] = set()
         self._currency = ""
         self._digits: dict[str, str] = {}  # Each distinct cell of text, without its currency.
         for cell in dict.fromkeys(cell for cell in self._cells if isinstance(cell, str)):
@@ -129,13 +162,21 @@ class NumberColumn:
             except InputError:
                 if not is_lenient:
                     raise
+        if self._percentages and not is_lenient:
+            self._refuse_bare_numbers()
 
-    def values(self, proved: set[str], is_comma_separated: bool) -> np.ndarray:
+    def values(
+        self,
+        proved: set[str],
+        is_comma_separated: bool,
+        suits_all: Callable[[str], bool] = lambda _: True,
+    ) -> np.ndarray:
         """Return the numbers, with NaN for missing values.
 
         Args:
             proved: The decimal marks that columns of the same table are known to have.
             is_comma_separated: Whether commas separate the table's cells.
+            suits_all: Tells whether `--decimal` would be accepted with a mark, for the advice.
         """
         marks = self.marks if len(self.marks) == 1 or len(proved) != 1 else proved
         mark = "." if "." in marks else ","
@@ -146,16 +187,19 @@ class NumberColumn:
             is_settled = len(marks) == 1 or (is_comma_separated and not proved and "," not in text)
             if not is_settled and not self._is_lenient:
                 both = " or ".join(f"{_value(text, each):g}" for each in MARKS.values())
-                raise self._error(cell, f"could be {both}. Give --decimal point or comma.")
+                advice = _advice(MARKS.values(), suits_all).capitalize()
+                raise self._error(cell, f"could be {both}. {advice}")
             if mark in text and all(map(_THOUSANDS.fullmatch, marked.values())):
                 # Beside 980 and 875, the cell 1.200 is no small number.
                 bare = [abs(_value(x, mark)) for c, x in self._digits.items() if c not in marked]
                 if bare and 100 <= np.median(bare) <= max(bare) < 1000:
                     mark = "," if mark == "." else "."
-                advice = "If that is wrong, give --decimal point or comma."
-                doubt = f"is read as {_value(text, mark):g}. {advice}"
-                self.warning = str(self._error(cell, doubt))
+                if not self._is_lenient:
+                    advice = _advice(self.marks - {mark}, suits_all)
+                    doubt = f"is read as {_value(text, mark):g}. If that is wrong, {advice}"
+                    self.warning = str(self._error(cell, doubt))
         read = {cell: _value(text, mark) for cell, text in self._digits.items()}
+        read |= {c: float(Decimal(repr(read[c])) / 100) for c in self._percentages & read.keys()}
         numbers = [read.get(c, np.nan) if isinstance(c, str) else c for c in self._cells]
         values = np.array(numbers, float)
         return np.where(are_sentinels(values), np.nan, values)
@@ -187,15 +231,35 @@ class NumberColumn:
         if (opening == "(") != (closing == ")") or (opening and minus):
             return cell
         currency = prefix or suffix
+        if "%" in (prefix, suffix):
+            if not self._allows_percent or (prefix and suffix):
+                return cell
+            self._percentages.add(cell)
         if currency and self._currency not in ("", currency):
             raise self._error(cell, f"is not in {self._currency}, as rows above are. Convert it.")
         self._currency = currency or self._currency
         return ("-" if opening in ("-", "(") else minus) + digits
 
+    def _refuse_bare_numbers(self) -> None:
+        """Refuse a number without a sign among percentages, since 5 could be 5% or 500%."""
+        for cell in self._cells:
+            is_text = isinstance(cell, str)
+            is_nonzero = re.search("[1-9]", self._digits.get(cell, "") if is_text else str(cell))
+            if is_nonzero and cell not in self._percentages:
+                raise self._error(cell, "has no % sign, as others have. Write all alike.")
+
     def _error(self, cell: str, problem: str) -> InputError:
         # A lenient column shows no message, and a search for each of its bad cells would be slow.
         index = 0 if self._is_lenient else self._cells.index(cell)
         return InputError(f"{self._where(index)}: {quote(cell)} {problem}")
+
+
+def _advice(marks: Iterable[str], suits_all: Callable[[str], bool]) -> str:
+    """Return how to have a column read with one of these decimal marks."""
+    names = [name for name, mark in MARKS.items() if mark in marks and suits_all(mark)]
+    if names:
+        return f"give --decimal {' or '.join(names)}."
+    return "write all columns with one decimal mark, and with no separators of thousands."
 
 
 def _value(text: str, mark: str) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from npg_jax.errors import InputError
 from npg_jax.tables.grids import Cells, Grid
-from npg_jax.tables.text import folded
+from npg_jax.tables.text import composed, folded
 
 
 class Header(NamedTuple):
@@ -41,7 +41,7 @@ class Columns:
 
     def position(self, name: str) -> int:
         """Return the index of a column. Case, spaces and underscores count only to break a tie."""
-        names = self.header.names
+        names, name = self.header.names, composed(name)
         exact = [index for index, cell in enumerate(names) if cell == name]
         matches = exact or [i for i, cell in enumerate(names) if folded(cell) == folded(name)]
         if len(matches) == 1:
@@ -54,7 +54,8 @@ class Columns:
         near = difflib.get_close_matches(name, shown, n=1)
         guess = f" Did you mean {near[0]!r}?" if near else ""
         listed = f"The columns are: {', '.join(shown)}."
-        advice = "" if (name + listed).isascii() else " If they are garbled, give --encoding."
+        may_be_garbled = self.header.grid.delimiter and not (name + listed).isascii()
+        advice = " If they are garbled, give --encoding." if may_be_garbled else ""
         raise InputError(f"{where}: there is no column {name!r}.{guess} {listed}{advice}")
 
     def cells(self, column: str | int) -> Cells:

@@ -56,6 +56,11 @@ def tidied(text: str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def composed(text: str) -> str:
+    """Return the text with one spelling for each accented letter, of the two that Unicode has."""
+    return unicodedata.normalize("NFC", text)
+
+
 def folded(name: str) -> str:
     """Return a name in lower case and without spaces or underscores, for comparing names."""
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -29,6 +29,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 from npg_jax.errors import InputError, size, suggest
 from npg_jax.tables.grids import MAX_UNPACKED_BYTES, Cells, CellValue, Formula, Grid, RowReader
+from npg_jax.tables.text import composed
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -66,10 +67,10 @@ def read(content: bytes, path: Path, sheet: str | None) -> list[Grid]:
 
     with _refusing_damage(path), warnings.catch_warnings(action="ignore"):
         grids = _read_any_format(content, path)
-    names = [str(grid.sheet) for grid in grids]
-    if sheet is not None and sheet not in names:
+    names = [composed(str(grid.sheet)) for grid in grids]
+    if sheet is not None and (sheet := composed(str(sheet))) not in names:
         raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, names)}")
-    chosen = (grid for grid in grids if sheet in (None, grid.sheet))
+    chosen = (grid for grid, name in zip(grids, names, strict=True) if sheet in (None, name))
     return [grid._replace(rows=partial(guarded, grid.rows)) for grid in chosen]
 
 

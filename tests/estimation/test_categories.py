@@ -153,7 +153,8 @@ def test_labels_given_as_a_control_are_warned_of(stores, keys):
 
 def test_labels_are_warned_of_beside_a_category_that_contains_them():
     table = TABLE.assign(region=np.where(TABLE["store"] < 20, "east", "west"))
-    assert "--category store" in advice(fit(table, control=["store", "region", "heat", "sale"]))[0]
+    [text] = advice(fit(table, control=["store", "region", "heat", "sale"]))
+    assert "--category store in place of --control, and leave out 'region'" in text
 
 
 def test_an_exactly_linear_control_draws_no_warning():

@@ -158,4 +158,4 @@ def _print_market(prefix: str, market: "FittedMarket") -> None:
     )
     if market.equilibria:
         print()
-        show_equilibria(market.equilibria)
+        show_equilibria(market.equilibria, fit.demand)

@@ -83,11 +83,13 @@ def test_long_names_stay_apart_in_the_config(tmp_path):
     assert len(set(names)) == 3
 
 
-def test_exponential_demand_has_a_markup_and_no_choke_price():
+def test_exponential_demand_has_a_markup_and_no_choke_price(npg):
     price = np.linspace(2, 3, 20)
-    found = fit(
-        pd.DataFrame({"price": price, "sold": np.exp(5 - price / 10)}), demand="exponential"
-    )
+    pd.DataFrame({"price": price, "sold": np.exp(5 - price / 10)}).to_csv("t.csv")
+    found = fit("t.csv", demand="exponential")
     assert found["markup"] == found["choke_price"] == pytest.approx(10)
-    [text] = found["warnings"]
-    assert text.startswith("The markup 1/theta1, 10, is far outside")
+    flags = ["--price", "price", "--quantity", "sold", "--demand", "exponential", "--no-plots"]
+    _, output, errors = npg("fit", "t.csv", *flags, "--write-config", "c.yaml")
+    assert "The markup 1/theta1, 10, is far outside" in errors
+    assert "(markup 10" in output
+    assert "choke" not in output + errors + Path("c.yaml").read_text()

@@ -40,6 +40,7 @@ _LONG_MONTH = re.compile(
     r"december)\b"
 )
 _QUARTER = re.compile(r"(?i)(?=.*?(\d{4}))(?:\d{4} Q ([1-4])|Q ([1-4]) \d{4})")
+_TWO_YEARS = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _DECIMAL = re.compile(r"[-+]?\d+[.,\s]\d+")
 
 
@@ -60,6 +61,9 @@ def elapsed_days(table: Columns, name: str, order: str | None) -> tuple[np.ndarr
             texts[index] = str(cell.start_time)
     distinct = list(filter(None, dict.fromkeys(texts)))
     sample = distinct[:: len(distinct) // 100 + 1]
+    spans = map(_TWO_YEARS.fullmatch, sample)
+    if all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans):
+        return None  # These are financial years, such as 2010-11, and not months.
     if 2 * len({text for each in _FORMATS for text in _moments(sample, each)}) <= len(sample):
         return None
 
@@ -122,5 +126,6 @@ def _day(text: str, formats: Sequence[str]) -> datetime | None:
     for each in formats:
         with contextlib.suppress(ValueError):
             if (day := datetime.strptime(parts, each)).year in _YEARS:
-                return day
+                is_too_late = "%y" in each and day.year >= 2050  # The year 68 is 1968.
+                return day.replace(year=day.year - 100) if is_too_late else day
     return None

@@ -62,6 +62,7 @@ def test_dates_are_days_since_the_earliest(cells):
     [
         (["2024-01", "2024-03"], 60),
         (["JAN 2024", "March 2024"], 60),
+        (["12/31/68", "01/01/69"], 1),
         (["2023Q4", "Q1 2024"], 92),
         (["Sept 1st, 2024", "2024-09-02 12:00"], 1.5),
         (pd.period_range("2023", periods=2, freq="Y"), 365),
@@ -89,6 +90,11 @@ def test_the_order_of_day_and_month_is_never_guessed(npg):
     found = json.loads(npg(*command, "--date-order", "mdy", "--json", "--no-plots")[1])
     assert found == fit(WEEKS[:12].assign(date=range(12)), control="date")
     assert control(["01/01/2024", "01/02/2024"], date_order="dmy").controls["x"][1] == 31
+
+
+def test_financial_years_are_labels():
+    years = ["2010-11", "2011-12", "2012-13"]
+    assert control(years).controls["x"].tolist() == years
 
 
 def test_dates_named_as_a_category_are_one():

@@ -260,7 +260,7 @@ def analyse(
                 raise
             found.append(f"{name} is left out. {error}")
     if not markets:
-        cause = found[-1] if found else "The table has no rows."
+        cause = found[-1] if found else "The table has no row with every value."
         raise InputError(f"No group can be fitted. {cause}")
     return SalesAnalysis(options, observed, markets, costs, found)
 

@@ -194,7 +194,8 @@ def _keep_rows(table: Columns, name: str, wanted: object) -> None:
     distinct = list(dict.fromkeys(found))
     alike = {x for x in distinct if folded(x) == folded(text) or _is_same_number(x, text)}
     if not alike:
-        raise InputError(f"--where: no row has {name} = {text!r}. {suggest(text, distinct[:2000])}")
+        advice = suggest(text, filter(None, distinct[:2000])) if any(distinct) else "All are blank."
+        raise InputError(f"--where: no row has {name} = {text!r}. {advice}")
     effect = f"Only the rows with {quote(text)} are kept." if text in alike else "All are kept."
     _warn_of_near_labels(table, name, filter(alike.__contains__, found), effect)
     alike = {text} if text in alike else alike

@@ -53,4 +53,4 @@ def label(cell: CellValue) -> str:
     if isinstance(cell, Formula):
         return label("" if cell.stored is None else cell.stored)
     text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    return composed(text.strip())
+    return composed(text.strip("\0").strip())  # Exports of fixed width pad with NUL.

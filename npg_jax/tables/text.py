@@ -62,5 +62,7 @@ def composed(text: str) -> str:
 
 
 def folded(name: str) -> str:
-    """Return a name in lower case and without spaces or underscores, for comparing names."""
-    return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
+    """Return a name in lower case and without spaces, underscores or invisible marks."""
+    return re.sub(
+        r"[\s_\xad\u200b-\u200f\u2060\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold()
+    )

@@ -157,3 +157,8 @@ def test_labels_that_differ_only_in_case_or_spaces_are_warned_of(keys):
     table = WEEKS.assign(store=["New York"] * 10 + ["new  york"] * 4 + ["Ulm"] * 6)
     doubt = "case or spaces: 'New York' (10 rows) and 'new  york' (4 rows)."
     assert doubt in fit(table, **keys)["warnings"][0]
+
+
+def test_invisible_characters_do_not_split_a_label_in_silence():
+    found = control(["Ulm", "Ulm\0\0", "Ulm\u200e"])
+    assert "'Ulm' (2 rows) and 'Ulm\\u200e' (1 row)" in found.warnings[0]

@@ -25,7 +25,7 @@ import xarray as xr
 from npg_jax.api.doctor import Check
 from npg_jax.api.sweeps import simulate
 from npg_jax.engine.compiling import Effort
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import Devices, quoted_faults
 from npg_jax.errors import InputError
 from npg_jax.run import jobs
 from npg_jax.store.names import METRICS, REGRETS
@@ -139,7 +139,12 @@ def _findings(device: str) -> Iterator[dict[str, object]]:
     """Yield the fields of a `DeviceReport` as they become known, so that a crash loses few."""
     devices = Devices.find(device)
     runtime = " ".join(devices.mesh.devices.flat[0].client.platform_version.split())
-    yield {"kind": devices.kind, "name": str(devices), "runtime": runtime}
+    yield {
+        "kind": devices.kind,
+        "name": str(devices),
+        "runtime": runtime,
+        "faults": quoted_faults(),
+    }
     checks = []
     # A sweep chooses its blocks and its effort from its size, which here must change neither. This
     # process plays nothing but the case, so it can set the limits aside.

@@ -13,7 +13,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-from importlib import metadata
 from pathlib import Path
 from typing import TypedDict
 
@@ -59,6 +58,8 @@ class DeviceReport(TypedDict):
     """How many devices there are and what they are called, or None if none started."""
     runtime: str | None
     """The version of the software that JAX drives them with."""
+    faults: str
+    """What JAX said of the back ends that failed to start. It is empty if none did."""
     checks: list[Check]
     error: str | None
     """Why the checks did not finish, or None if they did."""
@@ -88,22 +89,26 @@ def doctor(device: str = "auto") -> Diagnosis:
     Returns:
         The dict that `npg doctor --json` prints. `ok` is true if every check finished and passed.
         `versions` and `machine` describe the installation, and `warnings` names an NVIDIA card that
-        JAX cannot use. `devices` has an entry for each kind, with its `name`, its `checks`, and any
-        `error` that ended them. Each check has `compile_seconds`, `ns_per_round`, the largest
-        relative `difference`, its `tolerance`, and the `mismatches` that are beyond it.
+        JAX cannot use, or a CUDA plugin that does not match jaxlib. `devices` has an entry for each
+        kind, with its `name`, its `checks`, and any `error` that ended them. Each check has
+        `compile_seconds`, `ns_per_round`, the largest relative `difference`, its `tolerance`, and
+        the `mismatches` that are beyond it.
 
     Raises:
         InputError: If `device` names no kind of device.
     """
     machine.check_kind(device)
     reports, warnings = [_check_device(device)], []
+    installed = machine.installed_versions()
     if device == "auto" and reports[0]["kind"] != "cpu":
         reports.append(_check_device("cpu"))
     elif device == "auto" and machine.has_nvidia_card():
-        warnings.append(machine.UNUSABLE_CARD)
+        warnings.append(f"{machine.UNUSABLE_CARD} {reports[0]['faults']}{machine.card_advice()}")
+    if (mismatch := machine.plugin_mismatch(installed)) not in "".join(warnings):
+        warnings.append(mismatch)
     return Diagnosis(
         ok=all(map(_has_passed, reports)),
-        versions=_versions(),
+        versions=_versions(installed),
         machine={
             "system": platform.platform(),
             "processor": machine.processor().get("model name", platform.machine()),
@@ -118,10 +123,8 @@ def _has_passed(report: DeviceReport) -> bool:
     return report["error"] is None and not any(check["mismatches"] for check in report["checks"])
 
 
-def _versions() -> dict[str, str]:
-    installed = {found.name or "" for found in metadata.distributions()}
-    names = sorted(filter(_LIBRARIES.fullmatch, installed))
-    libraries = {name: metadata.version(name) for name in names}
+def _versions(installed: dict[str, str]) -> dict[str, str]:
+    libraries = {name: installed[name] for name in sorted(filter(_LIBRARIES.fullmatch, installed))}
     return {"npg-jax": __version__, "python": platform.python_version(), **libraries}
 
 
@@ -142,7 +145,9 @@ def _check_device(kind: str) -> DeviceReport:
         lines = findings.read_text().splitlines()
     tail = log.decode(errors="replace").strip().splitlines()[-_LOG_LINES:]
     error = f"The check {ending}." + (f" Its last message was: {tail[-1]}" if tail else "")
-    report = DeviceReport(kind=kind, name=None, runtime=None, checks=[], error=error, log=tail)
+    report = DeviceReport(
+        kind=kind, name=None, runtime=None, faults="", checks=[], error=error, log=tail
+    )
     for line in lines:
         report.update(json.loads(line))
     return report

@@ -16,7 +16,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import jax
 import xarray as xr
 
 from npg_jax.api.progress import ProgressReporter, open_display
@@ -167,7 +166,7 @@ def planned_study(
     loaded = load({} if config is None else config, keys=keys)
     # The devices come before planning, as a user's file may start JAX with one core.
     devices = Devices.find(device, uses_cache)
-    with jax.default_device(devices.mesh.devices.flat[0]):
+    with devices.as_default():
         study = plan(loaded)
         for warning in study.warnings:
             warnings.warn(warning, stacklevel=4)  # Past `contextlib`, and the public function.

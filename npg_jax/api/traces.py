@@ -64,8 +64,8 @@ def trace(
             check_drawable(study)
         parts = traces.trace(study, cell, trial, devices)
         rounds = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
-    if out is not None:
-        illustrate(rounds.set_index("round"), cell, trial, Path(out), warnings.warn)
+        if out is not None:  # JAX evaluates a user's demand curve for the figures too.
+            illustrate(rounds.set_index("round"), cell, trial, Path(out), warnings.warn)
     return rounds
 
 

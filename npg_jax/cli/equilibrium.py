@@ -1,4 +1,4 @@
-"""`npg equilibrium`: solving one market, with no learning. It does not import JAX."""
+"""`npg equilibrium`: solving one market, with no learning. Only a user's curve needs JAX."""
 
 import json
 from typing import Annotated, Any
@@ -42,7 +42,12 @@ def equilibrium(
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
-    from npg_jax.config import markets
+    from npg_jax.config import markets, values
+
+    if values.is_code(demand):
+        from npg_jax.engine.devices import keep_to_cpu
+
+        keep_to_cpu()
 
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
     keys |= {"buyback": buyback, "revenue_share": revenue_share}

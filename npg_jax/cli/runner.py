@@ -13,7 +13,7 @@ from npg_jax.api.sweeps import Sweep
 from npg_jax.cli import console
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import Devices, keep_to_cpu, why_no_card
 from npg_jax.engine.machine import UNUSABLE_CARD, has_nvidia_card
 from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
@@ -31,8 +31,8 @@ from npg_jax.store.results import failed
 def start_jax(kind: str, use_cache: bool) -> Devices:
     """Set JAX up, and find the devices of this kind. Call it before a user's file can start JAX."""
     kind = kind.casefold()
-    if kind == "cpu":  # Starting CUDA would take most of a card's memory.
-        jax.config.update("jax_platforms", "cpu")
+    if kind == "cpu":
+        keep_to_cpu()
     # JAX logs its own hint about an unusable card, which the note below replaces.
     # If JAX renames its logger, the hint only appears twice, and a test says so.
     logger = logging.getLogger("jax._src.xla_bridge")
@@ -40,7 +40,7 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
     jax.config.update("jax_enable_compilation_cache", False)  # `engine/cache.py` takes its place.
     devices = Devices.find(kind, use_cache)
     if kind == "auto" and devices.kind == "cpu" and has_nvidia_card():
-        console.note(UNUSABLE_CARD)
+        console.note(f"{UNUSABLE_CARD} {why_no_card()}")
     return devices
 
 

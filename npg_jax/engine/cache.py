@@ -7,6 +7,7 @@ shows every edit that could change it.
 
 Each key also covers the package's source, JAX and its settings, the hardware and the shapes of the
 arguments. The cache only saves time, so any fault in reading or writing it leads to compiling.
+Loading an entry runs its code, so only entries that no other user can have written are loaded.
 """
 
 import contextlib
@@ -16,8 +17,10 @@ import hashlib
 import os
 import pickle
 import re
+import stat
 import sys
 import tempfile
+import warnings
 import weakref
 from collections.abc import Callable, Hashable
 from functools import cache
@@ -36,6 +39,7 @@ from jax.tree_util import PyTreeDef
 
 from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices
+from npg_jax.errors import Caution
 from npg_jax.numerics.arrays import PyTree
 
 MOST_BYTES = 256_000_000
@@ -88,16 +92,45 @@ class Program(NamedTuple):
         """
         if any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans")):
             return self.function  # These aids to debugging do not work on compiled code.
-        known, shapes = _in_memory.setdefault(self.function, {}), _shapes(arguments)
-        if shapes not in known:
-            known[shapes] = _load_or_compile(self, arguments, on_compile)
-        return known[shapes]
+        known = _in_memory.setdefault(self.function, {})
+        key = _shapes(arguments), machine.trace_context()
+        if key not in known:
+            known[key] = _load_or_compile(self, arguments, on_compile)
+        return known[key]
 
 
-def folder() -> Path:
-    """Return the cache's folder: `JAX_COMPILATION_CACHE_DIR`, or else the user's cache folder."""
-    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("npg-jax")
+def folder() -> Path | None:
+    """Return the cache's folder: `JAX_COMPILATION_CACHE_DIR`, or else the user's cache folder.
+
+    If that is not a local folder of the user's own, warn once and return None.
+    """
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    if re.match(r"[A-Za-z][\w+.-]+://", chosen):
+        _warn_once(f"{chosen} is not a local folder. Set JAX_COMPILATION_CACHE_DIR to one.")
+        return None
+    path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("npg-jax")
+    with contextlib.suppress(OSError):  # A folder that is missing will be made private.
+        if _others_can_write(path.stat()):
+            _warn_once(
+                f"other users can write to {path}, and could put code there for you to run. Set "
+                "JAX_COMPILATION_CACHE_DIR to a folder of your own, or use `chmod go-w` on this "
+                "one if it is yours."
+            )
+            return None
+    return path
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    warnings.warn(f"Compiled code is not cached, because {cause}", Caution, stacklevel=1)
+
+
+def _others_can_write(status: os.stat_result) -> bool:
+    """Tell whether anyone but this user and root may change a file or a folder."""
+    if not hasattr(os, "geteuid"):  # Windows keeps its permissions elsewhere.
+        return False
+    is_shared = bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    return is_shared or status.st_uid not in (0, os.geteuid())
 
 
 def _load_or_compile(
@@ -105,14 +138,12 @@ def _load_or_compile(
 ) -> Compiled:
     """Load the program from the disk, or else compile it and save it there, where that is safe."""
     function, devices, name, has_own_code = program
-    may_use_disk = devices.uses_cache and not _is_package_edited()
-    lowered = function.lower(*arguments) if may_use_disk and has_own_code else None
+    place = folder() if devices.uses_cache and not _is_package_edited() else None
+    lowered = function.lower(*arguments) if place and has_own_code else None
     traced = lowered.as_text() if lowered else ""
-    if lowered:
-        may_use_disk = _shows_everything(traced, arguments)
-    path = (
-        folder() / f"{_key(devices, name + traced, arguments)}{_SUFFIX}" if may_use_disk else None
-    )
+    if lowered and not _shows_everything(traced, arguments):
+        place = None
+    path = place / f"{_key(devices, name + traced, arguments)}{_SUFFIX}" if place else None
     if path:
         with contextlib.suppress(Exception):  # A damaged entry raises nearly anything.
             return _load(path, devices, arguments, lowered.out_tree if lowered else None)
@@ -194,7 +225,10 @@ def _files(package: Path) -> list[Path]:
 
 
 def _load(path: Path, devices: Devices, arguments: PyTree, out_tree: PyTreeDef | None) -> Compiled:
-    program, saved_tree = pickle.loads(gzip.decompress(path.read_bytes()))
+    with path.open("rb") as file:
+        if _others_can_write(os.fstat(file.fileno())):  # The folder may once have been shared.
+            raise PermissionError(path)
+        program, saved_tree = pickle.loads(gzip.decompress(file.read()))
     with contextlib.suppress(OSError):  # A cache that is read-only still serves.
         path.touch()
     in_tree, on = jax.tree.structure((arguments, {})), list(devices.mesh.devices.flat)
@@ -210,9 +244,12 @@ def _save(path: Path, compiled: Compiled, with_tree: bool) -> None:
     content = gzip.compress(pickle.dumps((program, out_tree if with_tree else None)), 1)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     handle, unfinished = tempfile.mkstemp(_SUFFIX, "unfinished-", path.parent)
-    with os.fdopen(handle, "wb") as file:
-        file.write(content)
-    Path(unfinished).replace(path)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(content)
+        Path(unfinished).replace(path)
+    finally:
+        Path(unfinished).unlink(missing_ok=True)
 
 
 def _remove_oldest(folder: Path) -> None:

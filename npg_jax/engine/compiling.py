@@ -61,7 +61,8 @@ def known_options(options: dict[str, int]) -> dict[str, int | str]:
 @cache
 def _is_known(name: str, value: int) -> bool:
     try:
-        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+        with jax.default_device("cpu"):
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -1,10 +1,18 @@
 """The devices of this host: finding them, and dividing arrays among them.
 
 Each CPU core is made a device of its own, so that cores and GPUs are used in the same way.
+
+JAX starts all of its back ends at once, and cannot add one later. So work on the CPU must either
+start the cards too, or deny them to the rest of the process. A command owns its process, and denies
+them with `keep_to_cpu`. In a user's program they are started, but without the three quarters of
+their memory that JAX would reserve. `Devices.find` sees to that, so call it before JAX is used.
 """
 
 import contextlib
+import logging
 import os
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -13,14 +21,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from npg_jax.engine.machine import (
-    CUDA_MEND,
+    card_advice,
     check_kind,
     compiler_flags,
     cores,
     has_nvidia_card,
     refuse_fork,
 )
-from npg_jax.errors import InputError
+from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.arrays import PyTree
 
 ROWS = PartitionSpec("rows")
@@ -29,6 +37,10 @@ RECORDED_ROWS = PartitionSpec(None, None, "rows")
 """An array of records, which is divided among the devices by its third axis."""
 EVERYWHERE = PartitionSpec()
 """An array of which every device has a copy."""
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_faults: list[str] = []
+"""JAX's own words for each back end that failed to start. JAX gives them only once."""
 
 
 def use_every_core() -> None:
@@ -39,11 +51,63 @@ def use_every_core() -> None:
             jax.config.update("jax_num_cpu_devices", cores())
 
 
+def keep_to_cpu() -> None:
+    """Let JAX start no card in this process. Call it only where no user's program will go on."""
+    jax.config.update("jax_platforms", "cpu")
+
+
+def quoted_faults() -> str:
+    """Quote what JAX said of each back end that failed to start, with a space after each."""
+    return "".join(f'JAX said: "{fault}" ' for fault in _faults)
+
+
+def why_no_card() -> str:
+    """Say why JAX has no card, in its own words if it gave any, and what to change."""
+    advice = card_advice() if has_nvidia_card() else "This machine shows no NVIDIA card."
+    return quoted_faults() + advice
+
+
+@contextlib.contextmanager
+def _reserving_no_memory() -> Iterator[None]:
+    """Make a card that starts in this context take memory as needed, unless the user has chosen."""
+    if _PREALLOCATE in os.environ:
+        yield
+        return
+    os.environ[_PREALLOCATE] = "false"
+    try:
+        yield
+    finally:
+        os.environ.pop(_PREALLOCATE, None)
+
+
+def _note_fault(fault: object) -> None:
+    _faults.append(" ".join(str(fault).split()))
+
+
+def _note_logged_fault(record: logging.LogRecord) -> bool:
+    """Keep the error of a plugin that could not be loaded, which JAX logs and does not raise."""
+    if record.exc_info:
+        _note_fault(record.exc_info[1])
+    return True
+
+
+logging.getLogger("jax._src.xla_bridge").addFilter(_note_logged_fault)
+
+
 @cache
 def _start(kind: str) -> list[jax.Device]:
-    with compiler_flags():
+    with compiler_flags(), _reserving_no_memory():
+        try:
+            jax.local_devices()
+        except RuntimeError as error:
+            _note_fault(error)
+            if kind != "cpu":
+                raise
+            keep_to_cpu()  # The card is lost already, and the CPU does not need it.
+            warnings.warn(f"JAX can use only the CPU. {why_no_card()}", Caution, stacklevel=1)
         found = jax.local_devices(backend=None if kind == "auto" else kind)
-        jax.jit(lambda: ()).lower().compile()  # XLA reads its flags once, by now.
+        with jax.default_device(found[0]):
+            jax.jit(lambda: ()).lower().compile()  # XLA reads its flags once, by now.
     return found
 
 
@@ -66,11 +130,11 @@ class Devices:
         try:
             found = _start(kind)
         except RuntimeError as error:
-            if kind != "gpu":
+            if kind == "cpu":
                 raise InputError(f"JAX cannot start: {error}") from None
-            mend = CUDA_MEND if has_nvidia_card() else "This machine shows no NVIDIA card."
+            problem = "JAX finds no GPU." if kind == "gpu" else "JAX cannot start."
             raise InputError(
-                f"JAX finds no GPU. {mend} To go on without, use --device cpu."
+                f"{problem} {why_no_card()} To go on without a card, use --device cpu."
             ) from None
         kind = "cpu" if found[0].platform == "cpu" else "gpu"
         return cls(Mesh(np.array(found), ("rows",)), kind, uses_cache=uses_cache)
@@ -86,6 +150,10 @@ class Devices:
         device = self.mesh.devices.flat[0]
         kind = "CPU core" if device.platform == "cpu" else device.device_kind
         return f"{len(self)} {kind}{'s' if len(self) > 1 else ''}"
+
+    def as_default(self) -> contextlib.AbstractContextManager[object]:
+        """Return a context in which JAX works on the first device, unless it is told otherwise."""
+        return jax.default_device(self.mesh.devices.flat[0])
 
     def distribute(self, tree: PyTree) -> PyTree:
         """Copy arrays from the host to the devices, divided by their first axis."""

@@ -13,11 +13,11 @@ import re
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from npg_jax.errors import InputError
 
@@ -26,8 +26,8 @@ IMPORTED_AT = time.time()
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
-CUDA_MEND = "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
-UNUSABLE_CARD = f"This machine has an NVIDIA card that JAX cannot use. {CUDA_MEND}"
+_CUDA_PLUGIN = re.compile(r"jax[-_](cuda\d+)[-_](plugin|pjrt)")
+UNUSABLE_CARD = "This machine has an NVIDIA card that JAX cannot use."
 
 
 def check_kind(kind: str) -> None:
@@ -39,6 +39,46 @@ def check_kind(kind: str) -> None:
 def has_nvidia_card() -> bool:
     """Tell whether the machine has NVIDIA's driver, whether or not JAX can use it."""
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
+
+
+def installed_versions() -> dict[str, str]:
+    """Return the version of each installed library, without importing any of them."""
+    from importlib import metadata
+
+    # Of two copies of a library, the one that is earlier on the path is imported.
+    return {found.name or "": found.version for found in reversed([*metadata.distributions()])}
+
+
+def plugin_mismatch(versions: dict[str, str]) -> str:
+    """Name any CUDA plugin that is of another release than jaxlib, and say how to mend that."""
+    wanted = versions.get("jaxlib")
+    stale = {
+        f"{name} {version}": plugin[1]
+        for name, version in sorted(versions.items())
+        if (plugin := _CUDA_PLUGIN.fullmatch(name)) and _release(version) != _release(wanted or "")
+    }
+    if not wanted or not stale:
+        return ""
+    extras = ",".join(sorted(set(stale.values())))
+    return (
+        f"JAX's CUDA plugin ({', '.join(stale)}) does not match jaxlib {wanted}. "
+        f"Run `pip install 'jax[{extras}]=={wanted}'`, and start Python again."
+    )
+
+
+def _release(version: str) -> str:
+    """Return the leading numbers of a version, which are all that JAX compares."""
+    return re.sub(r"\.?[^\d.].*", "", version)
+
+
+def card_advice() -> str:
+    """Say what to change so that JAX can use the machine's NVIDIA card."""
+    versions = installed_versions()
+    if not any(map(_CUDA_PLUGIN.fullmatch, versions)):
+        return "Install the cuda extra, as in `pip install '.[cuda]'`, and check the driver."
+    names = [name for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ]
+    settings = "".join(f", and whether {name}={os.environ[name]!r} hides it" for name in names)
+    return plugin_mismatch(versions) or f"Check the card's driver with `nvidia-smi`{settings}."
 
 
 def process_name() -> str:
@@ -134,13 +174,9 @@ def refuse_fork() -> None:
 
 
 def _note_fork() -> None:
-    """Note in a forked process whether JAX had started in its parent.
-
-    JAX has no public way to ask. If its private `_backends` is gone, we assume that it had started.
-    """
+    """Note in a forked process whether JAX had started in its parent."""
     global _is_forked_from_jax
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    _is_forked_from_jax = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
+    _is_forked_from_jax = _has_jax_started()
 
 
 if hasattr(os, "register_at_fork"):
@@ -161,5 +197,55 @@ if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's
 
 
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map a function over items on threads. The function must not itself call `in_parallel`."""
-    return list(_pool().map(function, items))
+    """Map a function over items on threads. The function must not itself call `in_parallel`.
+
+    JAX keeps its settings for each thread apart, so the threads are given those of the caller. If
+    some cannot be handed over, such as a user's own context, the caller's thread does the work.
+    """
+    items, settings, context = list(items), _local_settings(), trace_context()
+    if settings is None:
+        return list(map(function, items))
+
+    def attempt(item: T) -> list[R]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return [function(item)] if trace_context() == context else []
+
+    attempts = zip(items, list(_pool().map(attempt, items)), strict=True)
+    return [done[0] if done else function(item) for item, done in attempts]
+
+
+# What JAX has no public way to ask. Each function still works if its private name is gone.
+
+
+def _private(module: str, name: str, default: object = None) -> Any:
+    return getattr(sys.modules.get(f"jax._src.{module}"), name, default)
+
+
+def _has_jax_started() -> bool:
+    """Tell whether JAX has started its devices. If that cannot be told, assume that it has."""
+    return "jax" in sys.modules and bool(_private("xla_bridge", "_backends", True))
+
+
+def _local_settings() -> list[tuple[Any, object]] | None:
+    """Return the settings of JAX that this thread has changed, or None if that cannot be told.
+
+    Each is a function that makes a context, with the value to call it with.
+    """
+    if "jax" not in sys.modules:
+        return []
+    try:
+        states = list(_private("config", "config_states").values())
+        return [(state, state.value) for state in states if state.value is not state.get_global()]
+    except AttributeError:
+        return None
+
+
+def trace_context() -> Hashable:
+    """Return the settings and contexts of this thread by which `jax.jit` tells programs apart."""
+    if "jax" not in sys.modules:
+        return None
+    jax = sys.modules["jax"]
+    with jax.default_device(None):  # The package's programs name their own devices.
+        return _private("config", "trace_context", lambda: repr(jax.config.values))()

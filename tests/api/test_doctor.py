@@ -143,6 +143,18 @@ def test_a_gpu_that_is_asked_for_and_missing_fails(monkeypatch):
     assert found["devices"][0]["error"].startswith("JAX finds no GPU.")
 
 
+@pytest.mark.parametrize("has_card", [False, True])
+def test_a_plugin_of_another_release_is_named_once(npg, first_on_path, monkeypatch, has_card):
+    (plugin := first_on_path / "jax_cuda12_plugin-0.7.2.dist-info").mkdir()
+    (plugin / "METADATA").write_text("Name: jax-cuda12-plugin\nVersion: 0.7.2\n")
+    report = {"kind": "cpu", "name": "1 CPU core", "faults": "JAX said: no. ", "checks": []}
+    monkeypatch.setattr(doctor, "_check_device", lambda kind: report | {"error": None})
+    monkeypatch.setattr(machine, "has_nvidia_card", lambda: has_card)
+    _, _, messages = npg("doctor")
+    assert messages.count("(jax-cuda12-plugin 0.7.2) does not match jaxlib") == 1
+    assert ("JAX said: no." in messages) == has_card
+
+
 def test_an_unknown_device_is_bad_input(npg):
     status, _, messages = npg("doctor", "--device", "tpu")
     assert (status, "Choose from auto, cpu, gpu" in messages) == (2, True)

@@ -76,6 +76,29 @@ def test_the_key_covers_the_name_the_shapes_the_settings_and_the_software(monkey
             assert in_a_new_process(jnp.sum, X) == (6, True)
 
 
+def test_code_in_memory_and_on_disk_is_not_used_under_other_settings():
+    def is_highest(x):
+        return x[0] + float(jax.config.jax_default_matmul_precision == "highest")
+
+    program = cache.Program(jax.jit(is_highest), Devices.find("cpu", True).at_most(1), "f")
+    assert program(X) == 0
+    with jax.default_matmul_precision("highest"):
+        assert program(X) == 1
+    assert program(X) == 0
+
+
+@pytest.mark.slow
+def test_a_policy_has_the_callers_settings_whichever_others_are_in_the_sweep():
+    def step(params, state, view):
+        return state, 3.0 + float(jax.config.jax_default_matmul_precision == "highest")
+
+    mine = {"name": "mine", "leader": npg_jax.Leader(lambda params: (), step)}
+    for policies in ([mine], [mine, "oracle"]):
+        with jax.default_matmul_precision("highest"):
+            prices = simulate(policies=policies)["wholesale_price"]
+        assert prices.sel(policy="mine", statistic="mean", round=30) == 4
+
+
 @pytest.mark.filterwarnings("ignore:kappa is too large")
 def test_every_built_in_structure_has_its_own_name():
     markets = [
@@ -145,6 +168,52 @@ def test_a_damaged_entry_is_replaced_and_the_others_are_kept(folder, damage):
 def test_a_folder_that_cannot_be_written_only_costs_time(folder):
     folder.write_text("a file")
     assert in_a_new_process(jnp.sum, X) == (6, True)
+
+
+def test_a_failed_write_leaves_no_file(folder, monkeypatch):
+    def full_disk(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(cache.Path, "replace", full_disk)
+    assert in_a_new_process(jnp.sum, X) == (6, True)
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("mode", [0o777, 0o1777, 0o770])
+def test_a_folder_that_others_can_write_is_neither_read_nor_written(folder, mode):
+    in_a_new_process(jnp.sum, X)
+    folder.chmod(mode)
+    with pytest.warns(UserWarning, match="other users can write"):
+        assert in_a_new_process(jnp.sum, X) == (6, True)
+    assert in_a_new_process(jnp.max, X, name="g") == (3, True)  # It warns only once.
+    assert len(list(folder.iterdir())) == 1
+    folder.chmod(0o755)
+    assert in_a_new_process(jnp.sum, X) == (6, False)
+
+
+def test_another_users_folder_is_not_used(folder, monkeypatch):
+    in_a_new_process(jnp.sum, X)
+    if os.geteuid() == 0:
+        os.chown(folder, 12345, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: 12345)
+    with pytest.warns(UserWarning, match="other users can write"):
+        assert in_a_new_process(jnp.sum, X) == (6, True)
+
+
+def test_an_entry_that_others_can_write_is_replaced(folder):
+    in_a_new_process(jnp.sum, X)
+    (entry,) = folder.iterdir()
+    entry.chmod(0o666)
+    assert [in_a_new_process(jnp.sum, X)[1] for _ in range(2)] == [True, False]
+
+
+def test_an_address_does_not_become_a_local_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/compiled")
+    with pytest.warns(UserWarning, match="gs://bucket/compiled is not a local folder"):
+        assert in_a_new_process(jnp.sum, X) == (6, True)
+    assert not list(tmp_path.iterdir())
 
 
 def test_several_writers_leave_one_whole_entry(folder):

@@ -17,8 +17,8 @@ from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Cell
 from npg_jax.engine import kernel
+from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import stack_games
-from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.metrics import Metric
 from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
@@ -71,7 +71,7 @@ def check(
         ...     print("changed the state" in str(error))
         True
     """
-    refuse_fork()
+    Devices.find()  # JAX then reserves none of a card's memory, and later sweeps have every core.
     config = {"trials": _TRIALS, "horizon": _ROUNDS, **_config_around(part, scenario)}
     study = plan(load(config))
     for inspection in study.inspections.values():

@@ -6,6 +6,7 @@ checks for a single market. The module imports JAX only for a user's own demand 
 
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,26 @@ def equilibrium(
         >>> round(solved["riskless"]["wholesale_price"], 2)
         5.0
     """
-    model = _demand_model(demand)
+    with _on_cpu(demand):
+        solved = _solved(theta0, theta1, sigma, _demand_model(demand), keys)
+    for doubt in _doubts(solved):
+        warnings.warn(doubt, Caution, stacklevel=2)
+    return solved
+
+
+def _on_cpu(demand: str | Demand) -> AbstractContextManager[object]:
+    """Return a context in which JAX evaluates a user's curve on the CPU, and leaves a card free."""
+    if not values.is_code(demand):
+        return nullcontext()
+    from npg_jax.engine.devices import Devices
+
+    return Devices.find("cpu").as_default()
+
+
+def _solved(
+    theta0: float, theta1: float, sigma: float, model: Family | Demand, keys: dict[str, object]
+) -> dict[str, Any]:
+    """Check the market of `equilibrium`, and solve it."""
     given = {"kappa": 0, **keys, "theta0": theta0, "theta1": theta1, "sigma": sigma}
     if "fixed_price" in given and given["fixed_price"] is None:
         del given["fixed_price"]
@@ -82,10 +102,7 @@ def equilibrium(
     _check_terms(structure, scenario)
     if isinstance(model, Demand):  # The other curves are solved without regard to `price_max`.
         _check_choke_price(structure, scenario)
-    solved = solve(*structure.on_host([scenario]))
-    for doubt in _doubts(solved):
-        warnings.warn(doubt, Caution, stacklevel=2)
-    return solved
+    return solve(*structure.on_host([scenario]))
 
 
 def _doubts(solved: dict[str, Any]) -> Iterator[str]:

@@ -96,6 +96,12 @@ assert Devices.find("gpu").mesh.devices[0].client in card
     assert seen["programs"] > 0
 
 
+def test_solving_a_curve_and_checking_a_part_reserve_no_memory(run):
+    seen, _ = run('npg_jax.equilibrium(73, 7, 3, "curve.py:line")')
+    assert seen == {"reserves": False, "programs": 0}
+    assert run('npg_jax.check("curve.py:line")')[0]["reserves"] is False
+
+
 def test_the_users_own_choice_of_reserving_memory_holds(run):
     assert run('Devices.find("cpu")', XLA_PYTHON_CLIENT_PREALLOCATE="true")[0]["reserves"] is True
 

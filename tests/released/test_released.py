@@ -1,4 +1,4 @@
-"""What release 0.1.0 computed, stored and let programs read. None of it may change."""
+"""What each release computed, stored and let programs read. None of it may change."""
 
 import json
 import shutil
@@ -102,3 +102,18 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
     xr.testing.assert_allclose(extended.drop_vars(later), fresh.drop_vars(later), 1e-6, 1e-9)
     with pytest.raises(npg_jax.InputError, match="new folder"):
         npg_jax.rank(extended, "everything")
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_the_folder_and_program_of_d8f2054_are_reused_and_give_the_same_numbers(npg):
+    shutil.copytree(HERE / "d8f2054", ".", dirs_exist_ok=True)
+    table = npg("table", "folder", "--metric=leader_profit", "--format=csv")[1]
+    assert table == Path("by_profit.csv").read_text()
+    status, _, messages = npg("sweep", "folder.yaml", "--out", "folder", "--no-plots")
+    assert (status, "Reusing 3 finished cells" in messages) == (0, True), messages
+    for name in ("summary.csv", "ranking.csv"):
+        assert Path("folder", name).read_text() == (HERE / "d8f2054/folder" / name).read_text()
+    with pytest.warns(UserWarning, match="grid.buyback sweeps your leader's option"):
+        fresh = npg_jax.simulate("folder.yaml")
+    stored = npg_jax.load_results(HERE / "d8f2054/folder")
+    xr.testing.assert_allclose(fresh, stored, rtol=1e-6, atol=1e-9)

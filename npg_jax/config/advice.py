@@ -22,7 +22,8 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL
-from npg_jax.market.scenario import KEYS, choke_price_name
+from npg_jax.market.features import level_range
+from npg_jax.market.scenario import KEYS, Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import OF_SCENARIO, ROLES
 
@@ -32,6 +33,7 @@ _HARMFUL_OPTIMISM = 0.45
 """At about this much optimism, the retailer's price passes the true choke price."""
 _SUGGESTED_OPTIMISM = 0.05
 _FEWEST_PRICES = 10
+_MOST_CANCELLED = 1e3  # Terms this many times their sum leave it four digits in float32.
 
 
 class _DemandLine:
@@ -82,6 +84,8 @@ def warnings(study: Study) -> Iterator[str]:
     if names and all(cell.values.scenario.observe == "demand" for cell in cells):
         yield f"`censoring` does nothing in {names}, because no scenario has `observe: sales`."
     yield from _about_late_jumps(study)
+    if study.config.precision == "float32":
+        yield from _about_distant_features(cells)
     if study.config.trials == 1:
         yield "One trial gives no standard error. It is stored as 0."
     yield from dict.fromkeys(text for x in study.inspections.values() for text in x.warnings)
@@ -308,3 +312,19 @@ def _about_late_jumps(study: Study) -> Iterator[str]:
     )
     if jumps := listing(late):
         yield f"A jump comes after the last round in {jumps}. Lower its `at`, or raise the horizon."
+
+
+def _about_distant_features(cells: list[Cell]) -> Iterator[str]:
+    """Warn where a round must add θ0 to a mean of features that all but cancels it."""
+
+    def cancels(scenario: Scenario) -> bool:
+        shift = level_range(scenario.features)[0]
+        return abs(shift) > _MOST_CANCELLED * max(abs(scenario.theta0 + shift), scenario.sigma)
+
+    varying = {x.scenario: x.values.scenario for x in cells if x.values.scenario.varies}
+    if names := listing(name for name, scenario in varying.items() if cancels(scenario)):
+        yield (
+            f"In {names}, theta0 and the features' means nearly cancel. With a prior or a drift, "
+            "float32 then loses the level of demand. Count each feature from its mean and raise "
+            "theta0 to match, or use `precision: float64`."
+        )

@@ -468,3 +468,12 @@ def test_no_round_goes_past_the_extreme_factors(changes):
     for measure in (lambda x: x[:, 0], lambda x: x[:, 1], lambda x: x[:, 0] / x[:, 1]):
         assert measure(extremes).min() / 1.03 <= measure(found).min()
         assert measure(found).max() <= 1.03 * measure(extremes).max()
+
+
+def test_a_feature_whose_mean_cancels_theta0_is_warned_of_where_float32_must_add_them():
+    stamp = {"name": "stamp", "kind": "normal", "mean": 2e9, "effect": 1}
+    market = CALM | {"theta0": 73 - 2e9, "features": [stamp]}
+    moving = market | {"drift": [{"kind": "cycle", "period": 10, "theta1": 0.1}]}
+    (warning,) = planned(moving).warnings
+    assert "theta0 and the features' means nearly cancel" in warning
+    assert planned(market).warnings == planned(moving, precision="float64").warnings == []

@@ -35,6 +35,7 @@ def _own_compilation_cache(tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
     of_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     folder = str(Path(os.environ.get("NPG_TEST_CACHE") or of_run / "compiled").resolve())
+    Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)  # A shared folder is refused.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -104,6 +104,7 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
         npg_jax.rank(extended, "everything")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_the_folder_and_program_of_d8f2054_are_reused_and_give_the_same_numbers(npg):
     shutil.copytree(HERE / "d8f2054", ".", dirs_exist_ok=True)

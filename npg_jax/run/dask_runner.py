@@ -3,12 +3,15 @@
 Each task is one turn of a job, as `dask_worker` describes, and the caller saves the checkpoint that
 it returns. Dask moves the data, and reruns the tasks of a worker that is lost. This module decides
 only which jobs to submit next, and which worker to suggest for each. It keeps two tasks submitted
-for each worker, so memory does not grow with the number of jobs.
+for each worker, so memory does not grow with the number of jobs. `dask_roster` says which
+workers can take part.
 
 Only a sweep on Dask imports this module.
 """
 
+import inspect
 import time
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
@@ -26,19 +29,19 @@ from npg_jax.config.study import Study
 from npg_jax.engine.game import GameStructure
 from npg_jax.engine.machine import check_kind, process_name
 from npg_jax.errors import InputError, RunError
+from npg_jax.run import dask_task
 from npg_jax.run.checkpoints import JobProgress
+from npg_jax.run.dask_roster import LOST, POLL_SECONDS, Roster
+from npg_jax.run.dask_worker import pack, unpack
 from npg_jax.run.jobs import Hardware, Job
 from npg_jax.run.queue import JobQueue
 from npg_jax.run.resources import check_memory
 
 SHORTEST_TURN, LONGEST_TURN = 2.0, 30.0
 """The limits on a turn's seconds of play. Turns begin short, so that progress shows soon."""
-_POLL_SECONDS = 0.5  # How often the scheduler is asked which workers it has.
 _GREETING_SECONDS = 20  # How long the other workers may take to answer, once the first has.
-_LOST = (
-    "the Dask scheduler has stopped, or has dropped the sweep's tasks. Start it again, and run the "
-    "same command. A sweep with an output folder then resumes."
-)
+_TASK_SOURCE = inspect.getsource(dask_task)
+_RUN_TASK = "exec(source, globals()) or run_task(*arguments)"
 
 
 class Reply(NamedTuple):
@@ -47,7 +50,9 @@ class Reply(NamedTuple):
     address: str
     """The address of the worker that ran the task."""
     refusal: str
-    """A message that says why that worker cannot take part, or an empty string if it can."""
+    """Why that worker cannot take part, in words that go on from its name, or an empty string."""
+    error: str
+    """The error that the task raised, or an empty string."""
     value: Any
     """What the function of `dask_worker` returned."""
 
@@ -59,6 +64,16 @@ class Turn(NamedTuple):
     start: JobProgress | None
     is_alone: bool = False
     """Whether no other turn is submitted beside this one, so that a worker's death is its fault."""
+
+
+class Submitted(NamedTuple):
+    """A turn that Dask has been given."""
+
+    turn: Turn
+    address: str
+    """The worker that was suggested. Dask may choose another."""
+    key: str
+    """Dask's name for the task."""
 
 
 class DaskRunner:
@@ -89,46 +104,25 @@ class DaskRunner:
             )
         check_kind(device)
         check_memory(study, hardware=None)
-        self._client, self._note, self._warn = client, note, warn
+        self._client, self._roster = client, Roster(client, note, warn)
         self._device, self._uses_cache = device, uses_cache
-        self._task = _task_for(npg_jax.__version__, package_digest())
+        self._expected = [_shared_python(client), npg_jax.__version__, package_digest()]
         # As a task's result, the study reaches each worker once, and outlives any of them.
         with _allowing_large_tasks():
             self._study = client.submit(bytes, pickling.dumps(study), pure=False)
-        self._workers: list[str] = []
-        self._polled_at = -_POLL_SECONDS
-        self._refusals: dict[str, str] = {}
         self._kernels = defaultdict[str, set[GameStructure]](set)  # What each worker was given.
-        self._has_played: set[str] = set()
-        self._is_waiting = False
 
     def __str__(self) -> str:
-        count = len(self._workers)
+        count = len(self._roster.ready)
         return f"{count} Dask worker{'s' * (count > 1)}" if count else "a Dask cluster"
 
     @cached_property
     def hardware(self) -> Hardware:
         """Wait for a first worker, check those that are there, and describe the largest."""
-        self._poll_workers()
-        # A task for any worker also makes an adaptive cluster start one.
-        asked = [self._submit("describe")]
-        asked += [self._submit("describe", workers=[address]) for address in self._workers]
-        try:
-            while not wait(asked, _POLL_SECONDS, FIRST_COMPLETED).done:
-                self._poll_workers()
-            replies = [self._reply(task) for task in wait(asked, _GREETING_SECONDS).done]
-        except KilledWorker as error:
-            raise RunError(
-                f"the Dask worker {error.last_worker.name} died as it started JAX. Give each "
-                "worker at least 2 GB of memory, and see its log."
-            ) from None
-        finally:
-            self._cancel(asked)
-        if refusals := sorted({reply.refusal for reply in replies if reply.refusal}):
-            others = f" In all, {len(refusals)} workers are refused." * (len(refusals) > 1)
-            raise InputError(refusals[0] + others)
-        self._poll_workers()
-        described = [reply.value for reply in replies]
+        described: list[tuple[int, str]] = []
+        while not described:
+            described = self._greet()
+        self._roster.poll()
         self._device = "gpu" if any(kind == "gpu" for _, kind in described) else "cpu"
         devices = max(count for count, kind in described if kind == self._device)
         return Hardware(devices, self._device, hosts=None)
@@ -139,7 +133,7 @@ class DaskRunner:
         When several workers die with a task, Dask gives up that task and any that waited beside it.
         Their jobs are tried again at the end, one at a time, to find which of them is the cause.
         """
-        running: dict[Future[Any], tuple[Turn, str]] = {}  # With the worker that was suggested.
+        running: dict[Future[Any], Submitted] = {}
         begun: list[Turn] = []
         suspects: list[Turn] = []
         started = time.monotonic()
@@ -148,19 +142,21 @@ class DaskRunner:
                 suspects = [turn for turn in suspects if not queue.has_given_up(turn.job)]
                 if suspects and not (running or begun or queue.next_of_each_kernel()):
                     begun.append(suspects.pop(0)._replace(is_alone=True))
-                self._poll_workers()
+                self._roster.poll()
+                begun += self._withdraw_stalled(running)
                 seconds = min(max((time.monotonic() - started) / 4, SHORTEST_TURN), LONGEST_TURN)
-                loads = Counter(address for _, address in running.values())
+                loads = Counter(submitted.address for submitted in running.values())
                 for turn, address in self._next_turns(queue, begun, loads):
-                    arguments = (turn.job.to_json(), turn.start.to_arrays() if turn.start else {})
+                    arguments = (turn.job.to_json(), pack(turn.start), seconds)
                     hint: dict[str, Any] = {"workers": [address], "allow_other_workers": True}
-                    running[self._submit("play_turn", *arguments, seconds, **hint)] = turn, address
+                    task, key = self._submit("play_turn", *arguments, **hint)
+                    running[task] = Submitted(turn, address, key)
                 if not running:
-                    time.sleep(_POLL_SECONDS)
-                for task in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    turn, _ = running.pop(task)
+                    time.sleep(POLL_SECONDS)
+                for task in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
+                    turn, address, _ = running.pop(task)
                     try:
-                        begun += self._record(turn, self._reply(task), queue)
+                        begun += self._record(turn, _reply(task, address), queue)
                     except KilledWorker as error:
                         if turn.is_alone:
                             queue.give_up(turn.job, _cause_of_deaths(turn.job, error))
@@ -172,6 +168,55 @@ class DaskRunner:
     def close(self) -> None:
         """Let the cluster forget the study."""
         self._study.release()
+
+    def _greet(self) -> list[tuple[int, str]]:
+        """Ask the workers for their devices. Return the answers of those that raised no error."""
+        roster = self._roster
+        roster.poll()
+        # A task for any worker also makes an adaptive cluster start one.
+        asked = {self._submit("describe")[0]: ""}
+        asked |= {self._submit("describe", workers=[x])[0]: x for x in roster.ready}
+        replies, killed = [], None
+        try:
+            while not wait(asked, POLL_SECONDS, FIRST_COMPLETED).done:
+                roster.poll()
+                if roster.stalled and set(roster.ready) - set(asked.values()):
+                    return []  # The tasks may all wait on stalled workers, and another has joined.
+            for task in wait(asked, _GREETING_SECONDS).done:
+                try:
+                    replies.append(_reply(task, asked[task]))
+                except KilledWorker as error:
+                    killed = error.last_worker.name
+        finally:
+            self._cancel(list(asked))
+        if refusals := sorted(
+            {f"{roster.name(x.address)} {x.refusal}" for x in replies if x.refusal}
+        ):
+            others = f" In all, {len(refusals)} workers are refused." * (len(refusals) > 1)
+            raise InputError(refusals[0] + others)
+        for address, raised in {
+            x.address: x.error for x in replies if x.address and x.error
+        }.items():
+            roster.note_error(address, raised)
+        described = [reply.value for reply in replies if not reply.error]
+        if killed is not None and not described:
+            raise RunError(
+                f"the Dask worker {killed} died as it started JAX. Give each worker at least 2 GB "
+                "of memory with --memory-limit, and see its log."
+            )
+        return described
+
+    def _withdraw_stalled(self, running: dict[Future[Any], Submitted]) -> list[Turn]:
+        """Cancel and return the turns that wait on stalled workers, where Dask would leave them."""
+        if not (self._roster.stalled and running):
+            return []
+        try:
+            keys = set().union(*self._client.processing(self._roster.stalled).values())
+        except Exception:  # A worker has just left, or the next poll finds that the scheduler has.
+            return []
+        tasks = [task for task, submitted in running.items() if submitted.key in keys]
+        self._cancel(tasks)
+        return [running.pop(task).turn for task in tasks]
 
     def _next_turns(
         self, queue: JobQueue, begun: list[Turn], loads: Counter[str]
@@ -188,12 +233,12 @@ class DaskRunner:
             (1, False),  # Workers with one turn get a second.
         ]
         for load, takes_any in passes:
-            for address in (x for x in self._workers if loads[x] == load):
+            for address in (x for x in self._roster.ready if loads[x] == load):
                 jobs = [turn.job for turn in begun] + queue.next_of_each_kernel()
                 kernels = [job.first.structure for job in jobs]
                 if not kernels:
                     return
-                taken = set().union(*(self._kernels[other] for other in self._workers))
+                taken = set().union(*(self._kernels[other] for other in self._roster.ready))
                 own = [kernel for kernel in kernels if kernel in self._kernels[address]]
                 choices = own or [x for x in kernels if takes_any or x not in taken]
                 if not choices:
@@ -208,48 +253,34 @@ class DaskRunner:
     def _record(self, turn: Turn, reply: Reply, queue: JobQueue) -> list[Turn]:
         """Record what a turn has played. Return the job's next turn, if it needs another."""
         if reply.refusal:
-            is_new = reply.address not in self._refusals
-            self._refusals[reply.address] = reply.refusal
-            self._workers = [address for address in self._workers if address != reply.address]
-            if not self._workers and self._has_played <= self._refusals.keys():
-                raise InputError(reply.refusal)
-            if is_new:
-                self._warn(f"{reply.refusal} The sweep goes on without that worker.")
+            self._roster.note_refusal(reply.address, reply.refusal)
             return [turn]
-        self._has_played.add(reply.address)
+        if reply.error:
+            self._roster.note_error(reply.address, reply.error)
+            return [turn]
+        self._roster.note_success(reply.address)
         self._kernels[reply.address].add(turn.job.first.structure)
-        progress = JobProgress.from_arrays(reply.value)
+        progress = unpack(reply.value)
         queue.record(turn.job, progress)
         return [] if progress.is_finished(turn.job) else [Turn(turn.job, progress)]
 
-    def _poll_workers(self) -> None:
-        """Update the list of workers that can take part, and tell the user if it becomes empty."""
-        if self._workers and time.monotonic() < self._polled_at + _POLL_SECONDS:
-            return
-        try:
-            present = self._client.nthreads()
-        except Exception:  # A client that has lost its scheduler raises nearly anything.
-            raise RunError(_LOST) from None
-        self._workers = sorted(present.keys() - self._refusals.keys())
-        if not self._workers and not self._is_waiting:
-            self._note("Waiting for a worker to join the Dask scheduler.")
-        self._polled_at, self._is_waiting = time.monotonic(), not self._workers
+    def _submit(
+        self, function: str, *arguments: object, **placement: Any
+    ) -> tuple[Future[Any], str]:
+        """Submit a call of a function in `dask_worker`, and return its future and its key.
 
-    def _submit(self, function: str, *arguments: object, **placement: Any) -> Future[Any]:
-        """Submit a call of a function in `dask_worker`, with the study and the request first."""
+        The scheduler unpickles the arguments, so they must all be of Python's built-in types.
+        """
         request = [self._device, self._uses_cache, process_name()]
-        executor = self._client.get_executor(pure=False, **placement)
+        everything = [self._expected, function, self._study, request, *arguments]
+        names = {"source": _TASK_SOURCE, "arguments": everything}
+        executor = self._client.get_executor(**placement)
+        key = f"npg_{function}-{uuid.uuid4().hex}"
         try:
             with _allowing_large_tasks():
-                return executor.submit(self._task, function, self._study, request, *arguments)
+                return executor.submit(eval, _RUN_TASK, names, key=key), key
         except (CancelledError, RuntimeError, OSError):
-            raise RunError(_LOST) from None
-
-    def _reply(self, task: Future[Any]) -> Reply:
-        try:
-            return Reply(*task.result())
-        except CancelledError:
-            raise RunError(_LOST) from None
+            raise RunError(LOST) from None
 
     def _cancel(self, tasks: list[Future[Any]]) -> None:
         if self._client.status == "running":  # Otherwise each call would wait for the scheduler.
@@ -257,46 +288,31 @@ class DaskRunner:
                 task.cancel()
 
 
-def _task_for(version: str, digest: str) -> Callable[..., tuple[str, str, object]]:
-    """Return the function that every task runs. It returns the fields of a `Reply`.
+def _shared_python(client: Client) -> str:
+    """Return this process's minor version of Python, or raise if the scheduler has another."""
+    try:
+        versions: Any = client.get_versions()
+    except Exception:  # A client that has lost its scheduler raises nearly anything.
+        raise RunError(LOST) from None
+    ours, theirs = (dask_task.minor_python(versions[role]) for role in ("client", "scheduler"))
+    if ours != theirs:
+        raise InputError(
+            f"The Dask scheduler has Python {theirs}, and this process has Python {ours}. Dask "
+            f"needs the same on both, so start the scheduler with Python {ours}."
+        )
+    return ours
 
-    A nested function is sent as code, and not by its name. So the scheduler needs no copy of this
-    package, and a worker can say that its own copy differs before it runs any of it.
-    """
 
-    def npg_task(
-        function: str, study: bytes, request: list[Any], *arguments: object
-    ) -> tuple[str, str, object]:
-        from distributed import get_worker
-
-        worker, found = get_worker(), "no npg-jax"
-        address = f" at {worker.address}" * (worker.name != worker.address)
-        name = f"The Dask worker {str(worker.name)!r}{address}"
-        try:
-            import npg_jax
-
-            found = f"npg-jax {npg_jax.__version__}"
-            if npg_jax.__version__ == version:
-                found = f"another build of {found}"
-                from npg_jax.config.fingerprints import package_digest
-
-                if package_digest() == digest:
-                    found = ""
-        except ImportError:
-            pass
-        if found:
-            problem = f"{name} has {found}, and this process has npg-jax {version}."
-            return worker.address, f"{problem} Install the same there, and restart it.", None
-
-        from npg_jax.run import dask_worker
-
-        try:
-            value = getattr(dask_worker, function)(study, dask_worker.Request(*request), *arguments)
-        except dask_worker.UnfitWorkerError as error:
-            return worker.address, f"{name} {error}", None
-        return worker.address, "", value
-
-    return npg_task
+def _reply(task: Future[Any], suggested: str) -> Reply:
+    """Return a task's reply. An error within Dask is put down to the suggested worker."""
+    try:
+        return Reply(*task.result())
+    except CancelledError:
+        raise RunError(LOST) from None
+    except KilledWorker:
+        raise
+    except Exception as error:
+        return Reply(suggested, "", dask_task.summary(error), None)
 
 
 @contextmanager

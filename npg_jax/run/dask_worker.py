@@ -5,11 +5,12 @@ nothing else. So Dask may run it again on any worker, and no trial is counted tw
 is the caller's side, which submits the functions of this module as tasks.
 """
 
+import io
 import threading
 from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,9 +24,6 @@ from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job
 from npg_jax.run.worker import Worker
-
-Arrays: TypeAlias = dict[str, np.ndarray]
-"""A job's progress, as `JobProgress.to_arrays` gives it. It is empty for a job not yet begun."""
 
 # A job uses all of the worker's cores, so the worker's threads take turns.
 _one_at_a_time = threading.Lock()
@@ -53,14 +51,14 @@ def describe(content: bytes, request: Request) -> tuple[int, str]:
         return len(devices), devices.kind
 
 
-def play_turn(content: bytes, request: Request, job: str, start: Arrays, seconds: float) -> Arrays:
-    """Play a job for about this many seconds or to its end, and return its progress.
+def play_turn(content: bytes, request: Request, job: str, start: bytes, seconds: float) -> bytes:
+    """Play a job for about this many seconds or to its end, and return its packed progress.
 
     Args:
         content: The study, from `pickling.dumps`.
         request: What the caller asks of every worker.
         job: The job, from `Job.to_json`.
-        start: The progress to go on from.
+        start: The progress to go on from, from `pack`.
         seconds: How long to play, not counting the time to compile.
     """
     with _one_at_a_time:
@@ -70,9 +68,23 @@ def play_turn(content: bytes, request: Request, job: str, start: Arrays, seconds
             to_play = Job.from_json(job, loaded.study, len(devices))
             loaded.check(to_play.first.structure)
             worker = Worker(loaded.study, devices, CheckpointTimer(seconds))
-            progress = JobProgress.from_arrays(start) if start else None
+            progress = unpack(start) if start else None
             with closing(worker.play(to_play, progress)) as steps:
-                return next(steps).to_arrays()
+                return pack(next(steps))
+
+
+def pack(progress: JobProgress | None) -> bytes:
+    """Return a job's progress as bytes, which a scheduler without NumPy can pass on."""
+    content = io.BytesIO()
+    if progress:
+        np.savez(content, allow_pickle=False, **progress.to_arrays())
+    return content.getvalue()
+
+
+def unpack(content: bytes) -> JobProgress:
+    """Read back what `pack` gave for a job that has begun."""
+    with np.load(io.BytesIO(content)) as arrays:
+        return JobProgress.from_arrays(arrays)
 
 
 def _devices(request: Request) -> Devices:

@@ -89,12 +89,15 @@ def unpack(content: bytes) -> JobProgress:
 
 def _devices(request: Request) -> Devices:
     """Return the cards that this worker can see, or as many cores as it has threads."""
-    if request.caller != machine.process_name():  # The caller's own sweeps must keep every core.
+    if request.caller != machine.process_name():  # The caller's own sweeps keep every device.
         machine.limit_cores(get_worker().state.nthreads)
+        if request.device == "cpu":  # Otherwise JAX would start the cards too.
+            jax.config.update("jax_platforms", "cpu")
     try:
         devices = Devices.find(request.device, request.uses_cache)
     except InputError as error:
-        raise UnfitWorkerError(f"cannot play: {error}") from None
+        advice = " If it has played a sweep on its CPU, restart it." * machine.has_nvidia_card()
+        raise UnfitWorkerError(f"cannot play: {error}{advice}") from None
     return devices.at_most(machine.cores()) if devices.kind == "cpu" else devices
 
 

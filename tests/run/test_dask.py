@@ -1,7 +1,9 @@
 """Sweeps on real Dask processes, all on the loopback address and with no dashboard."""
 
+import gc
 import json
 import os
+import pickletools
 import re
 import shutil
 import signal
@@ -10,13 +12,19 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
+import cloudpickle
 import dask
+import dask_jobqueue.local
+import pandas as pd
+import psutil
 import pytest
 import trustme
 import xarray as xr
+from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster
 
 import npg_jax
@@ -24,7 +32,8 @@ from experiments.common.dask_cluster import LoopbackCluster
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine import machine
-from npg_jax.run import dask_runner, jobs
+from npg_jax.run import dask_roster, dask_runner, jobs
+from npg_jax.run.queue import JobQueue
 from npg_jax.store.results import failed
 from tests.helpers import PAPER, ROOT, scenarios, write_small
 
@@ -88,6 +97,40 @@ import npg_jax, pathlib
 step = lambda params, state, view: (state, float(pathlib.Path("price.txt").read_text()))
 leader = npg_jax.Leader(lambda params: (), step)
 """
+# This writes down each request for devices, whether JAX had started, and what it may start.
+LOGS_DEVICES = """\
+from jax import config
+from jax._src import xla_bridge
+from npg_jax.engine.devices import Devices
+
+def find(kind, uses_cache=False, find=Devices.find):
+    with open("devices.log", "a") as log:
+        print(kind, xla_bridge.backends_are_initialized(), config.jax_platforms, file=log)
+    return find(kind, uses_cache)
+
+Devices.find = find
+"""
+# Faults for `alter` to give to a process.
+OTHER_PYTHON = """\
+versions = {"packages": {"python": "3.9.18.final.0"}}
+patch("distributed.node.get_versions", return_value=versions).start()
+"""
+RAISES = 'patch("npg_jax.run.dask_worker.{}", side_effect=MemoryError("No room.")).start()'
+# Dask pauses the worker as it finishes its first turn, with a second one waiting behind it.
+FILLS_MEMORY = """\
+import time
+from npg_jax.run.dask_worker import pack
+
+def fill(progress):
+    patch.object(process.memory_manager, "memory_limit", 1).start()
+    while process.status.name != "paused":
+        time.sleep(0.01)
+    return pack(progress)
+
+patch("npg_jax.run.dask_worker.pack", fill).start()
+"""
+SMALL = BRIEF | {"policies": ["lnpg"]}
+OWN_PATH = {"PYTHONPATH": os.environ.get("PYTHONPATH", "")}
 
 
 @pytest.fixture(autouse=True)
@@ -122,13 +165,43 @@ def connect(stack):
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
-    """A client of two workers, of one thread and of three, that no test harms."""
-    with closing(LoopbackCluster(tmp_path_factory.mktemp("shared"))) as cluster:
-        cluster.add_worker("one")
-        cluster.add_worker("three", "--nthreads", "3")
+    """A client of two workers, of one thread and of three, and of a scheduler without NumPy."""
+    lacking = tmp_path_factory.mktemp("lacking")
+    (lacking / "numpy.py").write_text("raise ModuleNotFoundError('numpy')")
+    folder = tmp_path_factory.mktemp("shared")
+    with closing(LoopbackCluster(folder, PYTHONPATH=str(lacking))) as cluster:
+        cluster.add_worker("one", **OWN_PATH)
+        cluster.add_worker("three", "--nthreads", "3", **OWN_PATH)
         with Client(cluster.address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
             yield client
+
+
+@pytest.fixture
+def alter(shared):
+    """Runs code in the shared scheduler, or in shared workers. Its patches end with the test."""
+
+    def alter(code, *names):
+        def run(dask_worker=None, dask_scheduler=None):
+            from unittest.mock import patch
+
+            exec(code, {"patch": patch, "process": dask_worker or dask_scheduler})
+
+        workers = [address for address, x in workers_of(shared).items() if x["name"] in names]
+        shared.run(run, workers=workers) if names else shared.run_on_scheduler(run)
+
+    yield alter
+    alter("patch.stopall()")
+    alter("patch.stopall()", "one", "three")
+    wait_until(lambda: all(x["status"] == "running" for x in workers_of(shared).values()))
+
+
+@pytest.fixture
+def many_turns(monkeypatch):
+    """The keys of a small study of four jobs or more, each of which takes more than one turn."""
+    monkeypatch.setattr(dask_runner, "LONGEST_TURN", 0)
+    monkeypatch.setitem(jobs._WORK_PER_HOST, "cpu", 1)
+    return SMALL | {"trials": 128, "block_size": 16, "quantile_trials": 0, "save_trials": True}
 
 
 @pytest.fixture(scope="module")
@@ -156,6 +229,17 @@ def finish(process):
     _, messages = process.communicate(timeout=240)
     assert "Traceback" not in messages, messages
     return process.returncode, messages
+
+
+def workers_of(client):
+    return client.scheduler_info(n_workers=-1)["workers"]
+
+
+def wait_until(is_so):
+    deadline = time.monotonic() + 120
+    while not is_so():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def wait_for_saves(is_running, count):
@@ -354,6 +438,105 @@ def test_workers_without_a_card_are_refused_for_a_gpu(shared):
         npg_jax.simulate(BRIEF, policies=["lnpg"], client=shared, device="gpu")
 
 
+@pytest.mark.slow
+def test_checkpoints_pass_through_a_scheduler_without_numpy(shared, many_turns):
+    with pytest.raises(ModuleNotFoundError):
+        shared.run_on_scheduler(exec, "import numpy")
+    assert_agree(npg_jax.simulate(many_turns, client=shared), npg_jax.simulate(many_turns))
+
+
+@pytest.mark.slow
+def test_the_caller_and_cpu_workers_ask_for_the_cpu_before_jax_starts(start_cluster):
+    cluster = start_cluster()
+    cluster.add_worker("only", "--no-nanny", "--preload", LOGS_DEVICES, JAX_PLATFORMS="")
+    text = READS_A_FILE.replace('pathlib.Path("price.txt").read_text()', "3")
+    Path("mine.py").write_text(f"import jax\njax.devices()\n{text}")
+    keys = BRIEF | {"policies": [{"name": "mine", "leader": "mine.py:leader"}]}
+    Path("study.yaml").write_text(json.dumps(keys))
+    words = ["sweep", "study.yaml", "--no-plots", "--device", "cpu", "--scheduler", cluster.address]
+    for call in (
+        f"from npg_jax import cli; cli.main({words})",
+        "import npg_jax, distributed\n"
+        f"npg_jax.simulate('study.yaml', client=distributed.Client({cluster.address!r}))",
+    ):
+        subprocess.run([sys.executable, "-c", LOGS_DEVICES + call], check=True)
+        assert Path("devices.log").read_text().split()[:-1] == ["cpu", "False"]
+        Path("devices.log").unlink()
+    assert cluster.log.with_name("devices.log").read_text().startswith("cpu False cpu\n")
+
+
+# Processes that have a fault.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("names", "who"), [((), "scheduler"), (("one",), r"worker 'one' at \S+")])
+def test_another_python_is_refused_by_name(shared, alter, names, who):
+    alter(OTHER_PYTHON, *names)
+    ours = "{}.{}".format(*sys.version_info)
+    message = f"The Dask {who} has Python 3.9, and this process has Python {ours}. "
+    with pytest.raises(npg_jax.InputError, match=message):
+        npg_jax.simulate(SMALL, client=shared)
+
+
+@pytest.mark.slow
+def test_no_bytecode_reaches_a_worker_before_its_python_is_checked(shared, monkeypatch):
+    submitted, submit = [], shared.submit
+
+    def spy(function, *arguments, **keywords):
+        submitted.append(pickletools.genops(cloudpickle.dumps((function, arguments))))
+        return submit(function, *arguments, **keywords)
+
+    monkeypatch.setattr(shared, "submit", spy)
+    npg_jax.simulate(SMALL, client=shared)
+    words = {word for operations in submitted for _, word, _ in operations if isinstance(word, str)}
+    assert "builtins" in words
+    assert not [word for word in words if re.match(r"cloudpickle|npg_jax|numpy", word)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (RAISES.format("describe"), "raised MemoryError: No room. Its log"),
+        (RAISES.format("Worker"), "raised MemoryError: No room. Its log"),
+        (FILLS_MEMORY, "has been paused by Dask.* higher --memory-limit"),
+    ],
+    ids=["raises at the start", "raises in play", "is paused"],
+)
+def test_a_failing_worker_is_named_and_ends_the_sweep_only_if_no_other_is_well(
+    shared, alter, many_turns, monkeypatch, fault, message
+):
+    monkeypatch.setattr(dask_roster, "LONGEST_PAUSE", 0)
+    # Dask moves a waiting task only if that seems worth while, so the sweep must not rely on it.
+    alter('patch.object(process.extensions["stealing"], "move_task_request").start()')
+    alter(fault, "one")
+    with pytest.warns(UserWarning, match=f"The Dask worker 'one' .* {message}") as seen:
+        results = npg_jax.simulate(many_turns, client=shared)
+    assert sum("Dask worker" in str(warning.message) for warning in seen) == 1
+    assert_agree(results, npg_jax.simulate(many_turns))
+    alter(fault, "three")
+    with (
+        pytest.warns(UserWarning, match=message),
+        pytest.raises(RuntimeError, match=f"worker '(one|three)' .* {message}.* No other worker"),
+    ):
+        npg_jax.simulate(many_turns, client=shared)
+
+
+@pytest.mark.slow
+def test_workers_that_raise_now_and_then_go_on_playing(shared, alter, many_turns):
+    fault = """if True:
+        from itertools import cycle
+        from unittest.mock import DEFAULT
+        from npg_jax.run.dask_worker import Worker
+        effects = cycle([OSError, OSError, DEFAULT])
+        patch("npg_jax.run.dask_worker.Worker", wraps=Worker, side_effect=effects).start()
+    """
+    alter(fault, "one", "three")
+    with pytest.warns(UserWarning, match="raised OSError. Its log"):
+        results = npg_jax.simulate(many_turns, client=shared)
+    assert_agree(results, npg_jax.simulate(many_turns))
+
+
 # Processes that come and go.
 
 
@@ -442,7 +625,7 @@ def test_a_worker_with_another_version_is_refused_by_name(
 ):
     path = other_package(tmp_path / "other", edit)
     cluster = start_cluster(PYTHONPATH=path)  # The scheduler does not need the package either.
-    cluster.add_worker("good", PYTHONPATH="")
+    cluster.add_worker("good", **OWN_PATH)
     cluster.add_worker("odd")
     connect(cluster, workers=2)
     status, _, errors = npg("sweep", write_small(), "--no-plots", "--scheduler", cluster.file)
@@ -470,6 +653,63 @@ def test_a_late_worker_with_another_version_is_left_out(
         joining.result()
     assert sum("odd" in str(warning.message) for warning in seen) == 1
     assert_agree(results, undisturbed)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Using a temporary security object", "ignore::ResourceWarning")
+def test_the_slurm_recipe_outlives_its_jobs_and_shows_no_dashboard(monkeypatch, many_turns):
+    workers, listening, record = [], set(), JobQueue.record
+
+    class InPlaceOfSlurm(dask_jobqueue.local.LocalCluster):
+        def __init__(self, *, worker_extra_args, scheduler_options, **job):
+            flags = dict(zip(worker_extra_args[::2], worker_extra_args[1::2], strict=True))
+            longest = sum(map(parse_timedelta, (flags["--lifetime"], flags["--lifetime-stagger"])))
+            assert longest < pd.Timedelta(job["walltime"]).total_seconds()
+            dashboards = {flags["--dashboard-address"], scheduler_options["dashboard_address"]}
+            assert dashboards == {"127.0.0.1:0"}
+            super().__init__(
+                worker_extra_args=[*worker_extra_args, "--host", "127.0.0.1"],
+                scheduler_options=scheduler_options | {"host": "127.0.0.1"},
+                **job,
+            )
+
+        def adapt(self, minimum_jobs, maximum_jobs):
+            return super().adapt(minimum_jobs=minimum_jobs // maximum_jobs, maximum_jobs=1)
+
+        def __exit__(self, *error):
+            super().__exit__(*error)
+            for name in ("ca_file", "cert", "key"):  # dask-jobqueue leaves these files open.
+                getattr(self, f"_job_{name}").close()
+
+    def retire(dask_worker):
+        """Make the call that Dask makes at the end of a worker's lifetime."""
+        dask_worker.loop.add_callback(dask_worker.close_gracefully)
+
+    def record_and_retire_the_first_worker(*arguments):
+        record(*arguments)
+        client = Client.current()
+        if not workers:
+            for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+                with suppress(psutil.NoSuchProcess):
+                    sockets = process.net_connections()
+                    listening.update(x.laddr.ip for x in sockets if x.status == "LISTEN")
+            workers.extend(workers_of(client))
+            client.run(retire)
+            wait_until(lambda: workers[0] not in workers_of(client))
+        workers.extend(workers_of(client))
+
+    page = (ROOT / "docs/clusters.md").read_text()
+    recipe = re.search(r"(?s)# on_slurm.py\n(.*?)```", page)[1]
+    Path("study.yaml").write_text(json.dumps(many_turns))
+    expected = npg_jax.simulate(many_turns)
+    monkeypatch.setattr(dask_jobqueue, "SLURMCluster", InPlaceOfSlurm)
+    monkeypatch.setattr(JobQueue, "record", record_and_retire_the_first_worker)
+    monkeypatch.setattr(npg_jax, "simulate", partial(npg_jax.simulate, plots=False))
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}):
+        exec(recipe, {"__name__": "__main__"})
+    gc.collect()  # The local back end leaves its pipes open, which must not warn in a later test.
+    assert (len(set(workers)), listening) == (2, {"127.0.0.1"})
+    assert_agree(npg_jax.load_results("results/study"), expected)
 
 
 @pytest.mark.slow

@@ -4,5 +4,5 @@ Start with `jobs`, which defines how a study is divided, and `queue`, through wh
 `worker` plays a job, with `batch` on the devices and `statistics` on the host, and `builder`
 collects the statistics and plans what to play next. `stopping` says when there are enough trials,
 and `dataset` makes the results. `output`, `checkpoints` and `replay` reuse earlier work.
-`dask_runner` and `dask_worker` play the jobs on a Dask cluster, and `hosts` on a few fixed hosts.
+The modules `dask_*` play the jobs on a Dask cluster, and `hosts` on a few fixed hosts.
 """

@@ -20,6 +20,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import dask
+import jax
 from distributed import Client, KilledWorker
 
 import npg_jax
@@ -32,7 +33,7 @@ from npg_jax.errors import InputError, RunError
 from npg_jax.run import dask_task
 from npg_jax.run.checkpoints import JobProgress
 from npg_jax.run.dask_roster import LOST, POLL_SECONDS, Roster
-from npg_jax.run.dask_worker import pack, unpack
+from npg_jax.run.dask_worker import SHARED_SETTINGS, pack, unpack
 from npg_jax.run.jobs import Hardware, Job
 from npg_jax.run.queue import JobQueue
 from npg_jax.run.resources import check_memory
@@ -271,7 +272,8 @@ class DaskRunner:
 
         The scheduler unpickles the arguments, so they must all be of Python's built-in types.
         """
-        request = [self._device, self._uses_cache, process_name()]
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in SHARED_SETTINGS}
+        request = [self._device, self._uses_cache, process_name(), settings]
         everything = [self._expected, function, self._study, request, *arguments]
         names = {"source": _TASK_SOURCE, "arguments": everything}
         executor = self._client.get_executor(**placement)

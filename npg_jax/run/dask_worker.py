@@ -7,7 +7,7 @@ is the caller's side, which submits the functions of this module as tasks.
 
 import io
 import threading
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,13 +18,15 @@ from distributed import get_worker
 
 from npg_jax.config import pickling
 from npg_jax.engine import machine
-from npg_jax.engine.devices import Devices
+from npg_jax.engine.devices import Devices, keep_to_cpu
 from npg_jax.engine.game import GameStructure
 from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job
 from npg_jax.run.worker import Worker
 
+SHARED_SETTINGS = ("default_matmul_precision", "default_prng_impl", "threefry_partitionable")
+"""The settings of JAX, beside the precision, that can change the numbers of a user's code."""
 # A job uses all of the worker's cores, so the worker's threads take turns.
 _one_at_a_time = threading.Lock()
 
@@ -41,6 +43,8 @@ class Request(NamedTuple):
     uses_cache: bool
     caller: str
     """The caller's `machine.process_name`."""
+    settings: dict[str, object]
+    """The caller's value of each of `SHARED_SETTINGS`."""
 
 
 def describe(content: bytes, request: Request) -> tuple[int, str]:
@@ -63,7 +67,9 @@ def play_turn(content: bytes, request: Request, job: str, start: bytes, seconds:
     """
     with _one_at_a_time:
         devices = _devices(request)  # These come first, as a user's code may start JAX.
-        with jax.default_device(devices.mesh.devices.flat[0]):
+        with devices.as_default(), ExitStack() as settings:
+            for name, value in request.settings.items():
+                settings.enter_context(getattr(jax, name)(value))
             loaded = _load(content)
             to_play = Job.from_json(job, loaded.study, len(devices))
             loaded.check(to_play.first.structure)
@@ -92,7 +98,7 @@ def _devices(request: Request) -> Devices:
     if request.caller != machine.process_name():  # The caller's own sweeps keep every device.
         machine.limit_cores(get_worker().state.nthreads)
         if request.device == "cpu":  # Otherwise JAX would start the cards too.
-            jax.config.update("jax_platforms", "cpu")
+            keep_to_cpu()
     try:
         devices = Devices.find(request.device, request.uses_cache)
     except InputError as error:

@@ -19,6 +19,7 @@ from pathlib import Path
 import cloudpickle
 import dask
 import dask_jobqueue.local
+import jax
 import pandas as pd
 import psutil
 import pytest
@@ -413,6 +414,18 @@ def test_a_part_from_a_file_is_played_as_it_is_now(shared):
         policies = [{"name": "mine", "leader": "mine.py:leader"}]
         results = npg_jax.simulate(BRIEF, policies=policies, client=shared)
         assert results["wholesale_price"].sel(statistic="mean", round=100).item() == price
+
+
+@pytest.mark.slow
+def test_the_callers_settings_of_jax_hold_on_the_workers(shared):
+    def step(params, state, view):
+        return state, 3.0 + (jax.config.jax_default_matmul_precision == "highest")
+
+    policy = {"name": "oracle", "leader": npg_jax.Leader(lambda params: (), step)}
+    keys = BRIEF | {"policies": [policy], "metrics": ["wholesale_price"], "quantile_trials": 0}
+    with jax.default_matmul_precision("highest"):
+        results = npg_jax.simulate(keys, client=shared)
+    assert (results["wholesale_price"].sel(statistic="mean") == 4).all()
 
 
 @pytest.mark.slow

@@ -13,7 +13,13 @@ from gymnasium.utils import seeding
 from pettingzoo import AECEnv
 from pettingzoo.utils import OrderEnforcingWrapper
 
-from npg_jax.api.episodes import Episodes, chosen_trials, refuse_rendering
+from npg_jax.api.episodes import (
+    Episodes,
+    chosen_trials,
+    horizon_and_length,
+    refuse_rendering,
+    split_limit,
+)
 from npg_jax.engine.scaled_environment import checked_action
 from npg_jax.errors import InputError
 from npg_jax.gym import scaled_spaces
@@ -26,9 +32,9 @@ def env(policy: str | Mapping[str, object] = "lnpg", **scenario: Any) -> AECEnv:
 
     Args:
         policy: The policy whose estimator and opening both agents use.
-        **scenario: `horizon`, which is the number of rounds after the opening, and the other
-            arguments of `npg_jax.make_game`. Unless `theta0` is among them, they change the market
-            of the paper's Fig. 8a.
+        **scenario: `horizon` or PettingZoo's `max_cycles`, which is the number of rounds after the
+            opening, and the other arguments of `npg_jax.make_game`. Unless `theta0` is among them,
+            they change the market of the paper's Fig. 8a.
 
     Returns:
         The environment, in PettingZoo's wrapper that refuses a step before `reset`.
@@ -36,7 +42,22 @@ def env(policy: str | Mapping[str, object] = "lnpg", **scenario: Any) -> AECEnv:
     Raises:
         InputError: If an argument is not valid.
     """
-    return OrderEnforcingWrapper(TurnBasedEnv(policy, **scenario))
+    return _Ordered(TurnBasedEnv(policy, **scenario))
+
+
+class _Ordered(OrderEnforcingWrapper):
+    """PettingZoo's wrapper, except that setting `max_cycles` reaches the environment inside it."""
+
+    @property
+    def max_cycles(self) -> int:
+        return self.env.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, limit: int) -> None:
+        self.env.max_cycles = limit
+
+    def __str__(self) -> str:
+        return str(self.env)
 
 
 def _known(agent: str) -> str:
@@ -53,7 +74,7 @@ class TurnBasedEnv(AECEnv):
         self,
         policy: str | Mapping[str, object] = "lnpg",
         *,
-        horizon: int = 1000,
+        horizon: int | None = None,
         render_mode: str | None = None,
         **keys: Any,
     ):
@@ -61,10 +82,21 @@ class TurnBasedEnv(AECEnv):
         refuse_rendering(render_mode)
         self.metadata = {"name": "newsvendor_v1", "render_modes": [], "is_parallelizable": False}
         self.possible_agents, self.render_mode = list(_SEATS), None
-        self._episodes = Episodes(_SEATS, policy, horizon, keys)
+        limit, keys = split_limit("max_cycles", policy, keys)
+        _, length = horizon_and_length(horizon, limit, "max_cycles")
+        self._episodes = Episodes(_SEATS, policy, length, keys)
         self.observation_names = self._episodes.observation_names
         self._spaces = {seat: scaled_spaces(self._episodes, seat) for seat in _SEATS}
         self._generator, _ = seeding.np_random()
+
+    @property
+    def max_cycles(self) -> int:
+        """The number of rounds in an episode. Some of PettingZoo's tools set it."""
+        return self._episodes.horizon
+
+    @max_cycles.setter
+    def max_cycles(self, limit: int) -> None:
+        _, self._episodes.horizon = horizon_and_length(None, limit, "max_cycles")
 
     def observation_space(self, agent: str) -> Box:
         """Return the range of an agent's observations."""
@@ -95,6 +127,8 @@ class TurnBasedEnv(AECEnv):
 
     def step(self, action: np.ndarray | None) -> None:
         """Take the action of the agent whose turn it is, which is None after the last round."""
+        if not getattr(self, "agents", None):
+            raise InputError("No episode is under way. Call reset before step.")
         agent = self.agent_selection
         if self.truncations[agent]:
             self._was_dead_step(action)

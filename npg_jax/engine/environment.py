@@ -5,6 +5,9 @@ share, and version 0, which counts in the market's own units. Version 1 is in
 `scaled_environment.py`. `npg_jax.make_env` builds both, and `npg_jax.gym` wraps them for Gymnasium.
 """
 
+import contextlib
+import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -13,14 +16,15 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.agents.seat import ACTION_SIZES
-from npg_jax.engine.game import Game
+from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.round import State, finish_round, init_state, move_market, play
-from npg_jax.errors import InputError
+from npg_jax.errors import Caution, InputError, quote
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import PyTree, Real
@@ -69,12 +73,25 @@ Step: TypeAlias = tuple[Array, Any, Array, Array, dict[str, Array]]
 """The next observation and state, the reward, whether the episode is over, and its metrics."""
 
 
-@dataclass(frozen=True, eq=False)
+def checked_trials(given: Any, count: int = 1) -> np.ndarray:
+    """Return the indices of `count` trials as a vector of integers, or else refuse them."""
+    with contextlib.suppress(ValueError):  # NumPy refuses a list of lists of several lengths.
+        trials = np.atleast_1d(given)
+        if trials.dtype.kind in "iuf" and trials.shape == (count,):
+            exact = trials.astype(float)
+            if ((exact >= 0) & (exact < 2**32) & (exact == np.floor(exact))).all():
+                return trials.astype(np.int64)
+    wanted = "a whole number" if count == 1 else f"a list of {count} whole numbers"
+    raise InputError(f"The option trial must be {wanted} from 0 to 2³² − 1, not {quote(given)}.")
+
+
+@dataclass(eq=False)
 class GymnaxEnvironment(ABC):
     """An environment of pure functions, with the methods that a trainer for gymnax calls.
 
     Unpacking it gives `reset` and `step`. Only `action_space` and `observation_space` need gymnax
-    to be installed.
+    to be installed. It is not frozen, because gymnax's vector wrapper replaces `reset` and `step`
+    in a deep copy of it.
     """
 
     seat: str
@@ -86,7 +103,17 @@ class GymnaxEnvironment(ABC):
         return iter((self.reset, self.step))
 
     def __deepcopy__(self, memo: object) -> Self:
-        return self  # Nothing in it can change, and trainers know an environment by its identity.
+        return copy.copy(self)  # Nothing in its game can change, so copies share that.
+
+    def __eq__(self, other: object) -> bool:
+        """A copy equals its original until one is changed, so JAX compiles once for both."""
+        return isinstance(other, type(self)) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return id(self.default_params)
+
+    def _identity(self) -> tuple[type, dict[str, int]]:
+        return type(self), {name: id(value) for name, value in vars(self).items()}
 
     @property
     def name(self) -> str:
@@ -139,6 +166,11 @@ class GymnaxEnvironment(ABC):
         """
         if trial is None:
             trial = jax.random.bits(jnp.asarray(key), dtype=jnp.uint32)
+        elif not is_traced(trial):
+            trial = np.uint32(checked_trials(trial)[0])
+        elif not jnp.issubdtype(jnp.result_type(trial), jnp.integer):
+            message = "trial is a traced float, so any fraction is dropped. Give it as an integer."
+            warnings.warn(message, Caution, stacklevel=2)
         return self._start(params or self.default_params, trial)
 
     reset_env = reset
@@ -159,7 +191,8 @@ class GymnaxEnvironment(ABC):
             metrics. The metrics use the true market, so they are not for the agent.
         """
         final, state, reward, done, info = self.step_env(key, state, action, params)
-        observation, state = self._restart(done, partial(self.reset, key, params), (final, state))
+        reset = partial(type(self).reset, self, key, params)  # A wrapper may batch `self.reset`.
+        observation, state = self._restart(done, reset, (final, state))
         if not self.returns_six_values:
             return observation, state, reward, done, info
         never = jnp.zeros_like(done)
@@ -194,7 +227,6 @@ def gymnax_box(low: ArrayLike, high: ArrayLike, size: int) -> Any:
     return Box(low, high, (size,), jnp.float32)
 
 
-@dataclass(frozen=True, eq=False)
 class Environment(GymnaxEnvironment):
     """Version 0 of one seat, whose observations, actions and rewards are in the market's units.
 

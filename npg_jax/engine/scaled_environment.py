@@ -164,7 +164,6 @@ def _refuse_any(size: int, is_batched: list[bool], has_nan: Array) -> tuple[Arra
     return _refuse_when_run(has_nan.any()), False
 
 
-@dataclass(frozen=True, eq=False)
 class ScaledEnvironment(GymnaxEnvironment):
     """Version 1 of one seat, as `make_env("leader-v1")` or `make_env("follower-v1")` returns it.
 

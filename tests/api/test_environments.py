@@ -1,4 +1,7 @@
+import copy
 import pickle
+import subprocess
+import sys
 
 import gymnasium
 import jax
@@ -8,7 +11,8 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import npg_jax
-from tests.helpers import PAPER, normals, play
+from npg_jax.errors import Caution
+from tests.helpers import PAPER, ROOT, normals, play
 
 WIDER = PAPER["fig8a"] | {
     "cost": 3,
@@ -79,9 +83,9 @@ def test_a_pickled_environment_goes_on_from_the_same_round():
     env = gymnasium.make("npg_jax.gym:NewsvendorLeader-v0", **keys)
     env.reset(seed=0)
     env.step([4.0])
-    copy = pickle.loads(pickle.dumps(env))
-    np.testing.assert_equal(copy.step([4.0]), env.step([4.0]))
-    np.testing.assert_equal(copy.reset(), env.reset())
+    other = pickle.loads(pickle.dumps(env))
+    np.testing.assert_equal(other.step([4.0]), env.step([4.0]))
+    np.testing.assert_equal(other.reset(), env.reset())
 
 
 @pytest.mark.filterwarnings("ignore:.*not in the possible render_modes")
@@ -95,3 +99,133 @@ def test_any_whole_number_is_a_horizon(horizon):
     assert npg_jax.make_env("leader", horizon=horizon, **PAPER["fig5"]).horizon == 50
     with pytest.raises(npg_jax.InputError, match="horizon: must be a whole number"):
         npg_jax.make_env("leader", horizon=float(horizon) + 0.5, **PAPER["fig5"])
+
+
+# What both versions share.
+
+V0, V1 = (f"npg_jax.gym:NewsvendorLeader-v{version}" for version in (0, 1))
+either_version = pytest.mark.parametrize("name", [V0, V1])
+
+
+def length(env):
+    env.reset(seed=0)
+    action = np.ones(env.action_space.shape, "f4")
+    return next(n for n in range(1, 2000) if np.all(env.step(action)[3]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **keys: gymnasium.make(V0, **keys),
+        lambda **keys: gymnasium.make(V1, **keys),
+        lambda **keys: gymnasium.make(gymnasium.make(V1, **keys).spec),
+        lambda **keys: gymnasium.make_vec(V1, **keys),
+        lambda **keys: gymnasium.make_vec(V1, vectorization_mode="sync", **keys),
+    ],
+    ids=["v0", "v1", "from a spec", "native vector", "sync vector"],
+)
+def test_max_episode_steps_lengthens_an_episode(make):
+    assert length(make(max_episode_steps=1500)) == 1500
+
+
+@pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
+def test_the_shorter_of_two_limits_ends_an_episode(make):
+    with pytest.warns(
+        Caution, match="after horizon=3 steps, and never reaches max_episode_steps=5"
+    ):
+        env = make(V1, horizon=3, max_episode_steps=5)
+    assert length(env) == 3
+    assert length(make(V1, horizon=5, max_episode_steps=2)) == 2
+    assert length(make(V1, horizon=4, max_episode_steps=-1)) == 4
+
+
+def test_a_low_limit_leaves_the_progress_that_version_0_shows():
+    env = gymnasium.make(V0, max_episode_steps=1)
+    env.reset(seed=0)
+    assert env.step([4.0])[0][0] == pytest.approx(1 / 1000)
+
+
+@either_version
+@pytest.mark.parametrize("key", ["horizon", "max_episode_steps"])
+def test_a_step_after_the_end_warns(name, key):
+    env = gymnasium.make(name, **{key: 2})
+    for _ in range(2):
+        assert length(env) == 2
+        with pytest.warns(Caution, match="ended after 2 steps.*Call reset"):
+            assert env.step([1.0])[3]
+
+
+@either_version
+def test_the_options_of_reset_are_checked(name):
+    env = gymnasium.make(name)
+    with pytest.warns(Caution, match="unknown option 'trail'. Did you mean 'trial'"):
+        env.reset(options={"trail": 1})
+    for trial in (1.7, -1, 2**32, np.nan, [1, 2], [1, [2]], None):
+        with pytest.raises(npg_jax.InputError, match="trial must be a whole number"):
+            env.reset(options={"trial": trial})
+    for trial in (2.0, np.uint8(2), 2**32 - 1):
+        assert env.reset(options={"trial": trial})[1] == {"trial": trial}
+
+
+@pytest.mark.parametrize("seat", ["leader", "leader-v1", "both"])
+def test_a_pure_environment_plays_no_fraction_of_a_trial(seat):
+    env = npg_jax.make_env(seat, **PAPER["fig8a"])
+    for trial in (1.7, -1, jnp.array(0.5)):
+        with pytest.raises(npg_jax.InputError, match="trial must be a whole number"):
+            env.reset(None, trial=trial)
+    with pytest.warns(Caution, match="any fraction is dropped"):
+        jax.eval_shape(lambda trial: env.reset(None, trial=trial), 1.7)
+
+
+@pytest.mark.parametrize("seat", ["leader", "leader-v1"])
+def test_a_wrapper_can_batch_a_copy_and_leave_the_original_alone(seat):
+    env, keys = npg_jax.make_env(seat, **PAPER["fig8a"]), jax.random.split(jax.random.key(0), 3)
+    other = copy.deepcopy(env)
+    assert other in {env}
+    other.reset, other.step = jax.vmap(other.reset), jax.vmap(other.step)
+    assert other != env
+    rewards = jax.eval_shape(lambda: other.step(keys, other.reset(keys)[1], jnp.ones(3))[2])
+    assert (rewards.shape, jax.eval_shape(env.reset, keys[0])[0].ndim) == ((3,), 1)
+
+
+@either_version
+def test_they_compute_on_the_cpu_whatever_the_default_device(name):
+    cpu, card = jax.devices()  # The second core stands in for a card.
+    with jax.default_device(card):
+        env = gymnasium.make(name).unwrapped
+        for call in (env.reset, lambda: env.step([1.0])):
+            call()
+            state = getattr(env, "_episodes", env)._state
+            assert {x.device for x in jax.tree.leaves(state)} == {cpu}
+        pure = npg_jax.make_env("leader", **PAPER["fig8a"])
+        assert pure.reset(None, trial=0)[1].trial.device == card
+
+
+FIRST_USE = """\
+import gymnasium, npg_jax.pettingzoo
+from jax._src import xla_bridge
+from npg_jax.engine.devices import Devices
+
+def find(kind):
+    raise SystemExit(f"{kind}, with {len(xla_bridge._backends)} back ends started")
+
+Devices.find = find
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "use",
+    [
+        f"gymnasium.make({V0!r}).reset()",
+        f"gymnasium.make_vec({V1!r}).reset()",
+        f"gymnasium.make({V1!r}, demand='FOLDER/curve.py:curve')",
+        "npg_jax.pettingzoo.env(demand=npg_jax.Demand(lambda params, price: 73 - 7 * price))",
+    ],
+    ids=["version 0", "version 1", "a user's file", "a user's object"],
+)
+def test_they_ask_for_the_cpu_before_jax_starts(use, tmp_path):
+    (tmp_path / "curve.py").write_text("import jax\njax.devices()\n")
+    command = [sys.executable, "-c", FIRST_USE + use.replace("FOLDER", tmp_path.as_posix())]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert done.stderr.splitlines()[-1] == "cpu, with 0 back ends started"

@@ -15,6 +15,7 @@ from pettingzoo.test import api_test, seed_test
 import npg_jax
 import npg_jax.pettingzoo
 from npg_jax import InputError
+from npg_jax.errors import Caution
 from npg_jax.gym import ScaledVectorEnv
 from tests.helpers import OTHERS, PAPER, normals, play, quick_jit
 
@@ -282,6 +283,16 @@ def test_the_native_vector_environment_plays_as_gymnasiums_own(name):
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-4), *found)
 
 
+def test_a_seed_of_none_leaves_a_copys_generator_as_it_was():
+    envs, found = gymnasium.make_vec(LEADER, 2), []
+    for seeds in ([5, 6], [1, None]), ([5, 6], None), ([1, 2],):
+        found.append([envs.reset(seed=seed)[1]["trial"] for seed in seeds][-1])
+    mixed, unseeded, seeded = found
+    assert mixed.tolist() == [seeded[0], unseeded[1]]
+    with pytest.warns(Caution, match="unknown option 'trials'"):
+        envs.reset(options={"trials": [1, 2], "reset_mask": np.ones(2, bool)})
+
+
 def test_the_vector_environment_refuses_bad_input():
     envs = gymnasium.make_vec(FOLLOWER, 3)
     for call, message in [
@@ -311,7 +322,40 @@ def test_version_0_keeps_gymnasiums_own_vector_environment():
 )
 @pytest.mark.parametrize("name", ["fig5", pytest.param("only sales", marks=slow)])
 def test_pettingzoo_accepts_it(name):
-    api_test(npg_jax.pettingzoo.env(horizon=20, **MARKETS[name]), num_cycles=100)
+    with pytest.warns(Caution, match="unknown option 'options'"):
+        api_test(npg_jax.pettingzoo.env(horizon=20, **MARKETS[name]), num_cycles=100)
+
+
+@slow
+def test_max_cycles_is_the_length_of_an_episode(caplog):
+    def rounds():
+        env.reset(seed=0)
+        for turns, agent in enumerate(env.agent_iter()):  # noqa: B007
+            env.step(None if env.truncations[agent] else np.zeros(SIZES[agent]))
+        return turns // 2
+
+    env = npg_jax.pettingzoo.env(max_cycles=1100)
+    assert rounds() == 1100
+    env.max_cycles = 4
+    assert rounds() == env.unwrapped.max_cycles == 4
+    env.step(None)
+    assert "called after all agents are terminated or truncated" in caplog.text
+    with pytest.raises(InputError, match="Call reset"):
+        env.unwrapped.step(None)
+    with pytest.raises(InputError, match="max_cycles: must be a whole number"):
+        npg_jax.pettingzoo.env(max_cycles=2.5)
+    with pytest.warns(Caution, match="horizon=3 steps, and never reaches max_cycles=5"):
+        npg_jax.pettingzoo.env(horizon=3, max_cycles=5)
+
+
+@slow
+def test_a_users_curve_keeps_an_option_that_is_called_max_cycles():
+    def mean(params, price):
+        return params.theta0 - params.theta1 * price
+
+    for options, length in ({"max_cycles": 1.0}, 1000), ({}, 5):
+        env = npg_jax.pettingzoo.env(demand=npg_jax.Demand(mean, options), max_cycles=5)
+        assert env.max_cycles == length
 
 
 @slow

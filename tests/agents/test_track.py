@@ -141,10 +141,14 @@ def test_a_belief_that_gives_no_standard_error_is_refused():
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_it_meets_its_targets():
-    regrets = drift.regrets([*drift.PAPER, *drift.movable_markets(6, 0)], ["lnpg", "track"], 64)
+    """The manual finds that 1 random market in 100 misses a target.
+
+    At that rate, two or more of ten miss with a chance of 0.4%, so nine must meet every target.
+    """
+    regrets = drift.regrets([*drift.PAPER, *drift.movable_markets(10, 0)], ["lnpg", "track"], 128)
     meets = (regrets[:, :, 1] / regrets[:, :, 0] <= drift.TARGETS).all((1, 2))
     assert meets[:4].all()
-    assert meets[4:].sum() >= 5
+    assert meets[4:].sum() >= 9
 
 
 @pytest.mark.slow
@@ -158,8 +162,9 @@ def test_it_meets_its_targets():
             {},
             {"demand": "exponential", "theta0": {"uniform": [3, 5]}, "theta1": 0.25, "sigma": 0.2},
         ),
+        ({"follower": "exact"}, {"theta0": {"uniform": [60, 90]}}),
     ],
-    ids=["costs and sales", "features and history", "exponential and prior"],
+    ids=["costs and sales", "features and history", "exponential and prior", "exact and prior"],
 )
 def test_it_recovers_in_the_wider_markets(options, keys):
     results = npg_jax.simulate(

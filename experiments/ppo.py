@@ -36,10 +36,12 @@ def train(seat: str, market: dict[str, Any], steps: int, seed: int) -> Any:
     return model.learn(steps // _ROLLOUT * _ROLLOUT)
 
 
-def shares(seat: str, market: dict[str, Any], agents: list[Callable[..., Any]]) -> np.ndarray:
+def shares(
+    seat: str, market: dict[str, Any], agents: list[Callable[..., Any]], trials: int = 2000
+) -> np.ndarray:
     """Return the firm's share of its equilibrium profit under LNPG, and then with each agent.
 
-    The profit is the mean over 2,000 trials of the rounds after the opening.
+    The profit is the mean over the trials of the rounds after the opening.
     """
     policies = [
         {"name": "lnpg", "label": f"agent {index}", seat: npg_jax.Agent(function)}
@@ -50,7 +52,7 @@ def shares(seat: str, market: dict[str, Any], agents: list[Callable[..., Any]]) 
         scenarios=[{"name": "market", **market}],
         policies=["lnpg", *policies],
         metrics=[metric],
-        trials=2000,
+        trials=trials,
         horizon=_HORIZON,
     )
     totals = results[metric].sel(scenario="market", statistic="mean")
@@ -62,6 +64,7 @@ def shares(seat: str, market: dict[str, Any], agents: list[Callable[..., Any]]) 
 def ppo(
     steps: Annotated[int, typer.Option(min=_ROLLOUT, help="The most steps of training.")] = 100_000,
     seeds: Annotated[int, typer.Option(min=1, help="The agents to train in each case.")] = 1,
+    trials: Annotated[int, typer.Option(min=2, help="The trials that judge an agent.")] = 2000,
 ) -> None:
     """Train an agent in each seat of each market, and print what share of its profit it earns."""
     rows = []
@@ -69,7 +72,7 @@ def ppo(
         for seat, size in ACTION_SIZES.items():
             models = [train(seat, market, steps, index * seeds + seed) for seed in range(seeds)]
             agents = [lambda _, size=size: np.zeros(size), *(model.predict for model in models)]
-            lnpg, untrained, *trained = (f"{x:.1%}" for x in shares(seat, market, agents))
+            lnpg, untrained, *trained = (f"{x:.1%}" for x in shares(seat, market, agents, trials))
             rows.append([name, seat, ", ".join(trained), untrained, lnpg])
     title = f"The firm's share of its equilibrium profit in rounds {_OPENING + 1} to {_HORIZON:,}"
     header = ["market", "seat", "PPO", "always 0", "lnpg"]

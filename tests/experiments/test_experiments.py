@@ -1,7 +1,5 @@
 import importlib
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -13,7 +11,8 @@ from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
 from npg_jax.run.stopping import FIRST_LOOK, looks
-from tests.helpers import ROOT, SMALL_BLOCKS
+from tests.experiments.commands import output_of
+from tests.helpers import SMALL_BLOCKS
 
 
 @pytest.mark.slow
@@ -113,6 +112,23 @@ def test_a_long_delay_ends_the_gain_from_feigning_and_costs_the_supplier():
     assert (loss.diff("delay") > 0.5).all()
 
 
+@pytest.mark.slow
+def test_the_drift_command_prints_three_tables_and_draws_its_figure(tmp_path):
+    output = output_of("drift", "--count", 1, "--trials", 2, "--out", tmp_path)
+    rows = [line for line in output.splitlines() if "θ0 × 0.7" in line]
+    assert len(rows) == 4 + 2 + 1  # The paper's markets, the times to recover, the random markets.
+    assert re.search(r"never +\d+ ", rows[4])  # LNPG does not recover in fig8a, and track does.
+    assert (tmp_path / "drift.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_drift_command_compares_in_markets_that_stand_still():
+    output = output_of("drift", "--still", "--count", 1, "--trials", 2)
+    _, *ratios = map(float, re.findall(r"\d\.\d\d", output.partition("leader, 10⁵")[2])[:5])
+    assert 0 < min(ratios) <= max(ratios) < 1
+    assert "of 1 random markets meet all five" in output
+
+
 def test_a_first_look_that_is_too_early_misses_rare_lost_trials():
     random = np.random.default_rng(0)
     regrets = random.gamma(25, 1, 100_000) + 200 * (random.random(100_000) < 0.015)
@@ -149,6 +165,4 @@ def test_the_public_names():
     ],
 )
 def test_each_documented_command_starts(name):
-    command = [sys.executable, "-m", f"experiments.{name}", "--help"]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
-    assert "Usage:" in done.stdout
+    assert "Usage:" in output_of(name, "--help")

@@ -1,6 +1,7 @@
 """gymnax and rejax, which `make test-trainers` installs."""
 
 import importlib.util
+import re
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import npg_jax
 from experiments import across_markets
+from tests.experiments.commands import output_of
 from tests.helpers import PAPER, run_saved_program
 
 pytestmark = [
@@ -30,6 +32,15 @@ def test_an_agent_that_rejax_trained_on_a_prior_is_ranked_in_other_markets(monke
     profits = npg_jax.rank(across_markets.judge("leader", function, 64), "leader_profit")
     agent, lnpg = profits.set_index("policy")["mean"][["agent", "lnpg"]]
     assert agent > 0.85 * lnpg
+
+
+def test_the_command_across_markets_ranks_four_policies_in_every_market():
+    output = output_of("across_markets", "--steps", 16_384, "--trials", 2)
+    for market in across_markets.UNSEEN:
+        rows = re.findall(rf"(?m)^ *{market} .*", output)
+        ranks = [re.findall(r"± [\d,]+ \(([1-4])\)", row) for row in rows]
+        assert [len(row) for row in ranks] == [4] * 4  # Each seat has a regret and a profit.
+        assert all("1" in row for row in ranks)
 
 
 def test_the_manuals_supplier_learns_with_rejaxs_defaults():
@@ -63,3 +74,18 @@ def test_gymnaxs_own_wrappers_take_it():
         total += float(reward)
     assert (bool(terminated), bool(truncated)) == (False, True)
     assert float(info["returned_episode_returns"]) == pytest.approx(total, rel=1e-5)
+
+
+@pytest.mark.parametrize("seat", ["leader-v1", "follower"])
+def test_gymnaxs_vector_wrapper_plays_what_the_environment_plays(seat):
+    from gymnax.wrappers.gym import GymnaxToVectorGymWrapper
+
+    env = npg_jax.make_env(seat, horizon=2, **PAPER["fig8a"]).for_gymnax_1()
+    envs = GymnaxToVectorGymWrapper(env, num_envs=3)
+    envs.reset(seed=0)
+    _, state = jax.jit(env.reset)(None, trial=envs.env_state.trial[2])
+    actions = np.ones(envs.action_space.shape, "f4")
+    steps = [envs.step(actions) for _ in range(3)]
+    assert [step[3].tolist() for step in steps] == [[False] * 3, [True] * 3, [False] * 3]
+    reward = jax.jit(env.step_env)(None, state, actions[2])[2]
+    assert float(steps[0][1][2]) == pytest.approx(float(reward), rel=1e-3, abs=1e-5)

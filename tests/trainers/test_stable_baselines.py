@@ -1,6 +1,7 @@
 """Stable-Baselines3 and PyTorch, which `make test-trainers` installs."""
 
 import importlib.util
+import re
 
 import gymnasium
 import numpy as np
@@ -10,6 +11,7 @@ import npg_jax
 from experiments import ppo
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
+from tests.experiments.commands import output_of
 from tests.helpers import PAPER, run_saved_program, scenarios
 
 pytestmark = [
@@ -34,6 +36,13 @@ def test_ppo_reaches_95_percent_with_its_defaults(seat, name, steps):
     middle = np.zeros(model.action_space.shape)
     _, untrained, trained = ppo.shares(seat, market, [lambda _: middle, model.predict])
     assert trained > max(0.95, untrained + 0.005)
+
+
+def test_the_command_ppo_prints_the_manuals_shares_for_the_players_that_need_no_training():
+    output = output_of("ppo", "--steps", 2048, "--trials", 32)
+    shares = np.array(re.findall(r"(-?[\d.]+)%", output), float).reshape(len(ppo.MARKETS), 2, 3)
+    for market in shares:
+        assert market[:, 1:].ravel() == pytest.approx([100.3, 101.9, 72.4, 94.9], abs=5)
 
 
 def test_the_manuals_retailer_is_ranked_saved_and_loaded(capsys, tmp_path, monkeypatch):

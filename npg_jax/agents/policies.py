@@ -28,7 +28,7 @@ from npg_jax.agents.parts import (
 from npg_jax.agents.players import Learner, Players
 from npg_jax.agents.regression import REGRESSION
 from npg_jax.market.demand import RULES, Rule
-from npg_jax.market.options import Option, filled
+from npg_jax.market.options import ADDED_LATER, Option, filled
 from npg_jax.market.scenario import Information
 
 _COMMON_OPTIONS = {
@@ -36,57 +36,59 @@ _COMMON_OPTIONS = {
     "opening": Option(
         choices=tuple(LADDERS),
         static=True,
-        optional=True,
         meaning="The ladder of prices that is played in the first rounds.",
+        **ADDED_LATER,
     ),
     "history": Option(
         0,
         low=0,
         high=1e6,
         whole=True,
-        optional=True,
         meaning="The number of earlier sales that the estimate starts with.",
+        **ADDED_LATER,
     ),
     "forgetting": Option(
         1.0,
         low=0.01,
         high=1,
-        optional=True,
         meaning="The factor on the weights of all earlier rounds, whenever one enters the estimate "
         "after the opening.",
+        **ADDED_LATER,
     ),
     "censoring": Option(
         "tobit",
         choices=("tobit", "ignore"),
         static=True,
-        optional=True,
         meaning="Whether a round that sold out counts as a bound on demand, or as demand.",
+        **ADDED_LATER,
     ),
     "use_features": Option(
         True,
         is_flag=True,
         static=True,
-        optional=True,
         meaning="Whether the players look at the scenario's features.",
+        **ADDED_LATER,
     ),
     "informed_follower": Option(
         False,
         is_flag=True,
         static=True,
-        optional=True,
         meaning="Whether the retailer acts on the true market once the opening is over.",
+        **ADDED_LATER,
     ),
     "order_noise": Option(
         0.0,
         low=0,
         high=1e15,
-        optional=True,
         meaning="The standard deviation of normal noise that is added to the retailer's order.",
+        **ADDED_LATER,
     ),
 }
 _SWITCHED_OFF = {"forgetting": 1, "order_noise": 0}  # At these values no code is compiled in.
 _KAPPA = Option(low=0, high=1e12, inherits="kappa")
-_HISTORY = replace(_COMMON_OPTIONS["history"], optional=False, inherits="history")
+_HISTORY = replace(
+    _COMMON_OPTIONS["history"], omits_default=False, gives_way=False, inherits="history"
+)
 _UNEQUAL_OPTIONS = {
     "leader_kappa": replace(_KAPPA, meaning="The scale κ of the supplier's own ball."),
     "follower_kappa": replace(_KAPPA, meaning="The scale κ of the retailer's own ball."),
@@ -180,7 +182,7 @@ class Policy:
     def choice(self, name: str, options: Mapping[str, Any]) -> Any:
         """Return a common option's value, or its default if a user's option has taken its name."""
         common = self.options_by_owner["opening and estimate"][name]
-        return options[name] if self.options[name].optional else common.default
+        return options[name] if self.options[name].gives_way else common.default
 
     def rule(self, options: Mapping[str, Any]) -> Rule:
         """Return the rule of the retailer whose equilibrium regret is measured against."""

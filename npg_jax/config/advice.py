@@ -272,7 +272,7 @@ def _about_unswept_settings(study: Study) -> Iterator[str]:
                 f"own {name} is the same at every point. {mend} to sweep that."
             )
         declared = {x.label: x.policy.options.get(name) for x in study.policies.values()}
-        if names := listing(label for label, x in declared.items() if x and x.optional):
+        if names := listing(label for label, x in declared.items() if x and x.gives_way):
             yield f"{sweeps}, and does nothing in {names}. Rename yours to sweep the built-in one."
 
 

@@ -59,7 +59,7 @@ class Grid:
             if key.startswith(OF_SCENARIO) and key in known:
                 _check_prefixed(key, given, known)
         self._swept = {
-            key: list(dict.fromkeys([x for x in options if not x.optional] or options))
+            key: list(dict.fromkeys([x for x in options if not x.gives_way] or options))
             for key, options in known.items()
         }
         self.axes = {key: _axis(key, points, self._swept) for key, points in given.items()}

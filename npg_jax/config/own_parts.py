@@ -63,7 +63,7 @@ _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,
     *POLICY_NAME_KEYS,
     *_PART_TYPES,
-    *(key for key, option in KEYS.items() if not option.optional),
+    *(key for key, option in KEYS.items() if not option.gives_way),
     *(field.name for field in fields(Params) if field.name in Policy().options),
 }
 _PRICE = "the price"  # It is passed among a curve's options, and no option can have this name.

@@ -201,14 +201,14 @@ def _refuse_clashes(policy: Policy, own_roles: list[str]) -> None:
     """Refuse a user's option that has the name of another part's, as a name has only one value.
 
     Two of the user's own parts may share an option if they give it the same default. A built-in
-    option that is marked `optional` gives way to the user's.
+    option may declare that it `gives_way`.
     """
     declared = policy.options_by_owner
     for role, other in itertools.product(own_roles, declared):
         is_own = other in own_roles
         for name, option in declared[role].items():
             clashing = declared[other].get(name)
-            if not clashing or clashing.optional or (is_own and clashing == option):
+            if not clashing or clashing.gives_way or (is_own and clashing == option):
                 continue
             owner = f"your {other}, with another default" if is_own else f"the policy's {other}"
             raise InvalidKeyError(

@@ -110,13 +110,13 @@ class Study:
     def _described(self, cell: Cell) -> list[object]:
         """List what the numbers of this cell depend on, beyond what all cells share.
 
-        A built-in cell's key stays as it was first released, so an optional key counts only if it
+        A built-in cell's key stays as it was first released, so a later key counts only if it
         is used. A digest may not tell two of a user's parts apart, so their names count too.
         """
         entry = self.policies[cell.policy]
         scenario, options = cell.values
         code = [entry.base, entry.code, entry.label if entry.code else None]
-        always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].optional}
+        always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].omits_default}
         used = without_defaults(scenario.keys, self.scenarios[cell.scenario].own_keys)
         if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
         if revision := _revision(cell):

@@ -36,9 +36,12 @@ class Option:
     """Whether a user's own part may be given in place of one of the choices."""
     inherits: str | None = None
     """The name of the setting whose value is this one's default."""
-    optional: bool = False
-    """Whether the setting was added after the first release. If so, it stays out of a cell's key
-    while it has its default, and it gives way to a user's option of the same name."""
+    may_be_none: bool = False
+    """Whether a setting that has no default may be left out. Its value is then None."""
+    omits_default: bool = False
+    """Whether the setting stays out of a cell's key and a stored config while it has its default."""
+    gives_way: bool = False
+    """Whether a user's option may have the same name, and then takes the name over."""
     role: Literal["market", "terms"] | None = None
     """Of a scenario's key: "market" if the equilibrium depends on it, and "terms" if it is also a
     payment, which the players are told and `Terms` holds."""
@@ -47,8 +50,12 @@ class Option:
 
     @property
     def is_required(self) -> bool:
-        """Whether a config must give the setting. An optional one without a default is None."""
-        return self.default is None and not self.optional
+        """Whether a config must give the setting."""
+        return self.default is None and not self.may_be_none
+
+
+ADDED_LATER: dict[str, Any] = {"omits_default": True, "gives_way": True}
+"""What every new built-in setting declares, so that stored results and users' options still work."""
 
 
 def option(default: float | str | None = None, **limits: Any) -> Any:
@@ -62,8 +69,8 @@ def declared(record: type) -> dict[str, Option]:
 
 
 def without_defaults(values: Mapping[str, R], options: Mapping[str, Option]) -> dict[str, R]:
-    """Return the values, except those of optional settings that are at their defaults."""
-    defaults = {name: option.default for name, option in options.items() if option.optional}
+    """Return the values, except the defaults of the settings that omit theirs."""
+    defaults = {name: option.default for name, option in options.items() if option.omits_default}
     return {name: x for name, x in values.items() if name not in defaults or x != defaults[name]}
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from npg_jax.market.options import declared, option
+from npg_jax.market.options import ADDED_LATER, declared, option
 from npg_jax.market.variation import Change, Prior
 
 if TYPE_CHECKING:
@@ -89,63 +89,64 @@ class Scenario:
         0.0,
         low=0,
         high=1e9,
-        optional=True,
         role="terms",
         meaning="What a unit costs the supplier to make.",
+        **ADDED_LATER,
     )
     salvage: float = option(
         0.0,
         low=0,
         high=1e9,
-        optional=True,
         role="terms",
         meaning="What the retailer gets for a unit that is left over. It is at most the cost.",
+        **ADDED_LATER,
     )
     buyback: float = option(
         0.0,
         low=0,
         high=_HIGHEST_SHARE,
         is_share=True,
-        optional=True,
         role="terms",
         meaning="The share of the retailer's loss on a leftover unit that the supplier refunds.",
+        **ADDED_LATER,
     )
     revenue_share: float = option(
         0.0,
         low=0,
         high=_HIGHEST_SHARE,
         is_share=True,
-        optional=True,
         role="terms",
         meaning="The share of the retailer's revenue, salvage included, that the supplier takes.",
+        **ADDED_LATER,
     )
     shortage: float = option(
         0.0,
         low=0,
         high=1e9,
-        optional=True,
         role="terms",
         meaning="The penalty that the retailer pays for each unit of demand that he cannot meet.",
+        **ADDED_LATER,
     )
     fixed_price: float | None = option(
+        may_be_none=True,
         low=1e-6,
         high=1e9,
-        optional=True,
         role="terms",
         meaning="The retail price, if the retailer must charge this one and chooses only his "
         "order. It lies between the cost and any choke price.",
+        **ADDED_LATER,
     )
     sigma_known: bool = option(
         True,
         is_flag=True,
-        optional=True,
         meaning="Whether the players are told σ. If they are not, they estimate it.",
+        **ADDED_LATER,
     )
     observe: str = option(
         "demand",
         choices=("demand", "sales"),
-        optional=True,
         meaning="Whether the players see all of demand, or only what was sold.",
+        **ADDED_LATER,
     )
     curve_options: Mapping[str, float] = field(default_factory=dict)
     """The further keys that a `Demand` declares, such as `midpoint`."""

@@ -21,6 +21,7 @@ from npg_jax.agents.parts import (
     Leader,
     NoState,
     Params,
+    Traits,
     View,
     stateless,
 )
@@ -97,7 +98,9 @@ def off_grid_price(params: LeaderParams, state: NoState, view: View) -> tuple[No
     return state, best_allowed_price(params, view.belief)
 
 
-GREEDY = Belief(stateless, greedy, Params)
-THOMPSON = Belief(stateless, thompson, ThompsonParams)
-ORACLE = Belief(stateless, oracle, OracleParams)
+GREEDY = Belief(stateless, greedy, Params, traits=Traits(is_unit_free=True))
+THOMPSON = Belief(
+    stateless, thompson, ThompsonParams, traits=Traits(is_unit_free=True, gives_ellipse=True)
+)
+ORACLE = Belief(stateless, oracle, OracleParams, traits=Traits(is_told_truth=True))
 OFF_GRID = Leader(stateless, off_grid_price, LeaderParams)

@@ -12,13 +12,14 @@ The source's expert shows her a good action. Here an expert gives bounds on the 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents import ucb
-from npg_jax.agents.parts import Params, SelfPausingLeader, View
+from npg_jax.agents.parts import Leader, Params, Traits, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import first_argmax, largest
@@ -96,4 +97,13 @@ def _cover(params: CoverParams, viable: Array) -> tuple[Array, Array | int]:
     return widest, jnp.clip(count, 1, params.most_arms)
 
 
-UCB_COVER = SelfPausingLeader(init, step, CoverParams)
+def _crossed_bounds(options: Mapping[str, float]) -> tuple[str, str] | None:
+    """Name the fault if the expert's lower bound is above his upper one."""
+    if 0 < options["choke_high"] < options["choke_low"]:
+        return "choke_low", f"is above choke_high, which is {options['choke_high']:g}. Lower it."
+    return None
+
+
+UCB_COVER = Leader(
+    init, step, CoverParams, traits=Traits(pauses_itself=True, find_fault=_crossed_bounds)
+)

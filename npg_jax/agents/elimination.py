@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Params, SelfPausingLeader, View
+from npg_jax.agents.parts import Leader, Params, Traits, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real, computed_once
 from npg_jax.numerics.compiler import read_entry, select, write_entry
@@ -133,4 +133,4 @@ def _judge_last_arm(
 
 
 # The arms are too many to restore after each round of the opening, so `step` ignores those rounds.
-ELIMINATION = SelfPausingLeader(init, step, EliminationParams)
+ELIMINATION = Leader(init, step, EliminationParams, traits=Traits(pauses_itself=True))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Follower, NoState, Offer, Params, stateless
+from npg_jax.agents.parts import Follower, NoState, Offer, Params, Traits, stateless
 from npg_jax.market.market import Answer
 from npg_jax.market.options import option
 
@@ -42,4 +42,4 @@ def feigned_answer(params: FeigningParams, state: NoState, offer: Offer) -> tupl
     return state, Answer(price, jnp.where(refuses, 0.0, order))
 
 
-FEIGNING = Follower(stateless, feigned_answer, FeigningParams)
+FEIGNING = Follower(stateless, feigned_answer, FeigningParams, traits=Traits(is_private=True))

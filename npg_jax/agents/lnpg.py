@@ -29,6 +29,7 @@ from npg_jax.agents.parts import (
     NoState,
     Offer,
     Params,
+    Traits,
     View,
     stateless,
 )
@@ -355,6 +356,8 @@ def enters_estimate(params: Params, belief: BelievedDemand, trade: Trade) -> Arr
     return jnp.logical_and(is_below, predicted > 0)
 
 
-OPTIMISTIC = Belief(stateless, optimistic_belief, Params)
+OPTIMISTIC = Belief(stateless, optimistic_belief, Params, traits=Traits(uses_kappa=True))
 MYOPIC = Follower(stateless, _follow, FollowerParams)
-STACKELBERG = Leader(stateless, stackelberg_price, LeaderParams)
+STACKELBERG = Leader(
+    stateless, stackelberg_price, LeaderParams, traits=Traits(uses_price_grid=True)
+)

@@ -21,6 +21,7 @@ from npg_jax.agents.parts import (
     Offer,
     Params,
     Response,
+    Traits,
     View,
     stateless,
 )
@@ -168,6 +169,21 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
     return state, lowest + margin
 
 
-ELLIPSOID = Belief(stateless, confidence_ellipse, EllipseParams)
-JOINT_OPTIMIST = Follower(stateless, optimistic_answer, OptimistParams)
-SEARCHING = Leader(stateless, searched_price, Params)
+ELLIPSOID = Belief(
+    stateless,
+    confidence_ellipse,
+    EllipseParams,
+    traits=Traits(is_unit_free=True, gives_ellipse=True),
+)
+# In release 0.1.0 the retailer's optimism had no bound under exponential demand.
+JOINT_OPTIMIST = Follower(
+    stateless,
+    optimistic_answer,
+    OptimistParams,
+    traits=Traits(
+        needs_ellipse=True, was_corrected=lambda scenario: scenario.demand == "exponential"
+    ),
+)
+SEARCHING = Leader(
+    stateless, searched_price, Params, traits=Traits(uses_price_grid=True, has_long_step=True)
+)

@@ -17,6 +17,7 @@ from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
 from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
 from npg_jax.market.options import Option, declared, extended, filled
+from npg_jax.market.scenario import Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.draws import Draws
@@ -268,11 +269,50 @@ Shown = TypeVar("Shown")
 Action = TypeVar("Action")
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a built-in part declares of itself. Shared code asks these, and not which part it is."""
+
+    is_told_truth: bool = False
+    """Whether a belief is given the true curve, so that the players have nothing to learn."""
+    uses_kappa: bool = False
+    """Whether a belief has LNPG's ball, whose size κ has the units of θ."""
+    is_unit_free: bool = False
+    """Whether a belief leads to the same play in any units of price."""
+    gives_ellipse: bool = False
+    """Whether a belief's confidence set is an `Ellipse`."""
+    needs_ellipse: bool = False
+    """Whether a follower reads the confidence set as an `Ellipse`."""
+    is_private: bool = False
+    """Whether a follower's strategy is hidden from the supplier, as that of a user's always is."""
+    uses_price_grid: bool = False
+    """Whether a leader chooses from the scenario's grid of prices."""
+    pauses_itself: bool = False
+    """Whether a leader itself ignores the opening's turns, which are numbered 0.
+
+    Any other leader's state is put back after each round of the opening. This is for a state that
+    is too large to copy in every round.
+    """
+    is_seated: bool = False
+    """Whether a reinforcement-learning agent plays the part, and is shown a `Situation`."""
+    has_long_step: bool = False
+    """Whether the step is so much code that a GPU's loop should not hold several copies of it."""
+    find_fault: Callable[[Mapping[str, Any]], tuple[str, str] | None] = lambda options: None
+    """A function that names an option which contradicts another and says why, or returns None."""
+    was_corrected: Callable[[Scenario], bool] = lambda scenario: False
+    """A function that tells whether an earlier release played the part wrongly in a scenario."""
+
+
+@dataclass(frozen=True, eq=False)
 class HasOptions:
     """What all four parts of a policy share."""
 
-    options: Mapping[str, Any] | type[Params]
-    """A user gives names and defaults. A built-in part gives the `Params` that declares them."""
+    traits: Traits = field(default=Traits(), kw_only=True, repr=False)
+    if TYPE_CHECKING:  # Each kind of part has this field after its functions.
+
+        @property
+        def options(self) -> Mapping[str, Any] | type[Params]:
+            """A user gives names and defaults. A built-in part gives a subclass of `Params`."""
 
     @property
     def is_own(self) -> bool:
@@ -462,22 +502,6 @@ class Follower(Part[Offer, tuple[Real, Real] | Response]):
         >>> policy = {"name": "timid", "follower": npg_jax.Follower(lambda params: (), step)}
         >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
     """
-
-
-class SelfPausingLeader(Leader):
-    """A leader that itself ignores the opening's turns, which are numbered 0.
-
-    Any other leader's state is put back after each round of the opening. This kind is for a state
-    that is too large to copy in every round.
-    """
-
-
-class SeatedLeader(Leader):
-    """A reinforcement-learning agent as the supplier, who is shown a `Situation` (`seat.py`)."""
-
-
-class SeatedFollower(Follower):
-    """A reinforcement-learning agent as the retailer, who is shown a `Situation` (`seat.py`)."""
 
 
 NoState: TypeAlias = tuple[()]

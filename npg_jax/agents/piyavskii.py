@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Leader, Params, View
+from npg_jax.agents.parts import Leader, Params, Traits, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import first_argmax, largest
@@ -87,4 +87,5 @@ def step(params: PiyavskiiParams, known: Evaluations, view: View) -> tuple[Evalu
     return known, jnp.where(view.turn == 1, view.viable_price, params.wholesale_min + price)
 
 
-PIYAVSKII = Leader(init, step, PiyavskiiParams)
+# In release 0.1.0 rounding chose between equal peaks.
+PIYAVSKII = Leader(init, step, PiyavskiiParams, traits=Traits(was_corrected=lambda scenario: True))

@@ -14,7 +14,6 @@ from jax import Array, lax
 from npg_jax.agents import lnpg
 from npg_jax.agents.beliefs import OracleParams, point_belief, true_belief
 from npg_jax.agents.estimators import Estimate, Row
-from npg_jax.agents.feigning import FEIGNING
 from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import Opening, OpeningState
 from npg_jax.agents.parts import (
@@ -25,9 +24,6 @@ from npg_jax.agents.parts import (
     Offer,
     Params,
     Response,
-    SeatedFollower,
-    SeatedLeader,
-    SelfPausingLeader,
     Situation,
     View,
     as_vector,
@@ -218,10 +214,10 @@ class Players:
             features=self._features(now),
         )
         shown: Any = view
-        if isinstance(self.leader.part, SeatedLeader):
+        if self.leader.part.traits.is_seated:
             shown = self._situation(view, state, now)
         kept, price = self.leader.step(state.leader, shown, sigma=view.belief.sigma)
-        if not isinstance(self.leader.part, SelfPausingLeader):
+        if not self.leader.part.traits.pauses_itself:
             kept = select(opening.lasts, state.leader, kept)
         midway = terms.wholesale_price(self.params.between(opening.price, 0.5))
         price = jnp.where(opening.lasts, midway, price)
@@ -298,8 +294,8 @@ class Players:
 
     @property
     def _has_private_strategy(self) -> bool:
-        """Whether the retailer feigns or is a user's own. The supplier knows every other kind."""
-        return self.follower.part.is_own or self.follower.part is FEIGNING
+        """Whether the supplier does not know how the retailer will answer."""
+        return self.follower.part.is_own or self.follower.part.traits.is_private
 
     def _situation(self, shown: View | Offer, state: PlayersState, now: Context) -> Situation:
         """Add the firm's estimate for an agent. It gets no belief, since that may be the truth."""
@@ -312,7 +308,7 @@ class Players:
     def _response(self, state: PlayersState, offer: Offer, now: Context) -> tuple[PyTree, Response]:
         """Return the retailer's state and response. An informed one has nothing to explore."""
         follower = self.follower
-        if isinstance(follower.part, SeatedFollower):
+        if follower.part.traits.is_seated:
             situation: Any = self._situation(offer, state, now)
             kept, (price, order, *_) = follower.step(state.follower, situation)
             return kept, Response(price, order, offer.belief)

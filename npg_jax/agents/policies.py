@@ -22,8 +22,7 @@ from npg_jax.agents.parts import (
     Follower,
     Leader,
     Params,
-    SeatedFollower,
-    SeatedLeader,
+    Traits,
 )
 from npg_jax.agents.players import Learner, Players
 from npg_jax.agents.regression import REGRESSION
@@ -109,6 +108,8 @@ class Policy:
     unequal: bool = False
     """Whether each player keeps a separate estimate (section 3.5)."""
     estimator: Estimator = REGRESSION
+    is_reference: bool = False
+    """Whether tables show the policy beside the learners, and do not rank it among them."""
 
     @property
     def options_by_owner(self) -> dict[str, Mapping[str, Option]]:
@@ -153,31 +154,15 @@ class Policy:
         ]
 
     @property
-    def lacks_ellipse(self) -> bool:
-        """Whether the retailer needs a confidence ellipse that the belief does not give him."""
-        gives_one = self.belief in (oful.ELLIPSOID, beliefs.THOMPSON, track.FALLING_LINE)
-        return self.follower in (oful.JOINT_OPTIMIST, track.PROBING) and not gives_one
+    def traits(self) -> list[Traits]:
+        """What each of the four parts declares."""
+        return [x.traits for x in (self.estimator, self.belief, self.leader, self.follower)]
 
     @property
     def agent_seats(self) -> tuple[str, ...]:
         """The roles, of `leader` and `follower`, that a reinforcement-learning agent plays."""
         parts = {"leader": self.leader, "follower": self.follower}
-        return tuple(k for k, x in parts.items() if isinstance(x, SeatedLeader | SeatedFollower))
-
-    @property
-    def is_oracle(self) -> bool:
-        """Whether the players are told the true curve."""
-        return self.belief is beliefs.ORACLE
-
-    @property
-    def is_unit_free(self) -> bool:
-        """Whether play is the same in any units of price. LNPG's round ball makes it differ."""
-        return self.belief in (beliefs.GREEDY, beliefs.THOMPSON, oful.ELLIPSOID, track.FALLING_LINE)
-
-    @property
-    def uses_price_grid(self) -> bool:
-        """Whether the supplier chooses from the scenario's grid of prices."""
-        return self.leader in (lnpg.STACKELBERG, oful.SEARCHING)
+        return tuple(role for role, part in parts.items() if part.traits.is_seated)
 
     def choice(self, name: str, options: Mapping[str, Any]) -> Any:
         """Return a common option's value, or its default if a user's option has taken its name."""
@@ -210,9 +195,9 @@ class Policy:
         ladder = LADDERS[self.choice("opening", options)]
         features = information.features if self.choice("use_features", options) else 0
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
-        if not self.is_unit_free:
+        if not self.belief.traits.is_unit_free:
             known = {**known, "price_unit": 1.0}
-        if self.is_oracle:
+        if self.belief.traits.is_told_truth:
             known = {**known, **truth}
         in_use: dict[str, Any] = {
             name: options[name]
@@ -237,7 +222,7 @@ class Policy:
                 features=features,
                 estimator=estimator if is_enough else NoiseModel(estimator, forgets),
                 belief=self.belief.bind({**known, **own}, options),
-                starts_cold=not (ladder or self.is_oracle),
+                starts_cold=not (ladder or self.belief.traits.is_told_truth),
                 forgetting=in_use.get("forgetting"),
             )
 
@@ -269,7 +254,7 @@ POLICIES = {
     "cvp": Policy(beliefs.GREEDY, follower=cvp.DITHERING, opening="quick"),
     "greedy": Policy(beliefs.GREEDY),
     "thompson": Policy(beliefs.THOMPSON),
-    "oracle": Policy(beliefs.ORACLE, beliefs.OFF_GRID, opening="none"),
+    "oracle": Policy(beliefs.ORACLE, beliefs.OFF_GRID, opening="none", is_reference=True),
     "ucb_viable": Policy(leader=ucb.VIABLE_UCB),
     "etc": Policy(leader=etc.ETC),
     "piyavskii": Policy(leader=piyavskii.PIYAVSKII),
@@ -282,9 +267,11 @@ POLICIES = {
     "bisection": Policy(leader=BISECTION, opening="thorough"),
     "ucb_cover": Policy(leader=UCB_COVER, opening="thorough"),
 }
+FURTHER_PARTS: dict[str, dict[str, Any]] = {"follower": {"feigning": FEIGNING}}
+"""The built-in parts that no policy of the table has, by role and name."""
 
 
 def built_in_parts(role: str) -> dict[str, Any]:
     """Return the parts that can fill a role, each under the name of any policy that has it."""
     parts = {name: getattr(policy, role) for name, policy in POLICIES.items()}
-    return parts | {"feigning": FEIGNING} if role == "follower" else parts
+    return parts | FURTHER_PARTS.get(role, {})

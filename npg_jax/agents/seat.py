@@ -17,7 +17,7 @@ from jax import Array
 
 from npg_jax.agents import lnpg
 from npg_jax.agents.estimators import Estimate
-from npg_jax.agents.parts import Offer, Params, SeatedFollower, SeatedLeader, Situation
+from npg_jax.agents.parts import Follower, Leader, Offer, Params, Situation, Traits
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve
 from npg_jax.numerics.arrays import TINY, Real
@@ -149,7 +149,7 @@ def _current_curve(params: Params, seen: Situation) -> Curve:
     return Curve(seen.estimate.theta0, seen.estimate.theta1, seen.sigma, params.price_max)
 
 
-def seated(seat: str, act: Act) -> SeatedLeader | SeatedFollower:
+def seated(seat: str, act: Act) -> Leader | Follower:
     """Return the part that plays an agent's actions as `leader` or `follower`.
 
     The part's state is the trial's `Scales`, which it sets in the first round after the opening.
@@ -160,8 +160,12 @@ def seated(seat: str, act: Act) -> SeatedLeader | SeatedFollower:
         action = act(_observe(params, scales, seen), seen.shown.random)
         return scales, _decode(params, scales, seen, action)
 
-    kind = SeatedLeader if seat == "leader" else SeatedFollower
-    return kind(lambda params: Scales(Curve(*jnp.ones(4)), *jnp.ones(4)), step)
+    kind = Leader if seat == "leader" else Follower
+    return kind(
+        lambda params: Scales(Curve(*jnp.ones(4)), *jnp.ones(4)),
+        step,
+        traits=Traits(is_seated=True),
+    )
 
 
 def _centre(size: int, observation: Array, random: Draws) -> Array:

@@ -32,6 +32,7 @@ from npg_jax.agents.parts import (
     NoState,
     Offer,
     Params,
+    Traits,
     stateless,
 )
 from npg_jax.agents.regression import Factor, FeatureRegression
@@ -270,5 +271,7 @@ def _discount(params: ProbeParams, noise: Array) -> Real:
 
 
 KALMAN_MIXTURE = Estimator(_init, _update, _fit, EstimatorParams, _forget, _fold)
-FALLING_LINE = Belief(stateless, falling_line, Params)
-PROBING = Follower(stateless, probing_answer, ProbeParams)
+FALLING_LINE = Belief(
+    stateless, falling_line, Params, traits=Traits(is_unit_free=True, gives_ellipse=True)
+)
+PROBING = Follower(stateless, probing_answer, ProbeParams, traits=Traits(needs_ellipse=True))

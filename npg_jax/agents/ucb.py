@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Params, SelfPausingLeader, View
+from npg_jax.agents.parts import Leader, Params, Traits, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import first_argmax, packed, read_entry, unpacked, write_entry
@@ -108,5 +108,6 @@ def _credit_last_arm(state: UcbState, reward: Real, is_first: Array) -> UcbState
     return state._replace(arms=arms)
 
 
-UCB = SelfPausingLeader(init, partial(step, viable=False), UcbParams)
-VIABLE_UCB = SelfPausingLeader(init, partial(step, viable=True), UcbParams)
+_TRAITS = Traits(pauses_itself=True)
+UCB = Leader(init, partial(step, viable=False), UcbParams, traits=_TRAITS)
+VIABLE_UCB = Leader(init, partial(step, viable=True), UcbParams, traits=_TRAITS)

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from npg_jax.agents.lnpg import OPTIMISTIC
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.documents import Change
 from npg_jax.config.grid import Grid, Settings
@@ -205,7 +204,7 @@ def _about_losses(cells: list[Cell]) -> Iterator[str]:
 def _kappa(cell: Cell) -> float:
     """Return the larger of the two players' κ, or 0 if their belief does not use κ."""
     scenario, options = cell.values
-    if cell.structure.policy.belief is not OPTIMISTIC:
+    if not cell.structure.policy.belief.traits.uses_kappa:
         return 0.0
     is_unequal = cell.structure.policy.unequal
     return max(options["leader_kappa"], options["follower_kappa"]) if is_unequal else scenario.kappa
@@ -213,20 +212,25 @@ def _kappa(cell: Cell) -> float:
 
 def _ridge_is_too_large(cell: Cell, line: _DemandLine) -> bool:
     policy, ridge = cell.structure.policy, cell.values.options["ridge"]
-    is_exposed = not (policy.is_oracle or policy.is_unit_free)
+    is_exposed = not (policy.belief.traits.is_told_truth or policy.belief.traits.is_unit_free)
     return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.price_span**2
 
 
 def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
     scenario = cell.values.scenario
     step = (scenario.grid_step or 0.0) / (1 - scenario.revenue_share)
-    return cell.structure.policy.uses_price_grid and line.price_span < _FEWEST_PRICES * step
+    return (
+        cell.structure.policy.leader.traits.uses_price_grid
+        and line.price_span < _FEWEST_PRICES * step
+    )
 
 
 def _starts_without_data(cell: Cell) -> bool:
     """Tell whether a built-in retailer must set a price before his estimate is determined."""
     policy, options = cell.structure.policy, cell.values.options
-    is_exposed = not (policy.is_oracle or policy.belief.is_own or policy.follower.is_own)
+    is_exposed = not (
+        policy.belief.traits.is_told_truth or policy.belief.is_own or policy.follower.is_own
+    )
     is_exposed &= not policy.choice("informed_follower", options)
     is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])
@@ -238,7 +242,7 @@ def _starts_without_data(cell: Cell) -> bool:
 def _about_forgetting(study: Study) -> Iterator[str]:
     """Warn where the built-in option `forgetting` is given, and does not change a policy's play."""
     entries = study.policies.values()
-    oracles = [x for x in entries if x.policy.is_oracle and x.policy.can_forget]
+    oracles = [x for x in entries if x.policy.belief.traits.is_told_truth and x.policy.can_forget]
     if names := listing(x.label for x in oracles if x.given.get("forgetting", 1) != 1):
         yield f"`forgetting` does nothing in {names}, whose players are told the true curve."
     is_swept = "forgetting" in study.axes and not _users_of("forgetting", study)

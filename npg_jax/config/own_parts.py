@@ -185,7 +185,8 @@ def _load(
             stacklevel=2,
         )
     weights = own_agents.weights(found.function) if kind is Agent else []
-    digest = fingerprint(source, [getattr(found, field.name) for field in fields(kind)], *weights)
+    played = [getattr(found, field.name) for field in fields(kind) if not field.kw_only]
+    digest = fingerprint(source, played, *weights)
     return LoadedCode(found, digest, reference if isinstance(reference, str) else FROM_PYTHON)
 
 

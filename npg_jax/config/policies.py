@@ -11,14 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from npg_jax.agents.cover import UCB_COVER
-from npg_jax.agents.policies import POLICIES, Policy, built_in_parts
+from npg_jax.agents.policies import FURTHER_PARTS, POLICIES, Policy, built_in_parts
 from npg_jax.agents.seat import OPEN_SEATS
 from npg_jax.config import imports, own_parts, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.own_agents import Agent
 from npg_jax.config.schema import ConfigEntry
-from npg_jax.errors import quote, suggest
+from npg_jax.errors import listing, quote, suggest
 from npg_jax.market.demand import RULES
 from npg_jax.market.options import without_defaults
 from npg_jax.store.names import ROLES
@@ -31,7 +30,12 @@ _FIRST_NAMES = {
 leader, belief or follower, and such an entry keeps that meaning. Never add to these."""
 _MENDS = {
     "forgetting": "Its estimator has no function `forget`. Remove the key, or write that function.",
-    **dict.fromkeys(("patience", "reserve"), "Add `follower: feigning`, which has that option."),
+    **{
+        option: f"Add `{role}: {name}`, which has that option."
+        for role, parts in FURTHER_PARTS.items()
+        for name, part in parts.items()
+        for option in part.declared_options
+    },
     "base": "To build on a policy, give its name, as in `base: cvp`.",
 }
 
@@ -85,9 +89,9 @@ class ResolvedPolicy(NamedTuple):
 
     def check(self, options: Mapping[str, ConfigValue]) -> None:
         """Refuse the values of one cell's options if they contradict one another."""
-        if self.policy.leader is UCB_COVER and 0 < options["choke_high"] < options["choke_low"]:
-            problem = f"is above choke_high, which is {options['choke_high']:g}. Lower it."
-            raise InvalidKeyError(("choke_low",), problem)
+        for traits in self.policy.traits:
+            if fault := traits.find_fault(options):
+                raise InvalidKeyError(fault[:1], fault[1])
         for seat in self.policy.agent_seats:
             history = options[f"{seat}_history" if self.policy.unequal else "history"]
             if self.policy.choice("opening", options) == "none" and history < 2:
@@ -125,14 +129,18 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
         code += loaded.digest
         references[role] = loaded.reference
 
+    if roles or borrowed:
+        policy = replace(policy, is_reference=False)
     if policy.agent_seats:  # An agent's prices stay within the range that the opening showed.
         policy = replace(policy, opening="thorough")
     _refuse_clashes(policy, roles)
-    if policy.lacks_ellipse and not policy.belief.is_own:
+    has_ellipse = policy.belief.traits.gives_ellipse or policy.belief.is_own
+    if policy.follower.traits.needs_ellipse and not has_ellipse:
+        beliefs = [k for k, x in built_in_parts("belief").items() if x.traits.gives_ellipse]
         raise InvalidKeyError(
             ("follower" if "follower" in borrowed else "belief",),
-            "the retailers of oful and track need a confidence ellipse, which only the beliefs of "
-            "oful, thompson and track give. Choose one of those, or add `follower: lnpg`.",
+            "this retailer would need a confidence ellipse, which only the beliefs of "
+            f"{listing(beliefs)} give. Choose one of those, or add `follower: lnpg`.",
         )
     for key, value in given.items():
         with blame(key):

@@ -14,8 +14,6 @@ from functools import cached_property
 
 import jax
 
-from npg_jax.agents.oful import JOINT_OPTIMIST
-from npg_jax.agents.piyavskii import PIYAVSKII
 from npg_jax.config.documents import ConfigValue
 from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.inspection import Inspection, inspect_game
@@ -203,9 +201,8 @@ class Study:
 def _revision(cell: Cell) -> int:
     """Return 1 if an earlier release gave this cell a wrong result, which must not be reused."""
     policy, scenario = cell.structure.policy, cell.values.scenario
-    had_units = policy.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
-    was_unbounded = policy.follower is JOINT_OPTIMIST and scenario.demand == "exponential"
-    return int(had_units or was_unbounded or policy.leader is PIYAVSKII)
+    had_units = policy.belief.traits.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
+    return int(had_units or any(traits.was_corrected(scenario) for traits in policy.traits))
 
 
 def _described_feature(feature: Feature) -> list[object]:

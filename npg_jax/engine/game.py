@@ -116,7 +116,7 @@ class GameStructure(NamedTuple):
     def acts_on_truth(self) -> bool:
         """Whether a player who is told the true curve, or a history, sets prices by it."""
         static, policy = dict(self.static), self.policy
-        is_told = policy.is_oracle or static.get("informed_follower", False)
+        is_told = policy.belief.traits.is_told_truth or static.get("informed_follower", False)
         return bool(is_told) or any(static.get(name, 1) for name in policy.histories)
 
 

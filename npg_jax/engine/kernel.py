@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.stages import Wrapped
 
-from npg_jax.agents import oful
 from npg_jax.agents.players import Beliefs
 from npg_jax.engine.cache import Program
 from npg_jax.engine.compiling import UNOPTIMISED, Effort, compiler_options, known_options
@@ -218,7 +217,7 @@ def _unrolled(structure: GameStructure, effort: Effort) -> int:
     many launches as one, and three times as long to compile. OFUL's round is too long to repeat,
     as its search is unrolled already.
     """
-    return 1 if effort is Effort.QUICK or structure.policy.leader is oful.SEARCHING else 4
+    return 1 if effort is Effort.QUICK or structure.policy.leader.traits.has_long_step else 4
 
 
 def _advance_on_gpu(

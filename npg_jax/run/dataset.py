@@ -210,7 +210,7 @@ def _leaves_nothing_to_chance(study: Study, cell: Cell) -> bool:
     (scenario, options), policy = cell.values, cell.structure.policy
     if study.policies[cell.policy].code:
         return False
-    is_told = policy.is_oracle and policy.choice("opening", options) == "none"
+    is_told = policy.belief.traits.is_told_truth and policy.choice("opening", options) == "none"
     return is_told or not (scenario.sigma or scenario.features or scenario.varies)
 
 

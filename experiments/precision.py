@@ -9,7 +9,7 @@ import npg_jax
 from npg_jax import cli
 from npg_jax.cli import console
 from npg_jax.report.wording import with_error
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 
 SCENARIOS: list[dict[str, Any]] = [
     {"name": "fig5", "theta0": 18, "theta1": 7, "sigma": 3.2, "kappa": 3},

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from npg_jax.api.traces import trace as trace
     from npg_jax.config.markets import equilibrium as equilibrium
     from npg_jax.config.own_agents import Agent as Agent
-    from npg_jax.engine.metrics import Metric as Metric
+    from npg_jax.engine.measuring import Metric as Metric
     from npg_jax.engine.metrics import Round as Round
     from npg_jax.engine.round import init_state as init_state
     from npg_jax.engine.round import play_round as play_round
@@ -70,7 +70,8 @@ _EXPORTS = {
     "api.traces": ("trace",),
     "config.markets": ("equilibrium",),
     "config.own_agents": ("Agent",),
-    "engine.metrics": ("Metric", "Round"),
+    "engine.measuring": ("Metric",),
+    "engine.metrics": ("Round",),
     "engine.round": ("init_state", "play_round"),
     "errors": ("InputError",),
     "market.curves": ("Demand",),

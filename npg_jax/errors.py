@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+LOOK_FOR_NAN = "for a division by zero, or the log or root of a negative."
+"""The end of a sentence that says where in a user's code to look for the cause of a NaN."""
+
 
 class InputError(ValueError):
     """An error in a config, a file or an argument. The message names the cause and the fix.

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from npg_jax.api import device_check as case
-from npg_jax.store.names import METRICS, REGRETS
+from npg_jax.store.earlier_releases import METRICS, REGRETS
 from tests import reference
 
 

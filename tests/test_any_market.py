@@ -9,7 +9,7 @@ import npg_jax
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 from tests.helpers import normals
 
 pytestmark = pytest.mark.slow

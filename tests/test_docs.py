@@ -19,7 +19,7 @@ import npg_jax
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.schema import CONFIG_KEYS
 from npg_jax.market.scenario import KEYS
-from npg_jax.store.names import METRICS, REGRETS
+from npg_jax.store.earlier_releases import METRICS, REGRETS
 from tests.expected import ROUND_1000
 from tests.helpers import ROOT
 

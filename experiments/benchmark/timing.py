@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 import npg_jax
 from experiments.common.scenarios import SCENARIO
 from npg_jax.errors import InputError, RunError
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 
 T = TypeVar("T")
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024

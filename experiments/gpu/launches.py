@@ -15,8 +15,9 @@ from npg_jax.config.schema import load
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.run import jobs
-from npg_jax.run.jobs import SEGMENT_LIMITS, recorded_rounds, segments
+from npg_jax.run.jobs import SEGMENT_LIMITS, segments
 from npg_jax.run.queue import LocalRunner
+from npg_jax.store.results import recorded_rounds
 
 TRIALS, HORIZON = 20_000, 1000
 

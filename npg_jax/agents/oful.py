@@ -184,6 +184,7 @@ JOINT_OPTIMIST = Follower(
         needs_ellipse=True, was_corrected=lambda scenario: scenario.demand == "exponential"
     ),
 )
+# The search is unrolled, which makes the step long.
 SEARCHING = Leader(
     stateless, searched_price, Params, traits=Traits(uses_price_grid=True, has_long_step=True)
 )

@@ -156,7 +156,7 @@ class Policy:
     @property
     def traits(self) -> list[Traits]:
         """What each of the four parts declares."""
-        return [x.traits for x in (self.estimator, self.belief, self.leader, self.follower)]
+        return [self.estimator.traits, self.belief.traits, self.leader.traits, self.follower.traits]
 
     @property
     def agent_seats(self) -> tuple[str, ...]:

@@ -20,8 +20,9 @@ from npg_jax.report import ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import load_matplotlib, report_files
 from npg_jax.store.folder import write_files
-from npg_jax.store.names import NOT_METRICS, PROFITS, REGRETS, WITHIN_CELL
-from npg_jax.store.results import config_of, rankable
+from npg_jax.store.metrics import rankable, regrets_of
+from npg_jax.store.names import NOT_METRICS, WITHIN_CELL
+from npg_jax.store.results import config_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,10 +36,10 @@ def rank(
 
     Args:
         results: The results of a sweep, or a `.sel` of their scenarios, policies or parameters.
-        metric: The metric to rank by: a regret, `leader_loss`, `leader_profit`,
-            `follower_profit`, or a cumulative metric of your own.
-        higher_is_better: Whether the highest value ranks first. By default it does for the two
-            profits, and for no other metric.
+        metric: The metric to rank by. It must be cumulative, as a regret or a profit is, or the
+            ratio of two sums, as `leader_loss` is.
+        higher_is_better: Whether the highest value ranks first. By default the metric's own
+            declaration decides, which puts the highest profit first and the lowest regret.
 
     Returns:
         A table with the columns of `ranking.csv` and a row for each cell, the best policy first.
@@ -237,16 +238,18 @@ def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
     if metric is None and known:
         return known[0]
     if metric is None or metric not in known:
-        hint = "Add it to `metrics` in the config." if metric in PROFITS else ""
-        hint = hint or suggest(str(metric), known)
+        hint = f"{suggest(str(metric), known)} If it is a built-in one, add it to `metrics`."
         raise InputError(f"The results have no metric {metric!r}. {hint}")
     return metric
 
 
 def _checked_rankable(results: xr.Dataset, metric: str) -> str:
     """Return the name of a metric, if the results hold all that a ranking by it needs."""
-    is_built_in_total = metric in (*REGRETS, *PROFITS) and metric in results
-    if "config" not in results.attrs or (is_built_in_total and f"grouped_{metric}" not in results):
+    is_whole = "config" in results.attrs and "equilibrium_profit" in results
+    lacks_groups = f"grouped_{metric}" not in results and metric in results
+    if "config" not in results.attrs or (
+        lacks_groups and (not is_whole or metric in regrets_of(results))
+    ):
         raise InputError("A ranking needs the whole dataset. Do not select its variables.")
     if not {"mean", "stderr"} <= {*np.ravel(results.coords.get("statistic", []))}:
         raise InputError("A ranking needs the mean and stderr. Do not select a statistic.")

@@ -12,14 +12,14 @@ import numpy as np
 
 from npg_jax.agents.parts import Estimator, Part
 from npg_jax.config import imports, values
+from npg_jax.config.game_study import GameCell
 from npg_jax.config.own_agents import Agent
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.config.study import Cell
-from npg_jax.engine import kernel
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import stack_games
-from npg_jax.engine.metrics import Metric
+from npg_jax.engine.measuring import Metric
+from npg_jax.engine.round import every_round
 from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.variation import Drift
@@ -113,10 +113,10 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
     return keys | {"scenarios": [{"name": name, **market} for name, market in markets.items()]}
 
 
-def _check_finite(cells: list[Cell], precision: str) -> None:
+def _check_finite(cells: list[GameCell], precision: str) -> None:
     """Play the cells, and raise an `InputError` at the first round with a NaN or an infinity."""
     games = stack_games(cells[0].structure, [cell.values for cell in cells], seed=0)
-    played = jax.device_get(kernel.every_round(games, jnp.arange(_TRIALS), _ROUNDS))
+    played = jax.device_get(every_round(games, jnp.arange(_TRIALS), _ROUNDS))
     is_finite = np.array([np.isfinite(values).all(axis=1) for values in played.values()])
     if not is_finite.all():
         t, market, _ = np.argwhere(~is_finite.T)[0]

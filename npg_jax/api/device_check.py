@@ -28,7 +28,7 @@ from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices, quoted_faults
 from npg_jax.errors import InputError
 from npg_jax.run import jobs
-from npg_jax.store.names import METRICS, REGRETS
+from npg_jax.store.earlier_releases import METRICS, REGRETS
 
 MARKET = {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1, "grid_points": 76}
 POLICIES = {"lnpg": "lnpg", "ucb": {"name": "ucb", "arms": 21}}

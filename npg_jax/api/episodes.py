@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from npg_jax.api.games import checked_horizon, make_game, planned_game, with_open_seats
-from npg_jax.config.study import Cell
+from npg_jax.config.game_study import GameCell
 from npg_jax.engine import scaled_environment as scaled
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.environment import checked_trials
@@ -67,7 +67,7 @@ def _has_users_code(value: object) -> bool:
     return callable(value) or is_dataclass(value)
 
 
-def checked_cell(policy: str | Mapping[str, object], keys: Mapping[str, Any]) -> Cell:
+def checked_cell(policy: str | Mapping[str, object], keys: Mapping[str, Any]) -> GameCell:
     """Check a game's arguments and give its warnings, without starting JAX for built-in parts."""
     # A worker that cannot use JAX says so in `reset`, whose errors Gymnasium passes on.
     can_use_jax = not is_forked_from_jax()

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 
 from npg_jax.agents.seat import OPEN_SEATS
 from npg_jax.config import values
+from npg_jax.config.game_study import GameStudy
 from npg_jax.config.inspection import inspect_game
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import HORIZON, load
-from npg_jax.config.study import Study
 from npg_jax.config.values import NOT_TRACEABLE, Traced
 from npg_jax.config.variation import as_entries
 from npg_jax.engine.environment import Environment, EnvParams
@@ -97,7 +97,7 @@ def make_game(
     game = traced_game(cell.structure, cell.values, actual, seed, is_market_traced)
     found = study.warnings
     if traced or options or is_market_traced:  # The study's warnings would be about the stand-ins.
-        found = inspect_game(game, study.owners(cell)).warnings if study.own_kernels else []
+        found = inspect_game(game, study.owners(cell)).warnings if study.owners(cell) else []
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return game
@@ -176,7 +176,7 @@ def with_open_seats(policy: Any, seats: tuple[str, ...]) -> Any:
 
 def planned_game(
     policy: str | Mapping[str, object], keys: Mapping[str, object], checks_markets: bool = True
-) -> Study:
+) -> GameStudy:
     """Plan the study of one cell that describes a single game.
 
     Args:
@@ -221,7 +221,7 @@ def _with_stand_ins(value: Any, key: str = "", parent: str = "") -> Any:
 
 
 def _with_traced_numbers(
-    study: Study, keys: dict[str, object], options: dict[str, object], effects: dict[int, Any]
+    study: GameStudy, keys: dict[str, object], options: dict[str, object], effects: dict[int, Any]
 ) -> GameValues:
     """The values of the study's one cell, with the traced numbers in place of their stand-ins."""
     (policy,) = study.policies.values()

@@ -19,7 +19,7 @@ from functools import cache
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from npg_jax.engine.game import GameStructure
+from npg_jax.engine.rules import Rules
 from npg_jax.report.wording import short
 from npg_jax.run.jobs import Job
 from npg_jax.run.worker import Reporter
@@ -45,17 +45,17 @@ class ProgressReporter(Reporter):
     ):
         self._hardware, self._display, self._note_once = hardware, display, cache(note)
         self._lock = threading.Lock()
-        self._left = Counter[GameStructure]()  # The trial-rounds still to play.
+        self._left = Counter[Rules]()  # The trial-rounds still to play.
         for job in jobs:
-            self._left[job.first.structure] += job.trial_rounds
+            self._left[job.first.rules] += job.trial_rounds
         self._total = self._left.total()
         # For each running job, the time of its last report and the trial-rounds done by then.
         self._running: dict[str, tuple[float, int]] = {}
         # For each kernel, its recent seconds and the trial-rounds that it played in them.
-        self._timings: dict[GameStructure, tuple[float, float]] = {}
+        self._timings: dict[Rules, tuple[float, float]] = {}
         # What began before a kernel's first report may include compiling, and is not timed.
-        self._first_report: dict[GameStructure, float] = {}
-        self._guesses: dict[GameStructure, float] = {}  # Seconds a trial-round, before any timing.
+        self._first_report: dict[Rules, float] = {}
+        self._guesses: dict[Rules, float] = {}  # Seconds a trial-round, before any timing.
 
     def compiling(self, job: Job) -> None:
         """Show that the job's kernel is being compiled."""
@@ -64,7 +64,7 @@ class ProgressReporter(Reporter):
 
     def expect(self, job: Job, seconds: float) -> None:
         """Take a guess at the seconds of a trial-round, for a kernel that has not played yet."""
-        self._guesses[job.first.structure] = seconds
+        self._guesses[job.first.rules] = seconds
 
     def __call__(self, job: Job, done: int) -> None:
         """Take note that `done` trial-rounds of the job are finished, and update the display."""
@@ -73,20 +73,20 @@ class ProgressReporter(Reporter):
             self._show(job)
 
     def _count(self, job: Job, done: int) -> None:
-        now, structure = time.monotonic(), job.first.structure
+        now, rules = time.monotonic(), job.first.rules
         was_running = job.name in self._running
         then, done_then = self._running.pop(job.name, (now, 0))
         added = done - done_then
-        if was_running and then >= self._first_report.get(structure, math.inf):
-            seconds, work = self._timings[structure]
-            self._timings[structure] = (_DECAY * seconds + now - then, _DECAY * work + added)
+        if was_running and then >= self._first_report.get(rules, math.inf):
+            seconds, work = self._timings[rules]
+            self._timings[rules] = (_DECAY * seconds + now - then, _DECAY * work + added)
         elif was_running:
-            self._timings.setdefault(structure, (0.0, 0.0))
-            self._first_report.setdefault(structure, now)
+            self._timings.setdefault(rules, (0.0, 0.0))
+            self._first_report.setdefault(rules, now)
         elif done:
             cell = f"{job.first.scenario}, {job.first.policy}"
             self._note_once(f"Resuming {cell} from its checkpoint.")
-        self._left[structure] -= added
+        self._left[rules] -= added
         if done < job.trial_rounds:
             self._running[job.name] = (now, done)
 
@@ -100,7 +100,7 @@ class ProgressReporter(Reporter):
         if not costs and self._left.total():
             return
         usual = statistics.median(costs.values() or [0.0])  # For kernels that have no guess.
-        seconds = sum(left * costs.get(structure, usual) for structure, left in self._left.items())
+        seconds = sum(left * costs.get(rules, usual) for rules, left in self._left.items())
         remaining = timedelta(seconds=round(seconds / max(len(self._running), 1)))
         cell = f"{short(job.first.scenario, 16)}, {short(job.first.policy, 16)}"
         status = f"{self._share:4.0%}  {remaining} remaining on {self._hardware}  {cell}"

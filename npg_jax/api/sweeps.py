@@ -20,6 +20,7 @@ import xarray as xr
 
 from npg_jax.api.progress import ProgressReporter, open_display
 from npg_jax.config.documents import Source
+from npg_jax.config.game_study import GameStudy
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.config.study import Study
@@ -158,7 +159,7 @@ def _note_unless_silent(shows_progress: bool | None, message: str) -> None:
 @contextmanager
 def planned_study(
     config: Source | None, keys: Mapping[str, object], device: str, uses_cache: bool = False
-) -> Iterator[tuple[Study, Devices]]:
+) -> Iterator[tuple[GameStudy, Devices]]:
     """Load a config, find the devices, plan the study, and give the user its warnings.
 
     Within the context, JAX makes its arrays on the chosen kind of device.
@@ -213,7 +214,7 @@ class Sweep:
         study, with_figures = self.study, destination.with_figures
         check_libraries()  # Before hours of play whose results could not be saved.
         builder = DatasetBuilder(study)
-        files = filenames.files(study.resolved, with_figures)
+        files = filenames.files(study.resolved, study.metric_records, with_figures)
         publish = partial(report_files, with_figures=with_figures)
         if second_process and not is_brief(study):
             second_process.stop()

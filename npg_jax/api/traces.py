@@ -7,13 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from npg_jax.api import trace_columns
 from npg_jax.api.sweeps import planned_study
+from npg_jax.config import values
 from npg_jax.config.documents import Source
-from npg_jax.config.study import Cell, Study
-from npg_jax.errors import InputError
+from npg_jax.config.game_study import GameCell, GameStudy
+from npg_jax.errors import InputError, suggest
 from npg_jax.report import wording
 from npg_jax.report.publish import load_matplotlib
-from npg_jax.run import trace as traces
 from npg_jax.store.folder import write_files
 
 _LONGEST_DRAWN = 1_000_000  # Rounds.
@@ -59,24 +60,44 @@ def trace(
         ['round', 'wholesale_price', 'retail_price', 'order', 'demand']
     """
     with planned_study(config, keys, device) as (study, devices):
-        cell = traces.find_cell(study, scenario, policy)
+        cell = find_cell(study, scenario, policy)
         if out is not None:
             check_drawable(study)
-        parts = traces.trace(study, cell, trial, devices)
+        parts = trace_columns.trace(study, cell, trial, devices)
         rounds = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
         if out is not None:  # JAX evaluates a user's demand curve for the figures too.
             illustrate(rounds.set_index("round"), cell, trial, Path(out), warnings.warn)
     return rounds
 
 
-def check_drawable(study: Study) -> None:
+def find_cell(study: GameStudy, scenario: str | None, policy: str | None) -> GameCell:
+    """The cell with this scenario and policy. Either may be None if the study has only one."""
+    for name, points in study.axes.items():
+        if len(points) > 1:
+            raise InputError(
+                f"{name} is swept. Choose a value, as in --set grid.{name}={points[0]}."
+            )
+    chosen = []
+    for role, given in (("scenario", scenario), ("policy", policy)):
+        names = study.coordinates[role]
+        if given is None and len(names) > 1:
+            raise InputError(f"Give --{role}. {suggest('', names)}")
+        wanted = values.name(given) if given else names[0]
+        alike = [name for name in names if name.casefold() == wanted.casefold()]
+        if wanted not in names and len(alike) != 1:
+            raise InputError(f"--{role}: the config has no {wanted!r}. {suggest(wanted, names)}")
+        chosen.append(wanted if wanted in names else alike[0])
+    return next(cell for cell in study.cells if [cell.scenario, cell.policy] == chosen)
+
+
+def check_drawable(study: GameStudy) -> None:
     """Raise an `InputError` if the study's trials are too long for `illustrate` to draw."""
     if study.config.horizon > _LONGEST_DRAWN:
         raise InputError(f"A trial is drawn up to {_LONGEST_DRAWN:,} rounds. Set horizon=1e6.")
 
 
 def illustrate(
-    rounds: pd.DataFrame, cell: Cell, trial: int, out: Path, warn: Callable[[str], None]
+    rounds: pd.DataFrame, cell: GameCell, trial: int, out: Path, warn: Callable[[str], None]
 ) -> list[str]:
     """Draw the paper's Fig. 2, 3, 4 and 7 into `out`, from a trace that is indexed by round.
 

@@ -7,7 +7,7 @@ import typer
 from npg_jax.store.without_dask import import_xarray
 
 if TYPE_CHECKING:
-    from npg_jax.config.study import Study
+    from npg_jax.config.game_study import GameStudy
     from npg_jax.engine.devices import Devices
 
 Config = Annotated[
@@ -35,7 +35,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precisio
 
 def prepare(
     config: str, assignments: list[str] | None, device: str, no_cache: bool
-) -> tuple["Study", "Devices"]:
+) -> tuple["GameStudy", "Devices"]:
     """Load the config, start JAX on the chosen devices, and plan the study.
 
     Most faults of a config show in the first step, before NumPy or JAX is imported.

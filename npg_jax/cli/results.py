@@ -42,13 +42,14 @@ def table(
         bool,
         typer.Option(
             "--higher-is-better",
-            help="Rank the highest value first, as is done anyway for the two profits.",
+            help="Rank the highest value first, whatever the metric itself declares.",
         ),
     ] = False,
 ) -> None:
     """Print a sweep's ranking as a table for a paper, rounded by the standard error."""
     import_xarray()
     from npg_jax.api import analysis
+    from npg_jax.report.ranking import prefers_higher
     from npg_jax.store.results import load_results, warnings_of
 
     results = load_results(directory)
@@ -56,6 +57,8 @@ def table(
         analysis.table(results, metric, format, higher_is_better=higher_is_better or None), end=""
     )
     if format.casefold() == "csv":  # The other formats say this in their headers.
+        is_high = prefers_higher(results, metric, higher_is_better or None)
+        console.note(f"{'Higher' if is_high else 'Lower'} {metric} is better.")
         console.note("`behind best ±` is half of a 95% interval. Any other ± is a standard error.")
     for warning in warnings_of(results):
         console.warn(warning)
@@ -92,17 +95,17 @@ def trace(
 
     import pandas as pd
 
-    from npg_jax.api.traces import check_drawable, illustrate
+    from npg_jax.api import trace_columns
+    from npg_jax.api.traces import check_drawable, find_cell, illustrate
     from npg_jax.report.filenames import file_stem
-    from npg_jax.run import trace as traces
 
     for warning in study.warnings:
         console.warn(warning)
-    cell = traces.find_cell(study, scenario, policy)
+    cell = find_cell(study, scenario, policy)
     if plot:
         check_drawable(study)
     kept = []
-    for columns in traces.trace(study, cell, trial, devices):
+    for columns in trace_columns.trace(study, cell, trial, devices):
         rounds = pd.DataFrame(columns).set_index("round")
         rounds.to_csv(sys.stdout, header=rounds.index[0] == 1, lineterminator="\n", na_rep="nan")
         if plot:

@@ -19,7 +19,7 @@ from npg_jax.errors import InputError, size
 from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
 from npg_jax.report.wording import count
-from npg_jax.run.jobs import Hardware, recorded_rounds
+from npg_jax.run.jobs import Hardware
 from npg_jax.run.output import Destination
 from npg_jax.run.queue import Runner
 from npg_jax.run.resources import requirements
@@ -52,7 +52,7 @@ def show_requirements(study: Study, devices: Devices) -> None:
     config, needed = study.config, requirements(study, Hardware(len(devices), devices.kind))
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
-    recorded = len(recorded_rounds(config.horizon))
+    recorded = len(study.rounds)
     up_to = "up to " if config.tolerance else ""
     print(
         f"cells    {len(study.cells):,} ({product}){repeats}",
@@ -74,7 +74,7 @@ def run_sweep(
     sweep = Sweep(study, devices, runner, shows_progress=True, note=console.note)
     results, folder = sweep.stored(out, console.warn, process, command=_command())
     for table in tables.for_terminal(results):
-        console.print_table(*table)
+        console.print_table(table.title, table.note, table.header, table.rows, table.labels)
     console.note(f"Wrote {folder / (filenames.PAGE if out.with_figures else '')}")
     for warning in sweep.new_warnings(results):
         console.warn(warning)

@@ -11,11 +11,11 @@ import numpy as np
 
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.documents import Change
+from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, Settings
 from npg_jax.config.markets import ROUNDING, curve_keys
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ResolvedScenario
-from npg_jax.config.study import Cell, Study
 from npg_jax.errors import listing
 from npg_jax.market import newsvendor
 from npg_jax.market.demand import Rule
@@ -38,7 +38,7 @@ _MOST_CANCELLED = 1e3  # Terms this many times their sum leave it four digits in
 class _DemandLine:
     """A cell's market, approximated by the line from demand at price zero to the choke price."""
 
-    def __init__(self, cell: Cell):
+    def __init__(self, cell: GameCell):
         scenario = cell.values.scenario
         model, curve = cell.structure.market.on_host([scenario])
         self.is_log = cell.structure.market.demand is EXPONENTIAL
@@ -66,7 +66,7 @@ class _DemandLine:
         return tiny * _SUGGESTED_OPTIMISM / self.optimism(tiny)
 
 
-def warnings(study: Study) -> Iterator[str]:
+def warnings(study: GameStudy) -> Iterator[str]:
     """Yield every warning about a study. This inspects the user's code, and so may refuse it."""
     cells = study.cells
     yield from _about_units([cell for cell in cells if not cell.structure.market.has_fixed_price])
@@ -128,7 +128,7 @@ def about_changes(
             yield f"{idle} every scenario has its own {name}. Use {mend}{others}."
 
 
-def _about_units(cells: list[Cell]) -> Iterator[str]:
+def _about_units(cells: Sequence[GameCell]) -> Iterator[str]:
     """Warn where κ, the ridge or the price grid does not suit the units of a market."""
     lines = {}  # Many cells share a market, whose line is worked out once.
     pairs = []
@@ -160,10 +160,10 @@ def _about_units(cells: list[Cell]) -> Iterator[str]:
         )
 
 
-def _about_fixed_prices(cells: list[Cell]) -> Iterator[str]:
+def _about_fixed_prices(cells: Sequence[GameCell]) -> Iterator[str]:
     """Warn where κ, which is added to the estimate of mean demand, is large beside that demand."""
 
-    def optimism(cell: Cell) -> float:
+    def optimism(cell: GameCell) -> float:
         model, curve = cell.structure.market.on_host([cell.values.scenario])
         mean = np.asarray(model.mean(curve, cell.values.scenario.highest_price)).item()
         return _kappa(cell) * _RADIUS / (1.0 if model is EXPONENTIAL else mean)
@@ -177,13 +177,13 @@ def _about_fixed_prices(cells: list[Cell]) -> Iterator[str]:
         )
 
 
-def _about_losses(cells: list[Cell]) -> Iterator[str]:
+def _about_losses(cells: Sequence[GameCell]) -> Iterator[str]:
     """Warn where a shortage penalty leaves the retailer with a loss at the equilibrium."""
-    groups: dict[tuple[MarketStructure, Rule], dict[object, Cell]] = {}
+    groups: dict[tuple[MarketStructure, Rule], dict[object, GameCell]] = {}
     for cell in (cell for cell in cells if cell.values.scenario.shortage):
         group = groups.setdefault((cell.structure.market, cell.structure.follower_rule), {})
         group[cell.scenario, cell.values.scenario.market_key] = cell
-    losing: list[Cell] = []
+    losing: list[GameCell] = []
     for (market, rule), group in groups.items():
         distinct = list(group.values())
         for some in (distinct[start : start + 16] for start in range(0, len(distinct), 16)):
@@ -201,7 +201,7 @@ def _about_losses(cells: list[Cell]) -> Iterator[str]:
         )
 
 
-def _kappa(cell: Cell) -> float:
+def _kappa(cell: GameCell) -> float:
     """Return the larger of the two players' κ, or 0 if their belief does not use κ."""
     scenario, options = cell.values
     if not cell.structure.policy.belief.traits.uses_kappa:
@@ -210,13 +210,13 @@ def _kappa(cell: Cell) -> float:
     return max(options["leader_kappa"], options["follower_kappa"]) if is_unequal else scenario.kappa
 
 
-def _ridge_is_too_large(cell: Cell, line: _DemandLine) -> bool:
+def _ridge_is_too_large(cell: GameCell, line: _DemandLine) -> bool:
     policy, ridge = cell.structure.policy, cell.values.options["ridge"]
     is_exposed = not (policy.belief.traits.is_told_truth or policy.belief.traits.is_unit_free)
     return is_exposed and policy.options["ridge"].default == ridge > 0.02 * line.price_span**2
 
 
-def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
+def _grid_is_coarse(cell: GameCell, line: _DemandLine) -> bool:
     scenario = cell.values.scenario
     step = (scenario.grid_step or 0.0) / (1 - scenario.revenue_share)
     return (
@@ -225,7 +225,7 @@ def _grid_is_coarse(cell: Cell, line: _DemandLine) -> bool:
     )
 
 
-def _starts_without_data(cell: Cell) -> bool:
+def _starts_without_data(cell: GameCell) -> bool:
     """Tell whether a built-in retailer must set a price before his estimate is determined."""
     policy, options = cell.structure.policy, cell.values.options
     is_exposed = not (
@@ -239,7 +239,7 @@ def _starts_without_data(cell: Cell) -> bool:
     return is_exposed and options["opening"] == "none" and too_few
 
 
-def _about_forgetting(study: Study) -> Iterator[str]:
+def _about_forgetting(study: GameStudy) -> Iterator[str]:
     """Warn where the built-in option `forgetting` is given, and does not change a policy's play."""
     entries = study.policies.values()
     oracles = [x for x in entries if x.policy.belief.traits.is_told_truth and x.policy.can_forget]
@@ -250,7 +250,7 @@ def _about_forgetting(study: Study) -> Iterator[str]:
         yield f"grid.forgetting does nothing in {names}, whose estimator has no function `forget`."
 
 
-def _users_of(name: str, study: Study) -> dict[str, str]:
+def _users_of(name: str, study: GameStudy) -> dict[str, str]:
     """Map each policy or scenario whose own code has an option of this name to that code's role."""
     parts = (
         (x.label, role, getattr(x.policy, role)) for x in study.policies.values() for role in ROLES
@@ -262,7 +262,7 @@ def _users_of(name: str, study: Study) -> dict[str, str]:
     return users
 
 
-def _about_unswept_settings(study: Study) -> Iterator[str]:
+def _about_unswept_settings(study: GameStudy) -> Iterator[str]:
     """Warn where a key of the grid goes to a user's option, and not to the built-in setting."""
     for name in study.axes:
         if not (users := _users_of(name, study)):
@@ -280,7 +280,7 @@ def _about_unswept_settings(study: Study) -> Iterator[str]:
             yield f"{sweeps}, and does nothing in {names}. Rename yours to sweep the built-in one."
 
 
-def _about_shared_options(study: Study) -> Iterator[str]:
+def _about_shared_options(study: GameStudy) -> Iterator[str]:
     """Warn where one value goes to a user's option, and also to another of the same name."""
     for entry in study.policies.values():
         declared = entry.policy.options_by_owner
@@ -306,7 +306,7 @@ def _about_shared_options(study: Study) -> Iterator[str]:
             )
 
 
-def _about_late_jumps(study: Study) -> Iterator[str]:
+def _about_late_jumps(study: GameStudy) -> Iterator[str]:
     """Warn of a jump that no trial reaches. A study of one round stands for a single game."""
     late = (
         f"{cell.scenario} (round {at:,})"
@@ -318,7 +318,7 @@ def _about_late_jumps(study: Study) -> Iterator[str]:
         yield f"A jump comes after the last round in {jumps}. Lower its `at`, or raise the horizon."
 
 
-def _about_distant_features(cells: list[Cell]) -> Iterator[str]:
+def _about_distant_features(cells: Sequence[GameCell]) -> Iterator[str]:
     """Warn where a round must add θ0 to a mean of features that all but cancels it."""
 
     def cancels(scenario: Scenario) -> bool:

@@ -24,10 +24,9 @@ from jax import Array
 from jax.extend.core import Literal
 
 from npg_jax.config.fingerprints import fingerprint, is_users, reachable
-from npg_jax.engine import kernel
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
-from npg_jax.engine.round import State, init_state, play_round
+from npg_jax.engine.round import State, init_state, one_by_one, play_round
 from npg_jax.errors import InputError
 
 retracing = jax.make_user_context(None)
@@ -96,7 +95,7 @@ def _short_trials(game: Game, subject: str) -> str:
     """Play a few trials, and return a digest of every metric in every round."""
     try:
         with jax.core.eval_context():
-            return fingerprint(jax.device_get(kernel.one_by_one(game, _TRIALS, _ROUNDS)))
+            return fingerprint(jax.device_get(one_by_one(game, _TRIALS, _ROUNDS)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"{subject} has a callback that failed. {cause}") from None

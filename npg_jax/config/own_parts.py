@@ -34,19 +34,22 @@ from npg_jax.agents.parts import (
 )
 from npg_jax.agents.policies import Policy
 from npg_jax.agents.seat import OPEN_SEATS, seated
-from npg_jax.config import imports, inspection, own_agents
+from npg_jax.config import imports, inspection, own_agents, values
+from npg_jax.config.documents import blame
 from npg_jax.config.fingerprints import fingerprint
 from npg_jax.config.own_agents import Agent
 from npg_jax.config.schema import POLICY_NAME_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
-from npg_jax.engine.metrics import Metric, Round
+from npg_jax.engine.measuring import Metric, OfRound
+from npg_jax.engine.metrics import Round
 from npg_jax.errors import Caution, InputError, listing
 from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
-from npg_jax.store.names import BUILT_IN_METRICS, DIMENSIONS, FROM_PYTHON, STATISTICS
+from npg_jax.store.earlier_releases import FIRST_METRICS
+from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, STATISTICS
 
 T = TypeVar("T")
 
@@ -57,7 +60,7 @@ AnyPart: TypeAlias = Part[Any, Any]
 
 _PART_TYPES: dict[str, type[AnyPart]] = {"leader": Leader, "belief": Belief, "follower": Follower}
 # A user's option is written among the keys of its entry, and can become a dimension of the results.
-_NAMES_IN_RESULTS = {*BUILT_IN_METRICS, *STATISTICS, *DIMENSIONS}
+_NAMES_IN_RESULTS = {*FIRST_METRICS, *STATISTICS, *DIMENSIONS}
 _NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"} - {*LATER_KEYS}
 _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,
@@ -148,14 +151,27 @@ def load_drift(reference: object, folder: Path) -> LoadedCode[Drift]:
 def load_metric(reference: object, folder: Path, name: str) -> LoadedCode[Metric]:
     """Load a user's metric, which the results and messages will call `name`."""
     metric, digest, shown = _load(Metric, reference, folder, ("function",))
-    if not isinstance(metric.cumulative, bool):
-        raise ValueError(f"cumulative must be True or False, not {metric.cumulative!r}.")
-    guard = _Guard(f"Metric {name!r}: its function")
+    for flag in ("cumulative", "higher_is_better"):
+        if not isinstance(value := getattr(metric, flag), bool):
+            raise ValueError(f"{flag} must be True or False, not {value!r}.")
+    if metric.label is not None:
+        with blame("label"):
+            metric = replace(metric, label=values.name(metric.label))
 
-    def function(round: Round) -> Array:
-        return guard.number(guard.call(metric.function, round), "the value")
+    def guarded(field: str) -> OfRound:
+        function, guard = getattr(metric, field), _Guard(f"Metric {name!r}: its {field}")
 
-    return LoadedCode(replace(metric, function=function), digest, shown)
+        def checked(round: Round) -> Array:
+            return guard.number(guard.call(function, round), "the value")
+
+        return checked
+
+    if metric.denominator is None:
+        return LoadedCode(replace(metric, function=guarded("function")), digest, shown)
+    if not callable(metric.denominator):
+        raise ValueError(f"its denominator must be a function, not {metric.denominator!r}.")
+    ratio = replace(metric, function=guarded("function"), denominator=guarded("denominator"))
+    return LoadedCode(ratio, fingerprint(digest, metric.denominator), shown)
 
 
 def _load(

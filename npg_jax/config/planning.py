@@ -11,24 +11,23 @@ from pathlib import Path
 from npg_jax.agents.policies import Policy
 from npg_jax.config import advice, imports, own_parts, policies, scenarios
 from npg_jax.config.documents import InvalidKeyError, blame
+from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, swept_demands
 from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
-from npg_jax.config.study import Cell, Study
 from npg_jax.config.variation import DriftLoader
 from npg_jax.engine.game import GameStructure, GameValues
-from npg_jax.engine.metrics import BUILT_IN, ON_REQUEST, Metric
+from npg_jax.engine.measuring import BuiltInMetric, Metric
+from npg_jax.engine.metrics import BUILT_IN
+from npg_jax.engine.newsvendor_rules import NewsvendorRules
 from npg_jax.errors import suggest
-from npg_jax.market.curves import Demand
 from npg_jax.market.truth import MarketStructure
+from npg_jax.store.earlier_releases import FIRST_METRICS
 from npg_jax.store.names import (
     BELIEF_COLUMNS,
     DIMENSIONS,
-    LEADER_LOSS,
-    OF_TRUE_THETA,
-    ORDER_INTERVAL_METRICS,
     PER_CELL,
     TRIAL_MARKETS,
     TRIALS_PLAYED,
@@ -36,17 +35,17 @@ from npg_jax.store.names import (
 
 # A user's metric is stored beside these, so it cannot take one of their names.
 _NOT_FOR_METRICS = {
-    *BUILT_IN,
+    *FIRST_METRICS,
     *DIMENSIONS,
     *PER_CELL,
-    *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in BUILT_IN),
+    *(f"{prefix}_{name}" for prefix in ("final", "grouped") for name in FIRST_METRICS),
     *(prefix + column for prefix in ("", "leader_") for column in BELIEF_COLUMNS),
     *("demand", "opening", "metric", "sigma_hat"),  # Columns of a trace or of a table.
     *("keys", "contents", "names", "file", "allow_pickle"),  # Names in a checkpoint's file.
 }
 
 
-def plan(loaded: LoadedConfig, checks_markets: bool = True) -> Study:
+def plan(loaded: LoadedConfig, checks_markets: bool = True) -> GameStudy:
     """Resolve every entry of a config, and expand the entries into checked cells.
 
     Args:
@@ -65,7 +64,7 @@ def plan(loaded: LoadedConfig, checks_markets: bool = True) -> Study:
     return study
 
 
-def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
+def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     document, config, folder = loaded
     all_policies = []
     for index, entry in enumerate(config.policies):
@@ -97,12 +96,13 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> Study:
             policy_points = grid.points_for(policy.policy.options.items(), of_scenario=False)
             for market, swept in zip(markets, policy_points, strict=True):
                 cells.append(_cell(scenario.name, market, policy, swept, metrics))
-    return Study(
+    return GameStudy(
         config=config,
         scenarios={scenario.name: scenario for scenario in all_scenarios},
         policies={policy.label: policy for policy in all_policies},
         extra_metrics=extra_metrics,
         axes=axes,
+        metrics=metrics,
         cells=cells,
         warnings=[
             *document.warnings,
@@ -117,7 +117,7 @@ def _cell(
     entry: ResolvedPolicy,
     swept: Mapping[str, object],
     metrics: Mapping[str, Metric],
-) -> Cell:
+) -> GameCell:
     """Make the cell in which a policy, with the `swept` values of its options, plays a market."""
     options = entry.options(vars(market.scenario), swept)
     with blame("policies", entry.position):
@@ -128,7 +128,9 @@ def _cell(
         raise InvalidKeyError(("metrics",), problem)
     structure = GameStructure.of(entry.policy, options, market.structure, recorded)
     values = GameValues(market.scenario, options)
-    return Cell(scenario_name, entry.label, structure, values, market.demand_code)
+    return GameCell(
+        scenario_name, entry.label, NewsvendorRules(structure), values, market.demand_code
+    )
 
 
 def _check_names(config: Config, labels: Sequence[str]) -> None:
@@ -171,18 +173,15 @@ def _load_extra_metrics(
 def _wanted_metrics(
     config: Config, extra: Mapping[str, LoadedCode[Metric]], varies: bool
 ) -> dict[str, Metric]:
-    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own.
-
-    By default `leader_loss` is among them only if a market has a prior or a drift.
-    """
-    usual = [*BUILT_IN, LEADER_LOSS] if varies else list(BUILT_IN)
+    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own."""
+    occasions = ("always", "if markets vary") if varies else ("always",)
+    usual = [name for name, metric in BUILT_IN.items() if metric.recorded in occasions]
     names = usual if config.metrics is None else config.metrics
-    known = BUILT_IN | ON_REQUEST
     for index, name in enumerate(names):
-        if name not in known and name not in extra:
-            problem = f"there is no metric {name!r}. {suggest(name, [*known, *extra])}"
+        if name not in BUILT_IN and name not in extra:
+            problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
             raise InvalidKeyError(("metrics", index), problem)
-    built_in = {name: x for name, x in known.items() if name in names and name not in extra}
+    built_in = {name: x for name, x in BUILT_IN.items() if name in names and name not in extra}
     return built_in | {name: loaded.part for name, loaded in extra.items()}
 
 
@@ -191,7 +190,7 @@ def _refuse_taken_names(
 ) -> None:
     """Refuse a user's metric or swept option whose name these results need for a variable."""
     stored = dict.fromkeys([TRIALS_PLAYED] if config.tolerance else [], "tolerance")
-    for name in (name for name, metric in ON_REQUEST.items() if metrics.get(name) is metric):
+    for name in (name for name, metric in BUILT_IN.items() if metrics.get(name) is metric):
         stored |= {f"{prefix}{name}": "metrics" for prefix in ("", "final_", "grouped_")}
     if varies and config.save_trials:
         stored |= dict.fromkeys(TRIAL_MARKETS.values(), "save_trials")
@@ -204,7 +203,8 @@ def _meaningful_metrics(
     policy: Policy, market: MarketStructure, metrics: Mapping[str, Metric]
 ) -> dict[str, Metric]:
     """Leave out the metrics that have no meaning for this policy or this kind of market."""
-    lacking = [] if policy.unequal else list(ORDER_INTERVAL_METRICS)
-    if isinstance(market.demand, Demand) or market.has_fixed_price:
-        lacking += OF_TRUE_THETA
-    return {name: metric for name, metric in metrics.items() if name not in lacking}
+    return {
+        name: metric
+        for name, metric in metrics.items()
+        if not isinstance(metric, BuiltInMetric) or metric.applies(policy, market)
+    }

@@ -1,34 +1,30 @@
-"""A study: a checked config, expanded into one cell for each scenario, policy and grid point.
+"""A study: the cells that a sweep plays, and all else that `npg_jax.run` asks about them.
 
-`planning.plan` makes a study, and `npg_jax.run` plays its cells. This module also gives each cell
-the key under which its results are stored. A change to what goes into a key makes every stored
-result look like another config's, so `tests/released` holds the keys of earlier releases.
+Nothing here knows the game. `game_study.py` completes the class for a config of the Newsvendor
+Pricing Game. This module also gives each cell the key under which its results are stored. A change
+to what goes into a key makes every stored result look like another config's, so `tests/released`
+holds the keys of earlier releases.
 """
 
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
-import jax
+import numpy as np
+import xarray as xr
 
 from npg_jax.config.documents import ConfigValue
-from npg_jax.config.fingerprints import fingerprint, package_digest
-from npg_jax.config.inspection import Inspection, inspect_game
-from npg_jax.config.own_parts import LoadedCode
-from npg_jax.config.policies import ResolvedPolicy
-from npg_jax.config.scenarios import ResolvedScenario
-from npg_jax.config.schema import CONFIG_KEYS, Config
-from npg_jax.engine.game import GameStructure, GameValues, one_game
-from npg_jax.engine.machine import processor
-from npg_jax.engine.metrics import Metric
-from npg_jax.market.features import Feature
-from npg_jax.market.options import without_defaults
-from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
-from npg_jax.store.names import BUILT_IN_METRICS, LEADER_LOSS, QUANTILE_TRIALS
-from npg_jax.store.results import Contents
+from npg_jax.config.schema import Config
+from npg_jax.engine.measuring import BuiltInMetric, Metric
+from npg_jax.engine.rules import Rules
+from npg_jax.store.metrics import MetricRecord
+from npg_jax.store.names import QUANTILE_TRIALS, StoredConfig
+from npg_jax.store.results import Contents, recorded_rounds
 
 NUMERICS = 1
 """Part of every cell's key. Raise it with any change that alters results beyond rounding."""
@@ -40,42 +36,73 @@ class Cell:
 
     scenario: str
     policy: str
-    structure: GameStructure
-    """What decides the cell's compiled code. Cells with equal structures share a kernel."""
-    values: GameValues
-    demand_code: str | None
-    """A digest of the demand curve's code, or None if the curve is built in."""
+    rules: Rules
+    """What decides the cell's compiled code. Cells with equal rules share a kernel."""
+    values: Any
+    """The cell's numbers, as `rules.games` takes them."""
+
+
+class OwnCode(NamedTuple):
+    """What tracing showed of a kernel that holds some of the user's code."""
+
+    name: str
+    """A digest of the software and the sources. Only traces of one name can be compared."""
+    digest: str
+    """A digest of the traced round."""
+    has_callbacks: bool
+    """Whether the kernel gets values from Python while it runs."""
+    has_agent: bool
+    """Whether it holds a trained agent, whose weights may change too little to show in play."""
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(ABC):
     """Everything that a sweep will play and record."""
 
     config: Config
-    scenarios: dict[str, ResolvedScenario]
-    policies: dict[str, ResolvedPolicy]
-    extra_metrics: dict[str, LoadedCode[Metric]]
     axes: dict[str, list[ConfigValue]]
     """The values of each parameter that the grid sweeps."""
-    cells: list[Cell]
+    metrics: Mapping[str, Metric]
+    """The metrics that are wanted. A cell records those that have a meaning in it."""
+    cells: Sequence[Cell]
     """The cells in the order of `coordinates`, with the last dimension changing fastest."""
     warnings: list[str]
 
     @property
+    @abstractmethod
+    def resolved(self) -> StoredConfig:
+        """The config with its defaults and ranges spelt out. It loads to the same study."""
+
+    @abstractmethod
+    def identity(self, cell: Any) -> list[object]:
+        """List, for JSON, what a cell's numbers depend on beyond what all cells share."""
+
+    @cached_property
     def coordinates(self) -> dict[str, list[ConfigValue]]:
         """The labels along each dimension of the cells: scenario, policy, and the grid's axes."""
-        return {"scenario": list(self.scenarios), "policy": list(self.policies), **self.axes}
+        scenarios = dict.fromkeys(cell.scenario for cell in self.cells)
+        policies = dict.fromkeys(cell.policy for cell in self.cells)
+        return {"scenario": list(scenarios), "policy": list(policies), **self.axes}
 
-    @property
-    def resolved(self) -> dict[str, ConfigValue]:
-        """The config with its defaults and ranges spelt out. It loads to the same study."""
-        spelt_out = {key: getattr(self.config, key) for key in CONFIG_KEYS} | {
-            "policies": [policy.resolved(self.axes) for policy in self.policies.values()],
-            "scenarios": [scenario.resolved for scenario in self.scenarios.values()],
-            "grid": self.axes,
-            "extra_metrics": {name: x.reference for name, x in self.extra_metrics.items()},
-        }
-        return {key: value for key, value in spelt_out.items() if value not in (None, {})}
+    @cached_property
+    def kernels(self) -> dict[Rules, Cell]:
+        """The first cell that has each of the study's rules."""
+        firsts: dict[Rules, Cell] = {}
+        for cell in self.cells:
+            firsts.setdefault(cell.rules, cell)
+        return firsts
+
+    @cached_property
+    def rounds(self) -> np.ndarray:
+        """The rounds that every cell records: the usual ones, and all that any cell asks for."""
+        return recorded_rounds(self.config.horizon, *self._extra_rounds)
+
+    @cached_property
+    def _extra_rounds(self) -> list[int]:
+        horizon = self.config.horizon
+        asked = {t for cell in self.cells for t in cell.rules.extra_rounds(cell.values)}
+        return sorted({t for t in asked if 1 <= t <= horizon} - {*recorded_rounds(horizon)})
 
     @cached_property
     def keys(self) -> list[str]:
@@ -87,7 +114,7 @@ class Study:
         if trials not in self._keys_by_trials:
             config = self.config
             shared = [NUMERICS, config.seed, trials, config.horizon, config.precision]
-            texts = (json.dumps([shared, *self._described(c)], sort_keys=True) for c in self.cells)
+            texts = (json.dumps([shared, *self.identity(c)], sort_keys=True) for c in self.cells)
             keys = [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
             self._keys_by_trials[trials] = keys
         return self._keys_by_trials[trials]
@@ -105,108 +132,69 @@ class Study:
     def _keys_by_trials(self) -> dict[int, list[str]]:
         return {}
 
-    def _described(self, cell: Cell) -> list[object]:
-        """List what the numbers of this cell depend on, beyond what all cells share.
-
-        A built-in cell's key stays as it was first released, so a later key counts only if it
-        is used. A digest may not tell two of a user's parts apart, so their names count too.
-        """
-        entry = self.policies[cell.policy]
-        scenario, options = cell.values
-        code = [entry.base, entry.code, entry.label if entry.code else None]
-        always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].omits_default}
-        used = without_defaults(scenario.keys, self.scenarios[cell.scenario].own_keys)
-        if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
-        if revision := _revision(cell):
-            if_used["revision"] = revision
-        if entry.borrowed:
-            if_used["parts"] = entry.borrowed
-        if scenario.features:
-            if_used["features"] = [_described_feature(feature) for feature in scenario.features]
-        if scenario.priors:
-            if_used["priors"] = scenario.priors
-        if scenario.drift:
-            if_used["drift"] = [[x.code or x.kind, x.numbers] for x in scenario.drift]
-        if scenario.drift_code:
-            if_used["drift of"] = cell.scenario
-        if cell.demand_code:
-            if_used["demand"] = [cell.demand_code, cell.scenario]
-        numbers = always | without_defaults(options, entry.policy.options)
-        return [code, numbers, if_used] if if_used else [code, numbers]
-
     @cached_property
     def contents(self) -> Contents:
         """What is recorded of each cell, which decides whether stored results are enough."""
         config = self.config
         is_usual = config.ranked_trials == min(config.trials, QUANTILE_TRIALS)
-        named = sorted({*(config.metrics or ())} - {*self.extra_metrics})
-        built_in = None if config.metrics is None else named
-        if built_in is None and self.cells[0].structure.records_loss:
-            built_in = sorted([*BUILT_IN_METRICS, LEADER_LOSS])
         return Contents(
             has_trials=config.save_trials,
-            metrics=built_in,
+            metrics=sorted(self.metrics.keys() - self.metric_digests.keys()),
             quantile_trials=None if is_usual else config.ranked_trials,
-            extra_metrics={name: loaded.digest for name, loaded in self.extra_metrics.items()},
-            traces={self.trace_name(key): found.digest for key, found in self.inspections.items()},
+            extra_metrics=self.metric_digests,
+            traces={code.name: code.digest for code in self.inspections.values()},
+            extra_rounds=self._extra_rounds,
         )
 
     @cached_property
-    def own_kernels(self) -> dict[GameStructure, Cell]:
-        """The first cell of each kernel that holds any of the user's code."""
-        firsts = {cell.structure: cell for cell in reversed(self.cells)}
-        return {structure: cell for structure, cell in firsts.items() if self.owners(cell)}
+    def metric_records(self) -> dict[str, MetricRecord]:
+        """What the results will say about each metric that some cell records."""
+        recorded = {name for rules in self.kernels for name in rules.metrics}
+        return {name: _record(name, x) for name, x in self.metrics.items() if name in recorded}
 
-    @cached_property
-    def inspections(self) -> dict[GameStructure, Inspection]:
-        """What tracing showed of each of `own_kernels`. Working this out refuses faulty code."""
-        with jax.enable_x64(self.config.precision == "float64"):
-            return {
-                structure: inspect_game(one_game(structure, cell.values), self.owners(cell))
-                for structure, cell in self.own_kernels.items()
-            }
+    # A study that can hold a user's code replaces these three.
 
-    def calls_python(self, structure: GameStructure) -> bool:
-        """Tell whether a kernel gets values from Python while it runs."""
-        return structure in self.inspections and self.inspections[structure].has_callbacks
+    @property
+    def metric_digests(self) -> dict[str, str]:
+        """The digest of the code of each of the user's own metrics."""
+        return {}
 
-    def owners(self, cell: Cell) -> str:
+    @property
+    def inspections(self) -> dict[Rules, OwnCode]:
+        """What tracing showed of each kernel that holds any of the user's code."""
+        return {}
+
+    def owners(self, cell: Any) -> str:
         """Name the user's code in a cell, as the subject of a sentence, or return "" if none."""
-        names = [f"policy {cell.policy!r}"] if self.policies[cell.policy].code else []
-        if cell.demand_code:
-            names.append(f"the demand of {cell.scenario!r}")
-        if cell.values.scenario.drift_code:
-            names.append(f"the drift of {cell.scenario!r}")
-        subject = " or ".join([*names, *(f"metric {name!r}" for name in self.extra_metrics)])
-        return subject[:1].upper() + subject[1:]
+        return ""
 
-    def trace_name(self, structure: GameStructure) -> str:
-        """Return a digest of the software and the sources behind a kernel's inspection.
+    # With the rest, a study adds what it knows of its own game to the results and their warnings.
 
-        Two inspections can be compared only if they are stored under the same name.
-        """
-        cell = self.own_kernels[structure]
-        entry = self.policies[cell.policy]
-        metrics = [loaded.digest for loaded in self.extra_metrics.values()]
-        software = [jax.__version__, package_digest(), processor(), self.config.precision]
-        code = [entry.code, cell.demand_code, metrics, cell.policy, entry.base]
-        code += [*cell.values.scenario.drift_code, *entry.borrowed.values()]
-        market = repr(structure.market[1:])
-        compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
-        # Code with callbacks is inspected by playing it, which the cell's numbers affect too.
-        numbers = self.inspections[structure].has_callbacks and self._described(cell)
-        return fingerprint(software, code, compiled, numbers)[:24]
+    @property
+    def attributes(self) -> dict[str, str]:
+        """Further attributes of the results, for the report."""
+        return {}
 
+    @property
+    def trial_variables(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+        """Further variables by (cell, trial), each a function of the cells' numbers of trials."""
+        return {}
 
-def _revision(cell: Cell) -> int:
-    """Return 1 if an earlier release gave this cell a wrong result, which must not be reused."""
-    policy, scenario = cell.structure.policy, cell.values.scenario
-    had_units = policy.belief.traits.is_unit_free and scenario.price_max != USUAL_PRICE_MAX
-    return int(had_units or any(traits.was_corrected(scenario) for traits in policy.traits))
+    def findings(self, results: xr.Dataset) -> Iterable[str]:
+        """Return warnings about what the results show."""
+        return ()
+
+    def leaves_nothing_to_chance(self, cell: Any) -> bool:
+        """Tell whether every trial of a cell is known to have the same main regret."""
+        return False
+
+    def advice_on_failure(self, cell: Any) -> str | None:
+        """Say where to look for the cause of a NaN in a cell, if anything is suspect."""
+        return None
 
 
-def _described_feature(feature: Feature) -> list[object]:
-    """List what results depend on in a feature. A table counts by its contents, not its path."""
-    column = feature.column and [feature.column.digest, feature.column.table]
-    numbers = [feature.effect, feature.mean, feature.sd, feature.share, feature.period]
-    return [feature.kind, *numbers, column]
+def _record(name: str, metric: Metric) -> MetricRecord:
+    record = MetricRecord(metric.label or name, metric.higher_is_better, bool(metric.denominator))
+    if not isinstance(metric, BuiltInMetric):
+        return record._replace(is_own=True)
+    return record._replace(role=metric.role, heading=metric.heading, note=metric.note)

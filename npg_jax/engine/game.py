@@ -19,15 +19,9 @@ from npg_jax.agents.parts import HasOptions
 from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy, built_in_parts
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import (
-    ABOVE_CHOKE,
-    BUILT_IN,
-    COUNTERS,
-    LOSS,
-    ON_REQUEST,
-    SUMMED_PROFIT,
-    Metric,
-)
+from npg_jax.engine.measuring import Metric, OfRound, Tally
+from npg_jax.engine.metrics import ABOVE_CHOKE, BUILT_IN, COUNTERS
+from npg_jax.engine.rules import SUMMED_PROFIT
 from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
@@ -72,7 +66,7 @@ class GameStructure(NamedTuple):
         parts = {role: x for role, x in vars(self.policy).items() if isinstance(x, HasOptions)}
         names = [_name_in(built_in_parts(role), part) for role, part in parts.items()]
         names.append(_name_in(DEMANDS, self.market.demand))
-        names += [_name_in(BUILT_IN | ON_REQUEST, metric) for _, metric in self.metrics]
+        names += [_name_in(BUILT_IN, metric) for _, metric in self.metrics]
         if self.market.variation and self.market.variation.has_own_code:
             return None
         # The objects' own text has the other fields, but it does not tell all functions apart.
@@ -84,12 +78,7 @@ class GameStructure(NamedTuple):
         return tuple(name for name, _ in self.metrics)
 
     @property
-    def records_loss(self) -> bool:
-        """Whether the built-in `leader_loss` is recorded. A user's metric may have that name."""
-        return any(metric is LOSS for _, metric in self.metrics)
-
-    @property
-    def counters(self) -> dict[str, Metric]:
+    def counters(self) -> dict[str, OfRound]:
         """The sums that a sweep needs beside the metrics."""
         can_overprice = self.market.demand is not EXPONENTIAL and not self.market.has_fixed_price
         is_kept = {
@@ -99,13 +88,9 @@ class GameStructure(NamedTuple):
         return {name: counter for name, counter in COUNTERS.items() if is_kept[name]}
 
     @property
-    def summed(self) -> dict[str, Metric]:
-        """The metrics and counts that are summed over rounds."""
-        summed = {name: metric for name, metric in self.metrics if metric.cumulative}
-        if self.records_loss:
-            summed["leader_regret"] = BUILT_IN["leader_regret"]
-            summed[SUMMED_PROFIT] = COUNTERS[SUMMED_PROFIT]
-        return summed | self.counters
+    def tally(self) -> Tally:
+        """What sums the metrics and the counters over the rounds."""
+        return Tally(dict(self.metrics), self.counters)
 
     @property
     def follower_rule(self) -> Rule:

@@ -5,27 +5,24 @@ small games, and the rows are divided among the devices. Trials lie along the la
 array. The rounds at which metrics are recorded are called stops.
 
 There are two loops over time, because neither suits both kinds of device. The docstring of
-`_advance_on_gpu` gives the measurement. The last part of this file plays a few trials outside any
-sweep, for the checks of users' parts.
+`_advance_on_gpu` gives the measurement. The game is known here only by its `Rules`.
 """
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.stages import Wrapped
 
-from npg_jax.agents.players import Beliefs
 from npg_jax.engine.cache import Program
-from npg_jax.engine.compiling import UNOPTIMISED, Effort, compiler_options, known_options
+from npg_jax.engine.compiling import Effort, compiler_options
 from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
-from npg_jax.engine.game import Game, GameStructure
-from npg_jax.engine.round import State, fold, init_state, measure_and_count, play, play_round
+from npg_jax.engine.rules import Rules
 from npg_jax.engine.statistics import Records, row_moments
-from npg_jax.numerics.arrays import PyTree, Real
+from npg_jax.numerics.arrays import PyTree
 from npg_jax.numerics.compiler import (
     compiling_for_gpu,
     compiling_quickly,
@@ -34,9 +31,6 @@ from npg_jax.numerics.compiler import (
     write_rows,
 )
 from npg_jax.numerics.sums import FOLD_EVERY
-
-Recorder: TypeAlias = Callable[[Game, State, Beliefs, Array], Mapping[str, Real]]
-"""A function that gives the values to record for one trial, after a round has been played."""
 
 STRIDE = FOLD_EVERY // 2
 """The number of rounds that a GPU plays before the host has to hear from it."""
@@ -59,26 +53,21 @@ class Kernel(NamedTuple):
 
 
 @lru_cache(MOST_KERNELS)
-def kernel(
-    devices: Devices,
-    structure: GameStructure,
-    effort: Effort = Effort.FULL,
-    record: Recorder = measure_and_count,
-) -> Kernel:
-    """Return the kernel for games of one structure. It compiles once for each shape of block."""
+def kernel(devices: Devices, rules: Rules, effort: Effort = Effort.FULL) -> Kernel:
+    """Return the kernel for the games of some rules. It compiles once for each shape of block."""
     is_gpu = devices.kind == "gpu"
     shard = partial(jax.shard_map, mesh=devices.mesh, check_vma=False)
 
-    def init_block(games: Game, trials: Array) -> State:
+    def init_block(games: PyTree, trials: Array) -> PyTree:
         with compiling_for_gpu(is_gpu):
-            return _over_block(init_state)(games, trials)
+            return _over_block(rules.init)(games, trials)
 
-    def advance_block(*arguments: PyTree) -> tuple[State, Records]:
+    def advance_block(*arguments: PyTree) -> tuple[PyTree, Records]:
         with compiling_for_gpu(is_gpu):
             if is_gpu:
                 with compiling_quickly(effort is Effort.QUICK):
-                    return _advance_on_gpu(record, _unrolled(structure, effort), *arguments[:-1])
-            return _advance_on_cpu(record, *arguments)
+                    return _advance_on_gpu(rules, _unrolled(rules, effort), *arguments[:-1])
+            return _advance_on_cpu(rules, *arguments)
 
     sharded = shard(
         advance_block,
@@ -95,15 +84,10 @@ def kernel(
     )
 
 
-def programs(
-    devices: Devices,
-    structure: GameStructure,
-    effort: Effort,
-    record: Recorder = measure_and_count,
-) -> tuple[Program, Program]:
+def programs(devices: Devices, rules: Rules, effort: Effort) -> tuple[Program, Program]:
     """Return a kernel's `init` and `advance`, as programs that may come from the cache on disk."""
-    engine, name = kernel(devices, structure, effort, record), structure.name
-    described = f"{effort} {record.__module__}.{record.__name__} {name}"
+    engine, name = kernel(devices, rules, effort), rules.name
+    described = f"{effort} {name}"
     return (
         Program(engine.init, devices, f"init {described}", has_own_code=name is None),
         Program(engine.advance, devices, f"advance {described}", has_own_code=name is None),
@@ -116,15 +100,17 @@ def _over_block(function: Callable[..., PyTree], *shared: None) -> Callable[...,
 
 
 def _recorded(
-    record: Recorder, games: Game, states: State, beliefs: Beliefs, t: Array
+    rules: Rules, games: PyTree, states: PyTree, outcomes: PyTree, t: Array
 ) -> dict[str, Array]:
-    record_one = _over_block(lambda game, played: record(game, played[0], played[1], t))
-    return jax.tree.map(lambda column: column.astype(float), record_one(games, (states, beliefs)))
+    measure = _over_block(lambda game, played: rules.measure(game, played[0], played[1], t))
+    return jax.tree.map(lambda column: column.astype(float), measure(games, (states, outcomes)))
 
 
-def _columns(games: Game, recorded: Mapping[str, object]) -> tuple[str, ...]:
-    """Return the names of what is recorded, with the metrics first."""
-    return tuple(dict.fromkeys([*games.structure.metric_names, *recorded]))
+def _columns(
+    rules: Rules, recorded: Mapping[str, Array]
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """Return the names of what is recorded, with the metrics first, and the shape of the block."""
+    return tuple(dict.fromkeys([*rules.metrics, *recorded])), next(iter(recorded.values())).shape
 
 
 class _Progress(NamedTuple):
@@ -132,29 +118,29 @@ class _Progress(NamedTuple):
 
     played: Array
     """The number of rounds played so far."""
-    states: State
-    beliefs: Beliefs
-    """What the players believed in the round played last."""
+    states: PyTree
+    outcomes: PyTree
+    """What `Rules.play` returned beside the state, in the round played last."""
 
 
 def _advance_on_cpu(
-    record: Recorder,
-    games: Game,
-    states: State,
+    rules: Rules,
+    games: PyTree,
+    states: PyTree,
     counts: Array,
     played: Array,
     stops: Array,
     spare: Records | None,
-) -> tuple[State, Records]:
+) -> tuple[PyTree, Records]:
     """Play on from round `played`, and measure the metrics only at the stops.
 
     The stops are traced, so one compilation serves any horizon. The records are written over
     `spare` ones if there are any, because fresh memory costs a page fault for every 1,024 values.
     """
     # Each `jit` shares one trace between its uses.
-    play_block = jax.jit(partial(_over_block(play, None), games))
-    fold_block = jax.jit(partial(_over_block(fold, None), games))
-    read = jax.jit(lambda now: _recorded(record, games, now.states, now.beliefs, now.played))
+    play_block = jax.jit(partial(_over_block(rules.play, None), games))
+    fold_block = jax.jit(partial(_over_block(rules.fold, None), games))
+    read = jax.jit(lambda now: _recorded(rules, games, now.states, now.outcomes, now.played))
 
     def play_next(now: _Progress) -> _Progress:
         return _Progress(now.played + 1, *play_block(now.states, now.played + 1))
@@ -195,9 +181,9 @@ def _advance_on_cpu(
         return now, Records(records.columns, values, moments)
 
     if spare is None:
-        columns, block = _columns(games, read.eval_shape(start)), (len(stops), *states.trial.shape)
-        moments = jnp.zeros((len(games.structure.metrics), *block[:2], 2))
-        spare = Records(columns, jnp.zeros((len(columns), *block)), moments)
+        columns, block = _columns(rules, read.eval_shape(start))
+        moments = jnp.zeros((len(rules.metrics), len(stops), block[0], 2))
+        spare = Records(columns, jnp.zeros((len(columns), len(stops), *block)), moments)
     now, records = lax.fori_loop(jnp.int32(0), jnp.int32(len(stops)), play_to_stop, (start, spare))
     return now.states, records
 
@@ -205,30 +191,29 @@ def _advance_on_cpu(
 class _StrideProgress(NamedTuple):
     """The state of the GPU's loop."""
 
-    states: State
+    states: PyTree
     values: Array
     """The records so far, with the axes (stop, column, row, trial)."""
 
 
-def _unrolled(structure: GameStructure, effort: Effort) -> int:
+def _unrolled(rules: Rules, effort: Effort) -> int:
     """Return the number of rounds in one turn of a GPU's loop.
 
     XLA fuses across those rounds, and they share the loop's own launches. Four rounds take half as
-    many launches as one, and three times as long to compile. OFUL's round is too long to repeat,
-    as its search is unrolled already.
+    many launches as one, and three times as long to compile.
     """
-    return 1 if effort is Effort.QUICK or structure.policy.leader.traits.has_long_step else 4
+    return 1 if effort is Effort.QUICK or rules.has_long_round else 4
 
 
 def _advance_on_gpu(
-    record: Recorder,
+    rules: Rules,
     unrolled: int,
-    games: Game,
-    states: State,
+    games: PyTree,
+    states: PyTree,
     counts: Array,
     played: Array,
     stops: Array,
-) -> tuple[State, Records]:
+) -> tuple[PyTree, Records]:
     """Play whole strides from round `played`, a multiple of `STRIDE`, until every stop is passed.
 
     A GPU's host has to read the condition of every loop or branch whose course is not fixed. So
@@ -238,9 +223,9 @@ def _advance_on_gpu(
     """
 
     @jax.jit
-    def play_and_record(states: State, t: Array) -> tuple[State, dict[str, Array]]:
-        states, beliefs = _over_block(play, None)(games, states, t)
-        return states, _recorded(record, games, states, beliefs, t)
+    def play_and_record(states: PyTree, t: Array) -> tuple[PyTree, dict[str, Array]]:
+        states, outcomes = _over_block(rules.play, None)(games, states, t)
+        return states, _recorded(rules, games, states, outcomes, t)
 
     def play_some(
         now: _StrideProgress, places: tuple[Array, Array]
@@ -258,31 +243,11 @@ def _advance_on_gpu(
         slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
         places = rounds.reshape(-1, unrolled), slots.reshape(-1, unrolled)
         now, _ = lax.scan(play_some, now, places)
-        return now._replace(states=_over_block(fold, None)(games, now.states, rounds[-1]))
+        return now._replace(states=_over_block(rules.fold, None)(games, now.states, rounds[-1]))
 
-    columns = _columns(games, play_and_record.eval_shape(states, played)[1])
-    now = _StrideProgress(states, jnp.zeros((len(stops), len(columns), *states.trial.shape)))
+    columns, block = _columns(rules, play_and_record.eval_shape(states, played)[1])
+    now = _StrideProgress(states, jnp.zeros((len(stops), len(columns), *block)))
     now = lax.fori_loop(0 * played, -((played - stops[-1]) // STRIDE), stride, now)
     values = now.values.swapaxes(0, 1)
-    moments = row_moments(values[: len(games.structure.metrics)], counts)
+    moments = row_moments(values[: len(rules.metrics)], counts)
     return now.states, Records(columns, values, moments)
-
-
-def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
-    rounds = jnp.arange(1, horizon + 1)
-    return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
-
-
-def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
-    """Return the metrics of every round of a few trials, with the axes (game, trial, round)."""
-    play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
-    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(games, trials)
-
-
-def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
-    """Return the metrics of every round of the first trials, which are played without `vmap`."""
-
-    def play_all(game: Game) -> dict[str, Array]:
-        return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))
-
-    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(game)

@@ -1,11 +1,11 @@
 """The metrics: what is measured of a round after it has been played.
 
-Unlike the players, a metric may see the true market. To add one, give it a line in `BUILT_IN` and
-its name in `store/names.py`.
+Unlike the players, a metric may see the true market. To add one, declare it in `BUILT_IN`. Configs,
+stored results, tables and figures all follow from that declaration.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 
 import jax.numpy as jnp
@@ -14,10 +14,15 @@ from jax import Array
 from npg_jax.agents import lnpg
 from npg_jax.agents.parts import Ball, Ellipse, Params
 from npg_jax.agents.players import Beliefs
+from npg_jax.agents.policies import Policy
+from npg_jax.engine.measuring import BuiltInMetric, OfRound
+from npg_jax.engine.rules import SUMMED_PROFIT
 from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark
+from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve
 from npg_jax.market.market import Market, Trade
+from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import Real
 
 
@@ -56,27 +61,6 @@ class Round:
     def equilibrium_profit(self) -> Real:
         """The supplier's profit in the round's equilibrium, G*."""
         return self.benchmark.leader_profit
-
-
-@dataclass(frozen=True, eq=False)
-class Metric:
-    """Your own quantity to record, to give in a config's `extra_metrics`.
-
-    Args:
-        function: A pure function that takes a `Round` and returns one number.
-        cumulative: Whether to record the sum of that number over the rounds so far. If not, the
-            function costs nothing in a round that is not recorded.
-
-    Example:
-        >>> import npg_jax
-        >>> def unsold(round: npg_jax.Round):
-        ...     return round.trade.order - round.trade.sales
-        >>> metrics = {"waste": npg_jax.Metric(unsold, cumulative=True)}
-        >>> game = npg_jax.make_game(extra_metrics=metrics, theta0=73, theta1=7, sigma=3.2, kappa=1)
-    """
-
-    function: Callable[[Round], Real]
-    cumulative: bool = False
 
 
 def _leader_regret(round: Round) -> Real:
@@ -130,32 +114,67 @@ def _order_high(round: Round) -> Real:
     return lnpg.best_response(round.params, "riskless", curve, round.trade.wholesale_price).order
 
 
-_OF_TRADE = ("leader_reward", "follower_reward", "wholesale_price", "retail_price", "order")
+def _has_true_theta(policy: Policy, market: MarketStructure) -> bool:
+    """Tell whether the players fit a curve, and the true curve is of the form that they fit."""
+    return not (isinstance(market.demand, Demand) or market.has_fixed_price)
+
+
+def _is_unequal(policy: Policy, market: MarketStructure) -> bool:
+    return policy.unequal
+
+
+_equilibrium_profit = attrgetter("equilibrium_profit")
+_usual = partial(BuiltInMetric, recorded="always")
 BUILT_IN = {
-    "leader_regret": Metric(_leader_regret, cumulative=True),
-    "leader_regret_realized": Metric(_realized_regret, cumulative=True),
-    "follower_regret": Metric(_follower_regret, cumulative=True),
-    **{name: Metric(attrgetter(f"trade.{name}")) for name in _OF_TRADE},
-    "choke_error": Metric(lambda round: round.belief.choke_price - round.market.choke_price),
-    "coverage": Metric(_coverage),
-    "order_low": Metric(_order_low),
-    "order_high": Metric(_order_high),
+    "leader_regret": _usual(
+        _leader_regret, cumulative=True, label="Leader's regret", role="main regret"
+    ),
+    "leader_regret_realized": _usual(
+        _realized_regret,
+        cumulative=True,
+        label="Realized regret",
+        role="side regret",
+        heading="realized",
+    ),
+    "follower_regret": _usual(
+        _follower_regret, cumulative=True, label="Follower's regret", role="regret"
+    ),
+    "leader_reward": _usual(
+        attrgetter("trade.leader_reward"), label="Leader's reward", role="reward"
+    ),
+    "follower_reward": _usual(attrgetter("trade.follower_reward"), label="Follower's reward"),
+    "wholesale_price": _usual(attrgetter("trade.wholesale_price"), label="Wholesale price"),
+    "retail_price": _usual(attrgetter("trade.retail_price"), label="Retail price"),
+    "order": _usual(attrgetter("trade.order"), label="Order"),
+    "choke_error": _usual(
+        lambda round: round.belief.choke_price - round.market.choke_price,
+        label="Choke error",
+        applies=_has_true_theta,
+    ),
+    "coverage": _usual(_coverage, label="Coverage", applies=_has_true_theta),
+    "order_low": _usual(_order_low, label="Order low", applies=_is_unequal),
+    "order_high": _usual(_order_high, label="Order high", applies=_is_unequal),
+    "leader_loss": BuiltInMetric(
+        _leader_regret,
+        denominator=_equilibrium_profit,
+        label="Leader's loss",
+        recorded="if markets vary",
+        note="Loss: the leader's regret over her equilibrium profits.",
+    ),
+    "leader_profit": BuiltInMetric(
+        attrgetter("trade.leader_reward"),
+        cumulative=True,
+        label="Leader's total profit",
+        higher_is_better=True,
+    ),
+    "follower_profit": BuiltInMetric(
+        attrgetter("trade.follower_reward"),
+        cumulative=True,
+        label="Follower's total profit",
+        higher_is_better=True,
+    ),
 }
 
-LOSS = Metric(_leader_regret)
-"""`leader_loss`: the supplier's regret over the sum of G*. It is recorded only where it is wanted,
-and `round.measure` takes it from those two sums, without calling this function."""
-
-ON_REQUEST = {
-    "leader_loss": LOSS,
-    "leader_profit": Metric(attrgetter("trade.leader_reward"), cumulative=True),
-    "follower_profit": Metric(attrgetter("trade.follower_reward"), cumulative=True),
-}
-"""The built-in metrics that are not recorded by default. A user's own may take these names."""
-
-ABOVE_CHOKE, SUMMED_PROFIT = "/above choke", "/equilibrium profit"  # No metric has such a name.
-COUNTERS = {
-    ABOVE_CHOKE: Metric(_beats_benchmark, cumulative=True),
-    SUMMED_PROFIT: Metric(attrgetter("equilibrium_profit"), cumulative=True),
-}
+ABOVE_CHOKE = "/above choke"  # No metric has such a name.
+COUNTERS: dict[str, OfRound] = {ABOVE_CHOKE: _beats_benchmark, SUMMED_PROFIT: _equilibrium_profit}
 """Sums that a sweep keeps beside the metrics, for its warnings and for the mean of G*."""

@@ -1,26 +1,31 @@
 """One round of one trial, as a pure function.
 
-`play` is the round. `kernel.py` runs it over time and over trials for a sweep, and `play_round` is
-the same round for a user's own loops.
+`play` is the round. A sweep reaches it through `newsvendor_rules.py`, and `play_round` is the same
+round for a user's own loops. The last part of this file plays a few trials outside any sweep, for
+the checks of users' parts.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from npg_jax.agents.parts import as_vector
 from npg_jax.agents.players import Beliefs, Players, PlayersState
+from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.engine.game import Game
-from npg_jax.engine.metrics import LOSS, SUMMED_PROFIT, Metric, Round
+from npg_jax.engine.measuring import Totals
+from npg_jax.engine.metrics import Round
 from npg_jax.market.market import Context, Market, Trade
 from npg_jax.market.moving import MarketState
-from npg_jax.numerics.arrays import TINY, Real
+from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId, Stream
-from npg_jax.numerics.sums import FOLD_EVERY, Sum
+from npg_jax.numerics.sums import FOLD_EVERY
 
 
 class State(NamedTuple):
@@ -29,7 +34,7 @@ class State(NamedTuple):
     trial: Array
     """The trial's index, which decides its random numbers."""
     players: PlayersState
-    totals: dict[str, Sum]
+    totals: Totals
     """The sum so far of each cumulative metric."""
     hidden_demand: Real | None
     """The last round's demand if the players saw only its sales, and otherwise None."""
@@ -59,9 +64,8 @@ def init_state(game: Game, trial: ArrayLike) -> State:
     game = game.in_market(drawn)
     market = game.market
     players = game.players.init(lambda index: market.earlier_sale(RoundId(game.seed, trial, index)))
-    totals = {name: Sum.zero() for name in game.structure.summed}
     hidden_demand = None if market.information.sees_demand else jnp.zeros(())
-    return State(trial, players, totals, hidden_demand, drawn)
+    return State(trial, players, game.structure.tally.start(), hidden_demand, drawn)
 
 
 def move_market(game: Game, state: State, t: Array) -> tuple[Game, State]:
@@ -100,9 +104,7 @@ def play(
     hidden_demand = None if market.information.sees_demand else demand
     state = state._replace(players=memory, hidden_demand=hidden_demand)
     played = _as_round(game, state, beliefs, market, now)
-    metrics = game.structure.summed
-    totals = {name: sum.add(metrics[name].function(played)) for name, sum in state.totals.items()}
-    return state._replace(totals=totals), beliefs
+    return state._replace(totals=game.structure.tally.add(state.totals, played)), beliefs
 
 
 def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str, Array]]:
@@ -155,21 +157,7 @@ def fold(game: Game, state: State, t: Array) -> State:
 
 def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
     """Return every metric of round `t`, given what `play` returned for it."""
-    played = review(game, state, beliefs, t)
-
-    def value(name: str, metric: Metric) -> Array:
-        if metric is LOSS:
-            profit = jnp.maximum(state.totals[SUMMED_PROFIT].value, TINY)
-            return state.totals["leader_regret"].value / profit
-        return state.totals[name].value if metric.cumulative else jnp.array(metric.function(played))
-
-    return {name: value(name, metric) for name, metric in game.structure.metrics}
-
-
-def measure_and_count(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Array]:
-    """Return every metric of round `t`, and the counts that a sweep needs for its warnings."""
-    counts = {name: state.totals[name].value for name in game.structure.counters}
-    return measure(game, state, beliefs, t) | counts
+    return game.structure.tally.values(state.totals, review(game, state, beliefs, t))
 
 
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
@@ -189,3 +177,23 @@ def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: C
         market=market,
         benchmark=game.benchmark(market),
     )
+
+
+def _play_trial(game: Game, trial: Array, horizon: int) -> dict[str, Array]:
+    rounds = jnp.arange(1, horizon + 1)
+    return lax.scan(partial(play_round, game), init_state(game, trial), rounds)[1]
+
+
+def every_round(games: Game, trials: Array, horizon: int) -> dict[str, Array]:
+    """Return the metrics of every round of a few trials, with the axes (game, trial, round)."""
+    play_all = jax.vmap(jax.vmap(partial(_play_trial, horizon=horizon), (None, 0)), (0, None))
+    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(games, trials)
+
+
+def one_by_one(game: Game, trials: int, horizon: int) -> dict[str, Array]:
+    """Return the metrics of every round of the first trials, which are played without `vmap`."""
+
+    def play_all(game: Game) -> dict[str, Array]:
+        return lax.map(partial(_play_trial, game, horizon=horizon), jnp.arange(trials))
+
+    return jax.jit(play_all, compiler_options=known_options(UNOPTIMISED))(game)

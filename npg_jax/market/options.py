@@ -39,7 +39,7 @@ class Option:
     may_be_none: bool = False
     """Whether a setting that has no default may be left out. Its value is then None."""
     omits_default: bool = False
-    """Whether the setting stays out of a cell's key and a stored config while it has its default."""
+    """Whether the setting's default stays out of a cell's key and of a stored config."""
     gives_way: bool = False
     """Whether a user's option may have the same name, and then takes the name over."""
     role: Literal["market", "terms"] | None = None
@@ -55,7 +55,7 @@ class Option:
 
 
 ADDED_LATER: dict[str, Any] = {"omits_default": True, "gives_way": True}
-"""What every new built-in setting declares, so that stored results and users' options still work."""
+"""What each new built-in setting declares, so that stored results and users' options work on."""
 
 
 def option(default: float | str | None = None, **limits: Any) -> Any:

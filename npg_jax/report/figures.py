@@ -26,6 +26,7 @@ from matplotlib.patches import Patch
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
+from npg_jax.store.metrics import metrics_of, player_regrets, with_role
 from npg_jax.store.names import (
     TRIAL_MARKETS,
     TRIALS_PLAYED,
@@ -34,16 +35,12 @@ from npg_jax.store.names import (
     prior_keys,
     scenario_grid,
 )
-from npg_jax.store.results import config_of, failed, preferred, swept
+from npg_jax.store.results import config_of, failed, swept
 
 _MOST_OVERLAID = 3
 """With more policies than this, each one's curves get panels of their own."""
 _COLUMNS = 4
 _MOST_DOTS, _MOST_BINS = 1000, 12  # Of one policy, in a panel of `draw_markets`.
-_LABELS = {
-    "leader_reward": "Leader's reward per round",
-    "leader_regret": "Leader's cumulative regret",
-}
 _BAND: Options = {"alpha": 0.2, "linewidth": 0}
 _EQUILIBRIUM: Options = {"color": BLACK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))}
 _MEAN: Options = {"color": RED, "marker": "D", "markersize": 4, "linestyle": "none"}
@@ -56,7 +53,7 @@ def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, 
     text = user_text(results)
     results = results.squeeze([dim for dim in swept(results) if results.sizes[dim] == 1], drop=True)
     draw_means = draw_grid if swept(results) else draw_curves
-    for plot in filenames.plots(config_of(results)):
+    for plot in filenames.plots(config_of(results), metrics_of(results)):
         draw_trials = draw_markets if plot.by_market else draw_distributions
         draw = draw_trials if plot.of_trials else draw_means
         with style.figure_style(text):
@@ -81,14 +78,16 @@ def titles(results: xr.Dataset) -> dict[str, str]:
 
 def user_text(results: xr.Dataset) -> str:
     """Return all the text of the user's that figures show, so that fonts can be found for it."""
-    variables = map(str, results.variables)
-    return "".join([*titles(results).values(), *results["policy"].values, *variables])
+    labels = (metric.label for metric in metrics_of(results).values())
+    return "".join([*titles(results).values(), *results["policy"].values, *swept(results), *labels])
 
 
 def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
     """Draw a panel for each metric and scenario, and for each policy too if there are many."""
     policies = [wording.short(name) for name in results["policy"].values]
-    metrics = preferred(results, *_LABELS)
+    records = metrics_of(results)
+    rewards, regrets = (with_role(records, role) for role in ("reward", "main regret"))
+    metrics = rewards + regrets or list(records)[:2]
     keys: list[tuple[str, Artist]]
     if len(policies) <= _MOST_OVERLAID:
         draw_scenario = _overlaid_policies
@@ -99,12 +98,12 @@ def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
         rows = len(metrics) * math.ceil(len(policies) / _COLUMNS)
         height = (0.6 if len(metrics) == 1 else 0.3) + 1.35 * rows
         keys = [("mean", Line2D([], [], color=BLUE))]
-        if "leader_regret" in metrics:
+        if regrets:
             keys.append(("other policies", Line2D([], [], color=GREY, linewidth=0.6)))
     if "q25" in results["statistic"]:
         keys.append(("middle 50%", Patch(color=BLACK, **_BAND)))
     names = results["scenario"].values.tolist()
-    if "leader_reward" in metrics and not all(_drifts(results, name) for name in names):
+    if rewards and not all(_drifts(results, name) for name in names):
         keys.append(("equilibrium", Line2D([], [], **_EQUILIBRIUM)))
     jumps = [jump_rounds(config_of(results), name) for name in names]
     if any(jumps):
@@ -124,6 +123,10 @@ def _drifts(results: xr.Dataset, name: str) -> bool:
     return any(drift_of(x) for x in config_of(results)["scenarios"] if x["name"] == name)
 
 
+def _role(results: xr.Dataset, metric: str) -> str:
+    return metrics_of(results)[metric].role
+
+
 def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
     """Draw one cell's mean over the rounds, with a band between the quartiles."""
     rounds = cell["round"].values
@@ -132,7 +135,7 @@ def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
         axes.fill_between(rounds, low, high, color=look["color"], **_BAND)
     mean = cell[metric].sel(statistic="mean").values
     axes.plot(rounds, mean, marker="o" if len(rounds) < 4 else None, **look)
-    if metric == "leader_reward" and not _drifts(cell, cell["scenario"].item()):
+    if _role(cell, metric) == "reward" and not _drifts(cell, cell["scenario"].item()):
         axes.axhline(float(cell["equilibrium_profit"]), zorder=3, **_EQUILIBRIUM)
 
 
@@ -143,8 +146,8 @@ def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]
         for index in range(scenario.sizes["policy"]):
             look = style.line(index) | {"zorder": 2.5 - index / 10}
             _curve(axes, scenario.isel(policy=index), metric, look)
-        axes.set(xlabel="Round", ylabel=_LABELS.get(metric, wording.metric(metric)))
-        if metric == "leader_reward" and horizon >= 500:
+        axes.set(xlabel="Round", ylabel=wording.over_time(metrics_of(scenario)[metric]))
+        if _role(scenario, metric) == "reward" and horizon >= 500:
             # The large orders of the first few rounds must not flatten the rest of the curve.
             later = scenario[metric].sel(statistic="mean", round=slice(50, None)).fillna(0)
             top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
@@ -173,14 +176,14 @@ def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str])
         is_lowest = metric == metrics[-1]
         axes.set_xlim(0.8, 1.25 * max(int(scenario["round"][-1]), 10))
         axes.set_xlabel("Round" if is_lowest else "")
-        axes.set_ylabel(wording.metric(metric) if column == 0 else "")
+        axes.set_ylabel(wording.metric(metrics_of(scenario)[metric]) if column == 0 else "")
         axes.set_title(wording.short(names[index], 20) if metric == metrics[0] else "")
         if _drifts(scenario, scenario["scenario"].item()):
             axes.set_xlim(0, int(scenario["round"][-1]))
             axes.locator_params("x", integer=True, nbins=3)
         else:
             style.logarithmic(axes, "x")
-        draw = _regret_among_others if metric == "leader_regret" else _policy_alone
+        draw = _regret_among_others if _role(scenario, metric) == "main regret" else _policy_alone
         draw(axes, scenario, metric, index)
         axes.tick_params(labelbottom=is_lowest, labelleft=column == 0)
 
@@ -189,7 +192,9 @@ def _policy_alone(axes: Axes, scenario: xr.Dataset, metric: str, index: int) -> 
     """Draw the curve of the policy at `index`, on a scale that would fit every policy's."""
     _curve(axes, scenario.isel(policy=index), metric, {"color": BLUE, "linewidth": 1.0})
     means = scenario[metric].sel(statistic="mean").fillna(0)
-    level = float(scenario["equilibrium_profit"].max()) if metric == "leader_reward" else 0
+    level = (
+        float(scenario["equilibrium_profit"].max()) if _role(scenario, metric) == "reward" else 0
+    )
     axes.set_ylim(1.08 * min(float(means.min()), 0), 1.08 * max(float(means.max()), level) or 1)
 
 
@@ -216,7 +221,8 @@ def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
     shown = [dim for dim in dims if dim in sorted(dims, key=lambda d: -results.sizes[d])[:2]]
     hidden = [dim for dim in dims if dim not in shown]
     policies = results["policy"].values
-    metrics = preferred(results, "leader_regret", "follower_regret")
+    records = metrics_of(results)
+    metrics = player_regrets(records) or list(records)[:2]
     final = results[metrics].isel(round=-1).sortby(shown)
     columns = min(len(policies), 2 if len(policies) == 4 else 3)
     if len(shown) == 1:
@@ -230,10 +236,11 @@ def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
         if len(shown) == 1:
             panels = part.subplots(1, len(metrics), squeeze=False)[0]
             for axes, metric in zip(panels, metrics, strict=True):
-                _lines(axes, scenario[metric], shown[0])
+                _lines(axes, scenario[metric], shown[0], wording.final(records[metric]))
         else:
             means = scenario[metrics[0]].sel(statistic="mean").mean(hidden)
-            _heat_maps(part, means.transpose("policy", *shown[::-1]), columns)
+            label = wording.final(records[metrics[0]])
+            _heat_maps(part, means.transpose("policy", *shown[::-1]), columns, label)
     if len(shown) == 1:
         lines = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
         labels = [*map(wording.short, policies), "95% interval"]
@@ -247,7 +254,7 @@ def _suits_log_scale(values: np.ndarray) -> bool:
     return known.size > 0 and 0 < 20 * known.min() <= known.max()
 
 
-def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
+def _lines(axes: Axes, regret: xr.DataArray, dim: str, label: str) -> None:
     """Draw each policy's final regret against the parameter `dim`, with its 95% interval."""
     points = regret[dim].values
     points = np.array([*map(wording.parameter_value, points)]) if points.dtype == bool else points
@@ -256,7 +263,7 @@ def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
         look = style.line(index)
         axes.fill_between(points, mean - error, mean + error, color=look["color"], **_BAND)
         axes.plot(points, mean, marker="o" if len(points) <= 25 else None, markersize=3, **look)
-    axes.set(xlabel=wording.symbol(dim), ylabel=wording.final(str(regret.name)))
+    axes.set(xlabel=wording.symbol(dim), ylabel=label)
     # The parameter gets a log scale only if that spaces its points more evenly.
     if _suits_log_scale(points) and np.median(points) < (points.min() + points.max()) / 3:
         style.logarithmic(axes, "x")
@@ -264,7 +271,7 @@ def _lines(axes: Axes, regret: xr.DataArray, dim: str) -> None:
         style.logarithmic(axes, "y")
 
 
-def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
+def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int, label: str) -> None:
     """Draw a heat map for each policy, on one colour scale. `means` is by policy, y and x."""
     names = means["policy"].values
     is_log = _suits_log_scale(means.values)
@@ -279,7 +286,7 @@ def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int) -> None:
         axes.set_title(wording.short(name, 24))
         _heat_map_ticks(axes.xaxis, means[means.dims[2]], most=10 // columns + 1)
         _heat_map_ticks(axes.yaxis, means[means.dims[1]], most=7)
-    bar = part.colorbar(image, ax=panels, label=wording.final(str(means.name)), aspect=30)
+    bar = part.colorbar(image, ax=panels, label=label, aspect=30)
     if is_log:
         style.label_logarithmically(bar.ax.yaxis)
 
@@ -301,7 +308,8 @@ def draw_distributions(results: xr.Dataset, titles: list[str]) -> Figure:
     A few lost trials can drive a mean, so the heights are log counts, in which one trial shows.
     """
     names = [wording.short(name, 24) for name in results["policy"].values]
-    regret = "leader_regret" if "leader_regret" in results else "follower_regret"
+    regret = player_regrets(metrics_of(results))[0]
+    label = wording.final(metrics_of(results)[regret])
     pooled = f"\npooled over {', '.join(swept(results))}" if swept(results) else ""
     figure = Figure(figsize=(style.WIDTH, 0.3 + (1.1 + 0.4 * len(names)) * len(titles)))
     for index, axes in enumerate(figure.subplots(len(titles), 1, squeeze=False)[:, 0]):
@@ -309,7 +317,7 @@ def draw_distributions(results: xr.Dataset, titles: list[str]) -> Figure:
         finals = scenario[f"final_{regret}"].values.reshape(len(names), -1)
         _histograms(axes, finals, floor=float(scenario["equilibrium_profit"].min()) / 10)
         axes.set_yticks(-np.arange(len(names)), names)
-        axes.set(title=titles[index] + pooled, xlabel=f"{wording.final(regret)} in one trial")
+        axes.set(title=titles[index] + pooled, xlabel=f"{label} in one trial")
     handles = [Patch(color=SKY), Line2D([], [], **_MEDIAN), Line2D([], [], **_MEAN)]
     style.legend(figure, handles, ["trials (log count)", "median", "mean"])
     return figure
@@ -347,7 +355,8 @@ def draw_markets(results: xr.Dataset, titles: list[str]) -> Figure:
     config = config_of(results)
     entries = {entry["name"]: entry for entry in config["scenarios"]}
     names = [wording.short(name) for name in results["policy"].values]
-    regret = "leader_regret" if "leader_regret" in results else "follower_regret"
+    regret = player_regrets(metrics_of(results))[0]
+    label = wording.final(metrics_of(results)[regret])
     pooled = f"\npooled over {', '.join(swept(results))}" if swept(results) else ""
     figure = Figure(figsize=(style.WIDTH, 0.3 * math.ceil(len(names) / 4) + 2.7 * len(titles)))
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
@@ -365,7 +374,7 @@ def draw_markets(results: xr.Dataset, titles: list[str]) -> Figure:
             axes.set_xlabel(f"The trial's {wording.symbol(key)}")
             if _suits_log_scale(drawn) and "log_uniform" in entry[key]:
                 style.logarithmic(axes, "x")
-        panels[0].set_ylabel(wording.final(regret))
+        panels[0].set_ylabel(label)
         if np.isfinite(finals).any():
             style.logarithmic(panels[0], "y")
     lines = [Line2D([], [], **style.line(index)) for index in range(len(names))]

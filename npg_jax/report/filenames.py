@@ -1,13 +1,14 @@
 """The names of the files that a sweep writes, and which figures there will be.
 
-They follow from the config alone, so a sweep can check its output folder before it plays.
+They follow from the config and its metrics alone, so a sweep can check its folder before play.
 """
 
 import re
 import unicodedata
 from typing import NamedTuple
 
-from npg_jax.store.names import REGRETS, StoredConfig, prior_keys
+from npg_jax.store.metrics import MetricRecords, player_regrets
+from npg_jax.store.names import StoredConfig, prior_keys
 from npg_jax.store.results import RESULTS
 
 SUMMARY = "summary.csv"
@@ -29,13 +30,13 @@ class Plot(NamedTuple):
     """Whether it shows those regrets against what each trial drew from the priors."""
 
 
-def files(config: StoredConfig, with_figures: bool) -> list[str]:
+def files(config: StoredConfig, metrics: MetricRecords, with_figures: bool) -> list[str]:
     """Return the names of all the files that a sweep of this config writes."""
-    figures = [f"{plot.stem}.{suffix}" for plot in plots(config) for suffix in FORMATS]
+    figures = [f"{plot.stem}.{suffix}" for plot in plots(config, metrics) for suffix in FORMATS]
     return [RESULTS, SUMMARY, RANKING, *([*figures, PAGE] if with_figures else [])]
 
 
-def plots(config: StoredConfig) -> list[Plot]:
+def plots(config: StoredConfig, metrics: MetricRecords) -> list[Plot]:
     """Plan the figures that the config names, then one for each scenario that they leave out.
 
     If trials are saved, each figure has a companion that shows the spread of final regrets, and
@@ -46,9 +47,8 @@ def plots(config: StoredConfig) -> list[Plot]:
     named = {name for _, names in groups for name in names}
     others = [scenario["name"] for scenario in config["scenarios"] if scenario["name"] not in named]
     groups += [(name, [name]) for name in others[:_MOST_DEFAULT_FIGURES]]
-    has_regret = {"leader_regret", "follower_regret"} & set(config.get("metrics", REGRETS))
     wanted = [Plot(file_stem(name), scenarios, of_trials=False) for name, scenarios in groups]
-    if config["save_trials"] and has_regret:
+    if config["save_trials"] and player_regrets(metrics):
         with_priors = {x["name"] for x in config["scenarios"] if prior_keys(config, x)}
         spreads = [Plot(f"{x.stem}-trials", x.scenarios, of_trials=True) for x in wanted]
         by_market = [

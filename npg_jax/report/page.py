@@ -21,9 +21,17 @@ from ruamel.yaml import YAML
 from npg_jax.report import figures, ranking, style, tables, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.store.differences import own_code
+from npg_jax.store.metrics import metrics_of, player_regrets, regrets_of
 from npg_jax.store.names import StoredConfig, drift_of, jump_rounds
-from npg_jax.store.results import config_of, regrets_of, swept, trials_played, warnings_of
+from npg_jax.store.results import config_of, swept, trials_played, warnings_of
 
+# The results of another game bring their own title and summary, as attributes of those names.
+_TITLE = "Newsvendor Pricing Game"
+_SUMMARY = (
+    "A supplier (the leader) sets a wholesale price, a retailer (the follower) answers with a "
+    "price and an order, and both learn demand as they play. Regret is profit lost by not knowing "
+    "demand."
+)
 _MOST_ROWS = 2000
 _MOST_MARKETS = 12
 _MOST_POLICIES = 24
@@ -60,6 +68,8 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
     )
     environment.filters.update(counted=wording.count, data_url=_data_url, yaml=_yaml)
     html = environment.get_template("page.html").render(
+        title=results.attrs.get("title", _TITLE),
+        summary=results.attrs.get("summary", _SUMMARY),
         config=config,
         cells=results["cell_key"].size,
         trials=tables.trials_in_words(results),
@@ -99,7 +109,7 @@ def _yaml(config: StoredConfig) -> str:
 
 def draw_top_figures(results: xr.Dataset) -> TopFigures:
     """Draw the figures with which the page begins."""
-    regrets = ranking.player_regrets(results)
+    regrets = player_regrets(metrics_of(results))
     is_grid = any(results.sizes[dim] > 1 for dim in swept(results))
     markets = {}
     with style.figure_style(figures.user_text(results)):
@@ -140,7 +150,7 @@ def _overview(results: xr.Dataset) -> bytes | None:
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.set(frame_on=False)
     axes.grid(False)
-    figure.suptitle(f"{wording.metric(regret)}, over the best learner's")
+    figure.suptitle(f"{wording.metric(metrics_of(results)[regret])}, over the best learner's")
     return style.render(figure, ["png"], dpi=150)["png"]
 
 
@@ -179,7 +189,8 @@ def _growth_panel(axes: Axes, scenario: xr.Dataset, regret: str) -> None:
         elif abs(means[index, -1]) < floor:
             label += "  ≈ 0"
         labels.append(label)
-    axes.set(xlabel="Round", ylabel=wording.metric(regret), xlim=(0.9, 1.1 * max(rounds[-1], 10)))
+    ylabel = wording.metric(metrics_of(scenario)[regret])
+    axes.set(xlabel="Round", ylabel=ylabel, xlim=(0.9, 1.1 * max(rounds[-1], 10)))
     axes.set_ylim(floor, 1.5 * np.nanmax(means, initial=10 * floor))
     style.logarithmic(axes, "xy")
     below: style.Options = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2)}

@@ -25,6 +25,7 @@ from matplotlib.text import Text
 
 from npg_jax.errors import InputError
 from npg_jax.report import style, wording
+from npg_jax.store.metrics import MetricRecord, metrics_of
 from npg_jax.store.names import jump_rounds
 from npg_jax.store.results import config_of, swept
 
@@ -41,7 +42,7 @@ def draw(
     If there is only one round, or a grid would give too many lines, the last round is drawn against
     the first swept parameter or, without one, against the policy.
     """
-    values = results[metric]
+    values, label = results[metric], metrics_of(results).get(metric, MetricRecord(metric)).label
     if "statistic" not in values.dims:
         values = values.expand_dims(statistic=["mean"])
     grid = [dim for dim in swept(results) if results.sizes[dim] > 1]
@@ -50,7 +51,7 @@ def draw(
         values = values.isel(round=[-1])
         x = grid[0] if grid else "policy"
     names = values["scenario"].values
-    user_text = "".join(map(str, [metric, *names, *values["policy"].values]))
+    user_text = "".join(map(str, [label, *names, *values["policy"].values]))
     with style.figure_style(user_text) if ax is None else contextlib.nullcontext():
         panels = _new_panels(len(names)) if ax is None else list(np.asarray(ax).flat)
         if len(panels) not in (1, len(names)):
@@ -60,7 +61,7 @@ def draw(
             font["fontfamily"] = families
         for index, axes in enumerate(panels):
             shown = values if len(panels) == 1 else values.isel(scenario=[index])
-            _panel(axes, shown, x, log, font, has_legend=index == 0)
+            _panel(axes, shown.rename(wording.short(label)), x, log, font, has_legend=index == 0)
             if x == "round" and "config" in results.attrs:
                 for name in shown["scenario"].values.tolist():
                     rounds = jump_rounds(config_of(results), name)
@@ -84,7 +85,10 @@ def _new_panels(count: int) -> list[Axes]:
 def _panel(
     axes: Axes, values: xr.DataArray, x: str, log: bool, font: style.Options, has_legend: bool
 ) -> None:
-    """Draw `values` against the dimension `x`, with a line for each combination of the others."""
+    """Draw `values` against the dimension `x`, with a line for each combination of the others.
+
+    The name of `values` labels the vertical axis.
+    """
     dims = [str(dim) for dim in values.dims if dim not in (x, "statistic")]
     varied = [dim for dim in dims if values.sizes[dim] > 1]
     if math.prod(values.sizes[dim] for dim in varied) > 4 * _MOST_LINES:
@@ -117,7 +121,7 @@ def _panel(
 
     when = "" if x == "round" else f", round {int(values['round'][0]):,}"
     axes.set_xlabel("Round" if x == "round" else wording.symbol(x), **font)
-    axes.set_ylabel(wording.metric(str(values.name)) + when, **font)
+    axes.set_ylabel(f"{values.name}{when}", **font)
     if values.sizes["scenario"] == 1:
         axes.set_title(wording.short(values["scenario"].item()), **font)
     if is_categorical:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from npg_jax.report import filenames, ranking, tables
 from npg_jax.report.figure_process import FigureProcess
-from npg_jax.store.results import built_in_rankable, metrics_of, regrets_of, swept
+from npg_jax.store.metrics import built_in_rankable, metrics_of, regrets_of, with_role
+from npg_jax.store.results import swept
 
 
 def report_files(
@@ -27,7 +28,8 @@ def report_files(
         second_process: A process that draws the figure files while this one draws those of the
             page. Without one, or if it fails, everything is drawn here.
     """
-    of_players = [name for name in built_in_rankable(results) if name != "leader_regret_realized"]
+    aside = with_role(metrics_of(results), "side regret")
+    of_players = [name for name in built_in_rankable(results) if name not in aside]
     ranked = ranking.rank_by_each(results, of_players or regrets_of(results))
     files = {
         filenames.SUMMARY: tables.to_csv(_summary(results)),
@@ -52,7 +54,7 @@ def report_files(
 def _summary(results: xr.Dataset) -> pd.DataFrame:
     """Make the table of `summary.csv`: the statistics of each cell and metric in the last round."""
     grid = swept(results)
-    final = results[metrics_of(results)].isel(round=-1, drop=True).to_dataarray("metric")
+    final = results[list(metrics_of(results))].isel(round=-1, drop=True).to_dataarray("metric")
     statistics = results["statistic"].values.tolist()
     order = ["scenario", "policy", *grid, "metric"]
     index = ranking.product_index(final, order)

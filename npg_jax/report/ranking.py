@@ -13,16 +13,15 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from npg_jax.errors import InputError, listing
-from npg_jax.market.demand import RULES
 from npg_jax.report import wording
-from npg_jax.store.names import PROFITS, ROLES, TRIALS_PLAYED, StoredConfig
+from npg_jax.store.metrics import metrics_of, regrets_of
+from npg_jax.store.names import TRIALS_PLAYED
 from npg_jax.store.results import (
     GROUPS,
     ROUNDING_SHARE,
     config_of,
-    contents_of,
     group_sizes,
-    regrets_of,
+    references_of,
     swept,
     trials_played,
 )
@@ -40,7 +39,7 @@ def rank(
 
     All policies meet the same noise, so the 95% interval of the gap to the best one is that of the
     difference trial by trial. Unless trials were saved, its variance comes from the means of groups
-    of trials. By default the lowest value is best, except for a firm's profit.
+    of trials. By default the metric's own declaration says which direction is better.
 
     Returns:
         One row for each cell, indexed by scenario, swept parameters and policy, with the best
@@ -92,16 +91,16 @@ def rank(
 
 
 def prefers_higher(results: xr.Dataset, metric: str, stated: bool | None) -> bool:
-    """Return whether a higher value ranks first: as stated, or else if it is a built-in profit."""
-    is_profit = metric in PROFITS and metric not in contents_of(results).extra_metrics
-    return is_profit if stated is None else stated
+    """Return whether a higher value ranks first: as stated, or else as the metric declares."""
+    return metrics_of(results)[metric].higher_is_better if stated is None else stated
 
 
 def not_paired(metric: str) -> str:
     """Say why a metric of the results lacks the groups of trials that a ranking needs."""
     return (
         f"A ranking needs {metric} for groups of trials, which are kept only for a cumulative "
-        "metric. If it is one, an earlier release stored these cells: sweep into a new folder."
+        "metric or a ratio. If it is one, an earlier release stored these cells: sweep into a new "
+        "folder."
     )
 
 
@@ -159,23 +158,10 @@ def rounding_floor(results: xr.Dataset) -> xr.DataArray:
     return ROUNDING_SHARE * profit * int(results["round"][-1])
 
 
-def player_regrets(results: xr.Dataset) -> list[str]:
-    """Return the names of the recorded regrets, without the leader's realized regret."""
-    return [name for name in regrets_of(results) if name != "leader_regret_realized"]
-
-
 def learners(results: xr.Dataset) -> xr.Dataset:
-    """Drop the oracle, which is a reference and not a rival, unless there is no other policy."""
-    oracles = [entry["label"] for entry in config_of(results)["policies"] if _is_reference(entry)]
-    is_oracle = results["policy"].isin(oracles)
-    return results if is_oracle.all() else results.sel(policy=~is_oracle)
-
-
-def _is_reference(policy: StoredConfig) -> bool:
-    """Return whether a policy is the oracle, with none of its parts replaced."""
-    # The key `follower` names either a built-in rule or another follower.
-    has_other_part = any(role in policy and policy[role] not in RULES for role in ROLES)
-    return policy["name"] == "oracle" and not has_other_part
+    """Drop any reference, such as the oracle, unless there is no other policy."""
+    is_reference = results["policy"].isin(references_of(results))
+    return results if is_reference.all() else results.sel(policy=~is_reference)
 
 
 def product_index(results: xr.Dataset | xr.DataArray, dims: list[str]) -> pd.MultiIndex:
@@ -245,7 +231,7 @@ def verdict(results: xr.Dataset) -> str:
     """Write the page's headline: who has the lowest regret, and whether that is beyond noise."""
     regret = regrets_of(results)[0]
     results = learners(results)
-    label = wording.metric(regret).lower()
+    label = metrics_of(results)[regret].label.lower()
     means = results[regret].sel(statistic="mean").isel(round=-1)
     if (failures := int(means.isnull().sum())) == means.size:
         return "No learner finished."

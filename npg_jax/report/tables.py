@@ -9,7 +9,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +31,8 @@ from npg_jax.report.ranking import (
     rounding_floor,
 )
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
+from npg_jax.store.metrics import MetricRecord, built_in_rankable, metrics_of, regrets_of
 from npg_jax.store.names import (
-    LEADER_LOSS,
-    PROFITS,
     TRIALS_PLAYED,
     StoredConfig,
     drift_of,
@@ -42,27 +41,15 @@ from npg_jax.store.names import (
 )
 from npg_jax.store.results import (
     ROUNDING_SHARE,
-    built_in_rankable,
     config_of,
-    contents_of,
     evenly_sampled,
     failed,
-    metrics_of,
-    regrets_of,
     swept,
     trials_played,
 )
 
 _BEHIND = "behind best"
 """The one column of the ranking whose ± is a 95% interval. Any other ± is a standard error."""
-_HEADINGS = {
-    "leader_regret": "leader regret",
-    "leader_regret_realized": "realized",
-    "follower_regret": "follower regret",
-    "leader_loss": "leader loss",
-    "leader_profit": "leader profit",
-    "follower_profit": "follower profit",
-}
 _PARAMETERS = ("theta0", "theta1", "sigma")
 _LATEX_ESCAPES = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
@@ -86,6 +73,8 @@ class TextTable(NamedTuple):
     rows: list[list[str]]
     labels: int
     """How many of the first columns hold names. The other columns hold numbers."""
+    order: str = ""
+    """If the rows are ranked, a phrase such as "lowest leader regret first"."""
 
 
 def for_terminal(results: xr.Dataset) -> list[TextTable]:
@@ -101,7 +90,7 @@ def headline(results: xr.Dataset) -> TextTable:
     """
     longest = 48 if swept(results) else 200
     if not regrets_of(results):
-        return _metrics(results, metrics_of(results), longest)
+        return _metrics(results, list(metrics_of(results)), longest)
     return ranking(results) if results["cell_key"].size <= longest else _overview(results)
 
 
@@ -118,20 +107,21 @@ def ranking(
         most: The greatest number of rows. By default there is no limit.
         first: The metric to rank by, which gets the first column. By default it is the first
             regret that was recorded.
-        higher_is_better: Whether its highest value ranks first. By default only a profit's does.
+        higher_is_better: Whether its highest value ranks first. By default the metric says.
     """
     first, built_in = first or regrets_of(results)[0], built_in_rankable(results)
     others = [name for name in built_in if name != first]
     is_high = prefers_higher(results, first, higher_is_better)
     ranked = _ranked_with_oracles(results, first, is_high).iloc[:most]
-    heading = _HEADINGS[first] if first in built_in else first
-    header = ["rank", heading, _BEHIND, *(_HEADINGS[name] for name in others)]
-    columns = [_finals(results, name, ranked.index) for name in (first, *others)]
-    has_only_regrets = first in built_in and not {*PROFITS} & {*built_in}
+    shown = {name: metrics_of(results)[name] for name in (first, *others)}
+    shown[first] = shown[first]._replace(higher_is_better=is_high)
+    heading, *other_headings = itertools.starmap(_heading, shown.items())
+    header = ["rank", heading, _BEHIND, *other_headings]
+    columns = [_finals(results, name, ranked.index) for name in shown]
+    has_only_regrets = not any(x.is_own or x.higher_is_better for x in shown.values())
     note = f"{'Regrets' if has_only_regrets else 'Totals'}: mean ± standard error. "
-    note += "Behind the best learner: paired difference ± 95% interval."
-    if LEADER_LOSS in built_in:
-        note += " Loss: the leader's regret over her equilibrium profits."
+    note += f"{_directions(shown)} Behind the best learner: paired difference ± 95% interval."
+    note += "".join(f" {metric.note}" for metric in shown.values() if metric.note)
     if "lost_share" in results:
         header.append("lost")
         columns.append([percent(share) for share in by_cell(results["lost_share"], ranked.index)])
@@ -150,11 +140,25 @@ def ranking(
             standing = [str(cell.rank), regret, gap]
         rows.append([*map(parameter_value, cell.Index), *standing, *rest])
     dims = ranked.index.names
-    is_regret = first in built_in and first not in PROFITS and not is_high
-    subject = "Regret" if is_regret else f"{'Highest' if is_high else 'Lowest'} {heading}"
-    return TextTable(
-        f"{subject} {_extent(results)}", note, [*dims, *header], rows, labels=len(dims)
-    )
+    best = "highest" if is_high else "lowest"
+    best += f" {shown[first].label if shown[first].is_own else heading}"
+    is_regret = first in regrets_of(results) and not is_high
+    subject = "Regret" if is_regret else best[0].upper() + best[1:]
+    title = f"{subject} {_extent(results)}"
+    return TextTable(title, note, [*dims, *header], rows, len(dims), order=f"{best} first")
+
+
+def _heading(name: str, metric: MetricRecord) -> str:
+    """Return the heading of a metric's column. A user's metric keeps its name."""
+    return metric.heading or (name if metric.is_own else name.replace("_", " "))
+
+
+def _directions(metrics: Mapping[str, MetricRecord]) -> str:
+    """Say in a sentence whether higher or lower values of these metrics are better."""
+    higher = [_heading(name, metric) for name, metric in metrics.items() if metric.higher_is_better]
+    if len(higher) in (0, len(metrics)):
+        return f"{'Higher' if higher else 'Lower'} is better."
+    return f"Higher is better for {' and '.join(higher)}, and lower for the rest."
 
 
 def _overview(results: xr.Dataset) -> TextTable:
@@ -180,14 +184,15 @@ def _overview(results: xr.Dataset) -> TextTable:
         if has_failures:
             row.append(f"{cells['mean'].isna().sum():,}")
         rows.append(row)
-    title = f"Mean {_HEADINGS[regret]} {_extent(results)}, across {count(len(ranked), 'cell')}"
-    note = "ranking.csv has every cell, with its paired difference to the best."
+    heading = _heading(regret, metrics_of(results)[regret])
+    title = f"Mean {heading} {_extent(results)}, across {count(len(ranked), 'cell')}"
+    note = "Lower is better. ranking.csv has every cell, with its paired difference to the best."
     return TextTable(title, note, header, rows, labels=len(by))
 
 
 def extra_metrics(results: xr.Dataset, most: int) -> TextTable | None:
     """Tabulate the user's own metrics. Return None if there are none, or the headline has them."""
-    names = list(contents_of(results).extra_metrics)
+    names = [name for name, metric in metrics_of(results).items() if metric.is_own]
     return _metrics(results, names, most) if names and regrets_of(results) else None
 
 
@@ -201,6 +206,8 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
     for cell, has_failed, first, *rest in zip(cells, failures, *columns, strict=True):
         rows.append([*map(parameter_value, cell), "failed" if has_failed else first, *rest])
     note = "In the last round: mean ± standard error."
+    if higher := [name for name in names if metrics_of(results)[name].higher_is_better]:
+        note += f" Higher is better for {' and '.join(higher)}."
     if len(rows) < results["cell_key"].size:
         note += " summary.csv has the other cells."
     return TextTable(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
@@ -219,7 +226,7 @@ def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]
     """Write a metric's last mean and standard error for each cell. Mere rounding is shown as 0."""
     final = results[metric].isel(round=-1).sel(statistic=["mean", "stderr"])
     if metric in built_in_rankable(results):
-        floor = ROUNDING_SHARE if metric == LEADER_LOSS else rounding_floor(results)
+        floor = ROUNDING_SHARE if metrics_of(results)[metric].is_ratio else rounding_floor(results)
         final = final.where(~(abs(final).max("statistic") < floor), 0)
     means, errors = (by_cell(final.sel(statistic=name), cells) for name in ("mean", "stderr"))
     return ["" if math.isnan(x) else with_error(x, e) for x, e in zip(means, errors, strict=True)]
@@ -275,9 +282,14 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
     for scenario in config["scenarios"]:
         if "features" in scenario or prior_keys(config, scenario) or drift_of(scenario):
             continue
-        given = {"price_max": config["price_max"], **{key: KEYS[key].default for key in PAYMENTS}}
+        given = {
+            "price_max": config.get("price_max"),
+            **{key: KEYS[key].default for key in PAYMENTS},
+        }
         given |= scenario
-        for demand in (name for name in grid.get("demand", [given["demand"]]) if name in DEMANDS):
+        for demand in (
+            name for name in grid.get("demand", [given.get("demand")]) if name in DEMANDS
+        ):
             further = list(curve_keys(DEMANDS[demand]))
             keys = [*_PARAMETERS, *PAYMENTS, *further, *(["price_max"] if further else [])]
             for point in itertools.product(*(grid.get(key, [given.get(key)]) for key in keys)):
@@ -321,7 +333,9 @@ def _latex(table: TextTable) -> str:
         lines.append(" & ".join(small).replace("±", r"$\pm$") + r" \\")
     for _, market_rows in itertools.groupby(table.rows, lambda row: row[: table.labels - 1]):
         lines += [r"\midrule", *(line(row, table.labels) for row in market_rows)]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    order = f"Ranked with the {table.order}.".translate(escapes)
+    lines += [r"\bottomrule", rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {order}}}"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def _markdown(table: TextTable) -> str:
@@ -331,6 +345,7 @@ def _markdown(table: TextTable) -> str:
     rule = "|---" * table.labels + "|--:" * (len(table.header) - table.labels) + "|\n"
     captions = zip(table.header, _error_captions(table), strict=True)
     header = [f"{name} {caption}" if caption else name for name, caption in captions]
+    header[table.labels] += f" ({table.order})"
     return line(header) + rule + "".join(map(line, table.rows))
 
 

@@ -3,30 +3,22 @@
 import math
 from collections import Counter
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from npg_jax.market.scenario import KEYS, PAYMENTS
 from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
 from npg_jax.store.names import (
-    BUILT_IN_METRICS,
     FROM_PYTHON,
     OF_SCENARIO,
-    REGRETS,
     StoredConfig,
     drift_of,
 )
 
+if TYPE_CHECKING:  # `npg equilibrium` uses this module, and must not wait for xarray.
+    from npg_jax.store.metrics import MetricRecord
+
 _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _TITLE_WIDTH = 95  # The characters that fit across a figure.
-_METRICS = {
-    "leader_regret": "Leader's regret",
-    "leader_regret_realized": "Realized regret",
-    "follower_regret": "Follower's regret",
-    "leader_loss": "Leader's loss",
-    "leader_profit": "Leader's total profit",
-    "follower_profit": "Follower's total profit",
-    "leader_reward": "Leader's reward",
-    "follower_reward": "Follower's reward",
-}
 
 
 def number(value: float | str, digits: int = 4) -> str:
@@ -94,17 +86,23 @@ def assignment(key: str, value: float | str | StoredConfig) -> str:
     return f"{symbol(key)} = {parameter_value(value)}"
 
 
-def metric(name: str) -> str:
-    """Return the label of a metric. A user's metric keeps its own name."""
-    if name in BUILT_IN_METRICS or name in _METRICS:
-        return _METRICS.get(name, name.replace("_", " ").capitalize())
-    return short(name, 24)
+def metric(record: "MetricRecord") -> str:
+    """Return the label of a metric, short enough for an axis."""
+    return short(record.label)
 
 
-def final(name: str) -> str:
+def final(record: "MetricRecord") -> str:
     """Return the label of a metric's value in the last round."""
-    label = metric(name)
-    return label.replace(" regret", " final regret") if name in REGRETS else f"{label}, last round"
+    label, is_regret = metric(record), record.role.endswith("regret")
+    return label.replace(" regret", " final regret") if is_regret else f"{label}, last round"
+
+
+def over_time(record: "MetricRecord") -> str:
+    """Return the label of a metric's curve, which tells a reward from a cumulative regret."""
+    label = metric(record)
+    if record.role == "main regret":
+        return label.replace(" regret", " cumulative regret")
+    return f"{label} per round" if record.role == "reward" else label
 
 
 def market(scenario: StoredConfig, grid: StoredConfig) -> str:

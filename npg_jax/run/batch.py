@@ -20,10 +20,9 @@ from npg_jax.engine import statistics
 from npg_jax.engine.cache import Program
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import RECORDED_ROWS, Devices
-from npg_jax.engine.game import Game, stack_games
-from npg_jax.engine.kernel import Recorder, programs
+from npg_jax.engine.kernel import programs
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.round import measure_and_count
+from npg_jax.engine.rules import Rules
 from npg_jax.engine.statistics import (
     BatchShape,
     Records,
@@ -74,21 +73,23 @@ class Batch:
         size: The number of trials that the batch holds of each cell.
     """
 
-    def __init__(self, devices: Devices, games: Game, job: Job, index: int, trials: range):
-        layout = job.layout
+    def __init__(self, devices: Devices, games: PyTree, job: Job, index: int, trials: range):
+        layout, rules = job.layout, job.first.rules
         self.first_trial = trials.start + index * layout.batch_trials
         self.size = min(trials.stop - self.first_trial, layout.batch_trials)
         self._devices = devices.at_most(layout.devices)
-        init, self._advance = programs(self._devices, games.structure, job.effort)
-        self._metrics, self._stops = len(games.structure.metrics), job.limits.stops
+        init, self._advance = programs(self._devices, rules, job.effort)
+        self._metrics, self._stops = len(rules.metrics), job.limits.stops
         # A kernel compiles sooner without the moments, so NumPy takes them in a small study.
         self._has_moments = job.effort is Effort.FULL
-        self._columns = (*games.structure.metric_names, *games.structure.counters)
+        self._columns = (*rules.metrics, *rules.counters)
         self._quartiles = QuartileFinder(self._devices, self._metrics)
 
         starts = np.arange(0, self.size, layout.width)
         self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
-        self._shape = BatchShape(len(games.seed[0]), len(starts), layout.width, ranked=0)
+        self._shape = BatchShape(
+            len(jax.tree.leaves(games)[0]), len(starts), layout.width, ranked=0
+        )
         self._rows = self._shape.cells * len(starts)
         block_rows = layout.device_rows * len(self._devices)
         rows = np.arange(self._rows + -self._rows % block_rows)
@@ -289,7 +290,7 @@ def play_row(
     cell: Cell,
     trials: np.ndarray,
     calls: Iterable[np.ndarray],
-    record: Recorder = measure_and_count,
+    rules: Rules | None = None,
 ) -> Iterator[dict[str, np.ndarray]]:
     """Play chosen trials of a cell as a single row, compiled with the same effort as its sweep.
 
@@ -299,17 +300,17 @@ def play_row(
         cell: The cell to play.
         trials: The trials' indices.
         calls: For each call of the kernel, the rounds to record.
-        record: What to record in those rounds.
+        rules: Rules that play as the cell's own do, but measure something else.
 
     Yields:
         For each call, every recorded column, with the axes (stop, trial).
     """
-    device, effort = devices.at_most(1), effort_for(study, cell.structure, devices.kind)
-    init, advance = programs(device, cell.structure, effort, record)
+    device, effort = devices.at_most(1), effort_for(study, cell.rules, devices.kind)
+    init, advance = programs(device, rules or cell.rules, effort)
     is_double = study.config.precision == "float64"
     row = np.resize(trials, (1, len(trials) + -len(trials) % VECTOR)).astype(np.uint32)
     with jax.enable_x64(is_double):
-        games = device.distribute(stack_games(cell.structure, [cell.values], study.config.seed))
+        games = device.distribute(cell.rules.games([cell.values], study.config.seed))
         states = init(games, device.distribute(row))
     counts, played = np.ones(1, np.int32), np.int32(0)
     for stops in calls:

@@ -14,14 +14,16 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config.study import Study
-from npg_jax.engine.game import GameStructure
+from npg_jax.engine.rules import Rules
 from npg_jax.run.dataset import make_dataset, variable_sizes
 from npg_jax.run.jobs import Job, Stage, Stages
 from npg_jax.run.statistics import RunningStatistics
 from npg_jax.run.stopping import is_precise
+from npg_jax.store.metrics import with_role
 from npg_jax.store.results import (
     ROUNDING_SHARE,
     Chunk,
+    recorded_rounds,
     trials_played,
 )
 
@@ -79,7 +81,8 @@ class DatasetBuilder:
     def is_precise(self, keys: Iterable[str]) -> bool:
         """Whether the final mean regret of each of these cells is within the study's tolerance."""
         config, rows = self._study.config, [self._rows[key][0] for key in keys]
-        mean, stderr = self._arrays["leader_regret"][rows, :2, -1].astype(float).T
+        (regret,) = with_role(self._study.metric_records, "main regret")
+        mean, stderr = self._arrays[regret][rows, :2, -1].astype(float).T
         rounding = ROUNDING_SHARE * config.horizon * self._arrays["equilibrium_profit"][rows]
         found = is_precise(mean, stderr, self._trials[rows], config.tolerance or 0, rounding)
         return bool(found.all())
@@ -119,16 +122,16 @@ class DatasetBuilder:
 
     def after_stage(self, job: Job, played: RunningStatistics) -> Chunk:
         """A job's cells, once the statistics of their whole stage have joined what they held."""
-        stage, structure = job.stage, job.first.structure
+        stage, rules = job.stage, job.first.rules
         rows = [self._rows[self._current_keys(stage.total)[key]][0] for key in job.cells]
         if stage.start:
-            held = self._statistics(rows, structure, stage)
+            held = self._statistics(rows, rules, stage)
             played = RunningStatistics.joined([held, played], [stage.start, len(stage.trials)])
         elif (self._trials[rows] == stage.total).all():  # Only the quartiles were missing.
-            held = self._statistics(rows, structure, stage)
+            held = self._statistics(rows, rules, stage)
             played = held._replace(quartiles=played.quartiles, failures=played.failures)
         contents = replace(self._study.contents, quantile_trials=stage.ranked)
-        return Chunk(list(job.cells), played.variables(structure, stage.total), contents)
+        return Chunk(list(job.cells), played.variables(rules, stage.total), contents)
 
     def add(self, chunk: Chunk) -> None:
         """Take each of the chunk's cells that has more trials than are held, or adds quartiles.
@@ -152,9 +155,12 @@ class DatasetBuilder:
         if "failure" in chunk.variables:
             self._failures[rows] = chunk.variables["failure"][sources]
         self._make_room(int(self._trials[rows].max()))
+        held_rounds = recorded_rounds(self._study.config.horizon, *chunk.contents.extra_rounds)
         for name, array in self._arrays.items():
             array[rows] = np.nan
             if (given := chunk.variables.get(name)) is not None:
+                if name in self._study.metrics and len(held_rounds) > len(self._study.rounds):
+                    given = given[..., np.isin(held_rounds, self._study.rounds)]
                 # Either of the two may have quartiles, or room for trials, that the other lacks.
                 common = [slice(size) for size in np.minimum(array.shape, given.shape)[1:]]
                 array[:, *common][rows] = given[:, *common][sources]
@@ -180,15 +186,13 @@ class DatasetBuilder:
         wanted = self._study.contents.ranked(self._trials[row])
         return not self._failures[row] and self._ranked[row] != wanted
 
-    def _statistics(
-        self, rows: list[int], structure: GameStructure, stage: Stage
-    ) -> RunningStatistics:
+    def _statistics(self, rows: list[int], rules: Rules, stage: Stage) -> RunningStatistics:
         """What these cells hold before a stage, in the form that further trials can join."""
         trials = int(self._trials[rows[0]])
         variables = {"failure": self._failures[rows].astype(str)}
         for name, sizes in self._sizes(trials).items():
             variables[name] = self._arrays[name][:, *map(slice, sizes.values())][rows]
-        held = RunningStatistics.from_variables(variables, structure, trials, stage.total)
+        held = RunningStatistics.from_variables(variables, rules, trials, stage.total)
         return held if stage.ranked else held._replace(quartiles=held.quartiles[:0])
 
     def dataset(self, **provenance: str) -> xr.Dataset:

@@ -27,8 +27,8 @@ import npg_jax
 from npg_jax.config import pickling
 from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Study
-from npg_jax.engine.game import GameStructure
 from npg_jax.engine.machine import check_kind, process_name
+from npg_jax.engine.rules import Rules
 from npg_jax.errors import InputError, RunError
 from npg_jax.run import dask_task
 from npg_jax.run.checkpoints import JobProgress
@@ -111,7 +111,7 @@ class DaskRunner:
         # As a task's result, the study reaches each worker once, and outlives any of them.
         with _allowing_large_tasks():
             self._study = client.submit(bytes, pickling.dumps(study), pure=False)
-        self._kernels = defaultdict[str, set[GameStructure]](set)  # What each worker was given.
+        self._kernels = defaultdict[str, set[Rules]](set)  # What each worker was given.
 
     def __str__(self) -> str:
         count = len(self._roster.ready)
@@ -236,7 +236,7 @@ class DaskRunner:
         for load, takes_any in passes:
             for address in (x for x in self._roster.ready if loads[x] == load):
                 jobs = [turn.job for turn in begun] + queue.next_of_each_kernel()
-                kernels = [job.first.structure for job in jobs]
+                kernels = [job.first.rules for job in jobs]
                 if not kernels:
                     return
                 taken = set().union(*(self._kernels[other] for other in self._roster.ready))
@@ -260,7 +260,7 @@ class DaskRunner:
             self._roster.note_error(reply.address, reply.error)
             return [turn]
         self._roster.note_success(reply.address)
-        self._kernels[reply.address].add(turn.job.first.structure)
+        self._kernels[reply.address].add(turn.job.first.rules)
         progress = unpack(reply.value)
         queue.record(turn.job, progress)
         return [] if progress.is_finished(turn.job) else [Turn(turn.job, progress)]

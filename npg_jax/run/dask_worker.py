@@ -19,7 +19,7 @@ from distributed import get_worker
 from npg_jax.config import pickling
 from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices, keep_to_cpu
-from npg_jax.engine.game import GameStructure
+from npg_jax.engine.rules import Rules
 from npg_jax.errors import InputError
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job
@@ -72,7 +72,7 @@ def play_turn(content: bytes, request: Request, job: str, start: bytes, seconds:
                 settings.enter_context(getattr(jax, name)(value))
             loaded = _load(content)
             to_play = Job.from_json(job, loaded.study, len(devices))
-            loaded.check(to_play.first.structure)
+            loaded.check(to_play.first.rules)
             worker = Worker(loaded.study, devices, CheckpointTimer(seconds))
             progress = unpack(start) if start else None
             with closing(worker.play(to_play, progress)) as steps:
@@ -118,9 +118,9 @@ class _LoadedStudy:
                 f"cannot load your code: {type(error).__name__}: {error}. Install the same "
                 "libraries there as here."
             ) from None
-        self._unchecked = dict(self.study.own_kernels)
+        self._unchecked = {k: x for k, x in self.study.kernels.items() if self.study.owners(x)}
 
-    def check(self, kernel: GameStructure) -> None:
+    def check(self, kernel: Rules) -> None:
         """Refuse a kernel whose user's code does something else here than on the caller.
 
         That happens if the code reads a file that differs. Traces can be compared only under the

@@ -1,7 +1,7 @@
 """How a study's cells are divided into pieces of work for the compiled scan.
 
 A *cell* is one scenario with one policy at one point of the grid, and is played in many
-independent *trials*. Cells with the same `GameStructure` share one compiled program, a *kernel*.
+independent *trials*. Cells with the same `Rules` share one compiled program, a *kernel*.
 Their trials are grouped as follows, from the smallest unit to the largest:
 
 - A *row* is up to 256 trials of one cell, which a device plays as one vector.
@@ -33,8 +33,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import lru_cache
-from math import ceil, log10
+from math import ceil
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -42,8 +41,8 @@ import numpy as np
 from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.compiling import Effort
-from npg_jax.engine.game import GameStructure
 from npg_jax.engine.kernel import STRIDE
+from npg_jax.engine.rules import Rules
 from npg_jax.store.names import QUANTILE_TRIALS
 
 VECTOR = 16
@@ -73,8 +72,6 @@ _JOBS_PER_HOST = 4  # At least, where the trials allow it, so that a slow host c
 # so that a sweep resumes with the same jobs. Each host gets some seconds of play, in trial-rounds.
 _WORK_PER_HOST = {"cpu": 2e8, "gpu": 1e10}
 _MOST_HOSTS = 64  # This bounds the jobs of a cell, whose statistics are held until all have ended.
-# Twenty round numbers a decade, nearly even on a log axis.
-_DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 
 class Hardware(NamedTuple):
@@ -179,7 +176,7 @@ class Job(NamedTuple):
 
     @property
     def first(self) -> Cell:
-        """The job's first cell, whose structure the others share."""
+        """The job's first cell, whose rules the others share."""
         return next(iter(self.cells.values()))
 
     def to_json(self) -> str:
@@ -211,7 +208,7 @@ class Segment(NamedTuple):
     stops: np.ndarray
     """The rounds to record, padded with `end` to a fixed length so that one compilation serves."""
     records: slice
-    """Where the stops, less the padding, lie in `recorded_rounds`."""
+    """Where the stops, less the padding, lie in `Study.rounds`."""
 
 
 class SegmentLimits(NamedTuple):
@@ -240,14 +237,15 @@ def jobs(
     config, waiting = study.config, set(missing)
     block_size = config.block_size or BLOCK_SIZES[hardware.kind]
     stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
-    for structure, cells in _by_structure(study, stage.total).items():
+    for rules, cells in _by_rules(study, stage.total).items():
         effort = _effort(study, len(cells), hardware.kind)
         standard_for = _standard_for(study, stage, len(cells), hardware.kind, block_size)
         trials = len(stage.trials)
         hosts = hardware.hosts or _hosts_for(len(cells) * trials, study, hardware)
         ranked, cluster = stage.trials_to_rank, hardware._replace(hosts=hosts)
         # Passing a large array to Python takes a thread of XLA's, and each playing core holds one.
-        needs_one_device = hardware.kind == "cpu" and study.calls_python(structure)
+        calls_python = rules in study.inspections and study.inspections[rules].has_callbacks
+        needs_one_device = hardware.kind == "cpu" and calls_python
         if needs_one_device:
             cluster = cluster._replace(devices=1)
         layout = lay_out(trials, ranked, len(cells), cluster, block_size, standard_for)
@@ -268,9 +266,9 @@ def staged_jobs(study: Study, stages: Stages, hardware: Hardware) -> list[Job]:
     return [job for stage, keys in stages.items() for job in jobs(study, keys, hardware, stage)]
 
 
-def effort_for(study: Study, structure: GameStructure, kind: str) -> Effort:
+def effort_for(study: Study, rules: Rules, kind: str) -> Effort:
     """The effort with which a sweep of the study compiles one kernel, for this kind of device."""
-    return _effort(study, len(_by_structure(study, study.config.trials)[structure]), kind)
+    return _effort(study, len(_by_rules(study, study.config.trials)[rules]), kind)
 
 
 def _hosts_for(trials: int, study: Study, hardware: Hardware) -> int:
@@ -304,12 +302,12 @@ def _nominal(trials: int) -> int:
     return 4 ** ((trials - 1).bit_length() // 2)
 
 
-def _by_structure(study: Study, trials: int) -> dict[GameStructure, dict[str, int]]:
+def _by_rules(study: Study, trials: int) -> dict[Rules, dict[str, int]]:
     """For each kernel, the positions of its distinct cells by their keys at this many trials."""
-    by_structure: dict[GameStructure, dict[str, int]] = {}
+    by_rules: dict[Rules, dict[str, int]] = {}
     for position, key in enumerate(study.keys_at(trials)):
-        by_structure.setdefault(study.cells[position].structure, {}).setdefault(key, position)
-    return by_structure
+        by_rules.setdefault(study.cells[position].rules, {}).setdefault(key, position)
+    return by_rules
 
 
 def _job(
@@ -378,20 +376,6 @@ def lay_out(
 def _even_part(total: int, most: int) -> int:
     """The size of the fewest equal parts of `total` that are no larger than `most`."""
     return ceil(total / ceil(total / most))
-
-
-@lru_cache(maxsize=8)
-def recorded_rounds(horizon: int) -> np.ndarray:
-    """The rounds whose metrics are kept, in order.
-
-    They are the first 30, 20 in each decade, 100 to 250 evenly spaced ones, and the last. So a
-    curve looks smooth on both a linear and a logarithmic axis.
-    """
-    powers = [10**power for power in range(int(log10(horizon)) + 1)]
-    step = next(m * power for power in powers for m in (1, 2, 5) if horizon <= 250 * m * power)
-    logarithmic = (number * power for power in powers for number in _DECADE)
-    rounds = {*range(1, 31), *logarithmic, *range(step, horizon, step), horizon}
-    return np.array(sorted(t for t in rounds if t <= horizon))
 
 
 def segments(rounds: np.ndarray, limits: SegmentLimits, played: int = 0) -> Iterator[Segment]:

@@ -21,6 +21,7 @@ from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.run.stopping import looks
 from npg_jax.store.differences import describe_losses
 from npg_jax.store.folder import Folder, FolderInUse
+from npg_jax.store.metrics import metrics_of
 from npg_jax.store.results import (
     RESULTS,
     Chunk,
@@ -128,9 +129,10 @@ class StudyFolder:
 
     def finished(self) -> xr.Dataset | None:
         """The stored results if this very study made them, and otherwise None."""
-        stored = self._stored
-        is_same = stored is not None and config_of(stored) == self._study.resolved
-        return stored if is_same and self._holds_study() else None
+        stored, study = self._stored, self._study
+        if stored is None or config_of(stored) != study.resolved or not self._holds_study():
+            return None
+        return stored if metrics_of(stored) == study.metric_records else None
 
     def reuse_cells(self, builder: DatasetBuilder) -> None:
         """Give the builder all that earlier runs have played, and free the stored results."""
@@ -215,16 +217,15 @@ class StudyFolder:
         study, run = self._study, self._last_run or {}
         traces = Contents.from_text(run.get("contents"), has_trials=False).traces
         changed = set()
-        for structure, now in study.inspections.items():
-            before = traces.get(study.trace_name(structure))
+        for rules, now in study.inspections.items():
+            before = traces.get(now.name)
             # With no trace to compare, only an agent, or code that calls Python, is in doubt.
-            is_in_doubt = now.has_callbacks or structure.policy.agent_seats
-            if before != now.digest and (before is not None or is_in_doubt):
-                changed.add(structure)
+            if before != now.digest and (before is not None or now.has_callbacks or now.has_agent):
+                changed.add(rules)
         configs = [study.resolved, run.get("config", study.resolved)] if changed else []
         counts = {n for config in configs for n in looks(config["trials"], config.get("tolerance"))}
         cells = (pair for n in counts for pair in zip(study.keys_at(n), study.cells, strict=True))
-        keys = {key for key, cell in cells if cell.structure in changed}
+        keys = {key for key, cell in cells if cell.rules in changed}
         outdated = {key for key, current in self._checkpoint_keys.items() if current == OUTDATED}
         self._saved.discard("progress", keys | outdated)
         self._saved.discard("done", outdated)

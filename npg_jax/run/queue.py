@@ -17,7 +17,7 @@ import numpy as np
 
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import GameStructure
+from npg_jax.engine.rules import Rules
 from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import Checkpoints, CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Hardware, Job
@@ -50,9 +50,9 @@ class JobQueue:
         self._lock = threading.Lock()
         self._given_up: set[tuple[str, ...]] = set()
         self._error: Exception | None = None
-        self._waiting: dict[GameStructure, deque[Job]] = {}
+        self._waiting: dict[Rules, deque[Job]] = {}
         for job in jobs:
-            self._waiting.setdefault(job.first.structure, deque()).append(job)
+            self._waiting.setdefault(job.first.rules, deque()).append(job)
         # The finished jobs of cells whose other trials are still being played.
         self._parts: dict[tuple[str, ...], list[tuple[Job, RunningStatistics]]] = {}
 
@@ -61,7 +61,7 @@ class JobQueue:
         with self._lock:
             return [waiting[0] for waiting in self._waiting.values()]
 
-    def take(self, kernel: GameStructure | None = None) -> Job | None:
+    def take(self, kernel: Rules | None = None) -> Job | None:
         """Remove the next job, or the next of one kernel, and return it. None means no more."""
         with self._lock:
             if (kernel := kernel or next(iter(self._waiting), None)) is None:
@@ -110,8 +110,8 @@ class JobQueue:
         """Keep a job's statistics. If it was its cells' last job, save them and return True."""
         with self._lock:
             finished = self._parts.setdefault(tuple(job.cells), [])
-            # The early regrets, which are large, were needed only to count the lost trials.
-            finished.append((job, statistics._replace(early_regret=np.zeros(0))))
+            # The earlier columns, which are large, were needed only for the shares.
+            finished.append((job, statistics._replace(earlier=np.zeros(0))))
             if sum(len(part.trials) for part, _ in finished) < len(job.stage.trials):
                 return False
             # A fixed order of addition gives the same digits, whichever job finished first.
@@ -158,9 +158,9 @@ class LocalRunner:
         """Play a job that was taken from the queue already, and then more until none is left."""
         timer = CheckpointTimer() if queue.checkpoints.are_kept else CheckpointTimer(np.inf)
         worker = Worker(self.study, self.devices, timer, queue.reporter)
-        compiled: set[GameStructure] = set()
+        compiled: set[Rules] = set()
         while job:
-            if job.first.structure not in compiled:
+            if job.first.rules not in compiled:
                 compiled = worker.compile_together([job, *queue.next_of_each_kernel()])
             for progress in worker.play(job, queue.start(job)):
                 queue.record(job, progress)

@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import GameStructure
+from npg_jax.engine.rules import Rules
 from npg_jax.run.batch import play_row
 from npg_jax.run.statistics import rankable_among
 from npg_jax.store.differences import differences
@@ -44,32 +44,26 @@ class _StoredCell(NamedTuple):
 def outdated_keys(study: Study, devices: Devices, chunks: Iterable[Chunk]) -> dict[str, str]:
     """Map to `OUTDATED` the key of each stored cell that the user's code no longer plays alike."""
     cells_at = cache(lambda trials: dict(zip(study.keys_at(trials), study.cells, strict=True)))
-    doubted: dict[GameStructure, dict[str, _StoredCell]] = {}
+    doubted: dict[Rules, dict[str, _StoredCell]] = {}
     outdated = set()
     for chunk in chunks if study.inspections else ():
-        traces = chunk.contents.traces.items()
-        has_same_trace = {
-            structure: (study.trace_name(structure), inspection.digest) in traces
-            for structure, inspection in study.inspections.items()
-        }
         for row, (key, trials) in enumerate(zip(chunk.keys, chunk.trials, strict=True)):
-            cells = cells_at(trials)
-            if key not in cells or (structure := cells[key].structure) not in has_same_trace:
+            cell = cells_at(trials).get(key)
+            if not cell or not (code := study.inspections.get(cell.rules)):
                 continue
-            has_callbacks = study.inspections[structure].has_callbacks
-            stored = _stored_cell(chunk, row, cells[key])
-            # A replay compares only regrets, so it cannot vouch for a user's own metric.
+            has_same_trace = chunk.contents.traces.get(code.name) == code.digest
+            stored = _stored_cell(chunk, row, cell)
+            # A replay compares only built-in totals, so it cannot vouch for a user's own metric.
             is_replay_enough = stored.group_means and not chunk.contents.extra_metrics
             # A replay could miss a small change to an agent's weights, which its trace shows.
-            is_replay_enough = is_replay_enough and not structure.policy.agent_seats
-            needs_same_trace = has_callbacks or structure.policy.agent_seats
-            if needs_same_trace and not (has_same_trace[structure] or is_replay_enough):
+            is_replay_enough = is_replay_enough and not code.has_agent
+            if (code.has_callbacks or code.has_agent) and not (has_same_trace or is_replay_enough):
                 outdated.add(key)
-            elif stored.group_means and (has_callbacks or not has_same_trace[structure]):
-                doubted.setdefault(structure, {})[key] = stored
-    for structure, by_key in doubted.items():
+            elif stored.group_means and (code.has_callbacks or not has_same_trace):
+                doubted.setdefault(cell.rules, {})[key] = stored
+    for rules, by_key in doubted.items():
         sample = list(by_key.values())[:: ceil(len(by_key) / _MOST_CELLS)]
-        is_strict = study.inspections[structure].has_callbacks
+        is_strict = study.inspections[rules].has_callbacks
         if not all(_replays_alike(study, devices, stored, is_strict) for stored in sample):
             outdated |= by_key.keys()
     return dict.fromkeys(outdated, OUTDATED)
@@ -108,7 +102,7 @@ def first_release_keys(
     matched = {}
     for chunk in chunks:
         for row, key in enumerate(chunk.keys):
-            if key in index_of and study.policies[(cell := study.cells[index_of[key]]).policy].code:
+            if key in index_of and study.owners(cell := study.cells[index_of[key]]):
                 stored = _stored_cell(chunk, row, cell)
                 if _replays_alike(study, devices, stored, is_strict=True):
                     matched[key] = study.keys_at(stored.trials)[index_of[key]]
@@ -117,7 +111,7 @@ def first_release_keys(
 
 def _stored_cell(chunk: Chunk, row: int, cell: Cell) -> _StoredCell:
     own = chunk.contents.extra_metrics  # An earlier release stored no groups of these.
-    names = [name for name in rankable_among(cell.structure) if name not in own]
+    names = [name for name in rankable_among(cell.rules) if name not in own]
     found = {name: chunk.variables.get(f"grouped_{name}") for name in names}
     means = {name: groups[row] for name, groups in found.items() if groups is not None}
     return _StoredCell(cell, int(chunk.variables[CHUNK_TRIALS][row]), means)

@@ -1,6 +1,7 @@
 """The time, memory and disk that a study will take, worked out from its cells before any play."""
 
 import math
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,10 @@ import numpy as np
 
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
-from npg_jax.engine.game import one_game
-from npg_jax.engine.round import init_state
 from npg_jax.errors import InputError, size
-from npg_jax.run.dataset import stores_markets, variable_sizes
+from npg_jax.run.dataset import variable_sizes
 from npg_jax.run.jobs import Hardware, Job, jobs
 from npg_jax.run.stopping import looks
-from npg_jax.store.names import TRIAL_MARKETS
 
 _LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
@@ -43,7 +41,7 @@ def requirements(study: Study, hardware: Hardware) -> Requirements:
     """Estimate what a study needs on this hardware. Each kind of game is traced, but not played."""
     cells = len(set(study.keys))
     results = _result_bytes(study)
-    kernels = {job.first.structure: job for job in jobs(study, study.keys, hardware)}
+    kernels = {job.first.rules: job for job in jobs(study, study.keys, hardware)}
     states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
     counts = looks(study.config.trials, study.config.tolerance)
     checkpoints = sum(_result_bytes(study, trials) for trials in counts)
@@ -95,7 +93,7 @@ def is_brief(study: Study) -> bool:
 def _result_bytes(study: Study, trials: int | None = None) -> int:
     trials = trials or study.config.trials
     per_cell = sum(math.prod(sizes.values()) for sizes in variable_sizes(study, trials).values())
-    per_cell += len(TRIAL_MARKETS) * trials * stores_markets(study)
+    per_cell += len(study.trial_variables) * trials
     return len(study.cells) * per_cell * np.dtype(study.config.precision).itemsize
 
 
@@ -107,7 +105,8 @@ def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
     """The bytes of a batch's states, and of its records of one segment on a CPU."""
     cell, precision = job.first, np.dtype(study.config.precision)
     with jax.enable_x64(precision == np.float64):
-        state = jax.eval_shape(init_state, one_game(cell.structure, cell.values), 0)
+        game = jax.tree.map(itemgetter(0), cell.rules.games([cell.values], seed=0))
+        state = jax.eval_shape(cell.rules.init, game, np.uint32(0))
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    record_bytes = job.limits.stops * len(cell.structure.metrics) * precision.itemsize
+    record_bytes = job.limits.stops * len(cell.rules.metrics) * precision.itemsize
     return _trials_in_memory(job) * state_bytes, _trials_in_memory(job) * record_bytes

@@ -9,27 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.config.schema import Config
-from npg_jax.engine.game import GameStructure
-from npg_jax.engine.metrics import LOSS
-from npg_jax.run.jobs import Job, recorded_rounds
+from npg_jax.config.study import Study
+from npg_jax.engine.rules import Rules
+from npg_jax.run.jobs import Job
 from npg_jax.store.results import CHUNK_TRIALS, GROUPS, group_sizes
 
 _LONGEST_FAILURE = 500  # Characters.
-_SAVED_AS = {"early_regret": "marks"}  # Fields with another name in checkpoints and messages.
 
 
-def rankable_among(structure: GameStructure) -> list[str]:
-    """The cumulative metrics and `leader_loss`, whose final values are kept for groups of trials.
+def rankable_among(rules: Rules) -> list[str]:
+    """The metrics that cover a whole trial, whose final values are kept for groups of trials.
 
     A user's metric is left out if another has the name under which those values would be stored.
     """
-    names = structure.metric_names
+    names = rules.metrics
     return [
         name
-        for name, metric in structure.metrics
-        if (metric.cumulative or metric is LOSS)
-        and not (f"grouped_{name}" in names or f"final_{name}" in names)
+        for name, metric in names.items()
+        if metric.is_total and not (f"grouped_{name}" in names or f"final_{name}" in names)
     ]
 
 
@@ -43,40 +40,39 @@ class RunningStatistics(NamedTuple):
     quartiles: np.ndarray
     """Axes (quartile, metric, recorded round, cell). The first is empty if none are wanted."""
     group_sums: np.ndarray
-    """The final regrets summed over each group of trials, with the axes (regret, cell, group). Here
-    and below, a regret is any of the metrics that `rankable_among` lists."""
+    """The final totals summed over each group of trials, with the axes (total, cell, group). Here
+    and below, a total is any of the metrics that `rankable_among` lists."""
     finals: np.ndarray
-    """The final regrets, with the axes (regret, cell, trial). Empty without `save_trials`."""
+    """The final totals, with the axes (total, cell, trial). Empty without `save_trials`."""
     equilibrium_profit: np.ndarray
-    """The leader's profit a round in each cell's equilibrium, G*. If the market has a prior or a
-    drift, this is its mean over the rounds of the finished trials."""
-    early_regret: np.ndarray
-    """The leader's regret before the last tenth of the rounds, by (cell, trial of this batch). If
-    the market varies, a quarter of the sum of G* up to then has been taken off."""
-    lost: np.ndarray
-    """Each cell's number of lost trials, whose last tenth cost the leader over G*/4 a round."""
-    above_choke: np.ndarray
-    """For each cell, the sum over trials of the share of rounds priced above the choke price."""
+    """The profit a round that each cell's regret is measured against. If that varies, this is its
+    mean over the rounds of the finished trials."""
+    earlier: np.ndarray
+    """The rules' `watched` columns before the last tenth of the rounds, with the axes (column,
+    cell, trial of this batch)."""
+    share_sums: np.ndarray
+    """The rules' `shares` summed over the trials, with the axes (share, cell)."""
     failures: np.ndarray
     """For each cell, the reason why it has no numbers, or an empty string."""
 
     @classmethod
-    def empty(cls, config: Config, job: Job, equilibrium_profit: np.ndarray) -> "RunningStatistics":
+    def empty(cls, study: Study, job: Job, equilibrium_profit: np.ndarray) -> "RunningStatistics":
         """The statistics of a job before any of its trials is played."""
-        metrics, cells = job.first.structure.metric_names, len(job.cells)
-        shape = (len(metrics), len(recorded_rounds(config.horizon)), cells)
-        regrets = len(rankable_among(job.first.structure))
+        config, rules, cells = study.config, job.first.rules, len(job.cells)
+        shape = (len(rules.metrics), len(study.rounds), cells)
+        totals = len(rankable_among(rules))
         saved_trials = len(job.trials) if config.save_trials else 0
         return cls(
             mean=np.zeros(shape),
             squares=np.zeros(shape),
             quartiles=np.zeros((3 if job.stage.trials_to_rank else 0, *shape), config.precision),
-            group_sums=np.zeros((regrets, cells, min(job.stage.total, GROUPS))),
-            finals=np.zeros((regrets, cells, saved_trials), config.precision),
+            group_sums=np.zeros((totals, cells, min(job.stage.total, GROUPS))),
+            finals=np.zeros((totals, cells, saved_trials), config.precision),
             equilibrium_profit=np.array(equilibrium_profit),
-            early_regret=np.zeros((cells, job.layout.batch_trials), config.precision),
-            lost=np.zeros(cells),
-            above_choke=np.zeros(cells),
+            earlier=np.zeros(
+                (len(rules.watched), cells, job.layout.batch_trials), config.precision
+            ),
+            share_sums=np.zeros((len(rules.share_names), cells)),
             failures=np.full(cells, "", f"U{_LONGEST_FAILURE}"),
         )
 
@@ -110,21 +106,21 @@ class RunningStatistics(NamedTuple):
             share = (ranked - 1) * (quarter + 1) % 4 / 4
             self.quartiles[quarter, :, at] = below + (above - below) * share
 
-    def add_finals(self, regret: int, first_trial: int, before: int, values: np.ndarray) -> None:
-        """Add a batch's final regrets to their groups' sums, and keep them if trials are saved.
+    def add_finals(self, total: int, first_trial: int, before: int, values: np.ndarray) -> None:
+        """Add a batch's final totals to their groups' sums, and keep them if trials are saved.
 
         Args:
-            regret: Which of the recorded regrets this is.
+            total: Which of the recorded totals this is.
             first_trial: The index of the batch's first trial within a cell.
             before: The number of trials in the job's earlier batches.
-            values: The regrets, with the axes (cell, trial).
+            values: The totals, with the axes (cell, trial).
         """
         added, groups = values.shape[-1], self.group_sums.shape[-1]
         group = np.arange(first_trial, first_trial + added) % groups
-        for sums, row in zip(self.group_sums[regret], values, strict=True):
+        for sums, row in zip(self.group_sums[total], values, strict=True):
             sums += np.bincount(group, row, groups)
         if self.finals.size:
-            self.finals[regret, :, before : before + added] = values
+            self.finals[total, :, before : before + added] = values
 
     @classmethod
     def joined(
@@ -145,28 +141,24 @@ class RunningStatistics(NamedTuple):
         profit = first.equilibrium_profit + np.average(gaps, axis=0, weights=counts)
         return first._replace(
             equilibrium_profit=profit.astype(first.equilibrium_profit.dtype),
-            lost=np.sum([part.lost for part in parts], axis=0),
-            above_choke=np.sum([part.above_choke for part in parts], axis=0),
+            share_sums=np.sum([part.share_sums for part in parts], axis=0),
             failures=failures[(failures != "").argmax(axis=0), np.arange(failures.shape[1])],
             group_sums=np.sum([part.group_sums for part in parts], axis=0),
             finals=np.concatenate([part.finals for part in parts], axis=-1),
         )
 
-    def variables(self, structure: GameStructure, trials: int) -> dict[str, np.ndarray]:
+    def variables(self, rules: Rules, trials: int) -> dict[str, np.ndarray]:
         """The finished statistics as variables of the results, each with the cell as first axis."""
-        metrics = structure.metric_names
+        metrics = rules.metrics
         stderr = np.sqrt(self.squares / (trials * max(trials - 1, 1)))
         statistics = np.stack([self.mean, stderr, *self.quartiles], dtype=self.quartiles.dtype)
         variables = dict(zip(metrics, statistics.transpose(1, 3, 0, 2), strict=True))
-        regrets = rankable_among(structure)
-        for regret, sums, finals in zip(regrets, self.group_sums, self.finals, strict=True):
-            variables[f"grouped_{regret}"] = (sums / group_sizes(trials)).astype(finals.dtype)
+        totals = rankable_among(rules)
+        for total, sums, finals in zip(totals, self.group_sums, self.finals, strict=True):
+            variables[f"grouped_{total}"] = (sums / group_sizes(trials)).astype(finals.dtype)
             if finals.size:
-                variables[f"final_{regret}"] = finals
-        if "leader_regret" in metrics:
-            variables["lost_share"] = self.lost / trials
-        if "follower_regret" in metrics:
-            variables["above_choke_share"] = self.above_choke / trials
+                variables[f"final_{total}"] = finals
+        variables |= zip(rules.share_names, self.share_sums / trials, strict=True)
         for values in variables.values():
             values[self.has_failed] = np.nan
         return variables | {
@@ -177,24 +169,21 @@ class RunningStatistics(NamedTuple):
 
     @classmethod
     def from_variables(
-        cls, variables: Mapping[str, np.ndarray], structure: GameStructure, trials: int, total: int
+        cls, variables: Mapping[str, np.ndarray], rules: Rules, trials: int, total: int
     ) -> "RunningStatistics":
         """Undo `variables` for cells of `trials`, which later trials will bring up to `total`."""
-        metrics = structure.metric_names
+        metrics = rules.metrics
         statistics = np.stack([variables[name] for name in metrics]).transpose(2, 0, 3, 1)
-        regrets, cells = rankable_among(structure), statistics.shape[-1]
+        totals, cells = rankable_among(rules), statistics.shape[-1]
         sizes = group_sizes(trials)
-        group_sums = np.zeros((len(regrets), cells, min(total, GROUPS)))
-        saved_trials = trials if any(f"final_{name}" in variables for name in regrets) else 0
-        finals = np.zeros((len(regrets), cells, saved_trials), statistics.dtype)
-        for index, name in enumerate(regrets):
+        group_sums = np.zeros((len(totals), cells, min(total, GROUPS)))
+        saved_trials = trials if any(f"final_{name}" in variables for name in totals) else 0
+        finals = np.zeros((len(totals), cells, saved_trials), statistics.dtype)
+        for index, name in enumerate(totals):
             group_sums[index, :, : len(sizes)] = variables[f"grouped_{name}"] * sizes
             if saved_trials:
                 finals[index] = variables[f"final_{name}"]
-        lost, above_choke = (
-            variables.get(name, np.zeros(cells)).astype(float) * trials
-            for name in ("lost_share", "above_choke_share")
-        )
+        shares = np.array([variables[name] for name in rules.share_names], float)
         return cls(
             mean=statistics[0].astype(float),
             squares=statistics[1].astype(float) ** 2 * (trials * (trials - 1.0)),
@@ -202,17 +191,16 @@ class RunningStatistics(NamedTuple):
             group_sums=group_sums,
             finals=finals,
             equilibrium_profit=variables["equilibrium_profit"],
-            early_regret=np.zeros((cells, 0)),
-            lost=lost.round(),
-            above_choke=above_choke,
+            earlier=np.zeros(0),
+            share_sums=shares.reshape(-1, cells) * trials,
             failures=variables["failure"],
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The arrays by name, for a checkpoint or for another host."""
-        return {_SAVED_AS.get(name, name): array for name, array in self._asdict().items()}
+        return self._asdict()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "RunningStatistics":
         """Read back what `to_arrays` gave, and ignore any other arrays."""
-        return cls(*(arrays[_SAVED_AS.get(name, name)] for name in cls._fields))
+        return cls(*(arrays[name] for name in cls._fields))

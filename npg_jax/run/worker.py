@@ -18,19 +18,17 @@ import numpy as np
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
-from npg_jax.engine.game import GameStructure, stack_games
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
-from npg_jax.engine.metrics import ABOVE_CHOKE, SUMMED_PROFIT
-from npg_jax.errors import listing
+from npg_jax.engine.rules import SUMMED_PROFIT, Rules, Snapshot
+from npg_jax.errors import LOOK_FOR_NAN, listing
 from npg_jax.run.batch import WORTH_COMPILING, Batch
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
-from npg_jax.run.jobs import Job, Segment, recorded_rounds, segments
+from npg_jax.run.jobs import Job, Segment, segments
 from npg_jax.run.statistics import RunningStatistics, rankable_among
-from npg_jax.store.names import ROLES
+from npg_jax.store.results import recorded_rounds
 
 _TIMED_ROUNDS = 64
-_LOOK_FOR = "for a division by zero, or the log or root of a negative."
 
 
 class Reporter:
@@ -74,10 +72,10 @@ class Worker:
             yield progress
 
     def _play(self, job: Job, start: JobProgress | None) -> Iterator[JobProgress]:
-        config, values = self.study.config, [cell.values for cell in job.cells.values()]
-        games = stack_games(job.first.structure, values, config.seed)
+        rules, values = job.first.rules, [cell.values for cell in job.cells.values()]
+        games = rules.games(values, self.study.config.seed)
         if start is None:
-            empty = RunningStatistics.empty(config, job, np.asarray(games.truth.equilibrium_profit))
+            empty = RunningStatistics.empty(self.study, job, rules.equilibrium_profit(games))
             start = JobProgress(job.batches.start, played=0, statistics=empty, states=[])
         totals = start.statistics
         for index in range(start.batch, job.batches.stop):
@@ -99,25 +97,25 @@ class Worker:
                         yield now._replace(states=batch.snapshot() if now.played else [])
         yield JobProgress(job.batches.stop, played=0, statistics=totals, states=[])
 
-    def compile_together(self, jobs: Iterable[Job]) -> set[GameStructure]:
-        """Compile the kernels of the next jobs on several threads, and return their structures.
+    def compile_together(self, jobs: Iterable[Job]) -> set[Rules]:
+        """Compile the kernels of the next jobs on several threads, and return their rules.
 
         Compiling a kernel takes only one core. Then the kernels of a study that is not small each
         play a few rounds, because the time left cannot be told from one policy's speed alone.
         """
-        by_structure = {job.first.structure: job for job in jobs}
-        chosen = dict(itertools.islice(by_structure.items(), MOST_KERNELS // 2))
+        by_rules = {job.first.rules: job for job in jobs}
+        chosen = dict(itertools.islice(by_rules.items(), MOST_KERNELS // 2))
         if len(chosen) == 1:
             return set(chosen)
 
         def first_block(job: Job) -> Batch:
             with self._precision():  # JAX keeps the precision for each thread apart.
-                batch = Batch(self.devices, games[job.first.structure], job, 0, range(1))
+                batch = Batch(self.devices, games[job.first.rules], job, 0, range(1))
                 batch.compile(partial(self.reporter.compiling, job))
                 return batch
 
         with self._precision():
-            games = {s: stack_games(s, [job.first.values], 0) for s, job in chosen.items()}
+            games = {rules: rules.games([job.first.values], 0) for rules, job in chosen.items()}
             in_parallel(lambda job: bool(first_block(job)), chosen.values())  # No batch is kept.
             for job in (job for job in chosen.values() if job.effort is Effort.FULL):
                 stops = np.full(job.limits.stops, _TIMED_ROUNDS, np.int32)
@@ -133,7 +131,7 @@ class Worker:
     def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> Iterator[JobProgress]:
         """Play a batch, and yield the job's progress after each segment but the job's last."""
         totals = start.statistics
-        for segment in segments(recorded_rounds(job.horizon), job.limits, start.played):
+        for segment in segments(self.study.rounds, job.limits, start.played):
             batch.advance(segment)
             if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
@@ -147,7 +145,7 @@ class Worker:
 
     def _record(self, job: Job, batch: Batch, segment: Segment, totals: RunningStatistics) -> None:
         """Add the records of the segment that the batch has just played to the job's totals."""
-        config, structure = self.study.config, job.first.structure
+        config, rules = self.study.config, job.first.rules
         stops = segment.records.stop - segment.records.start
         earlier_trials = batch.first_trial - job.trials.start
         ranked = job.stage.ranked if batch.first_trial == 0 else 0
@@ -159,18 +157,16 @@ class Worker:
             totals.add_quartiles(segment.records, ranked, added.neighbours)
         if segment.end >= config.horizon:
             last = stops - 1
-            for index, name in enumerate(rankable_among(structure)):
+            for index, name in enumerate(rankable_among(rules)):
                 finals = batch.values(name, last)
                 totals.add_finals(index, batch.first_trial, earlier_trials, finals)
-            if ABOVE_CHOKE in structure.counters:
-                totals.above_choke[:] += batch.values(ABOVE_CHOKE, last).sum(1) / config.horizon
-            if SUMMED_PROFIT in structure.counters:
+            if SUMMED_PROFIT in rules.counters:
                 profit = batch.values(SUMMED_PROFIT, last).mean(1, dtype=float) / config.horizon
                 share = batch.size / (earlier_trials + batch.size)
                 change = np.nan_to_num(profit - totals.equilibrium_profit)  # In a failed cell.
                 totals.equilibrium_profit[:] += share * change
-        if "leader_regret" in structure.metric_names:
-            self._count_lost(job, batch, segment.records, totals)
+        if rules.share_names:
+            self._add_shares(job, batch, segment.records, totals)
 
     def _note_failures(
         self,
@@ -187,7 +183,7 @@ class Worker:
             stop = is_bad[..., index].any(axis=(0, 1)).argmax()
             bad_means, bad_squares = is_bad[:, :, stop, index]
             overflowed = not bad_means.any()
-            names = np.array(job.first.structure.metric_names)
+            names = np.array([*job.first.rules.metrics])
             bad_names = names[bad_squares if overflowed else bad_means].tolist()
             # NumPy takes the first NaN, if there is one, for the largest value.
             trial = batch.first_trial + abs(batch.values(bad_names[0], stop)[index]).argmax()
@@ -195,27 +191,23 @@ class Worker:
             cause = cause_of_failure(self.study, cells[index], bad_names, when, overflowed)
             totals.failures[index] = f"{cause} `npg trace --trial {trial}` shows that trial."
 
-    def _count_lost(
+    def _add_shares(
         self, job: Job, batch: Batch, records: slice, totals: RunningStatistics
     ) -> None:
-        """Count the trials whose last tenth costs the leader over a quarter of its rounds' G*."""
-        varies = SUMMED_PROFIT in job.first.structure.counters
-
-        def regret(index: int) -> np.ndarray:
-            """The regret so far, less a quarter of the trial's own sum of G* if that varies."""
-            stop = index - records.start
-            allowed = batch.values(SUMMED_PROFIT, stop) / 4 if varies else 0.0
-            return batch.values("leader_regret", stop) - allowed
-
-        rounds = recorded_rounds(job.horizon)
-        early = int(np.searchsorted(rounds, 0.9 * rounds[-1], "right")) - 1  # -1 for one round.
-        early_regret = totals.early_regret[:, : batch.size]
-        if records.start <= early < records.stop:
-            early_regret[:] = regret(early)
-        if records.stop == len(rounds):
-            late_rounds = rounds[-1] - (rounds[early] if early >= 0 else 0)
-            limit = 0.0 if varies else late_rounds * totals.equilibrium_profit[:, None] / 4
-            totals.lost[:] += (regret(len(rounds) - 1) - early_regret > limit).sum(axis=1)
+        """Note the watched columns before the last tenth, and add the rules' shares at the end."""
+        rules, rounds = job.first.rules, self.study.rounds[records].tolist()
+        usual = recorded_rounds(job.horizon)  # Another cell's extra rounds must change nothing.
+        early = int(usual[usual <= 0.9 * job.horizon].max(initial=0))
+        earlier = dict(zip(rules.watched, totals.earlier[..., : batch.size], strict=True))
+        if early in rounds:
+            for name, column in earlier.items():
+                column[:] = batch.values(name, rounds.index(early))
+        if rounds[-1] == job.horizon:
+            last = {name: batch.values(name, len(rounds) - 1) for name in rules.watched}
+            snapshots = Snapshot(early, earlier), Snapshot(job.horizon, last)
+            shares = rules.shares(*snapshots, totals.equilibrium_profit)
+            for sums, share in zip(totals.share_sums, shares, strict=True):
+                sums += share.sum(axis=1, dtype=float)
 
 
 def cause_of_failure(
@@ -230,9 +222,7 @@ def cause_of_failure(
         when: A phrase such as "by round 30 of trial 7".
         overflowed: Whether the metrics themselves were finite, and only their squares were not.
     """
-    policy, precision = cell.structure.policy, study.config.precision
-    own_roles = [role for role in ROLES if getattr(policy, role).is_own]
-    is_own_metric = set(metrics) <= study.extra_metrics.keys()
+    precision, is_own_metric = study.config.precision, set(metrics) <= study.metric_digests.keys()
     culprit = f"Metric {metrics[0]!r}" if is_own_metric else f"Policy {cell.policy!r}"
     where = f"{when} of {cell.scenario!r}"
     if overflowed:
@@ -242,19 +232,7 @@ def cause_of_failure(
             f"{advice} that bring prices and demand nearer to 1."
         )
     if is_own_metric:
-        advice = f"Look in its function {_LOOK_FOR} The first round's order can be 0."
-    elif cell.values.scenario.drift_code:
-        advice = (
-            "Its drift may have left the markets that suit price_max, or given a factor that is "
-            "not finite. Clip the factors, or change price_max."
-        )
-    elif policy.agent_seats and {*own_roles} == {*policy.agent_seats}:
-        advice = "Its agent failed, or its action was NaN. Check whether its training has diverged."
-    elif own_roles:
-        functions = "functions" if "estimator" in own_roles else "step"
-        advice = f"Look in the {functions} of its {' and '.join(own_roles)} {_LOOK_FOR}"
-    elif cell.demand_code:
-        advice = f"Look in the demand's mean {_LOOK_FOR} It must hold in {precision}."
+        advice = f"Look in its function {LOOK_FOR_NAN} The first round's order can be 0."
     else:
-        advice = f"It began in {listing(metrics)}."
+        advice = study.advice_on_failure(cell) or f"It began in {listing(metrics)}."
     return f"{culprit} gave NaN or infinity {where}. {advice}"

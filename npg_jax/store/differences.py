@@ -86,7 +86,7 @@ def own_code(config: StoredConfig) -> list[str]:
 
 def _kinds(scenario: StoredConfig) -> list[str]:
     """Return the names of a scenario's demand curve and of the changes of its drift."""
-    return [scenario["demand"], *(change["kind"] for change in drift_of(scenario))]
+    return [scenario.get("demand", ""), *(change["kind"] for change in drift_of(scenario))]
 
 
 def _is_code(value: object) -> bool:

@@ -6,33 +6,10 @@ Every step of the flow, from checking a config to drawing a figure, takes these 
 from typing import Any, TypeAlias
 
 from npg_jax.market.scenario import KEYS
+from npg_jax.store.earlier_releases import REGRETS
 
 StoredConfig: TypeAlias = dict[str, Any]
 """A config as results store it, with its defaults spelt out, or one scenario or policy of it."""
-
-REGRETS = ("leader_regret", "leader_regret_realized", "follower_regret")
-METRICS = (
-    *REGRETS,
-    "leader_reward",
-    "follower_reward",
-    "wholesale_price",
-    "retail_price",
-    "order",
-    "choke_error",
-    "coverage",
-)
-"""The built-in metrics that every policy can record in each round."""
-ORDER_INTERVAL_METRICS = ("order_low", "order_high")
-"""The further metrics that only the policy `unequal` records."""
-BUILT_IN_METRICS = METRICS + ORDER_INTERVAL_METRICS
-LEADER_LOSS = "leader_loss"
-"""A built-in metric that is recorded if a market varies, or on request. A user's own may have its
-name, because earlier releases allowed that."""
-PROFITS = ("leader_profit", "follower_profit")
-"""Each firm's total profit. These too are recorded on request, and give way to a user's own."""
-OF_TRUE_THETA = ("choke_error", "coverage")
-"""The metrics that a market lacks if its true curve is not of the form that the players fit, or if
-its retail price is fixed, so that they fit no curve."""
 
 STATISTICS = ("mean", "stderr", "q25", "median", "q75")
 """The statistics over trials that are stored for each metric and round."""
@@ -87,7 +64,9 @@ def scenario_grid(config: StoredConfig) -> StoredConfig:
 def prior_keys(config: StoredConfig, scenario: StoredConfig) -> list[str]:
     """Return the keys of a stored scenario that have a prior, unless the grid replaces it."""
     swept = scenario_grid(config)
-    return [key for key in TRIAL_MARKETS if key not in swept and isinstance(scenario[key], dict)]
+    return [
+        key for key in TRIAL_MARKETS if key not in swept and isinstance(scenario.get(key), dict)
+    ]
 
 
 def jump_rounds(config: StoredConfig, name: str) -> list[int]:

@@ -14,6 +14,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -21,16 +22,9 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.errors import InputError
+from npg_jax.store.earlier_releases import FIRST_METRICS, is_reference
 from npg_jax.store.files import refuse_unless_damaged, retried, try_shared_lock
-from npg_jax.store.names import (
-    BUILT_IN_METRICS,
-    LEADER_LOSS,
-    PROFITS,
-    QUANTILE_TRIALS,
-    REGRETS,
-    TRIALS_PLAYED,
-    StoredConfig,
-)
+from npg_jax.store.names import QUANTILE_TRIALS, TRIALS_PLAYED, StoredConfig
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
@@ -47,6 +41,8 @@ ROUNDING_SHARE = 1e-6
 CHUNK_TRIALS = "trials/played"
 """The variable of a `Chunk` with each cell's number of trials. No metric can have this name."""
 _MOST_MARKETS = 24
+# Twenty round numbers a decade, nearly even on a log axis.
+_DECADE = (10, 11, 12, 14, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 70, 80, 90)
 
 T = TypeVar("T")
 
@@ -63,7 +59,7 @@ class Contents:
     has_trials: bool
     """Whether each trial's final regrets were saved."""
     metrics: list[str] | None = None
-    """The built-in metrics that were recorded, or None for all but `leader_loss`."""
+    """The built-in metrics that were recorded, or None for those of the first release."""
     quantile_trials: int | None = None
     """The number of trials that the quartiles come from, or None for the default."""
     extra_metrics: dict[str, str] = field(default_factory=dict)
@@ -74,6 +70,8 @@ class Contents:
     The key is a digest of everything else that decides the trace. A trace reveals changes that the
     source code does not, such as one to a file that the code reads.
     """
+    extra_rounds: list[int] = field(default_factory=list)
+    """The rounds that were recorded beside the usual ones, because some cell asked for them."""
 
     def ranked(self, trials: int) -> int:
         """Return the number of trials that the quartiles come from, in a cell of `trials`."""
@@ -87,17 +85,21 @@ class Contents:
 
     def covers_means(self, other: "Contents") -> bool:
         """Return whether these contents hold all that `other` describes, apart from quartiles."""
-        held, wanted = (BUILT_IN_METRICS if x.metrics is None else x.metrics for x in (self, other))
+        held, wanted = (FIRST_METRICS if x.metrics is None else x.metrics for x in (self, other))
         return (
             self.has_trials >= other.has_trials
             and set(held) >= set(wanted)
+            and set(self.extra_rounds) >= set(other.extra_rounds)
             and self.extra_metrics.items() >= other.extra_metrics.items()
             and all(self.traces.get(name, x) == x for name, x in other.traces.items())
         )
 
     def to_text(self) -> str:
         """Return the record as JSON, which is how files store it."""
-        return json.dumps(asdict(self), ensure_ascii=False)
+        fields = asdict(self)
+        if not self.extra_rounds:  # Release 0.2.0 can then read the record too.
+            del fields["extra_rounds"]
+        return json.dumps(fields, ensure_ascii=False)
 
     @classmethod
     def from_text(cls, text: str | None, has_trials: bool) -> "Contents":
@@ -244,32 +246,11 @@ def warnings_of(results: xr.Dataset) -> list[str]:
     return json.loads(results.attrs["warnings"])
 
 
-def metrics_of(results: xr.Dataset) -> list[str]:
-    """Return the recorded metrics: the built-in ones in their usual order, then the user's."""
-    own = contents_of(results).extra_metrics
-    built_in = (name for name in (*BUILT_IN_METRICS, LEADER_LOSS, *PROFITS) if name not in own)
-    return [name for name in (*built_in, *own) if name in results.data_vars]
-
-
-def regrets_of(results: xr.Dataset) -> list[str]:
-    """Return the names of the regrets that were recorded."""
-    return [name for name in REGRETS if name in results]
-
-
-def rankable(results: xr.Dataset) -> list[str]:
-    """Return the recorded regrets, and any other metric whose groups of trials are stored."""
-    stored = (x for x in metrics_of(results) if x in REGRETS or f"grouped_{x}" in results)
-    return list(stored)
-
-
-def built_in_rankable(results: xr.Dataset) -> list[str]:
-    """Return the metrics of `rankable` that are not a user's own."""
-    return [name for name in rankable(results) if name not in contents_of(results).extra_metrics]
-
-
-def preferred(results: xr.Dataset, *names: str) -> list[str]:
-    """Return the named metrics that were recorded or, if none was, as many other metrics."""
-    return [name for name in names if name in results] or metrics_of(results)[: len(names)]
+def references_of(results: xr.Dataset) -> list[str]:
+    """Return the labels of the policies that serve as references, and are not ranked as rivals."""
+    if "reference_policies" in results.attrs:
+        return json.loads(results.attrs["reference_policies"])
+    return [policy["label"] for policy in config_of(results)["policies"] if is_reference(policy)]
 
 
 def swept(results: xr.Dataset) -> list[str]:
@@ -308,6 +289,20 @@ def as_chunk(results: xr.Dataset) -> Chunk:
     }
     flat[CHUNK_TRIALS] = trials_played(results).values.ravel()
     return Chunk(flat.pop("cell_key").tolist(), flat, contents_of(results))
+
+
+@lru_cache(maxsize=8)
+def recorded_rounds(horizon: int, *extra: int) -> np.ndarray:
+    """The rounds whose metrics are kept, in order.
+
+    They are the first 30, 20 in each decade, 100 to 250 evenly spaced ones, and the last. So a
+    curve looks smooth on both a linear and a logarithmic axis. Any `extra` rounds are added.
+    """
+    powers = [10**power for power in range(int(math.log10(horizon)) + 1)]
+    step = next(m * power for power in powers for m in (1, 2, 5) if horizon <= 250 * m * power)
+    logarithmic = (number * power for power in powers for number in _DECADE)
+    rounds = {*range(1, 31), *logarithmic, *range(step, horizon, step), horizon, *extra}
+    return np.array(sorted(t for t in rounds if t <= horizon))
 
 
 def group_sizes(trials: int) -> np.ndarray:

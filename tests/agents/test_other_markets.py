@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import npg_jax
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 from tests.helpers import scenarios
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]

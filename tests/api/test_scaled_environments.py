@@ -250,8 +250,8 @@ def test_a_reward_has_a_gradient_in_the_action():
 def test_a_deep_copy_such_as_a_trainer_makes_keeps_the_built_in_parts(seat):
     env = npg_jax.make_env(seat, "oracle", horizon=7, **FIG_8A)
     other, params = copy.deepcopy([env, env.default_params])
-    assert other.default_params.structure.policy.is_oracle
-    assert params.structure.policy.is_oracle
+    assert other.default_params.structure.policy.belief.traits.is_told_truth
+    assert params.structure.policy.belief.traits.is_told_truth
     assert params.max_steps_in_episode == 7
 
 

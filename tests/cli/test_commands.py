@@ -10,7 +10,7 @@ import xarray as xr
 import npg_jax
 from npg_jax.cli import runner
 from npg_jax.engine import devices
-from npg_jax.store.names import METRICS, REGRETS
+from npg_jax.store.earlier_releases import METRICS, REGRETS
 from tests.expected import EQUILIBRIA
 from tests.helpers import SMALL, write_small
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import npg_jax
-from npg_jax.store.names import METRICS
+from npg_jax.store.earlier_releases import METRICS
 from tests.helpers import ROOT, SMALL
 
 # `npg`, saving its position at every segment, so that a short run has a middle to be killed in.

@@ -11,7 +11,7 @@ from npg_jax.agents import lnpg
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 from tests.expected import CONTRACTS
 from tests.helpers import PAPER, normals, play, scenarios
 
@@ -117,7 +117,7 @@ def test_every_policy_plays_every_term_at_once(policy, market):
     assert rounds["wholesale_price"].min() >= 0.7 * 2 * (1 - 1e-6)
     if "fixed_price" in market:
         assert (rounds["retail_price"] == 9).all()
-    is_bandit = isinstance(policy, str) and not POLICIES[policy].uses_price_grid
+    is_bandit = isinstance(policy, str) and not POLICIES[policy].leader.traits.uses_price_grid
     assert 0 <= late_loss(rounds) < MOST_LOST.get(str(policy), 0.2 if is_bandit else 0.01)
 
 

@@ -14,6 +14,7 @@ import npg_jax
 from experiments import precision
 from npg_jax.agents.policies import POLICIES
 from npg_jax.engine import compiling, devices, kernel
+from npg_jax.engine.newsvendor_rules import NewsvendorRules
 from npg_jax.numerics.draws import Draws, Stream
 from npg_jax.run.jobs import BLOCK_SIZES, Hardware, lay_out
 from tests.helpers import PAPER, normals, scenarios
@@ -54,7 +55,8 @@ def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
 def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
     game = npg_jax.make_game(policy, **PAPER["fig5"] | keys)
     games, counts = jax.tree.map(lambda x: jnp.stack([x, x]), game), jnp.full(2, 16, jnp.int32)
-    engine = kernel.kernel(devices.Devices(devices.Devices.find("cpu").mesh, "gpu"), game.structure)
+    card = devices.Devices(devices.Devices.find("cpu").mesh, "gpu")
+    engine = kernel.kernel(card, NewsvendorRules(game.structure))
     states = jax.eval_shape(engine.init, games, jnp.zeros((2, 16), jnp.uint32))
     exported = jax.export.export(engine.advance, platforms=["cuda"])
     text = exported(games, states, counts, jnp.int32(0), jnp.arange(32), None).mlir_module()
@@ -65,12 +67,12 @@ def test_it_lowers_for_cuda_with_no_callback_or_matrix_product(policy, keys):
 def test_only_so_many_kernels_are_kept():
     """Some two hundred would use up the memory maps that Linux allows, and end the process."""
     found, structure = devices.Devices.find("cpu"), npg_jax.make_game(**PAPER["fig5"]).structure
-    engine = kernel.kernel(found, structure._replace(static=(("arms", -1),)))
+    engine = kernel.kernel(found, NewsvendorRules(structure._replace(static=(("arms", -1),))))
     oldest = weakref.ref(engine.advance)
     del engine
     for arms in range(kernel.MOST_KERNELS):
         assert oldest() is not None
-        kernel.kernel(found, structure._replace(static=(("arms", arms),)))
+        kernel.kernel(found, NewsvendorRules(structure._replace(static=(("arms", arms),))))
     gc.collect()
     assert oldest() is None
 

@@ -6,7 +6,7 @@ import pytest
 import npg_jax
 from experiments import precision
 from npg_jax.agents.policies import POLICIES
-from npg_jax.store.names import REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 from tests import reference_markets
 from tests.expected import WIDER_MARKETS
 from tests.helpers import OTHERS, PAPER, normals, play, quick_jit, scenarios

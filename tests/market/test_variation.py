@@ -228,14 +228,22 @@ def test_the_loss_is_recorded_only_where_it_is_wanted_and_an_empty_drift_is_none
     assert plain.cells[0].structure == empty.cells[0].structure
     named, moving = planned(CALM, metrics=["leader_loss"]), planned(MOVING)
     studies = (plain, named, moving, planned(CALM | PRIORS, grid={k: [5] for k in PRIORS}))
-    assert [x.cells[0].structure.records_loss for x in studies] == [False, True, True, False]
+    assert ["leader_loss" in x.cells[0].rules.metrics for x in studies] == [
+        False,
+        True,
+        True,
+        False,
+    ]
     assert not plain.contents.covers_means(named.contents)
     assert plan(load(moving.resolved)).keys == moving.keys != plain.keys
 
 
 def test_users_names_from_earlier_releases_keep_their_meaning():
-    own = planned(MOVING, extra_metrics={"leader_loss": TRUTH["sigma"]}).cells[0].structure
-    assert ("leader_loss" in own.metric_names, own.records_loss) == (True, False)
+    own = planned(MOVING, extra_metrics={"leader_loss": TRUTH["sigma"]})
+    assert (
+        own.metric_records["leader_loss"].is_own,
+        own.cells[0].rules.metrics["leader_loss"].denominator,
+    ) == (True, None)
     curve = npg_jax.Demand(lambda p, price: jnp.maximum(p.drift - price, 0), {"drift": 9.0})
     scenario = planned(CALM | {"demand": curve, "drift": 12}).cells[0].values.scenario
     assert (scenario.curve_options, scenario.drift) == ({"drift": 12}, ())

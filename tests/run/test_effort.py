@@ -12,7 +12,7 @@ from npg_jax.config.schema import load
 from npg_jax.engine import cache
 from npg_jax.engine.compiling import Effort
 from npg_jax.run import jobs
-from npg_jax.store.names import METRICS
+from npg_jax.store.earlier_releases import METRICS
 from tests.helpers import OTHERS, PAPER, scenarios
 
 ONE = {"scenarios": scenarios({"a": PAPER["fig8a"]}), "policies": ["lnpg"]}

@@ -13,10 +13,11 @@ from npg_jax.run.jobs import (
     SEGMENT_LIMITS,
     Hardware,
     lay_out,
-    recorded_rounds,
     segments,
 )
-from npg_jax.store.names import METRICS, QUANTILE_TRIALS, REGRETS
+from npg_jax.store.earlier_releases import METRICS, REGRETS
+from npg_jax.store.names import QUANTILE_TRIALS
+from npg_jax.store.results import recorded_rounds
 from tests.helpers import PAPER, scenarios
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")

@@ -5,19 +5,20 @@ It records every round, and the players' beliefs as well as the metrics, but tak
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
 
 from npg_jax.agents.parts import BelievedDemand, Ellipse
 from npg_jax.agents.players import Beliefs
-from npg_jax.config import values
-from npg_jax.config.study import Cell, Study
+from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
+from npg_jax.engine.newsvendor_rules import NewsvendorRules
 from npg_jax.engine.round import State, measure, review
-from npg_jax.errors import InputError, suggest
+from npg_jax.errors import InputError
 from npg_jax.numerics.arrays import Real
 from npg_jax.run.batch import play_row
 from npg_jax.run.worker import cause_of_failure
@@ -28,7 +29,7 @@ _TRADE_COLUMNS = ("wholesale_price", "retail_price", "order", "demand")
 
 
 def trace(
-    study: Study, cell: Cell, trial: int, devices: Devices
+    study: GameStudy, cell: GameCell, trial: int, devices: Devices
 ) -> Iterator[dict[str, np.ndarray]]:
     """Play one trial of a cell, and yield its columns about a thousand rounds at a time.
 
@@ -43,7 +44,7 @@ def trace(
     order = _column_order(cell)
     starts = range(1, config.horizon + 1, _ROUNDS_PER_CALL)
     calls = (np.arange(start, start + _ROUNDS_PER_CALL, dtype=np.int32) for start in starts)
-    records = play_row(devices, study, cell, np.array([trial]), calls, _record)
+    records = play_row(devices, study, cell, np.array([trial]), calls, _TracedRules(cell.structure))
     for start, recorded in zip(starts, records, strict=True):
         rounds = np.arange(start, min(start + _ROUNDS_PER_CALL, config.horizon + 1), dtype=np.int32)
         columns = {name: recorded[name][: len(rounds), 0] for name in order if name in recorded}
@@ -60,27 +61,7 @@ def trace(
         yield table
 
 
-def find_cell(study: Study, scenario: str | None, policy: str | None) -> Cell:
-    """The cell with this scenario and policy. Either may be None if the study has only one."""
-    for name, points in study.axes.items():
-        if len(points) > 1:
-            raise InputError(
-                f"{name} is swept. Choose a value, as in --set grid.{name}={points[0]}."
-            )
-    chosen = []
-    for role, given in (("scenario", scenario), ("policy", policy)):
-        names = study.coordinates[role]
-        if given is None and len(names) > 1:
-            raise InputError(f"Give --{role}. {suggest('', names)}")
-        wanted = values.name(given) if given else names[0]
-        alike = [name for name in names if name.casefold() == wanted.casefold()]
-        if wanted not in names and len(alike) != 1:
-            raise InputError(f"--{role}: the config has no {wanted!r}. {suggest(wanted, names)}")
-        chosen.append(wanted if wanted in names else alike[0])
-    return next(cell for cell in study.cells if [cell.scenario, cell.policy] == chosen)
-
-
-def _column_order(cell: Cell) -> list[str]:
+def _column_order(cell: GameCell) -> list[str]:
     """Every column that the cell's trace might have, in the order in which they are shown."""
     beliefs = [prefix + name for prefix in ("", "leader_") for name in BELIEF_COLUMNS]
     if cell.structure.market.variation:
@@ -125,12 +106,16 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     return columns
 
 
-def _record(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, Real]:
-    """All of one round's columns. The kernel calls this in place of its usual recorder."""
-    played = review(game, state, beliefs, t)
-    columns = {name: getattr(played.trade, name) for name in _TRADE_COLUMNS}
-    columns |= _belief_columns(beliefs.follower) | _market_columns(game, state, played)
-    if beliefs.leader_alone:
-        columns |= _belief_columns(beliefs.leader_alone, "leader_")
-    columns["opening"] = played.is_opening
-    return columns | measure(game, state, beliefs, t)
+@dataclass(frozen=True)
+class _TracedRules(NewsvendorRules):
+    """The rules of a cell, which measure all the columns of a trace."""
+
+    def measure(self, game: Game, state: State, played: Beliefs, t: Array) -> dict[str, Real]:
+        """Return the trade, the beliefs and the metrics of one round."""
+        shown = review(game, state, played, t)
+        columns = {name: getattr(shown.trade, name) for name in _TRADE_COLUMNS}
+        columns |= _belief_columns(played.follower) | _market_columns(game, state, shown)
+        if played.leader_alone:
+            columns |= _belief_columns(played.leader_alone, "leader_")
+        columns["opening"] = shown.is_opening
+        return columns | measure(game, state, played, t)

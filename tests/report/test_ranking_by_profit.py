@@ -1,5 +1,7 @@
 """Rankings by profits and by users' cumulative metrics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,3 +92,41 @@ def test_a_users_metrics_keep_names_that_are_now_taken():
     assert (results["leader_profit"] == results["sold"]).all()
     assert "round" in results["final_sold"].dims
     assert npg_jax.rank(results, "leader_profit")["mean"].is_monotonic_increasing
+
+
+def test_a_users_label_direction_and_ratio_are_stored_and_used(npg):
+    def declared(**fields):
+        ratio = npg_jax.Metric(OWN["sold"].function, denominator=lambda round: round.trade.order)
+        ordered = npg_jax.Metric(ratio.denominator, cumulative=True)
+        return {"sold": OWN["sold"], "ordered": ordered, "rate": replace(ratio, **fields)}
+
+    stored = {"out": "o", "plots": False, "metrics": ["leader_regret"]}
+    results = npg_jax.simulate(KEYS, extra_metrics=declared(), **stored)
+    expected = results["final_sold"] / results["final_ordered"]
+    assert results["final_rate"].values == pytest.approx(expected.values, rel=1e-6)
+    assert (results["rate"].sel(round=1) == 0).all()  # Nothing is ordered in the first round.
+    assert npg_jax.rank(results, "rate")["mean"].is_monotonic_increasing
+
+    fields = {"label": "Share_sold", "higher_is_better": True}
+    relabelled = npg_jax.simulate(KEYS, extra_metrics=declared(**fields), **stored)
+    assert relabelled.equals(results)  # With no overwrite, since no number depends on those.
+    assert npg_jax.rank(npg_jax.load_results("o"), "rate")["mean"].is_monotonic_decreasing
+    assert npg_jax.plot(relabelled, "rate").axes[0].get_ylabel() == "Share_sold"
+    latex = npg("table", "o", "--metric=rate")[1]
+    assert "Higher is better for rate, and lower for the rest." in latex
+    assert r"Ranked with the highest Share\_sold first." in latex
+    assert "Higher rate is better." in npg("table", "o", "--metric=rate", "--format=csv")[2]
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"label": ""}, "label: must be a line"),
+        ({"higher_is_better": "yes"}, "higher_is_better must be True or False"),
+        ({"denominator": 2}, "denominator must be a function"),
+        ({"denominator": lambda round: round.features}, "its denominator must return one number"),
+    ],
+)
+def test_a_bad_field_of_a_metric_is_refused(fields, message):
+    with pytest.raises(npg_jax.InputError, match=message):
+        npg_jax.dry_run(KEYS, extra_metrics={"sold": replace(OWN["sold"], **fields)})

@@ -40,7 +40,6 @@ if TYPE_CHECKING:
     from npg_jax.api.sweeps import simulate as simulate
     from npg_jax.api.traces import trace as trace
     from npg_jax.config.markets import equilibrium as equilibrium
-    from npg_jax.config.own_agents import Agent as Agent
     from npg_jax.engine.measuring import Metric as Metric
     from npg_jax.engine.metrics import Round as Round
     from npg_jax.engine.round import init_state as init_state
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from npg_jax.market.moving import DriftView as DriftView
     from npg_jax.market.variation import Drift as Drift
     from npg_jax.numerics.draws import Draws as Draws
+    from npg_jax.plugins.own_agents import Agent as Agent
     from npg_jax.store.results import load_results as load_results
 
 __version__ = "0.2.0"
@@ -69,7 +69,7 @@ _EXPORTS = {
     "api.sweeps": ("dry_run", "simulate"),
     "api.traces": ("trace",),
     "config.markets": ("equilibrium",),
-    "config.own_agents": ("Agent",),
+    "plugins.own_agents": ("Agent",),
     "engine.measuring": ("Metric",),
     "engine.metrics": ("Round",),
     "engine.round": ("init_state", "play_round"),

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from npg_jax.agents.parts import Estimator, Part
-from npg_jax.config import imports, values
+from npg_jax.config import values
 from npg_jax.config.game_study import GameCell
-from npg_jax.config.own_agents import Agent
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine.devices import Devices
@@ -23,6 +22,8 @@ from npg_jax.engine.round import every_round
 from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.variation import Drift
+from npg_jax.plugins import imports
+from npg_jax.plugins.own_agents import Agent
 
 _TRIALS = 16
 _ROUNDS = 200

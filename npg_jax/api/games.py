@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from npg_jax.agents.seat import OPEN_SEATS
 from npg_jax.config import values
 from npg_jax.config.game_study import GameStudy
-from npg_jax.config.inspection import inspect_game
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import HORIZON, load
 from npg_jax.config.values import NOT_TRACEABLE, Traced
@@ -29,6 +28,7 @@ from npg_jax.errors import InputError
 from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.variation import PRIOR_KEYS, Prior
+from npg_jax.plugins.inspection import inspect_game
 from npg_jax.store.names import ROLES
 
 SCALED_SEATS = {"leader-v1": ("leader",), "follower-v1": ("follower",), "both": tuple(OPEN_SEATS)}

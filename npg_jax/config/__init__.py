@@ -1,8 +1,9 @@
-"""From a config and the user's code to the cells of a study: the first step of the flow.
+"""From a config to the cells of a study, in one pass: the first step of the flow.
 
-`schema.load` reads a config (`documents`) and checks its keys (`values`). `planning.plan` then
-resolves its `policies` and `scenarios`, checks its `markets`, adds `advice`, and returns a `study`.
+1. Read: `documents` turns YAML and any `--set` into plain values that remember their lines.
+2. Check: `schema.load` holds the keys against their declarations, with `values`.
+3. Expand: `planning.plan` resolves the `policies`, the `scenarios` with their `variation`, and the
+   `grid`. It refuses meaningless `markets`, adds `advice`, and returns a `game_study`.
 
-A user's own code is found by `imports`, wrapped in checks by `own_parts`, tried once by
-`inspection`, and recognised in later runs by `fingerprints`.
+`study` is all that a sweep sees of the result, and `findings` is what the study adds after play.
 """

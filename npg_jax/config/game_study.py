@@ -14,9 +14,6 @@ import numpy as np
 import xarray as xr
 
 from npg_jax.config import findings
-from npg_jax.config.fingerprints import fingerprint, package_digest
-from npg_jax.config.inspection import inspect_game
-from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ResolvedScenario
 from npg_jax.config.schema import CONFIG_KEYS
@@ -29,6 +26,9 @@ from npg_jax.engine.rules import Rules
 from npg_jax.market.features import Feature
 from npg_jax.market.options import without_defaults
 from npg_jax.market.scenario import KEYS, USUAL_PRICE_MAX
+from npg_jax.plugins.fingerprints import fingerprint, package_digest
+from npg_jax.plugins.inspection import inspect_game
+from npg_jax.plugins.own_parts import LoadedCode
 from npg_jax.store.names import TRIAL_MARKETS, StoredConfig
 
 

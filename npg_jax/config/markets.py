@@ -123,7 +123,7 @@ def _demand_model(demand: str | Demand) -> Family | Demand:
         reference = values.check(KEYS["demand"], demand)
         if not values.is_code(reference):
             return DEMANDS[reference]
-        from npg_jax.config.own_parts import load_demand
+        from npg_jax.plugins.own_parts import load_demand
 
         return load_demand(reference, Path()).part
 

@@ -9,11 +9,10 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from npg_jax.agents.policies import Policy
-from npg_jax.config import advice, imports, own_parts, policies, scenarios
+from npg_jax.config import advice, policies, scenarios
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, swept_demands
-from npg_jax.config.own_parts import LoadedCode
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
@@ -24,6 +23,8 @@ from npg_jax.engine.metrics import BUILT_IN
 from npg_jax.engine.newsvendor_rules import NewsvendorRules
 from npg_jax.errors import suggest
 from npg_jax.market.truth import MarketStructure
+from npg_jax.plugins import imports, own_parts
+from npg_jax.plugins.own_parts import LoadedCode
 from npg_jax.store.earlier_releases import FIRST_METRICS
 from npg_jax.store.names import (
     BELIEF_COLUMNS,

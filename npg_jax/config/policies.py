@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 from npg_jax.agents.policies import FURTHER_PARTS, POLICIES, Policy, built_in_parts
 from npg_jax.agents.seat import OPEN_SEATS
-from npg_jax.config import imports, own_parts, values
+from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
-from npg_jax.config.own_agents import Agent
 from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import listing, quote, suggest
 from npg_jax.market.demand import RULES
 from npg_jax.market.options import without_defaults
+from npg_jax.plugins import imports, own_parts
+from npg_jax.plugins.own_agents import Agent
 from npg_jax.store.names import ROLES
 
 _FIRST_NAMES = {

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.config import own_parts, values
+from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
@@ -26,6 +26,7 @@ from npg_jax.market.options import Option, without_defaults
 from npg_jax.market.scenario import KEYS, LATER_KEYS, Scenario
 from npg_jax.market.truth import MarketStructure
 from npg_jax.market.variation import Change
+from npg_jax.plugins import own_parts
 from npg_jax.tables import columns, numbers
 
 KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.config import own_parts, values
+from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import check_market
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
@@ -37,6 +37,7 @@ from npg_jax.market.variation import (
     extreme_factors,
 )
 from npg_jax.numerics.draws import RoundId
+from npg_jax.plugins import own_parts
 
 MOST_CHANGES = 100
 DRIFT_KIND = Option(

@@ -24,12 +24,12 @@ import jax
 from distributed import Client, KilledWorker
 
 import npg_jax
-from npg_jax.config import pickling
-from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Study
 from npg_jax.engine.machine import check_kind, process_name
 from npg_jax.engine.rules import Rules
 from npg_jax.errors import InputError, RunError
+from npg_jax.plugins import pickling
+from npg_jax.plugins.fingerprints import package_digest
 from npg_jax.run import dask_task
 from npg_jax.run.checkpoints import JobProgress
 from npg_jax.run.dask_roster import LOST, POLL_SECONDS, Roster

@@ -63,7 +63,7 @@ def _difference(own_python: str, python: str, version: str, digest: str) -> str:
         found = f"npg-jax {npg_jax.__version__}"
         if npg_jax.__version__ == version:
             found = f"another build of {found}"
-            from npg_jax.config.fingerprints import package_digest
+            from npg_jax.plugins.fingerprints import package_digest
 
             if package_digest() == digest:
                 return ""

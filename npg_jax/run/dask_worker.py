@@ -16,11 +16,11 @@ import jax
 import numpy as np
 from distributed import get_worker
 
-from npg_jax.config import pickling
 from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices, keep_to_cpu
 from npg_jax.engine.rules import Rules
 from npg_jax.errors import InputError
+from npg_jax.plugins import pickling
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job
 from npg_jax.run.worker import Worker

@@ -30,10 +30,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from npg_jax.config.fingerprints import fingerprint, package_digest
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
+from npg_jax.plugins.fingerprints import fingerprint, package_digest
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job
 from npg_jax.run.queue import JobQueue, LocalRunner

@@ -38,11 +38,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from npg_jax.config.fingerprints import package_digest
 from npg_jax.config.study import Cell, Study
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.engine.rules import Rules
+from npg_jax.plugins.fingerprints import package_digest
 from npg_jax.store.names import QUANTILE_TRIALS
 
 VECTOR = 16

@@ -121,7 +121,7 @@ def test_a_users_label_direction_and_ratio_are_stored_and_used(npg):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"label": ""}, "label: must be a line"),
+        ({"label": ""}, "label must be one line"),
         ({"higher_is_better": "yes"}, "higher_is_better must be True or False"),
         ({"denominator": 2}, "denominator must be a function"),
         ({"denominator": lambda round: round.features}, "its denominator must return one number"),

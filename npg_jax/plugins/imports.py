@@ -16,9 +16,9 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import TypeGuard
 
-from npg_jax.config.fingerprints import is_edited, is_users, reachable
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import suggest
+from npg_jax.plugins.fingerprints import is_edited, is_users, reachable
 
 _SOURCES: dict[str, tuple[object, bytes]] = {}
 """For each of the user's modules: its spec, which a reload replaces, and its text at that time."""

@@ -12,9 +12,9 @@ import pytest
 import npg_jax
 from npg_jax import Agent, InputError
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config import pickling
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
+from npg_jax.plugins import pickling
 from tests.helpers import PAPER, SMALL, normals, play, quick_jit, scenarios
 
 slow = pytest.mark.slow

@@ -11,17 +11,19 @@ import pickle
 import sys
 from dataclasses import replace
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import jax
 
-from npg_jax.config.fingerprints import is_users
-from npg_jax.config.study import Study
 from npg_jax.errors import InputError
+from npg_jax.plugins.fingerprints import is_users
+
+if TYPE_CHECKING:
+    from npg_jax.config.study import Study
 
 
-def dumps(study: Study) -> bytes:
+def dumps(study: "Study") -> bytes:
     """Return a study as bytes, or raise an `InputError` if the user's code cannot be pickled."""
     traces = study.contents.traces
     registered = cloudpickle.list_registry_pickle_by_value()
@@ -43,7 +45,7 @@ def dumps(study: Study) -> bytes:
     return content.getvalue()
 
 
-def loads(content: bytes) -> tuple[Study, dict[str, str]]:
+def loads(content: bytes) -> tuple["Study", dict[str, str]]:
     """Read back what `dumps` gave. This runs any code that the bytes hold.
 
     Returns:

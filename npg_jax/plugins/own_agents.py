@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array
 
 from npg_jax.agents.seat import ACTION_SIZES
-from npg_jax.config.fingerprints import reachable
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
+from npg_jax.plugins.fingerprints import reachable
 
 # Each GPU calls back from a thread of its own, and a user's model may not be safe under threads.
 _ONE_AT_A_TIME = threading.RLock()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from npg_jax.config.fingerprints import fingerprint
+from npg_jax.plugins.fingerprints import fingerprint
 from tests.helpers import ROOT, SMALL
 
 READS_A_FILE = """\

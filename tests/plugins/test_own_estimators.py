@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import npg_jax
 from npg_jax import Estimate, Estimator, Fit, InputError, Leader, Metric
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config import pickling
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
+from npg_jax.plugins import pickling
 from tests.helpers import OTHERS, PAPER, ROOT, normals, play, quick_jit, scenarios
 
 MARKET = PAPER["fig8a"]

@@ -34,20 +34,18 @@ from npg_jax.agents.parts import (
 )
 from npg_jax.agents.policies import Policy
 from npg_jax.agents.seat import OPEN_SEATS, seated
-from npg_jax.config import imports, inspection, own_agents, values
-from npg_jax.config.documents import blame
-from npg_jax.config.fingerprints import fingerprint
-from npg_jax.config.own_agents import Agent
-from npg_jax.config.schema import POLICY_NAME_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.measuring import Metric, OfRound
 from npg_jax.engine.metrics import Round
-from npg_jax.errors import Caution, InputError, listing
+from npg_jax.errors import Caution, InputError, listing, quote
 from npg_jax.market.curves import CurveParams, Demand
 from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
+from npg_jax.plugins import imports, inspection, own_agents
+from npg_jax.plugins.fingerprints import fingerprint
+from npg_jax.plugins.own_agents import Agent
 from npg_jax.store.earlier_releases import FIRST_METRICS
 from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, STATISTICS
 
@@ -61,10 +59,10 @@ AnyPart: TypeAlias = Part[Any, Any]
 _PART_TYPES: dict[str, type[AnyPart]] = {"leader": Leader, "belief": Belief, "follower": Follower}
 # A user's option is written among the keys of its entry, and can become a dimension of the results.
 _NAMES_IN_RESULTS = {*FIRST_METRICS, *STATISTICS, *DIMENSIONS}
-_NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, *SCENARIO_ENTRY_KEYS, *KEYS, "features"} - {*LATER_KEYS}
+_NOT_FOR_CURVES = {*_NAMES_IN_RESULTS, "name", *KEYS, "features"} - {*LATER_KEYS}
 _NOT_FOR_PLAYERS = {
     *_NAMES_IN_RESULTS,
-    *POLICY_NAME_KEYS,
+    *("name", "label"),
     *_PART_TYPES,
     *(key for key, option in KEYS.items() if not option.gives_way),
     *(field.name for field in fields(Params) if field.name in Policy().options),
@@ -154,9 +152,10 @@ def load_metric(reference: object, folder: Path, name: str) -> LoadedCode[Metric
     for flag in ("cumulative", "higher_is_better"):
         if not isinstance(value := getattr(metric, flag), bool):
             raise ValueError(f"{flag} must be True or False, not {value!r}.")
-    if metric.label is not None:
-        with blame("label"):
-            metric = replace(metric, label=values.name(metric.label))
+    if metric.label is not None and not (
+        isinstance(metric.label, str) and metric.label.strip() and metric.label.isprintable()
+    ):
+        raise ValueError(f"its label must be one line of text, not {quote(metric.label)}.")
 
     def guarded(field: str) -> OfRound:
         function, guard = getattr(metric, field), _Guard(f"Metric {name!r}: its {field}")

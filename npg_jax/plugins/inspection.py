@@ -23,11 +23,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from npg_jax.config.fingerprints import fingerprint, is_users, reachable
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, one_by_one, play_round
 from npg_jax.errors import InputError
+from npg_jax.plugins.fingerprints import fingerprint, is_users, reachable
 
 retracing = jax.make_user_context(None)
 """Under a new value of this, JAX traces a jitted function again and ignores its earlier trace."""

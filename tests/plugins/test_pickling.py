@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import npg_jax
-from npg_jax.config import pickling
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
+from npg_jax.plugins import pickling
 from tests.helpers import PAPER, ROOT, scenarios
 
 HELPER = "import numpy as np\nPRICES = np.array([3.0, 4.1])\ndef first(): return PRICES[0]\n"
@@ -34,7 +34,7 @@ leader = npg_jax.Leader(lambda params: State(jnp.zeros(())), step)
 """
 ELSEWHERE = """\
 import sys
-from npg_jax.config import pickling
+from npg_jax.plugins import pickling
 study, traces = pickling.loads(sys.stdin.buffer.read())
 assert study.contents.traces == traces and len(traces) == 1
 print(study.cells[0].values.scenario.features[0].column.values.tolist())

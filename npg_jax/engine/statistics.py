@@ -1,7 +1,7 @@
 """The statistics that devices take of a block's records, so that no trial need be kept.
 
 The kernel reduces each row to two moments. Quartiles are exact, and come from the values on each
-side of them, which `selector` finds on CPU cores and `summarise` on GPUs. `run/batch.py` chooses.
+side of them, which `summarise` finds on GPUs. On a CPU, `run/batch.py` sorts the records.
 """
 
 import math
@@ -16,13 +16,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.stages import Wrapped
 
-from npg_jax.engine.compiling import Effort, compiler_options
-from npg_jax.engine.devices import EVERYWHERE, ROWS
+from npg_jax.engine.devices import ROWS
 from npg_jax.numerics.arrays import PyTree, namespace
 from npg_jax.numerics.compiler import IN_BOUNDS, compiling_for_gpu
 from npg_jax.numerics.selection import PADDING, order_statistics
 
-_SHORTEST_SERIES = 2048  # Shorter series are handled several at a time.
 _RANKED_STEP = 20_000  # A GPU makes room for a multiple of this many ranked trials in each cell.
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -62,29 +60,6 @@ def row_moments(values: Values, counts: Values) -> Values:
 def quartile_ranks(count: int) -> np.ndarray:
     """Return three ranks, from 0. Each quartile lies between one of them and the next rank."""
     return ((count - 1) * np.arange(1, 4) // 4).astype(np.int32)
-
-
-def padded(count: int) -> int:
-    """Return the length to which a series must be padded for `order_statistics`."""
-    return count + -count % PADDING
-
-
-@cache
-def selector(mesh: Mesh) -> Wrapped:
-    """Return a function that takes `order_statistics` of many series on CPU cores.
-
-    It takes the series in turn, so that each stays in the processor's cache.
-    """
-
-    def select(series: Array, count: Array, ranks: Array) -> Array:
-        together = _SHORTEST_SERIES // series.shape[-1] * 4 or None
-        return lax.map(lambda row: order_statistics(row, count, ranks), series, batch_size=together)
-
-    inputs = (ROWS, EVERYWHERE, EVERYWHERE)
-    sharded = jax.shard_map(select, mesh=mesh, in_specs=inputs, out_specs=ROWS, check_vma=False)
-    return jax.jit(
-        sharded, compiler_options=compiler_options(mesh, Effort.FULL, "tree_reduction_rewriter")
-    )
 
 
 class BatchShape(NamedTuple):

@@ -23,21 +23,9 @@ from npg_jax.engine.devices import RECORDED_ROWS, Devices
 from npg_jax.engine.kernel import programs
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.rules import Rules
-from npg_jax.engine.statistics import (
-    BatchShape,
-    Records,
-    padded,
-    quartile_ranks,
-    row_moments,
-    selector,
-)
+from npg_jax.engine.statistics import BatchShape, Records, quartile_ranks, row_moments
 from npg_jax.numerics.arrays import PyTree
 from npg_jax.run.jobs import VECTOR, Job, Segment, effort_for
-
-WORTH_COMPILING = 3e7
-"""The number of values to rank in a study from which a compiled selection repays its compiling."""
-_LONGEST_SORTED = 512  # NumPy sorts so few values quickly on any CPU.
-_ALIGNMENT = 64  # XLA reads an array with this alignment in place, without a copy.
 
 Tree = TypeVar("Tree")
 
@@ -83,7 +71,7 @@ class Batch:
         # A kernel compiles sooner without the moments, so NumPy takes them in a small study.
         self._has_moments = job.effort is Effort.FULL
         self._columns = (*rules.metrics, *rules.counters)
-        self._quartiles = QuartileFinder(self._devices, self._metrics)
+        self._series: np.ndarray | None = None  # The buffer of `_neighbours_on_cpu`.
 
         starts = np.arange(0, self.size, layout.width)
         self._row_counts = np.minimum(self.size - starts, layout.width).astype(np.int32)
@@ -131,13 +119,12 @@ class Batch:
         spare = self._records[block] if self._devices.kind == "cpu" else None
         return games, states, counts, np.int32(played), stops, spare
 
-    def summarise(self, stops: int, ranked: int, may_compile: bool) -> SegmentStatistics:
+    def summarise(self, stops: int, ranked: int) -> SegmentStatistics:
         """Reduce the records of the segment that was played last.
 
         Args:
             stops: How many of the segment's stops are not padding.
             ranked: How many of each cell's first trials give its quartiles. It is 0 for none.
-            may_compile: Whether the study is large enough to repay a compiled selection.
         """
         devices, shape = self._devices, self._shape._replace(ranked=ranked)
         if devices.kind == "gpu":
@@ -147,10 +134,7 @@ class Batch:
             moments, neighbours = jax.tree.map(lambda x: x[..., :stops, : shape.cells], reduced)
             moments = moments[..., None].astype(float)
             return SegmentStatistics(moments, np.array([self.size]), neighbours)
-        neighbours = None
-        if ranked:
-            blocks = [records.values for records in self._records]
-            neighbours = self._quartiles.neighbours(blocks, shape, may_compile)[..., :stops, :]
+        neighbours = self._neighbours_on_cpu(shape)[..., :stops, :] if ranked else None
         if self._has_moments:
             (rows,) = self._from_blocks([records.moments for records in self._records], axis=2)
         else:
@@ -161,6 +145,22 @@ class Batch:
         moments = rows[:, :stops].reshape(len(rows), stops, shape.cells, -1, 2)
         moments = np.moveaxis(moments, -1, 0).astype(float, order="C")
         return SegmentStatistics(moments, self._row_counts, neighbours)
+
+    def _neighbours_on_cpu(self, shape: BatchShape) -> np.ndarray:
+        """Compute `SegmentStatistics.neighbours` by sorting each metric's ranked trials in NumPy.
+
+        A GPU selects the values without a sort, so that its records need not be copied to the host.
+        On a CPU that takes several times as long, and would add over a tenth to the paper's job.
+        """
+        if self._series is None:  # It is kept, because fresh memory costs many page faults.
+            axes = (self._metrics * self._stops, shape.cells, shape.ranked)
+            self._series = np.empty(axes, self._records[0].values.dtype)
+        series, ranks = self._series, quartile_ranks(shape.ranked)
+        blocks = [records.values for records in self._records]
+        in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
+        in_parallel(np.ndarray.sort, np.array_split(series, len(self._devices)))
+        found = series[..., np.minimum([ranks, ranks + 1], shape.ranked - 1)]
+        return found.transpose(2, 3, 0, 1).reshape(2, len(ranks), self._metrics, -1, shape.cells)
 
     def values(self, name: str, stop: int) -> np.ndarray:
         """One recorded column at one stop of the last segment, with the axes (cell, trial)."""
@@ -209,53 +209,6 @@ def _entry(values: Array, at: np.ndarray) -> Array:
 def _view(values: Array, at: np.ndarray) -> np.ndarray:
     """Do what `_entry` does on CPU cores, whose arrays NumPy can read with nothing to compile."""
     return np.concatenate([np.asarray(shard.data)[*at] for shard in values.addressable_shards])
-
-
-class QuartileFinder:
-    """Finds the values around the quartiles of a batch's records, on a CPU.
-
-    A *series* is the values of one metric, at one stop, in the ranked trials of one cell. The
-    series are copied into one buffer, which is kept from segment to segment. Then one of two routes
-    is taken, and both give exactly the same values:
-
-    - NumPy sorts each series. Nothing is compiled, so this suits a small study or short series. A
-      sweep of 1,600 cells of 200 trials takes a third less time in this way.
-    - A compiled selection finds just the six values. This suits a large study. It saves 8% of a
-      sweep on AMD's Zen 3, and more on Zen 4, where NumPy's sort is four times slower than
-      elsewhere and cannot be switched once NumPy is imported.
-
-    GPUs take a third route, `engine.statistics.summarise`, so that their records need not be copied
-    to the host. On a CPU that route takes four times as long.
-    """
-
-    def __init__(self, devices: Devices, metrics: int):
-        self._devices, self._metrics = devices, metrics
-        self._buffer: np.ndarray | None = None
-
-    def neighbours(self, blocks: list[Array], shape: BatchShape, may_compile: bool) -> np.ndarray:
-        """Compute `SegmentStatistics.neighbours` from each block's recorded values."""
-        devices, ranks = self._devices, quartile_ranks(shape.ranked)
-        axes = (self._metrics, blocks[0].shape[1], shape.cells)
-        count, length = math.prod(axes), padded(shape.ranked)
-        if self._buffer is None:
-            self._buffer = _aligned((count + -count % len(devices), length), blocks[0].dtype)
-        series = self._buffer[:count].reshape(-1, shape.cells, length)
-        in_parallel(lambda shard: _copy(*shard, series, shape), _shards(blocks, self._metrics))
-        if may_compile and shape.ranked > _LONGEST_SORTED:
-            select = Program(selector(devices.mesh), devices, "selector")
-            found = select(devices.distribute(self._buffer), np.int32(shape.ranked), ranks)
-            found = np.asarray(found)[:count]
-        else:
-            in_parallel(np.ndarray.sort, np.array_split(series[..., : shape.ranked], len(devices)))
-            found = self._buffer[:count, np.minimum([ranks, ranks + 1], shape.ranked - 1)]
-        return np.moveaxis(found, 0, -1).reshape(2, len(ranks), *axes)
-
-
-def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """An empty array that starts at a multiple of `_ALIGNMENT` bytes."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def _shards(blocks: list[Array], metrics: int) -> Iterator[tuple[np.ndarray, int]]:

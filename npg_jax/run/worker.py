@@ -22,7 +22,7 @@ from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.rules import SUMMED_PROFIT, Rules, Snapshot
 from npg_jax.errors import LOOK_FOR_NAN, listing
-from npg_jax.run.batch import WORTH_COMPILING, Batch
+from npg_jax.run.batch import Batch
 from npg_jax.run.checkpoints import CheckpointTimer, JobProgress
 from npg_jax.run.jobs import Job, Segment, segments
 from npg_jax.run.statistics import RunningStatistics, rankable_among
@@ -149,8 +149,7 @@ class Worker:
         stops = segment.records.stop - segment.records.start
         earlier_trials = batch.first_trial - job.trials.start
         ranked = job.stage.ranked if batch.first_trial == 0 else 0
-        values_to_rank = ranked * len(self.study.cells) * totals.mean[..., 0].size
-        added = batch.summarise(stops, ranked, may_compile=values_to_rank > WORTH_COMPILING)
+        added = batch.summarise(stops, ranked)
         self._note_failures(job, batch, segment, added.moments, totals)
         totals.add_moments(segment.records, earlier_trials, added.counts, added.moments)
         if added.neighbours is not None:

@@ -7,7 +7,6 @@ from scipy import stats
 
 import npg_jax
 from npg_jax.report.ranking import rank
-from npg_jax.run import worker
 from npg_jax.run.jobs import (
     LONGEST_SEGMENT,
     SEGMENT_LIMITS,
@@ -36,12 +35,13 @@ def test_statistics_are_numpys_of_the_trials(trials):
 
 @pytest.mark.filterwarnings("ignore:The retailer beat his benchmark")
 @pytest.mark.parametrize(("trials", "block_size"), [(600, 64), (5000, 5120)])
-def test_selected_quartiles_are_the_sorted_ones(trials, block_size, monkeypatch):
+def test_each_cells_quartiles_are_numpys_when_cells_share_blocks(trials, block_size):
     keys = {"trials": trials, "horizon": 40, "grid": {"sigma": [0, 1, 9]}, "block_size": block_size}
-    by_sorting = npg_jax.simulate(**ONE, **keys)
-    monkeypatch.setattr(worker, "WORTH_COMPILING", 0)
-    monkeypatch.setattr(np, "array_split", None)  # Only the sort uses it.
-    xr.testing.assert_equal(npg_jax.simulate(**ONE, **keys), by_sorting)
+    results = npg_jax.simulate(**ONE, **keys).squeeze()
+    for regret in REGRETS:
+        expected = np.quantile(results[f"final_{regret}"].astype(float), [0.25, 0.5, 0.75], axis=1)
+        found = results[regret].sel(round=40, statistic=["q25", "median", "q75"]).values
+        assert found == pytest.approx(expected.T, rel=1e-6)
 
 
 def test_what_is_not_asked_for_is_absent_and_the_rest_is_the_same():

@@ -17,7 +17,7 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_ROUNDS = (timed.markets, timed.moving, timed.contracts, timed.bandits, timed.environments)
+_ROUNDS = (timed.rounds, timed.environments)
 _WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, dask)
 _PLAIN = {part.__name__: part for part in (*_ROUNDS, *_WHOLE_RUNS)}
 _NAMES = ["waiting", "targets", *_PLAIN]

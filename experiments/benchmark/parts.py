@@ -148,87 +148,47 @@ def memory(device: str, repeats: int) -> None:
             peaks = [timing.sweep(cache, device, trials=n, horizon=t).peak_bytes for n, t in sizes]
             for (trials, horizon), peak in zip(sizes, peaks, strict=True):
                 rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
+        moving = SCENARIO | _ROUNDS["three priors"] | _ROUNDS["a walk"]
+        counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
+        runs = [
+            timing.sweep(cache, device, trials=n, scenarios=[moving], horizon=200) for n in counts
+        ]
+        for trials, run in zip(counts[1:], runs[1:], strict=True):
+            share = f"{run.peak_bytes / runs[1].peak_bytes:.2f}"
+            rows.append([f"{trials:,} × 200, with priors and a walk", size(run.peak_bytes), share])
     _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)
 
 
-def markets(device: str, repeats: int) -> None:
-    """Print the time of a trial-round of LNPG with costs, lost sales or features."""
-    limits = {"plain": "", "costs": "2", "sales": "3", "2_features": "3", "8_features": "10"}
-    kinds = {"plain": {}, "costs": WIDER["costs"], "sales": WIDER["sales"]}
-    kinds |= {f"{count}_features": with_features(count) for count in (1, 2, 4, 8, 16)}
-    seconds = in_new_process(timing.further_rounds, list(kinds.values()), device, repeats)
+_PRIORS = {"theta0": [60, 90], "theta1": [6, 9], "sigma": [3, 4.5]}
+_COSTS = {"cost": 2, "salvage": 0.5}
+_RIVALS = ("ucb", "elimination", "bisection", "ucb_cover", "track")
+_ROUNDS: dict[str, dict[str, Any]] = {
+    "LNPG in the paper's market": {},
+    "costs and an unknown σ": WIDER["costs"],
+    "only sales": WIDER["sales"],
+    **{f"{count} features": with_features(count) for count in (2, 8, 16)},
+    "three priors": {key: {"uniform": ends} for key, ends in _PRIORS.items()},
+    "a jump": {"drift": [{"kind": "jump", "at": 400, "theta0": 0.7}]},
+    "a cycle": {"drift": [{"kind": "cycle", "period": 500, "theta0": 0.2}]},
+    "a walk": {"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]},
+    "a buy-back": _COSTS | {"buyback": 0.6},
+    "revenue sharing": _COSTS | {"revenue_share": 0.4},
+    "a shortage penalty": _COSTS | {"shortage": 2},
+    "all three payments": _COSTS | {"buyback": 0.6, "revenue_share": 0.4, "shortage": 2},
+    "a fixed price": _COSTS | {"fixed_price": 7},
+    "a fixed price and a buy-back": _COSTS | {"fixed_price": 7, "buyback": 0.6},
+    **{name: {"policy": name} for name in _RIVALS},
+}
+
+
+def rounds(device: str, repeats: int) -> None:
+    """Print the time of a trial-round in each kind of market, and with other policies."""
+    seconds = in_new_process(timing.further_rounds, list(_ROUNDS.values()), device, repeats)
     rows = [
-        [
-            name.replace("_", " "),
-            f"{each * 1e9:.1f}",
-            f"{each / seconds[0]:.2f}",
-            limits.get(name, ""),
-        ]
-        for name, each in zip(kinds, seconds, strict=True)
+        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.2f}"]
+        for name, each in zip(_ROUNDS, seconds, strict=True)
     ]
-    note = "With costs, σ is unknown too."
-    _table("A further trial-round of LNPG", ["market", "ns", "× plain", "at most"], rows, note)
-
-
-def _compare_rounds(
-    kinds: dict[str, tuple[dict[str, Any], str]], device: str, repeats: int
-) -> None:
-    """Print each kind's time beside that of the first. A kind has its keys and a limit as text."""
-    seconds = in_new_process(timing.further_rounds, [x for x, _ in kinds.values()], device, repeats)
-    rows = [
-        [name, f"{each * 1e9:.1f}", f"{each / seconds[0]:.2f}", limit]
-        for (name, (_, limit)), each in zip(kinds.items(), seconds, strict=True)
-    ]
-    _table("A further trial-round", ["", "ns", f"× {next(iter(kinds))}", "at most"], rows)
-
-
-_LOWEST = {"theta0": 60, "theta1": 6, "sigma": 3}  # The lower end of each prior in `moving`.
-
-
-def moving(device: str, repeats: int) -> None:
-    """Print the time of a trial-round with a prior or a drift, and of the policy `track`."""
-    priors = {key: {"uniform": [x, 1.5 * x]} for key, x in _LOWEST.items()}
-    kinds: dict[str, tuple[dict[str, Any], str]] = {
-        "plain": ({}, ""),
-        "three priors": (priors, "2"),
-        "a jump": ({"drift": [{"kind": "jump", "at": 400, "theta0": 0.7}]}, "2"),
-        "a cycle": ({"drift": [{"kind": "cycle", "period": 500, "theta0": 0.2}]}, "2"),
-        "a walk in θ0": ({"drift": [{"kind": "walk", "theta0": 0.004}]}, "2"),
-        "a walk in both": ({"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]}, "2"),
-        "track, plain market": ({"policy": "track"}, "6"),
-    }
-    _compare_rounds(kinds, device, repeats)
-    with tempfile.TemporaryDirectory() as cache:
-        market = SCENARIO | priors | kinds["a walk in θ0"][0]
-        counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
-        keys = {"scenarios": [market], "horizon": 200}
-        runs = [timing.sweep(cache, device, trials=trials, **keys) for trials in counts]
-    _, few, many = (run.peak_bytes for run in runs)
-    print(
-        f"With priors and a walk, the command's peak memory is {size(few)} for 200,000 trials, and "
-        f"{size(many)} for 2,000,000.\n"
-    )
-
-
-def contracts(device: str, repeats: int) -> None:
-    """Print the time of a trial-round of LNPG under a contract, a penalty or a fixed price."""
-    costs = {"cost": 2, "salvage": 0.5}
-    kinds: dict[str, tuple[dict[str, Any], str]] = {
-        "plain": ({}, ""),
-        "buy-back": (costs | {"buyback": 0.6}, "2.5"),
-        "revenue sharing": (costs | {"revenue_share": 0.4}, "2.5"),
-        "shortage penalty": (costs | {"shortage": 2}, "2.5"),
-        "all three": (costs | {"buyback": 0.6, "revenue_share": 0.4, "shortage": 2}, "2.5"),
-        "fixed price": (costs | {"fixed_price": 7}, "2.5"),
-        "fixed price and buy-back": (costs | {"fixed_price": 7, "buyback": 0.6}, "2.5"),
-    }
-    _compare_rounds(kinds, device, repeats)
-
-
-def bandits(device: str, repeats: int) -> None:
-    """Print the time of a trial-round of each supplier from the paper's Table 1, beside UCB's."""
-    kinds = {name: ({"policy": name}, "1") for name in ("elimination", "bisection", "ucb_cover")}
-    _compare_rounds({"ucb": ({"policy": "ucb"}, ""), **kinds}, device, repeats)
+    _table("A further trial-round", ["", "ns", "× the first row"], rows)
 
 
 def environments(device: str, repeats: int) -> None:

@@ -16,9 +16,9 @@ import pandas as pd
 import xarray as xr
 
 from npg_jax.errors import InputError, suggest
-from npg_jax.report import ranking, tables
+from npg_jax.report import load_matplotlib, ranking, tables
 from npg_jax.report.filenames import PAGE
-from npg_jax.report.publish import load_matplotlib, report_files
+from npg_jax.report.publish import report_files
 from npg_jax.store.folder import write_files
 from npg_jax.store.metrics import rankable, regrets_of
 from npg_jax.store.names import NOT_METRICS, WITHIN_CELL

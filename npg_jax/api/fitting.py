@@ -15,8 +15,8 @@ from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
 from npg_jax.estimation.regression import DEMAND_FORMS, DemandFit, Regressor
 from npg_jax.estimation.sales import MOST_GROUPS, Sales, TableOptions
+from npg_jax.report import load_matplotlib
 from npg_jax.report.filenames import file_stem
-from npg_jax.report.publish import load_matplotlib
 from npg_jax.store.files import replacing
 from npg_jax.store.folder import write_files
 from npg_jax.tables.columns import TableSource

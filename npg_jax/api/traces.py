@@ -13,8 +13,7 @@ from npg_jax.config import values
 from npg_jax.config.documents import Source
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.errors import InputError, suggest
-from npg_jax.report import wording
-from npg_jax.report.publish import load_matplotlib
+from npg_jax.report import load_matplotlib, wording
 from npg_jax.store.folder import write_files
 
 _LONGEST_DRAWN = 1_000_000  # Rounds.

@@ -4,14 +4,10 @@ This is the entry to the last step of the flow (store -> figures). Matplotlib is
 figures are wanted.
 """
 
-import importlib
-import os
-import sys
-
 import pandas as pd
 import xarray as xr
 
-from npg_jax.report import filenames, ranking, tables
+from npg_jax.report import filenames, load_matplotlib, ranking, tables
 from npg_jax.report.figure_process import FigureProcess
 from npg_jax.store.metrics import built_in_rankable, metrics_of, regrets_of, with_role
 from npg_jax.store.results import swept
@@ -63,19 +59,3 @@ def _summary(results: xr.Dataset) -> pd.DataFrame:
     table = table[["scenario", "policy", "metric", *statistics, *grid]]
     table = ranking.with_cell_columns(table, results)
     return table[table["mean"].notna() | (table.get("failure", "") != "")]
-
-
-def load_matplotlib() -> None:
-    """Import Matplotlib, whatever backend the environment names. Call this before any drawing.
-
-    Programs in other environments inherit Jupyter's `MPLBACKEND`, and Matplotlib may refuse to be
-    imported if it lacks that backend. Nothing here needs one, so it is set after the import.
-    """
-    if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", "")):
-        return
-    try:
-        importlib.import_module("matplotlib").rcParams["backend"] = backend
-    except ValueError:
-        pass
-    finally:
-        os.environ["MPLBACKEND"] = backend

@@ -6,6 +6,7 @@ in tables during it. This module also names every built-in kind of demand, in `D
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,11 +124,7 @@ class CurveModel(AdditiveNoise):
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Search for the price that maximises the retailer's expected profit."""
-
-        def profit(price: Real) -> Real:
-            order = newsvendor.order(self, curve, wholesale_price, price)
-            return newsvendor.expected_profit(self, curve, wholesale_price, price, order)
-
+        profit = partial(newsvendor.profit_at_price, self, curve, wholesale_price)
         return _best_price(profit, curve, wholesale_price)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
@@ -136,10 +133,7 @@ class CurveModel(AdditiveNoise):
 
     def tabulate(self, curves: Curve, rule: Rule) -> table.SplitTable:
         """Tabulate the retail price against the wholesale price. It may jump at the knot, a*."""
-
-        def price(wholesale_price: Real) -> Real:
-            return newsvendor.retail_price(self, rule, curves, wholesale_price)
-
+        price = partial(newsvendor.retail_price, self, rule, curves)
         end = curves.terms.wholesale_price(curves.choke_price)
         return table.build_split(price, self.wholesale_price(curves, rule), end, 512)
 

@@ -154,7 +154,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     def shortfall(a: Real) -> Real:
         return follower_profit("exact", a) - follower_profit("riskless", a)
 
-    found = {rule: equilibrium(rule) for rule in RULES}
+    found: dict[str, dict[str, float]] = {rule: equilibrium(rule) for rule in RULES}
     worst = _best_above_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
@@ -164,8 +164,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     integrated = _number(newsvendor.expected_profit(demand, one_firm, cost, price, order))
     chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
-        "riskless": found["riskless"],
-        "exact": found["exact"],
+        **found,
         "choke_price": _number(curve.choke_price),
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),

@@ -5,6 +5,7 @@ them `demand` is the model of demand, and `curve` holds its parameters and the t
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.numerics import normal
@@ -52,6 +53,12 @@ def expected_profit(
     return curve.terms.follower_profit(wholesale_price, price, quantity, sales, unmet)
 
 
+def profit_at_price(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real) -> Real:
+    """Return the retailer's expected profit if he charges `price` and places his best order."""
+    quantity = order(demand, curve, wholesale_price, price)
+    return expected_profit(demand, curve, wholesale_price, price, quantity)
+
+
 def expected_leader_profit(
     demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, quantity: Real
 ) -> Real:
@@ -82,8 +89,7 @@ def follower_profit(
 ) -> Real:
     """Return the expected profit of a retailer who follows `rule`. The exact one's is V(a)."""
     price = retail_price(demand, rule, curve, wholesale_price, steps)
-    quantity = order(demand, curve, wholesale_price, price)
-    return expected_profit(demand, curve, wholesale_price, price, quantity)
+    return profit_at_price(demand, curve, wholesale_price, price)
 
 
 def highest_effective_price(demand: DemandModel, curve: Curve) -> Real:
@@ -114,11 +120,7 @@ def bisected_price(
     )
     if not terms.has_shortage:
         return peak
-
-    def profit(price: Real) -> Real:
-        quantity = order(demand, curve, wholesale_price, price)
-        return expected_profit(demand, curve, wholesale_price, price, quantity)
-
+    profit = partial(profit_at_price, demand, curve, wholesale_price)
     return xp.where((terms.shortage > 0) & (profit(limit) > profit(peak)), limit, peak)
 
 

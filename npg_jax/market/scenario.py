@@ -22,7 +22,9 @@ TRANSFERS = ("buyback", "revenue_share")
 """The keys of the payments between the firms. They are compiled in together, or not at all."""
 LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price")
 """The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
-_HIGHEST_SHARE = 1 - 1e-6
+# The default and the limits of a term that is an amount of money, and of one that is a share.
+_AMOUNT: dict[str, Any] = {"default": 0.0, "low": 0, "high": 1e9, "role": "terms", **ADDED_LATER}
+_SHARE: dict[str, Any] = _AMOUNT | {"high": 1 - 1e-6, "is_share": True}
 
 
 class Information(NamedTuple):
@@ -85,47 +87,22 @@ class Scenario:
         word="continuous",
         meaning="The number of wholesale prices that LNPG's supplier chooses from.",
     )
-    cost: float = option(
-        0.0,
-        low=0,
-        high=1e9,
-        role="terms",
-        meaning="What a unit costs the supplier to make.",
-        **ADDED_LATER,
-    )
+    cost: float = option(**_AMOUNT, meaning="What a unit costs the supplier to make.")
     salvage: float = option(
-        0.0,
-        low=0,
-        high=1e9,
-        role="terms",
+        **_AMOUNT,
         meaning="What the retailer gets for a unit that is left over. It is at most the cost.",
-        **ADDED_LATER,
     )
     buyback: float = option(
-        0.0,
-        low=0,
-        high=_HIGHEST_SHARE,
-        is_share=True,
-        role="terms",
+        **_SHARE,
         meaning="The share of the retailer's loss on a leftover unit that the supplier refunds.",
-        **ADDED_LATER,
     )
     revenue_share: float = option(
-        0.0,
-        low=0,
-        high=_HIGHEST_SHARE,
-        is_share=True,
-        role="terms",
+        **_SHARE,
         meaning="The share of the retailer's revenue, salvage included, that the supplier takes.",
-        **ADDED_LATER,
     )
     shortage: float = option(
-        0.0,
-        low=0,
-        high=1e9,
-        role="terms",
+        **_AMOUNT,
         meaning="The penalty that the retailer pays for each unit of demand that he cannot meet.",
-        **ADDED_LATER,
     )
     fixed_price: float | None = option(
         may_be_none=True,

@@ -34,6 +34,7 @@ from npg_jax.store.names import (
     jump_rounds,
     prior_keys,
     scenario_grid,
+    scenario_named,
 )
 from npg_jax.store.results import config_of, failed, swept
 
@@ -102,10 +103,9 @@ def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
             keys.append(("other policies", Line2D([], [], color=GREY, linewidth=0.6)))
     if "q25" in results["statistic"]:
         keys.append(("middle 50%", Patch(color=BLACK, **_BAND)))
-    names = results["scenario"].values.tolist()
-    if rewards and not all(_drifts(results, name) for name in names):
+    if rewards and not _drifts(results):
         keys.append(("equilibrium", Line2D([], [], **_EQUILIBRIUM)))
-    jumps = [jump_rounds(config_of(results), name) for name in names]
+    jumps = [jump_rounds(config_of(results), name) for name in results["scenario"].values]
     if any(jumps):
         keys.append(("jump in demand", Line2D([], [], **style.JUMP)))
     figure = Figure(figsize=(style.WIDTH, 0.4 + height * len(titles)))
@@ -118,9 +118,10 @@ def draw_curves(results: xr.Dataset, titles: list[str]) -> Figure:
     return figure
 
 
-def _drifts(results: xr.Dataset, name: str) -> bool:
-    """Return whether a scenario has a drift, so that no one line can show its equilibrium."""
-    return any(drift_of(x) for x in config_of(results)["scenarios"] if x["name"] == name)
+def _drifts(results: xr.Dataset) -> bool:
+    """Return whether each scenario of a selection drifts, so that no line shows its equilibrium."""
+    names = np.ravel(results["scenario"])
+    return all(drift_of(scenario_named(config_of(results), name)) for name in names)
 
 
 def _role(results: xr.Dataset, metric: str) -> str:
@@ -135,7 +136,7 @@ def _curve(axes: Axes, cell: xr.Dataset, metric: str, look: Options) -> None:
         axes.fill_between(rounds, low, high, color=look["color"], **_BAND)
     mean = cell[metric].sel(statistic="mean").values
     axes.plot(rounds, mean, marker="o" if len(rounds) < 4 else None, **look)
-    if _role(cell, metric) == "reward" and not _drifts(cell, cell["scenario"].item()):
+    if _role(cell, metric) == "reward" and not _drifts(cell):
         axes.axhline(float(cell["equilibrium_profit"]), zorder=3, **_EQUILIBRIUM)
 
 
@@ -153,7 +154,7 @@ def _overlaid_policies(part: SubFigure, scenario: xr.Dataset, metrics: list[str]
             top = 1.3 * max(float(later.max()), float(scenario["equilibrium_profit"].max()))
             if axes.get_ylim()[1] > 2.5 * top:
                 axes.set_ylim(0, top)
-        if horizon > 20_000 and not _drifts(scenario, scenario["scenario"].item()):
+        if horizon > 20_000 and not _drifts(scenario):
             style.logarithmic(axes, "x")
         else:
             axes.set_xlim(-0.02 * horizon, 1.02 * horizon + (1 if horizon < 4 else 0))
@@ -178,7 +179,7 @@ def _panels_by_policy(part: SubFigure, scenario: xr.Dataset, metrics: list[str])
         axes.set_xlabel("Round" if is_lowest else "")
         axes.set_ylabel(wording.metric(metrics_of(scenario)[metric]) if column == 0 else "")
         axes.set_title(wording.short(names[index], 20) if metric == metrics[0] else "")
-        if _drifts(scenario, scenario["scenario"].item()):
+        if _drifts(scenario):
             axes.set_xlim(0, int(scenario["round"][-1]))
             axes.locator_params("x", integer=True, nbins=3)
         else:
@@ -353,7 +354,6 @@ def draw_markets(results: xr.Dataset, titles: list[str]) -> Figure:
     The dots are a sample of the trials. The lines join the means of trials with nearby values.
     """
     config = config_of(results)
-    entries = {entry["name"]: entry for entry in config["scenarios"]}
     names = [wording.short(name) for name in results["policy"].values]
     regret = player_regrets(metrics_of(results))[0]
     label = wording.final(metrics_of(results)[regret])
@@ -362,7 +362,7 @@ def draw_markets(results: xr.Dataset, titles: list[str]) -> Figure:
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index] + pooled)
         scenario = results.isel(scenario=index)
-        entry = entries[scenario["scenario"].item()]
+        entry = scenario_named(config, scenario["scenario"].item())
         keys = prior_keys(config, entry)
         finals = scenario[f"final_{regret}"].values.reshape(len(names), -1)
         floor = float(scenario["equilibrium_profit"].fillna(0).max()) / 100 or 1.0

@@ -12,10 +12,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve, DemandModel, Family
-from npg_jax.market.families import LINEAR
-from npg_jax.market.features import Feature
+from npg_jax.market.families import LINEAR, fitted_family
 from npg_jax.market.scenario import Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
@@ -39,18 +37,16 @@ class TracedTrial(NamedTuple):
     they are those of the last round."""
     shown: list[int]
     """The rounds to show: up to three, from just after the opening to the last."""
-    features: tuple[Feature, ...]
-    varies: bool
-    """Whether the market has a prior or a drift, so that each row holds its own."""
-    jumps: list[int]
-    """The rounds in which demand jumps."""
+    scenario: Scenario
+    """If it has a prior or a drift, each row of `rounds` holds its own market."""
 
     def market_in(self, row: pd.Series) -> Curve:
         """Return the parameters of the true curve in one round, given that round's features."""
-        if self.varies:
+        if self.scenario.varies:
             choke_price, theta0, theta1, sigma = row[list(TRUTH_COLUMNS)]
             return Curve(theta0, theta1, sigma, choke_price, self.market.terms)
-        shifts = [f.effect * (row[f"feature_{f.name}"] - f.average) for f in self.features]
+        features = self.scenario.features
+        shifts = [f.effect * (row[f"feature_{f.name}"] - f.average) for f in features]
         return self.true_demand.shifted(self.market, sum(shifts)) if shifts else self.market
 
 
@@ -65,23 +61,13 @@ def render_all(
         scenario: The parameters of that market.
         title: The title of each figure.
     """
-    demand = LINEAR if isinstance(structure.demand, Demand) else structure.demand
+    demand = fitted_family(structure.demand)
     true_demand, curves = structure.on_host([scenario])
     market = curves.map(lambda value: np.asarray(value).item())
     last = int(rounds.index[-1])
     first = min(int(rounds["opening"].sum()) + 1, last)
     shown = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    jumps = [dict(change.numbers)["at"] for change in scenario.drift if change.kind == "jump"]
-    trial = TracedTrial(
-        rounds=rounds.astype(float),
-        demand=demand,
-        true_demand=true_demand,
-        market=market,
-        shown=shown,
-        features=scenario.features,
-        varies=scenario.varies,
-        jumps=[at for at in jumps if at <= last],
-    )
+    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario)
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     if scenario.varies:
@@ -132,7 +118,7 @@ def _demand_line(figure: Figure, trial: TracedTrial) -> None:
     """Draw Fig. 2: the estimated demand curve, and all that the confidence set allows."""
     mean = trial.demand.mean
     markets = [trial.market]
-    if trial.varies:
+    if trial.scenario.varies:
         markets = [trial.market_in(trial.rounds.loc[t]) for t in trial.shown]
     limit = max(float(trial.true_demand.price_limit(market, 0.0)) for market in markets)
     top = 1.25 * max(np.asarray(trial.true_demand.at_noise(x, 0.0, 1.0)).item() for x in markets)
@@ -183,15 +169,11 @@ def _rays(figure: Figure, trial: TracedTrial) -> None:
         # A line's choke price is θ0/θ1, so these are rays from the origin. A curve's is 1/θ1.
         is_linear = trial.demand.name == "linear"
         steepness = np.arctan2(theta0, theta1) if is_linear else -theta1
-        for end, colour, dashes, label in (
-            (steepness.argmax(), style.RED, "-", f"highest {choke_price_name(trial.demand.name)}"),
-            (
-                steepness.argmin(),
-                style.GREEN,
-                "--",
-                f"lowest {choke_price_name(trial.demand.name)}",
-            ),
+        for end, colour, dashes, which in (
+            (steepness.argmax(), style.RED, "-", "highest"),
+            (steepness.argmin(), style.GREEN, "--", "lowest"),
         ):
+            label = f"{which} {choke_price_name(trial.demand.name)}"
             touch = (theta1[end], theta0[end])
             origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)
             if np.ptp(steepness) < np.pi and touch != origin:
@@ -238,8 +220,9 @@ def _choke_prices(figure: Figure, trial: TracedTrial) -> None:
     true, believed = trial.rounds["choke_price_true"], trial.rounds["choke_price_bar"]
     axes.plot(believed, color=style.BLUE, lw=1, label="believed")
     axes.plot(true, color=style.BLACK, lw=1, label="true")
-    style.mark_jumps(axes, trial.jumps)
-    if trial.jumps:
+    jumps = [dict(change.numbers)["at"] for change in trial.scenario.drift if change.kind == "jump"]
+    if shown := [at for at in jumps if at <= trial.rounds.index[-1]]:
+        style.mark_jumps(axes, shown)
         axes.plot([], [], label="jump in demand", **style.JUMP)
     label = "Choke price" if trial.demand is LINEAR else "Markup, 1/θ₁"
     # The wild beliefs of the first rounds must not flatten the rest.

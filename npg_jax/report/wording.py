@@ -21,10 +21,8 @@ _SYMBOLS = {"theta0": "θ₀", "theta1": "θ₁", "sigma": "σ", "kappa": "κ"}
 _TITLE_WIDTH = 95  # The characters that fit across a figure.
 
 
-def number(value: float | str, digits: int = 4) -> str:
+def number(value: float, digits: int = 4) -> str:
     """Write a number to about `digits` significant digits, with an exponent only if extreme."""
-    if isinstance(value, str):
-        return value
     if value and not 1e-3 <= abs(value) < 1e9:
         return f"{value:.{min(digits, 3)}g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0

@@ -69,14 +69,16 @@ def prior_keys(config: StoredConfig, scenario: StoredConfig) -> list[str]:
     ]
 
 
+def scenario_named(config: StoredConfig, name: str) -> StoredConfig:
+    """Return the stored scenario that has this name, or an empty one if none has."""
+    return next((entry for entry in config["scenarios"] if entry["name"] == name), {})
+
+
 def jump_rounds(config: StoredConfig, name: str) -> list[int]:
     """Return the rounds, up to the horizon, in which the named scenario's demand jumps."""
-    scenario: StoredConfig = next(
-        (entry for entry in config["scenarios"] if entry["name"] == name), {}
-    )
     rounds = {
         at
-        for index, change in enumerate(drift_of(scenario))
+        for index, change in enumerate(drift_of(scenario_named(config, name)))
         if change["kind"] == "jump"
         for at in scenario_grid(config).get(f"drift.{index}.at", [change["at"]])
     }

@@ -201,6 +201,7 @@ def test_a_metrics_name_changes_no_table_or_exponent(name):
         assert found["exponent"].tolist() == pytest.approx([0.5, 0.5], abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:grid.cost sweeps your leader")
 def test_every_stored_variable_is_a_metric_or_is_refused_as_one():
     results = npg_jax.simulate(ROOT / "tests/released/folder.yaml", save_trials=True, trials=8)
     last = results.isel(round=-1)

@@ -80,7 +80,7 @@ def test_every_belief_and_follower_go_together_or_are_refused():
         ({"leader": "ubc"}, r"leader: 'ubc' is unknown. Did you mean .?ucb"),
         ({"follower": "feining"}, r"follower: 'feining' is unknown. Did you mean .?feigning"),
         ({"belief": "feigning"}, "belief: 'feigning' is unknown"),
-        ({"follower": "oful"}, "follower: the retailers of oful and track need"),
+        ({"follower": "oful"}, "follower: this retailer would need a confidence ellipse"),
         ({"patience": 5}, "patience: is no option of lnpg. Add `follower: feigning`"),
         ({"order_noise": -1}, "order_noise: must be from 0"),
         ({"leader": "bisection", "delay": 0.5}, "delay: must be a whole number"),

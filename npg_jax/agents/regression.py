@@ -1,6 +1,7 @@
 """The built-in estimator: ridge regression of demand on the price and on any features.
 
-Without features it is the paper's `RidgeRegression`, which is in `lnpg.py`.
+Without features it is the paper's `RidgeRegression`, and with them it is `FeatureRegression`. Both
+give θ̂ = (λI + Σ x xᵀ)⁻¹ Σ x d, for rows x and demands d. The rest serves accuracy in float32.
 """
 
 from collections.abc import Sequence
@@ -11,10 +12,118 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row, discounted
-from npg_jax.agents.lnpg import RidgeRegression
 from npg_jax.agents.parts import Estimator, EstimatorParams
 from npg_jax.numerics.arrays import Real, computed_once
 from npg_jax.numerics.sums import Sum
+
+
+class RegressionSums(NamedTuple):
+    """The state of `RidgeRegression`. Its sums are of distances from an anchor point."""
+
+    rows: Array
+    top_price: Array
+    anchor_price: Array
+    anchor_demand: Array
+    prices: Array
+    demands: Array
+    squares: Sum
+    products: Sum
+    weights: Sum | None
+    """The sum of the rows' weights, or None if every row counts in full."""
+
+
+@dataclass(frozen=True)
+class RidgeRegression:
+    """The estimator of (B.1): ridge regression of demand on (1, −p), one round at a time.
+
+    Plain sums of p² and p·d would cancel in float32 once prices settle. So the sums are taken about
+    an anchor, which `fold` keeps at the mean of the data. The penalty λ on θ0 is treated as an
+    observation of weight λ at the origin, which leaves no matrix to invert.
+    """
+
+    ridge: Ridge
+    lowest_price: Real = 0.0
+    """The price at which the anchor starts."""
+    is_weighted: bool = False
+    """Whether rows may count as less than one, as censored and forgotten ones do."""
+
+    def init(self) -> RegressionSums:
+        """Return the sums of the penalty's one observation."""
+        zero = jnp.zeros(())
+        anchor, prices = zero + self.lowest_price, zero - self.ridge.level * self.lowest_price
+        return RegressionSums(
+            rows=jnp.int32(0),
+            top_price=zero,
+            anchor_price=anchor,
+            anchor_demand=zero,
+            prices=prices,
+            demands=zero,
+            squares=Sum(-anchor * prices, zero),
+            products=Sum.zero(),
+            weights=Sum.zero() if self.is_weighted else None,
+        )
+
+    def update(self, sums: RegressionSums, row: Row) -> RegressionSums:
+        """Add a round's price and demand to the sums."""
+        x = jnp.where(row.enters, row.price - sums.anchor_price, 0.0)
+        y = jnp.where(row.enters, row.reading - sums.anchor_demand, 0.0)
+        weight = jnp.where(row.enters, row.weight, 0.0) if self.is_weighted else 1.0
+        rows, top_price = row.counted(sums.rows, sums.top_price)
+        return sums._replace(
+            rows=rows,
+            top_price=top_price,
+            prices=sums.prices + weight * x,
+            demands=sums.demands + weight * y,
+            squares=sums.squares.add(weight * x * x),
+            products=sums.products.add(weight * x * y),
+            weights=sums.weights and sums.weights.add(weight),
+        )
+
+    def fit(self, sums: RegressionSums, features: Sequence[Array] = ()) -> Fit:
+        """Solve the regression for θ̂."""
+        weight = self._weight(sums)
+        x, y = sums.prices / weight, sums.demands / weight
+        spread = jnp.maximum(sums.squares.value - sums.prices * x, 0.0) + self.ridge.slope
+        theta1 = (sums.prices * y - sums.products.value) / spread
+        mean_price = sums.anchor_price + x
+        theta0 = sums.anchor_demand + y + theta1 * mean_price
+        estimate = Estimate(theta0, theta1, weight, mean_price, spread, sums.top_price)
+        log_volume = jnp.log(weight / self.ridge.level) + jnp.log(spread / self.ridge.slope)
+        return Fit(estimate, sums.rows, log_volume, lambda: [theta0, theta1])
+
+    def fold(self, sums: RegressionSums) -> RegressionSums:
+        """Move the anchor to the mean of the data, and take the sums about the new anchor."""
+        weight = self._weight(sums)
+        anchor_price = sums.anchor_price + sums.prices / weight
+        anchor_demand = sums.anchor_demand + sums.demands / weight
+        # These are the moves as they were rounded, so the sums keep what the anchor could not.
+        x, y = anchor_price - sums.anchor_price, anchor_demand - sums.anchor_demand
+        prices, demands = sums.prices - weight * x, sums.demands - weight * y
+        return sums._replace(
+            anchor_price=anchor_price,
+            anchor_demand=anchor_demand,
+            prices=prices,
+            demands=demands,
+            squares=sums.squares.add(-x * (sums.prices + prices)).fold(),
+            products=sums.products.add(-x * demands - y * sums.prices).fold(),
+            weights=sums.weights and sums.weights.fold(),
+        )
+
+    def forget(self, sums: RegressionSums, kept: Real) -> RegressionSums:
+        """Multiply the weight of every row by `kept`, and leave the penalty's observation whole."""
+        sums = self.fold(sums)  # With a short memory, the mean soon leaves the anchor.
+        restored, x, y = (1 - kept) * self.ridge.level, -sums.anchor_price, -sums.anchor_demand
+        return sums._replace(
+            prices=kept * sums.prices + restored * x,
+            demands=kept * sums.demands + restored * y,
+            squares=discounted(sums.squares, kept).add(restored * x * x),
+            products=discounted(sums.products, kept).add(restored * x * y),
+            weights=sums.weights and discounted(sums.weights, kept),
+        )
+
+    def _weight(self, sums: RegressionSums) -> Array:
+        counted = sums.weights.value if sums.weights else sums.rows.astype(float)
+        return counted + self.ridge.level
 
 
 class Factor(NamedTuple):

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from npg_jax.agents.estimators import Ridge, Row
-from npg_jax.agents.lnpg import RidgeRegression
-from npg_jax.agents.regression import FeatureRegression
+from npg_jax.agents.regression import FeatureRegression, RidgeRegression
 from npg_jax.numerics.sums import FOLD_EVERY, Sum
 
 

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 import npg_jax
 from npg_jax import InputError, Leader, Metric
 from npg_jax.agents.estimators import Ridge, Row
-from npg_jax.agents.lnpg import RidgeRegression
-from npg_jax.agents.regression import FeatureRegression
+from npg_jax.agents.regression import FeatureRegression, RidgeRegression
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from tests.helpers import OTHERS, PAPER, normals, play, quick_jit, scenarios

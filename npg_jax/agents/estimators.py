@@ -2,7 +2,7 @@
 
 An estimator turns the rounds so far into an estimate of θ and its uncertainty, on which every
 belief works. Its interface is `Estimator` in `parts.py`. The built-in one is in `regression.py`,
-and `noise.py` extends any estimator to an unknown σ and to censored sales.
+and `sigma_and_censoring.py` extends any estimator to an unknown σ and to censored sales.
 """
 
 from collections.abc import Callable, Sequence

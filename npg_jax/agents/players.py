@@ -14,7 +14,6 @@ from jax import Array, lax
 from npg_jax.agents import lnpg
 from npg_jax.agents.beliefs import OracleParams, point_belief, true_belief
 from npg_jax.agents.estimators import Estimate, Row
-from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import Opening, OpeningState
 from npg_jax.agents.parts import (
     BelievedDemand,
@@ -28,6 +27,7 @@ from npg_jax.agents.parts import (
     View,
     as_vector,
 )
+from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
 from npg_jax.numerics.arrays import PyTree, Real, computed_once
@@ -52,7 +52,7 @@ class Learner:
     params: Params
     features: int
     """The number of features that the learner uses, which is 0 if its policy ignores them."""
-    estimator: BoundEstimator | NoiseModel
+    estimator: BoundEstimator | SigmaAndCensoring
     belief: BoundPart[Evidence, tuple[Real, Real] | BelievedDemand]
     starts_cold: bool
     """Whether the learner has no opening, and so may have to act before it has any data."""

@@ -14,7 +14,6 @@ from npg_jax.agents.cover import UCB_COVER
 from npg_jax.agents.elimination import ELIMINATION
 from npg_jax.agents.estimators import Ridge
 from npg_jax.agents.feigning import FEIGNING
-from npg_jax.agents.noise import NoiseModel
 from npg_jax.agents.opening import LADDERS, Opening
 from npg_jax.agents.parts import (
     Belief,
@@ -26,6 +25,7 @@ from npg_jax.agents.parts import (
 )
 from npg_jax.agents.players import Learner, Players
 from npg_jax.agents.regression import REGRESSION
+from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.options import ADDED_LATER, Option, filled
 from npg_jax.market.scenario import Information
@@ -220,7 +220,7 @@ class Policy:
             return Learner(
                 params=params,
                 features=features,
-                estimator=estimator if is_enough else NoiseModel(estimator, forgets),
+                estimator=estimator if is_enough else SigmaAndCensoring(estimator, forgets),
                 belief=self.belief.bind({**known, **own}, options),
                 starts_cold=not (ladder or self.belief.traits.is_told_truth),
                 forgetting=in_use.get("forgetting"),

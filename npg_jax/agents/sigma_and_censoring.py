@@ -1,4 +1,4 @@
-"""What any estimator needs when σ is unknown, or when only sales are seen."""
+"""Estimating σ when it is unknown, and allowing for censoring when only sales are seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ _LARGEST_Z = 6.0  # Standard deviations. A bound that is further out is taken to
 _STEADYING_ROUNDS = 20.0
 
 
-class NoiseState(NamedTuple):
-    """The state of `NoiseModel`. A sum that the scenario does not need is None."""
+class ResidualSums(NamedTuple):
+    """The state of `SigmaAndCensoring`. A sum that the scenario does not need is None."""
 
     regression: PyTree
     squares: Sum | None
@@ -30,7 +30,7 @@ class NoiseState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NoiseModel:
+class SigmaAndCensoring:
     """An estimator that also estimates σ, or allows for rounds that sold out, or both.
 
     A censored round enters as the plain observation that would move the estimate's mean and
@@ -47,14 +47,14 @@ class NoiseModel:
         """What the estimator knows."""
         return self.regression.params
 
-    def init(self) -> NoiseState:
+    def init(self) -> ResidualSums:
         """Return the regression's first state, and no residuals."""
         squares = None if self.params.knows_sigma else Sum.zero()
         uncounted = Sum.zero() if squares and self.params.uses_tobit and not self.forgets else None
         counted = Sum.zero() if squares and self.forgets else None
-        return NoiseState(self.regression.init(), squares, uncounted, counted)
+        return ResidualSums(self.regression.init(), squares, uncounted, counted)
 
-    def update(self, state: NoiseState, row: Row) -> NoiseState:
+    def update(self, state: ResidualSums, row: Row) -> ResidualSums:
         """Add the row's residual to the sums, and give the regression the row or its stand-in."""
         fit = self.regression.fit(state.regression, row.features)
         predicted = fit.estimate.theta0 - fit.estimate.theta1 * row.price
@@ -81,14 +81,14 @@ class NoiseModel:
             fading = _STEADYING_ROUNDS / (_STEADYING_ROUNDS + rows)
             square = jnp.where(is_seen, square, sigma**2 * (fading + z * hazard))
             count = jnp.where(is_seen, 1.0, fading)
-        return NoiseState(
+        return ResidualSums(
             self.regression.update(state.regression, row, sigma=sigma),
             state.squares and state.squares.add(jnp.where(row.enters, square, 0.0)),
             state.uncounted and state.uncounted.add(jnp.where(row.enters, 1 - count, 0.0)),
             state.counted and state.counted.add(jnp.where(row.enters, count, 0.0)),
         )
 
-    def forget(self, state: NoiseState, kept: Real) -> NoiseState:
+    def forget(self, state: ResidualSums, kept: Real) -> ResidualSums:
         """Multiply the weight of every row so far by `kept`, in the residuals' sums too."""
         regression = self.regression.forget(state.regression, kept)
         if not (state.squares and state.counted):
@@ -97,9 +97,9 @@ class NoiseModel:
         origin = [jnp.zeros(())] * self.params.feature_count
         old, new = (self.regression.fit(x, origin).theta for x in (state.regression, regression))
         squares = discounted(state.squares, kept).add((1 - kept) * self._penalty(old, new))
-        return NoiseState(regression, squares, None, discounted(state.counted, kept))
+        return ResidualSums(regression, squares, None, discounted(state.counted, kept))
 
-    def fit(self, state: NoiseState, features: Sequence[Array]) -> Fit:
+    def fit(self, state: ResidualSums, features: Sequence[Array]) -> Fit:
         """Return the regression's fit, with σ̂ if σ is unknown."""
         fit = self.regression.fit(state.regression, features)
         if self.params.knows_sigma:
@@ -108,12 +108,12 @@ class NoiseModel:
         level = fit.estimate.theta0 - self.params.family.reading_bias(sigma)
         return fit._replace(estimate=fit.estimate._replace(theta0=level), sigma=sigma)
 
-    def fold(self, state: NoiseState) -> NoiseState:
+    def fold(self, state: ResidualSums) -> ResidualSums:
         """Fold the regression's sums and those of the residuals."""
         sums = [total and total.fold() for total in state[1:]]
-        return NoiseState(self.regression.fold(state.regression), *sums)
+        return ResidualSums(self.regression.fold(state.regression), *sums)
 
-    def _sigma(self, state: NoiseState, fit: Fit) -> Real:
+    def _sigma(self, state: ResidualSums, fit: Fit) -> Real:
         """Return σ if it is known, or the fit's σ̂, or √(RSS / max(n − k − 2, 1)) for k features."""
         params = self.params
         if state.squares is None:

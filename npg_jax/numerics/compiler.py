@@ -14,8 +14,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from npg_jax.numerics.arrays import PyTree, Real
-
 T = TypeVar("T")
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -72,11 +70,11 @@ def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
     return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
 
 
-_Step: TypeAlias = Callable[[PyTree, tuple[Real, ...]], tuple[Real, ...]]
+_Step: TypeAlias = Callable[[Any, tuple[Array, ...]], tuple[Array, ...]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def repeat_until(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+def repeat_until(most: int, step: _Step, given: object, value: Array) -> Array:
     """Apply `step(given, (value, is_done))` so many times. It must not change a value that is done.
 
     A CPU stops as soon as every trial is done. A GPU does not, since its host would have to wait
@@ -94,16 +92,16 @@ def repeat_until(most: int, step: _Step, given: PyTree, value: Real) -> Real:
 
 
 @repeat_until.defjvp
-def _differentiate_fully(most: int, step: _Step, values: PyTree, tangents: PyTree) -> PyTree:
+def _differentiate_fully(most: int, step: _Step, values: tuple, tangents: tuple) -> tuple:
     """`jax.grad` cannot pass through a loop that may stop early."""
     return jax.jvp(partial(_repeat_fully, most, step), values, tangents)
 
 
-def _repeat_fully(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+def _repeat_fully(most: int, step: _Step, given: object, value: Array) -> Array:
     return lax.fori_loop(0, most, lambda _, search: step(given, search), _not_done(value))[0]
 
 
-def _not_done(value: Real) -> tuple[Real, ...]:
+def _not_done(value: Array) -> tuple[Array, ...]:
     return value, jnp.zeros(jnp.shape(value), bool)
 
 
@@ -163,7 +161,7 @@ def unpacked(fields: tuple[Array, ...] | Array) -> tuple[Array, ...]:
     return (fields[0], *(words.view(jnp.result_type(float)) for words in fields[1:]))
 
 
-def live_leaves(step: Callable[[T], T], read: Callable[[T], PyTree], state: T) -> list[bool]:
+def live_leaves(step: Callable[[T], T], read: Callable[[T], object], state: T) -> list[bool]:
     """Tell for each leaf of a loop's state whether `read` depends on it after any number of steps.
 
     XLA computes every leaf that a program returns, even one that nothing will ever read. Leaving

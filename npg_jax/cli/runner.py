@@ -3,7 +3,6 @@
 The commands import this module only once their config has loaded, because it imports JAX.
 """
 
-import logging
 import shlex
 import sys
 
@@ -16,6 +15,7 @@ from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices, keep_to_cpu, why_no_card
 from npg_jax.engine.machine import UNUSABLE_CARD, has_nvidia_card
 from npg_jax.errors import InputError, size
+from npg_jax.numerics.jax_internals import BACKEND_LOGGER
 from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
 from npg_jax.report.wording import count
@@ -34,9 +34,7 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
     if kind == "cpu":
         keep_to_cpu()
     # JAX logs its own hint about an unusable card, which the note below replaces.
-    # If JAX renames its logger, the hint only appears twice, and a test says so.
-    logger = logging.getLogger("jax._src.xla_bridge")
-    logger.addFilter(lambda record: "NVIDIA GPU" not in str(record.msg))
+    BACKEND_LOGGER.addFilter(lambda record: "NVIDIA GPU" not in str(record.msg))
     jax.config.update("jax_enable_compilation_cache", False)  # `engine/cache.py` takes its place.
     devices = Devices.find(kind, use_cache)
     if kind == "auto" and devices.kind == "cpu" and has_nvidia_card():

@@ -11,7 +11,6 @@ Loading an entry runs its code, so only entries that no other user can have writ
 """
 
 import contextlib
-import copyreg
 import gzip
 import hashlib
 import os
@@ -32,8 +31,6 @@ import jaxlib
 import numpy as np
 import platformdirs
 import scipy
-from jax.experimental.layout import Layout
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Wrapped
 from jax.tree_util import PyTreeDef
 
@@ -41,6 +38,7 @@ from npg_jax.engine import machine
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import Caution
 from npg_jax.numerics.arrays import PyTree
+from npg_jax.numerics.jax_internals import serialisers, trace_context
 
 MOST_BYTES = 256_000_000
 """The size of the cache beyond which the programs that were used longest ago are removed."""
@@ -48,10 +46,6 @@ MOST_BYTES = 256_000_000
 _PACKAGE = Path(__file__).parents[1]
 _SUFFIX = ".npg-program"
 _in_memory = weakref.WeakKeyDictionary[Wrapped, dict[Hashable, Compiled]]()
-
-# In JAX 0.12 this constant is no longer itself once it has been pickled. The results of a loaded
-# program would then have types that match no others.
-copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 # A user may have switched on JAX's own cache. Code that comes from there must not be saved here,
 # because it is saved without its machine code, and fails only when it is run.
@@ -93,7 +87,7 @@ class Program(NamedTuple):
         if any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans")):
             return self.function  # These aids to debugging do not work on compiled code.
         known = _in_memory.setdefault(self.function, {})
-        key = _shapes(arguments), machine.trace_context()
+        key = _shapes(arguments), trace_context()
         if key not in known:
             known[key] = _load_or_compile(self, arguments, on_compile)
         return known[key]
@@ -151,7 +145,7 @@ def _load_or_compile(
     hits_before = _jax_cache_hits
     compiled = (lowered or function.lower(*arguments)).compile()
     if path and _jax_cache_hits == hits_before:
-        with contextlib.suppress(OSError, ValueError, RuntimeError):
+        with contextlib.suppress(Exception):  # The disk may be full, or JAX may have changed.
             _save(path, compiled, with_tree=not has_own_code)
             _remove_oldest(path.parent)
     return compiled
@@ -232,7 +226,8 @@ def _load(path: Path, devices: Devices, arguments: PyTree, out_tree: PyTreeDef |
     with contextlib.suppress(OSError):  # A cache that is read-only still serves.
         path.touch()
     in_tree, on = jax.tree.structure((arguments, {})), list(devices.mesh.devices.flat)
-    return deserialize_and_load(program, in_tree, out_tree or saved_tree, on[0].client, on)
+    _, load = serialisers()
+    return load(program, in_tree, out_tree or saved_tree, on[0].client, on)
 
 
 def _save(path: Path, compiled: Compiled, with_tree: bool) -> None:
@@ -240,6 +235,7 @@ def _save(path: Path, compiled: Compiled, with_tree: bool) -> None:
 
     The tree of the results is left out for a user's code, whose classes may not be importable.
     """
+    serialize, _ = serialisers()
     program, _, out_tree = serialize(compiled)
     content = gzip.compress(pickle.dumps((program, out_tree if with_tree else None)), 1)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

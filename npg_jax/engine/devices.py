@@ -30,6 +30,7 @@ from npg_jax.engine.machine import (
 )
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.arrays import PyTree
+from npg_jax.numerics.jax_internals import BACKEND_LOGGER
 
 ROWS = PartitionSpec("rows")
 """An array that is divided among the devices by its first axis."""
@@ -91,7 +92,7 @@ def _note_logged_fault(record: logging.LogRecord) -> bool:
     return True
 
 
-logging.getLogger("jax._src.xla_bridge").addFilter(_note_logged_fault)
+BACKEND_LOGGER.addFilter(_note_logged_fault)
 
 
 @cache

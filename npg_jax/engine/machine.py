@@ -11,15 +11,15 @@ import os
 import platform
 import re
 import shutil
-import sys
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from npg_jax.errors import InputError
+from npg_jax.numerics.jax_internals import has_jax_started, local_settings, trace_context
 
 IMPORTED_AT = time.time()
 """When this process began to import the package."""
@@ -176,7 +176,7 @@ def refuse_fork() -> None:
 def _note_fork() -> None:
     """Note in a forked process whether JAX had started in its parent."""
     global _is_forked_from_jax
-    _is_forked_from_jax = _has_jax_started()
+    _is_forked_from_jax = has_jax_started()
 
 
 if hasattr(os, "register_at_fork"):
@@ -202,7 +202,7 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     JAX keeps its settings for each thread apart, so the threads are given those of the caller. If
     some cannot be handed over, such as a user's own context, the caller's thread does the work.
     """
-    items, settings, context = list(items), _local_settings(), trace_context()
+    items, settings, context = list(items), local_settings(), trace_context()
     if settings is None:
         return list(map(function, items))
 
@@ -214,38 +214,3 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
     attempts = zip(items, list(_pool().map(attempt, items)), strict=True)
     return [done[0] if done else function(item) for item, done in attempts]
-
-
-# What JAX has no public way to ask. Each function still works if its private name is gone.
-
-
-def _private(module: str, name: str, default: object = None) -> Any:
-    return getattr(sys.modules.get(f"jax._src.{module}"), name, default)
-
-
-def _has_jax_started() -> bool:
-    """Tell whether JAX has started its devices. If that cannot be told, assume that it has."""
-    return "jax" in sys.modules and bool(_private("xla_bridge", "_backends", True))
-
-
-def _local_settings() -> list[tuple[Any, object]] | None:
-    """Return the settings of JAX that this thread has changed, or None if that cannot be told.
-
-    Each is a function that makes a context, with the value to call it with.
-    """
-    if "jax" not in sys.modules:
-        return []
-    try:
-        states = list(_private("config", "config_states").values())
-        return [(state, state.value) for state in states if state.value is not state.get_global()]
-    except AttributeError:
-        return None
-
-
-def trace_context() -> Hashable:
-    """Return the settings and contexts of this thread by which `jax.jit` tells programs apart."""
-    if "jax" not in sys.modules:
-        return None
-    jax = sys.modules["jax"]
-    with jax.default_device(None):  # The package's programs name their own devices.
-        return _private("config", "trace_context", lambda: repr(jax.config.values))()

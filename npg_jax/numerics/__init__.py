@@ -1,4 +1,4 @@
-"""The normal distribution, sums, searches, look-up tables and random numbers.
+"""The normal distribution, sums, searches, look-up tables, random numbers and JAX's internals.
 
 This is the lowest layer of the package. It knows nothing of the game.
 """

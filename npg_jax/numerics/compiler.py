@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.interpreters.partial_eval import dce_jaxpr
+
+from npg_jax.numerics.jax_internals import used_inputs
 
 T = TypeVar("T")
 
@@ -168,9 +169,9 @@ def live_leaves(step: Callable[[T], T], read: Callable[[T], object], state: T) -
     such a leaf as it was, by `with_live_leaves`, saves the work of updating it.
     """
     reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
-    _, live = dce_jaxpr(reading, True)
+    live = used_inputs(reading, True)
     while True:
-        needed = [a or b for a, b in zip(live, dce_jaxpr(stepping, live)[1], strict=True)]
+        needed = [a or b for a, b in zip(live, used_inputs(stepping, live), strict=True)]
         if needed == live:
             return live
         live = needed

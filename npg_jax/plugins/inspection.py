@@ -21,7 +21,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
@@ -240,7 +239,7 @@ def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield equation
-        yield from (x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val))
+        yield from (x.val for x in equation.invars if np.ndim(getattr(x, "val", 0)))
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else [value]:
                 if hasattr(inner, "eqns"):

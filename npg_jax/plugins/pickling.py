@@ -11,12 +11,13 @@ import pickle
 import sys
 from dataclasses import replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import jax
 
 from npg_jax.errors import InputError
+from npg_jax.numerics.jax_internals import pytree_registration
 from npg_jax.plugins.fingerprints import is_users
 
 if TYPE_CHECKING:
@@ -33,7 +34,9 @@ def dumps(study: "Study") -> bytes:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         pickler.dump((replace(study), traces))  # The copy leaves out what the study has cached.
-        pickler.dump(_pytree_rules(pickler.own_classes))
+        # A pickled class loses its registration with JAX, which the class of a state may have.
+        nodes = filter(jax.tree_util.is_tree_node, pickler.own_classes)
+        pickler.dump([(kind, pytree_registration(kind)) for kind in nodes])
     except Exception as error:
         raise InputError(
             f"Your code cannot be sent to Dask's workers: {error}. Make such an object inside the "
@@ -54,9 +57,9 @@ def loads(content: bytes) -> tuple["Study", dict[str, str]]:
     unpickler = pickle.Unpickler(io.BytesIO(content))
     with jax.enable_x64(True):  # Otherwise a user's float64 arrays would be rounded.
         (study, traces), rules = unpickler.load(), unpickler.load()
-    for kind, flatten, unflatten in rules:
+    for kind, register in rules:
         if not jax.tree_util.is_tree_node(kind):
-            jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+            register(kind)
     return study, traces
 
 
@@ -97,13 +100,3 @@ def _constant(module: str, name: str, key: str | None) -> object:
     """Return a constant of this package, or one entry of a table such as `POLICIES`."""
     constant = getattr(importlib.import_module(module), name)
     return constant if key is None else constant[key]
-
-
-def _pytree_rules(classes: list[type]) -> list[tuple[Any, ...]]:
-    """List how JAX flattens those of the classes that were registered with it, as a state's may be.
-
-    A pickled class loses its registration. JAX has no public way to read one, so if its private
-    `_registry` goes, such a state is refused on the worker, and a test says so.
-    """
-    registry = getattr(sys.modules.get("jax._src.tree_util"), "_registry", {})
-    return [(x, registry[x].to_iter, registry[x].from_iter) for x in classes if x in registry]

@@ -4,6 +4,7 @@ The command imports this module only once its config has loaded, because it impo
 """
 
 import contextlib
+import ipaddress
 import json
 import logging
 import re
@@ -153,9 +154,15 @@ def _join(cluster: hosts.Cluster) -> list[hosts.Link]:
     if cluster.process_id > 0:
         return [hosts.connect(cluster)]
     with hosts.listen(cluster) as server:
-        if hosts.is_unreachable(cluster, server):
+        bound = server.getsockname()[0]
+        if not ipaddress.ip_address(bound).is_loopback:
             console.warn(
-                f"{cluster.host} means {server.getsockname()[0]} here, which no other host can "
-                "reach. Give this host's address on the cluster's network with --bind-address."
+                f"Port {cluster.port} of {bound} has no authentication, so anyone who can reach it "
+                "can stop the sweep or falsify its results. Use --scheduler with Dask and TLS."
+            )
+        elif not cluster.bind_address and cluster.host not in ("localhost", bound):
+            console.warn(
+                f"{cluster.host} means {bound} here, which no other host can reach. Give this "
+                "host's address on the cluster's network with --bind-address."
             )
         return hosts.accept(cluster, server)

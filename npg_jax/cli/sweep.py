@@ -2,12 +2,17 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
+
+
+def _hosts_flag(metavar: str, meaning: str, **limits: Any) -> Any:
+    text = f"Several hosts: {meaning} Superseded by Dask: see --scheduler."
+    return typer.Option(metavar=metavar, help=text, **limits)
 
 
 def sweep(
@@ -38,28 +43,20 @@ def sweep(
     ] = None,
     coordinator: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 listens."),
+        _hosts_flag("HOST:PORT", "where process 0 listens. The port has no authentication."),
     ] = None,
-    num_processes: Annotated[
-        int | None, typer.Option(metavar="N", help="Several hosts: how many processes take part.")
-    ] = None,
-    process_id: Annotated[
-        int | None,
-        typer.Option(metavar="I", help="Several hosts: this one, from 0. Only 0 writes."),
-    ] = None,
+    num_processes: Annotated[int | None, _hosts_flag("N", "how many processes take part.")] = None,
+    process_id: Annotated[int | None, _hosts_flag("I", "this one, from 0. Only 0 writes.")] = None,
     bind_address: Annotated[
         str | None,
-        typer.Option(
-            metavar="HOST",
-            help="Several hosts: the address that process 0 listens on, if not the coordinator's. "
-            "0.0.0.0 is every interface.",
+        _hosts_flag(
+            "HOST",
+            "the address that process 0 listens on, if not the coordinator's. 0.0.0.0 is every "
+            "interface.",
         ),
     ] = None,
     join_timeout: Annotated[
-        float,
-        typer.Option(
-            metavar="SECONDS", min=0, help="Several hosts: how long to wait for them all."
-        ),
+        float, _hosts_flag("SECONDS", "how long to wait for them all.", min=0)
     ] = 300,
 ) -> None:
     """Play every scenario of a config with every policy.

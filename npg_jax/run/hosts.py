@@ -18,7 +18,6 @@ on its link to each other host are these:
 
 import contextlib
 import io
-import ipaddress
 import json
 import socket
 import struct
@@ -152,13 +151,6 @@ def listen(cluster: Cluster) -> socket.socket:
             f"Cannot listen on {host}:{cluster.port}: {error.strerror}. Choose a free port, and "
             "give an address of this host as the coordinator's or with --bind-address."
         ) from None
-
-
-def is_unreachable(cluster: Cluster, server: socket.socket) -> bool:
-    """Whether the coordinator's name has turned out to mean a loopback address, by accident."""
-    address = server.getsockname()[0]
-    is_meant = cluster.bind_address or cluster.host in ("localhost", address)
-    return ipaddress.ip_address(address).is_loopback and not is_meant
 
 
 def accept(cluster: Cluster, server: socket.socket) -> list[Link]:

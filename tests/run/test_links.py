@@ -3,6 +3,8 @@
 import io
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -37,13 +39,15 @@ def test_a_stranger_is_dropped_and_arrays_arrive_whole(cluster):
     first.close()
 
 
+def join(npg, address, *flags, process=0):
+    flags += ("--num-processes", 2, "--process-id", process, "--join-timeout", 0)
+    return npg("sweep", write_small(), "--coordinator", address, *flags)
+
+
 @pytest.mark.parametrize(("process", "message"), [(0, "only 1 of 2 processes"), (1, "cannot join")])
 def test_a_join_that_times_out_says_so(npg, cluster, process, message):
-    flags = ["--coordinator", f"127.0.0.1:{cluster.port}", "--num-processes", 2]
-    status, _, errors = npg(
-        "sweep", write_small(), *flags, "--process-id", process, "--join-timeout", 0
-    )
-    assert (status, message in errors) == (1, True)
+    status, _, errors = join(npg, f"127.0.0.1:{cluster.port}", process=process)
+    assert (status, message in errors, "Warning" in errors) == (1, True, False)
 
 
 def test_a_name_that_means_loopback_is_warned_of_unless_an_address_is_given(
@@ -56,18 +60,17 @@ def test_a_name_that_means_loopback_is_warned_of_unless_an_address_is_given(
         return resolve("127.0.0.1", *rest, **more)
 
     monkeypatch.setattr(socket, "getaddrinfo", as_on_debian)
-    command = [
-        "sweep",
-        write_small(),
-        "--coordinator",
-        f"node1:{cluster.port}",
-        "--join-timeout",
-        0,
-    ]
-    command += ["--num-processes", 2, "--process-id", 0]
-    assert "node1 means 127.0.0.1 here" in npg(*command)[2]
-    assert "Warning" not in npg(*command, "--bind-address", "127.0.0.1")[2]
+    assert "node1 means 127.0.0.1 here" in join(npg, f"node1:{cluster.port}")[2]
+    assert "Warning" not in join(npg, f"node1:{cluster.port}", "--bind-address", "127.0.0.1")[2]
     assert asked == ["node1", "127.0.0.1"]
+
+
+@pytest.mark.parametrize("bound", ["0.0.0.0", "::", "192.0.2.1", "::1"])
+def test_a_port_beyond_loopback_is_warned_of(npg, monkeypatch, bound):
+    server = mock.MagicMock(getsockname=lambda: (bound, 1), **{"accept.side_effect": TimeoutError})
+    monkeypatch.setattr(hosts, "listen", lambda cluster: nullcontext(server))  # Nothing is bound.
+    errors = join(npg, "127.0.0.1:1", "--bind-address", bound)[2]
+    assert (f"Port 1 of {bound} has no authentication" in errors) == (bound != "::1")
 
 
 @pytest.mark.skipif(not hasattr(socket, "TCP_USER_TIMEOUT"), reason="Only Linux has this limit.")

@@ -2,6 +2,7 @@
 
 The digest of a user's part goes into the key of each cell that plays it. So a change to what this
 module feeds into a digest would stop every result stored with such a part from being reused.
+Only this digest shows an edit too small for a replay to see, once an upgrade has changed the trace.
 """
 
 import contextlib
@@ -153,7 +154,11 @@ def _text(code: CodeType) -> str | list[object]:
 
 
 def is_edited(code: CodeType) -> bool:
-    """Tell whether the code's file was saved while this process ran, and now gives other code."""
+    """Tell whether the code's file was saved while this process ran, and now gives other code.
+
+    Only this shows a function that was edited before `imports` first saw its module. It also keeps
+    the old function's results from being stored under the new source's digest.
+    """
     path = Path(code.co_filename)
     try:
         if path.stat().st_mtime < psutil.Process().create_time() - 2:  # Clocks are this coarse.

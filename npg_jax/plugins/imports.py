@@ -1,8 +1,9 @@
 """Finding the user's object that `file.py:name` or `package.module:name` names in a config.
 
 Python imports a module only once, so in a notebook an edited file would go unnoticed. This module
-remembers the text of the user's modules, and imports again the ones that have changed. A problem is
-a `ValueError`, to which the caller adds the key.
+remembers the text of the user's modules, and imports again the ones that have changed. Only that
+text shows an edited constant, and only the graph of imports shows who has copied the old value. A
+problem is a `ValueError`, to which the caller adds the key.
 """
 
 import ast

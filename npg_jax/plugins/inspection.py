@@ -2,8 +2,8 @@
 
 JAX runs a function's Python code only while it traces, and not in every round. A number drawn from
 NumPy's generator is therefore frozen into the compiled round, and so is a Python counter. This
-module refuses such impure code by tracing it twice. It also gives a digest of what the code does,
-which shows a change that no source shows, such as a change to a file that a step reads.
+module refuses such impure code by tracing it twice. It also gives a digest of what the code does.
+Only that shows a change to a file that a step reads, if it is too small for a replay to see.
 """
 
 import contextlib

@@ -1,9 +1,10 @@
 """Checking whether stored cells that used a user's code can be reused, by replaying trials.
 
 A cell's key covers the source of that code, but not a file that the code reads or a model that it
-calls. The stored digest of the traced program usually shows whether those have changed. Where it
-cannot, a few trials are played again, and their final regrets are compared with the stored means of
-their groups. `output` asks for this before a sweep begins.
+calls. The stored digest of the traced program usually shows whether those have changed. Only a
+replay shows it after an upgrade, or for a callback that the first rounds do not use. A few trials
+are played again, and their final regrets are compared with the stored means of their groups.
+`output` asks for this before a sweep begins.
 """
 
 import itertools

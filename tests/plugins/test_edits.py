@@ -8,7 +8,7 @@ import pytest
 
 import npg_jax
 from npg_jax import InputError
-from npg_jax.config import study
+from npg_jax.config import game_study
 from npg_jax.run import checkpoints
 from npg_jax.run.worker import Worker
 from tests.helpers import PAPER, scenarios
@@ -98,45 +98,63 @@ def test_a_value_that_the_program_set_is_kept_and_a_jitted_helper_sees_it():
     assert posted() == 5
 
 
+def imported(monkeypatch, bits):
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    write(mine="import bits\n" + LEADER.format("bits.price()"), bits=bits)
+    return importlib.import_module("mine")
+
+
+def test_an_edited_function_or_constant_of_an_imported_module_is_noticed(monkeypatch):
+    imported(monkeypatch, "P = 3.0\ndef price(): return P")
+    write(bits="P = 3.0\ndef price(): return P + 1")
+    assert posted() == 4  # The edit came before the package first saw the module.
+    leader = sys.modules["_npg_user_mine"].leader
+    write(bits="P = 5.0\ndef price(): return P + 1")
+    with pytest.warns(UserWarning, match="bits.py has changed.*Restart Python"):
+        assert posted(leader) == 4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("is_seen_before", [False, True])
 def test_an_object_from_an_edited_module_asks_for_a_restart(monkeypatch, is_seen_before):
-    monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    write(mine="import bits\n" + LEADER.format("bits.price()"), bits="def price(): return 3.0")
-    mine = importlib.import_module("mine")
+    mine = imported(monkeypatch, "def price(): return 3.0")
     if is_seen_before:
         assert posted(mine.leader) == 3
-    write(bits="def price(): return 4.00")
+    write(bits="def price(): return 3 + 2**-16")  # A replay cannot tell this from rounding.
     with pytest.warns(UserWarning, match="bits.py has changed.*Restart Python"):
         assert last_price(sweep(mine.leader)) == 3
     importlib.reload(sys.modules["bits"])
-    assert last_price(sweep(mine.leader, overwrite=True)) == 4  # The old numbers had another key.
+    monkeypatch.setattr(game_study, "package_digest", lambda: "another release")
+    assert last_price(sweep(mine.leader, overwrite=True)) == 3 + 2**-16
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("price", "is_upgraded"),
+    ("price", "new", "is_upgraded"),
     [
-        ("saved(v.viable_price)", False),
-        ("jnp.where(v.turn > 80, saved(v.viable_price), 2.0)", False),
-        ("saved(v.viable_price)", True),
-        ("float(np.loadtxt('model.txt'))", True),
+        ("saved(v.viable_price)", 3.125, False),
+        ("jnp.where(v.turn > 80, saved(v.viable_price), 2.0)", 3.125, False),
+        ("saved(v.viable_price)", 3.125, True),
+        ("float(np.loadtxt('model.txt'))", 3.125, True),
+        ("float(np.loadtxt('model.txt'))", 3 + 2**-16, False),
     ],
 )
-def test_a_replaced_model_is_noticed_and_an_unchanged_one_reused(price, is_upgraded, monkeypatch):
+def test_a_replaced_model_is_noticed_and_an_unchanged_one_reused(
+    price, new, is_upgraded, monkeypatch
+):
     write(mine=MODEL + LEADER.format(price))
     Path("model.txt").write_text("3")
     assert last_price(sweep()) == 3
     if is_upgraded:
-        monkeypatch.setattr(study, "package_digest", lambda: "another release")
+        monkeypatch.setattr(game_study, "package_digest", lambda: "another release")
     with monkeypatch.context() as patch:
         patch.delattr(Worker, "play")
         assert last_price(sweep()) == 3
-    Path("model.txt").write_text("3.125")
+    Path("model.txt").write_text(str(new))
     with pytest.raises(InputError, match="mine has changed, or something that it reads"):
         sweep()
-    assert last_price(sweep(overwrite=True)) == 3.125
+    assert last_price(sweep(overwrite=True)) == new
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from jax._src import xla_bridge
 
 from npg_jax.cli import runner
 from npg_jax.engine import machine
+from npg_jax.numerics import jax_internals
 
 SLURM = {
     "self": "0::/job/step\n",
@@ -69,7 +70,7 @@ def test_threads_have_the_callers_settings_and_do_not_keep_them():
 def test_the_caller_does_the_work_if_its_settings_cannot_be_handed_over(monkeypatch):
     with OWN_CONTEXT(7):
         assert machine.in_parallel(settings_and_thread, [0]) == [settings_and_thread(0)]
-    monkeypatch.setattr(machine, "_private", lambda module, name, default=None: default)
+    monkeypatch.setattr(jax_internals, "_private", lambda module, name, default=None: default)
     with jax.default_matmul_precision("highest"):
         assert machine.in_parallel(settings_and_thread, [0]) == [settings_and_thread(0)]
 

@@ -12,6 +12,8 @@ import npg_jax
 from tests.helpers import SMALL_BLOCKS
 from tests.released.record import HERE, PRECISIONS, numbers
 
+# The first release's program has an option named `cost`, and sweeps it. It still may.
+pytestmark = pytest.mark.filterwarnings("ignore:grid.cost sweeps your")
 RECORDED = json.loads((HERE / "numbers.json").read_text())
 # In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.
 TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}

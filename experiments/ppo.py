@@ -13,8 +13,8 @@ import typer
 import npg_jax
 from experiments.common.trainers import imported
 from npg_jax import cli
-from npg_jax.agents.seat import ACTION_SIZES
 from npg_jax.cli import console
+from npg_jax.rl.seat import ACTION_SIZES
 
 MARKETS: dict[str, dict[str, Any]] = {
     "fig8a": {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1},

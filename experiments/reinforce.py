@@ -12,7 +12,7 @@ from jax import Array
 import npg_jax
 from npg_jax import cli
 from npg_jax.cli import console
-from npg_jax.engine.environment import Environment
+from npg_jax.rl.environment import Environment
 
 MARKETS: dict[str, dict[str, Any]] = {
     "fig8a, trained on": {"theta0": 73, "theta1": 7, "sigma": 3.2, "kappa": 1},

@@ -34,12 +34,11 @@ if TYPE_CHECKING:
     from npg_jax.api.conformance import check as check
     from npg_jax.api.doctor import doctor as doctor
     from npg_jax.api.fitting import fit as fit
-    from npg_jax.api.games import make_env as make_env
-    from npg_jax.api.games import make_game as make_game
     from npg_jax.api.sweeps import dry_run as dry_run
     from npg_jax.api.sweeps import simulate as simulate
     from npg_jax.api.traces import trace as trace
     from npg_jax.config.markets import equilibrium as equilibrium
+    from npg_jax.config.single_game import make_game as make_game
     from npg_jax.engine.measuring import Metric as Metric
     from npg_jax.engine.metrics import Round as Round
     from npg_jax.engine.round import init_state as init_state
@@ -51,7 +50,8 @@ if TYPE_CHECKING:
     from npg_jax.market.moving import DriftView as DriftView
     from npg_jax.market.variation import Drift as Drift
     from npg_jax.numerics.draws import Draws as Draws
-    from npg_jax.plugins.own_agents import Agent as Agent
+    from npg_jax.rl.agent import Agent as Agent
+    from npg_jax.rl.building import make_env as make_env
     from npg_jax.store.results import load_results as load_results
 
 __version__ = "0.2.0"
@@ -65,11 +65,10 @@ _EXPORTS = {
     "api.conformance": ("check",),
     "api.doctor": ("doctor",),
     "api.fitting": ("fit",),
-    "api.games": ("make_env", "make_game"),
     "api.sweeps": ("dry_run", "simulate"),
     "api.traces": ("trace",),
     "config.markets": ("equilibrium",),
-    "plugins.own_agents": ("Agent",),
+    "config.single_game": ("make_game",),
     "engine.measuring": ("Metric",),
     "engine.metrics": ("Round",),
     "engine.round": ("init_state", "play_round"),
@@ -80,6 +79,8 @@ _EXPORTS = {
     "market.moving": ("DriftView",),
     "market.variation": ("Drift",),
     "numerics.draws": ("Draws",),
+    "rl.agent": ("Agent",),
+    "rl.building": ("make_env",),
     "store.results": ("load_results",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

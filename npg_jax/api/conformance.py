@@ -23,7 +23,7 @@ from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.variation import Drift
 from npg_jax.plugins import imports
-from npg_jax.plugins.own_agents import Agent
+from npg_jax.rl.agent import Agent
 
 _TRIALS = 16
 _ROUNDS = 200

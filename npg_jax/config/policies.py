@@ -7,20 +7,17 @@ user's own or another policy's, and checks the entry's options against what the 
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from npg_jax.agents.policies import FURTHER_PARTS, POLICIES, Policy, built_in_parts
-from npg_jax.agents.seat import OPEN_SEATS
 from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.schema import ConfigEntry
 from npg_jax.errors import listing, quote, suggest
 from npg_jax.market.demand import RULES
 from npg_jax.market.options import without_defaults
-from npg_jax.plugins import imports, own_parts
-from npg_jax.plugins.own_agents import Agent
+from npg_jax.plugins import own_parts
 from npg_jax.store.names import ROLES
 
 _FIRST_NAMES = {
@@ -93,14 +90,6 @@ class ResolvedPolicy(NamedTuple):
         for traits in self.policy.traits:
             if fault := traits.find_fault(options):
                 raise InvalidKeyError(fault[:1], fault[1])
-        for seat in self.policy.agent_seats:
-            history = options[f"{seat}_history" if self.policy.unequal else "history"]
-            if self.policy.choice("opening", options) == "none" and history < 2:
-                raise InvalidKeyError(
-                    ("opening",),
-                    "an agent takes its scales from the opening. Remove `opening: none`, or add a "
-                    "`history` of earlier sales.",
-                )
 
 
 def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
@@ -109,7 +98,11 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
-    own_roles = [r for r in roles if not _leaves_name_as_base(entry.name, r, given[r], folder)]
+    found = {}
+    for role in (r for r in roles if r != "estimator"):
+        with blame(role):
+            found[role] = own_parts.load_part(role, given.pop(role), folder)
+    own_roles = [r for r in roles if r not in found or _frees_name(entry.name, found[r].part)]
     base, references = _base_and_names(entry.name, given, own_roles, bool(borrowed))
     name = references["name"]
     label = references["label"] = entry.label or references["label"]
@@ -120,15 +113,15 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
         if role == "estimator" and role in policy.options:  # It is an option of a user's part.
             roles.remove(role)
             continue
-        load = (
-            own_parts.load_estimator if role == "estimator" else partial(own_parts.load_part, role)
-        )
         with blame(role):
-            loaded = load(given.pop(role), folder, label)
-        part: dict[str, ConfigValue] = {role: loaded.part}
-        policy = replace(policy, **part)
-        code += loaded.digest
-        references[role] = loaded.reference
+            if role in found:
+                part, digest, references[role] = found[role]
+                parts[role] = own_parts.playable(role, part, label)
+            else:
+                loaded = own_parts.load_estimator(given.pop(role), folder, label)
+                parts[role], digest, references[role] = loaded
+        policy = replace(policy, **parts)
+        code += digest
 
     if roles or borrowed:
         policy = replace(policy, is_reference=False)
@@ -152,19 +145,15 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     return ResolvedPolicy(label, base, policy, given, code or None, references, borrowed, index)
 
 
-def _leaves_name_as_base(name: str, role: str, part: object, folder: Path) -> bool:
-    """Tell whether an entry's name must still be a built-in policy's, although it gives this part.
+def _frees_name(name: str, part: object) -> bool:
+    """Tell whether giving this part makes an entry's name a label for LNPG.
 
-    A user's leader or follower makes any name outside `_FIRST_NAMES` a label for LNPG. An `Agent`
-    does not do that to a built-in policy's name. An environment's open seat does it to no name, so
-    that a misspelt policy is refused.
+    A user's own part does that to any name outside `_FIRST_NAMES`. A `PartMaker`, such as a trained
+    agent, never does it to a built-in policy's name, and declares whether it allows any other.
     """
-    if role not in OPEN_SEATS:
-        return False
-    if isinstance(part, str) and name.casefold() in POLICIES.keys() - _FIRST_NAMES:
-        with blame(role):
-            part, _ = imports.find(part, folder)
-    return part is OPEN_SEATS[role] or (isinstance(part, Agent) and name.casefold() in POLICIES)
+    if isinstance(part, own_parts.PartMaker):
+        return part.allows_new_name and name.casefold() not in POLICIES
+    return True
 
 
 def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:

@@ -5,21 +5,25 @@ round for a user's own loops. The last part of this file plays a few trials outs
 the checks of users' parts.
 """
 
+import contextlib
+import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from npg_jax.agents.parts import as_vector
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
-from npg_jax.engine.game import Game
+from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.measuring import Totals
 from npg_jax.engine.metrics import Round
+from npg_jax.errors import Caution, InputError, quote
 from npg_jax.market.market import Context, Market, Trade
 from npg_jax.market.moving import MarketState
 from npg_jax.numerics.arrays import Real
@@ -48,6 +52,18 @@ class State(NamedTuple):
         return seen if self.hidden_demand is None else seen._replace(demand=self.hidden_demand)
 
 
+def checked_trials(given: Any, count: int = 1) -> np.ndarray:
+    """Return the indices of `count` trials as a vector of integers, or else refuse them."""
+    with contextlib.suppress(ValueError):  # NumPy refuses a list of lists of several lengths.
+        trials = np.atleast_1d(given)
+        if trials.dtype.kind in "iuf" and trials.shape == (count,):
+            exact = trials.astype(float)
+            if ((exact >= 0) & (exact < 2**32) & (exact == np.floor(exact))).all():
+                return trials.astype(np.int64)
+    wanted = "a whole number" if count == 1 else f"a list of {count} whole numbers"
+    raise InputError(f"trial must be {wanted} from 0 to 2³² − 1, not {quote(given)}.")
+
+
 def init_state(game: Game, trial: ArrayLike) -> State:
     """Return the state of one trial before its first round.
 
@@ -58,7 +74,15 @@ def init_state(game: Game, trial: ArrayLike) -> State:
 
     Returns:
         The state to give to `play_round`. It is a pytree of arrays.
+
+    Raises:
+        InputError: If `trial` is not a whole number from 0 to 2³² − 1. A traced one is not checked.
     """
+    if not is_traced(trial):
+        trial = np.uint32(checked_trials(trial)[0])
+    elif not jnp.issubdtype(jnp.result_type(trial), jnp.integer):
+        message = "trial is a traced float, so any fraction is dropped. Give it as an integer."
+        warnings.warn(message, Caution, stacklevel=2)
     trial = jnp.asarray(trial).astype(jnp.uint32)
     drawn = game.variation.init(game.seed, trial) if game.variation else None
     game = game.in_market(drawn)

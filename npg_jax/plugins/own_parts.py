@@ -33,7 +33,6 @@ from npg_jax.agents.parts import (
     Part,
 )
 from npg_jax.agents.policies import Policy
-from npg_jax.agents.seat import OPEN_SEATS, seated
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.measuring import Metric, OfRound
 from npg_jax.engine.metrics import Round
@@ -43,9 +42,8 @@ from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
-from npg_jax.plugins import imports, inspection, own_agents
+from npg_jax.plugins import imports, inspection
 from npg_jax.plugins.fingerprints import fingerprint
-from npg_jax.plugins.own_agents import Agent
 from npg_jax.store.earlier_releases import FIRST_METRICS
 from npg_jax.store.names import DIMENSIONS, FROM_PYTHON, STATISTICS
 
@@ -81,28 +79,44 @@ class LoadedCode(NamedTuple, Generic[T]):
     """How a stored config names the code."""
 
 
-def load_part(role: str, reference: object, folder: Path, label: str) -> LoadedCode[AnyPart]:
-    """Load a user's leader, belief or follower.
+class PartMaker:
+    """Something that is given as a leader or follower, and makes the part that plays for it.
+
+    The agents of reinforcement learning and the open seats of its environments are of this kind.
+    """
+
+    allows_new_name = True
+    """Whether its entry may have a name that no built-in policy has, as a label for LNPG."""
+
+    def digest(self, source: bytes) -> str:
+        """Return the digest of any code of the user's in it, given the text of its file."""
+        return ""
+
+    def as_part(self, role: str, guard: "Guard") -> AnyPart:
+        """Return the part for this role, which calls any code of the user's through the guard."""
+        raise NotImplementedError
+
+
+def load_part(role: str, reference: object, folder: Path) -> LoadedCode[AnyPart | PartMaker]:
+    """Load a user's leader, belief or follower, which `playable` must then wrap.
 
     Args:
         role: `leader`, `belief` or `follower`.
         reference: `file.py:name`, `module:name`, or the object itself.
         folder: The folder at which the path of a file starts.
-        label: The policy's label, for messages.
     """
-    if reference is OPEN_SEATS.get(role):  # It holds none of a user's code.
-        return LoadedCode(OPEN_SEATS[role], "", FROM_PYTHON)
-    part, digest, shown = _load(_PART_TYPES[role], reference, folder, ("init", "step"))
-    if isinstance(part, Agent):
-        guard = _Guard(f"Policy {label!r}: the {role}'s agent")
-        act = own_agents.Caller(part, role, guard.call, guard.error)
-        return LoadedCode(seated(role, act), digest, shown)
-    part = replace(part, options=_options(part.options, _NOT_FOR_PLAYERS))
-    return LoadedCode(_guarded_part(part, label), digest, shown)
+    return _load(_PART_TYPES[role], reference, folder, ("init", "step"))
+
+
+def playable(role: str, part: AnyPart | PartMaker, label: str) -> AnyPart:
+    """Wrap what `load_part` found in checks, whose messages give the policy's label."""
+    if isinstance(part, PartMaker):
+        return part.as_part(role, Guard(f"Policy {label!r}: the {role}'s agent"))
+    return _guarded_part(replace(part, options=_options(part.options, _NOT_FOR_PLAYERS)), label)
 
 
 def load_estimator(reference: object, folder: Path, label: str) -> LoadedCode[Estimator]:
-    """Load a user's estimator. The arguments are those of `load_part`."""
+    """Load a user's estimator, and wrap it in checks whose messages give the policy's label."""
     part, digest, shown = _load(Estimator, reference, folder, ("init", "update", "fit"))
     for name in ("forget", "fold"):
         if (function := getattr(part, name)) is not None and not callable(function):
@@ -132,7 +146,7 @@ def load_demand(reference: object, folder: Path) -> LoadedCode[Demand]:
 def load_drift(reference: object, folder: Path) -> LoadedCode[Drift]:
     """Load a user's drift."""
     drift, digest, shown = _load(Drift, reference, folder, ("init", "step"))
-    init_guard, guard = _Guard("The drift's init"), _Guard("The drift's step")
+    init_guard, guard = Guard("The drift's init"), Guard("The drift's step")
 
     def init(params: object) -> object:
         return init_guard.arrays(init_guard.call(drift.init, params))
@@ -158,7 +172,7 @@ def load_metric(reference: object, folder: Path, name: str) -> LoadedCode[Metric
         raise ValueError(f"its label must be one line of text, not {quote(metric.label)}.")
 
     def guarded(field: str) -> OfRound:
-        function, guard = getattr(metric, field), _Guard(f"Metric {name!r}: its {field}")
+        function, guard = getattr(metric, field), Guard(f"Metric {name!r}: its {field}")
 
         def checked(round: Round) -> Array:
             return guard.number(guard.call(function, round), "the value")
@@ -178,11 +192,11 @@ def _load(
 ) -> LoadedCode[UserValue]:
     """Find an object of the class `kind`, or make one if only its `functions` are given."""
     if isinstance(reference, str):
-        found, source = imports.find(reference, folder)
+        (found, source), shown = imports.find(reference, folder), reference
     else:
-        found, source = reference, b""
-    if isinstance(found, Agent) and kind in (Leader, Follower):
-        kind, functions = Agent, ("function",)
+        found, source, shown = reference, b"", FROM_PYTHON
+    if isinstance(found, PartMaker) and kind in (Leader, Follower):
+        return LoadedCode(found, found.digest(source), shown)
     given = found if isinstance(found, tuple | list) else [found]
     if len(given) == len(functions) and all(map(callable, given)):
         found = kind(*given)
@@ -192,17 +206,20 @@ def _load(
             kind in (Leader, Follower) and callable(found)
         )
         raise ValueError(f"must name a {made}, not a {type(found).__name__}.{hint}")
-    if files := imports.outdated_files([getattr(found, name) for name in functions]):
+    warn_if_outdated([getattr(found, name) for name in functions])
+    played = [getattr(found, field.name) for field in fields(kind) if not field.kw_only]
+    return LoadedCode(found, fingerprint(source, played), shown)
+
+
+def warn_if_outdated(functions: list[object]) -> None:
+    """Warn if a file behind a user's functions was edited after Python had imported it."""
+    if files := imports.outdated_files(functions):
         warnings.warn(
             f"{listing(files)} has changed since Python imported it, and the old code is played. "
             "Restart Python to play the new code, or name the part as file.py:name.",
             Caution,
-            stacklevel=2,
+            stacklevel=3,
         )
-    weights = own_agents.weights(found.function) if kind is Agent else []
-    played = [getattr(found, field.name) for field in fields(kind) if not field.kw_only]
-    digest = fingerprint(source, played, *weights)
-    return LoadedCode(found, digest, reference if isinstance(reference, str) else FROM_PYTHON)
 
 
 def _options(defaults: object, reserved: Collection[str]) -> dict[str, Option]:
@@ -228,8 +245,8 @@ def _option(name: str, default: object) -> Option:
 def _guarded_part(part: AnyPart, label: str) -> AnyPart:
     """Wrap a leader, belief or follower, so that its mistakes become errors naming the policy."""
     owner = f"Policy {label!r}: the {type(part).__name__.lower()}'s"
-    init_guard = _Guard(f"{owner} init")
-    guard = _Guard(f"{owner} step")
+    init_guard = Guard(f"{owner} init")
+    guard = Guard(f"{owner} step")
 
     def init(params: OwnParams) -> object:
         return init_guard.arrays(init_guard.call(part.init, params.as_shown()))
@@ -255,7 +272,7 @@ def _step_returns(part: AnyPart) -> str:
 
 
 def _checked_action(
-    guard: "_Guard", part: AnyPart, params: Params, action: UserValue
+    guard: "Guard", part: AnyPart, params: Params, action: UserValue
 ) -> Array | tuple[Array, Array]:
     """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
@@ -270,7 +287,7 @@ def _checked_action(
 def _guarded_estimator(part: Estimator, label: str) -> Estimator:
     """Wrap an estimator, so that its mistakes become errors naming the policy."""
     names = ("init", "update", "fit", "forget", "fold")
-    guards = {name: _Guard(f"Policy {label!r}: the estimator's {name}") for name in names}
+    guards = {name: Guard(f"Policy {label!r}: the estimator's {name}") for name in names}
 
     def call(name: str, params: OwnParams, *arguments: object) -> UserValue:
         arguments = jax.tree.map(lambda leaf: leaf, arguments)  # It may change a dict of its state.
@@ -317,7 +334,7 @@ def _reads(function: Callable[[T], object], argument: T) -> bool:
     return not {*map(id, program.invars)}.isdisjoint(map(id, used))
 
 
-def _checked_fit(guard: "_Guard", fit: UserValue, features: int) -> Fit:
+def _checked_fit(guard: "Guard", fit: UserValue, features: int) -> Fit:
     """Check the shapes in a fit. One whose uncertainty has no meaning gets NaN as its θ̂."""
     if not (isinstance(fit, Fit) and isinstance(fit.estimate, Estimate)):
         raise guard.error(
@@ -341,7 +358,7 @@ def _checked_fit(guard: "_Guard", fit: UserValue, features: int) -> Fit:
 
 def _guarded_demand(demand: Demand) -> Demand:
     """Wrap a demand curve of single numbers, so that it also takes NumPy's arrays on the host."""
-    guard = _Guard("The demand's mean")
+    guard = Guard("The demand's mean")
 
     def at_one_price(**values: Real) -> Array:
         price = values.pop(_PRICE)
@@ -358,7 +375,7 @@ def _guarded_demand(demand: Demand) -> Demand:
 
 
 @dataclass(frozen=True, eq=False)
-class _Guard:
+class Guard:
     """The checks around one of a user's functions."""
 
     subject: str

@@ -1,8 +1,7 @@
 """A user's trained agent, and how its function is called from the round.
 
 A function that JAX can trace is compiled into the round. Any other is called back in Python, with
-the observations of a whole block of trials. `own_parts` loads an `Agent` as it does
-any other part, and `agents/seat.py` says what the observations and the actions mean.
+the observations of a whole block of trials. `seat.py` says what observations and actions mean.
 """
 
 import inspect
@@ -19,10 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.seat import ACTION_SIZES
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
-from npg_jax.plugins.fingerprints import reachable
+from npg_jax.plugins.fingerprints import fingerprint, reachable
+from npg_jax.plugins.own_parts import AnyPart, Guard, PartMaker, warn_if_outdated
+from npg_jax.rl.seat import ACTION_SIZES, OPEN_SEATS, seated
 
 # Each GPU calls back from a thread of its own, and a user's model may not be safe under threads.
 _ONE_AT_A_TIME = threading.RLock()
@@ -30,7 +30,7 @@ _TRIED_ROWS = (3, 64)  # A table of one size could be mistaken for a single obse
 
 
 @dataclass(frozen=True, eq=False)
-class Agent:
+class Agent(PartMaker):
     """A trained agent, to give as a policy's `leader` or `follower`.
 
     It observes and acts as in the v1 environments, and on the same trial earns the same rewards.
@@ -58,17 +58,34 @@ class Agent:
             kind = type(self.function).__name__
             raise InputError(f"Agent takes a function, such as `model.predict`, not a {kind}.")
 
+    def digest(self, source: bytes) -> str:
+        """Return the digest of the function, of its file's text and of its model's weights."""
+        warn_if_outdated([self.function])
+        return fingerprint(source, [self.function], *_weights(self.function))
+
+    def as_part(self, role: str, guard: Guard) -> AnyPart:
+        """Return the part that plays the function's actions."""
+        return seated(role, _Caller(self, role, guard))
+
+
+class OpenSeat(PartMaker):
+    """The place in a policy that an environment keeps for the agent that it trains."""
+
+    allows_new_name = False  # A misspelt policy is then refused.
+
+    def as_part(self, role: str, guard: Guard) -> AnyPart:
+        """Return the part whose action each step of the environment replaces."""
+        return OPEN_SEATS[role]
+
 
 @dataclass(eq=False)
-class Caller:
+class _Caller:
     """An agent as a function that the round can trace, from one observation to one action."""
 
     agent: Agent
     seat: str
-    call: Callable[..., Any]
-    """The guard from `own_parts`, which calls a user's function and checks that it is pure."""
-    error: Callable[[str], InputError]
-    """A function that puts the name of the agent before a problem, and returns the error."""
+    guard: Guard
+    """It calls a traced function, checks that it is pure, and names the agent in errors."""
     _is_traceable: dict[int, bool] = field(default_factory=dict)
     """Whether JAX can trace the user's function, for each length of observation tried so far."""
 
@@ -79,7 +96,7 @@ class Caller:
             self._is_traceable[length] = self._try_out(length)
         if self._is_traceable[length]:
             arguments = self._arguments(observation, random.key())
-            return self._one_action(self.call(self._function, *arguments))
+            return self._one_action(self.guard.call(self._function, *arguments))
         shape = jax.ShapeDtypeStruct((self._size,), jnp.float32)
         action = jax.pure_callback(self._in_round, shape, observation, vmap_method="expand_dims")
         return action.astype(float)
@@ -117,13 +134,13 @@ class Caller:
             with jax.core.eval_context():
                 pairs = [(self._in_python(x), self._in_python(x)) for x in tables]
         except Exception as failure:
-            raise self.error(
+            raise self.guard.error(
                 f"must take one observation of {length} numbers in JAX, or else a NumPy array with "
                 f"a row for each trial. In JAX: {cause_in_jax}. With the array: {_cause(failure)}. "
                 "Was it trained for this seat, and with this market's features?"
             ) from failure
         if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-            raise self.error(
+            raise self.guard.error(
                 "gave other actions when it saw the same observations again. Let it return its "
                 "mean action, and put a PyTorch model in its `eval` mode."
             )
@@ -167,12 +184,12 @@ class Caller:
         try:
             return self._in_python(np.nan_to_num(observations))
         except Exception as failure:
-            message = str(self.error(f"failed during play: {_cause(failure)}."))
+            message = str(self.guard.error(f"failed during play: {_cause(failure)}."))
             warnings.warn(message, Caution, stacklevel=1)
             return np.full((*observations.shape[:-1], self._size), np.nan, np.float32)
 
 
-def weights(function: object) -> list[object]:
+def _weights(function: object) -> list[object]:
     """List the weights of the libraries' models that a function can reach.
 
     A fingerprint knows a library's object only by its name. These are the ways in which PyTorch,

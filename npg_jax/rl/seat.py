@@ -8,8 +8,7 @@ The v1 environments and `npg_jax.Agent` both put the part that `seated` returns 
 agent meets the same game in training and in a sweep.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -24,13 +23,23 @@ from npg_jax.numerics.arrays import TINY, Real
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import Draws
 
+SEATS = ("leader", "follower")
+"""The roles that an agent can play, in the order of their moves."""
 ACTION_SIZES = {"leader": 1, "follower": 2}
 """The number of values in each firm's action."""
+OBSERVED = (
+    *("recency", "last_wholesale_price", "last_retail_price", "last_order", "last_demand"),
+    *("estimated_demand", "estimated_choke_price", "sigma"),
+)
 LARGEST_OBSERVATION = 10.0
 """Every entry of an observation is clipped to this size."""
 # The range of prices is at most this many times as wide as the range that the opening tried.
 _FARTHEST = 3.0
 _SAFETY_STOCK = 2.0  # The standard deviations of demand that are added to the highest order.
+_NO_SCALES = (
+    "an agent takes its scales from the opening. Remove `opening: none`, or add a `history` of "
+    "earlier sales."
+)
 
 Act: TypeAlias = Callable[[Array, Draws], Array]
 """A function from one observation, and the seat's random numbers, to one action."""
@@ -83,18 +92,14 @@ def _estimated_span(params: Params, estimate: Estimate) -> Real:
     return _widening(params) * params.family.price_span(choke_price, params.cost)
 
 
-def observation_names(seat: str, features: list[str]) -> tuple[str, ...]:
-    """Return the names of the entries of a seat's observation, given the features that it uses."""
-    return (
-        *("recency", "last_wholesale_price", "last_retail_price", "last_order", "last_demand"),
-        *("estimated_demand", "estimated_choke_price", "sigma"),
-        *(("wholesale_price",) if seat == "follower" else ()),
-        *(f"feature_{name}" for name in features),
-    )
+def observation_names(common: tuple[str, ...], seat: str, features: list[str]) -> tuple[str, ...]:
+    """Name the entries of a seat's observation, given those that both seats always have."""
+    posted = ("wholesale_price",) if seat == "follower" else ()
+    return (*common, *posted, *(f"feature_{name}" for name in features))
 
 
 def _observe(params: Params, scales: Scales, seen: Situation) -> Array:
-    """Return the observation, whose entries `observation_names` names."""
+    """Return the observation, which starts with the entries that `OBSERVED` names."""
     shown, estimate, terms = seen.shown, seen.estimate, params.terms
 
     def price(retail_price: Real) -> Real:
@@ -160,18 +165,14 @@ def seated(seat: str, act: Act) -> Leader | Follower:
         action = act(_observe(params, scales, seen), seen.shown.random)
         return scales, _decode(params, scales, seen, action)
 
+    def find_fault(options: Mapping[str, Any]) -> tuple[str, str] | None:
+        history = options.get(f"{seat}_history", options["history"])
+        return ("opening", _NO_SCALES) if options["opening"] == "none" and history < 2 else None
+
     kind = Leader if seat == "leader" else Follower
-    return kind(
-        lambda params: Scales(Curve(*jnp.ones(4)), *jnp.ones(4)),
-        step,
-        traits=Traits(is_seated=True),
-    )
+    traits = Traits(is_seated=True, find_fault=find_fault)
+    return kind(lambda params: Scales(Curve(*jnp.ones(4)), *jnp.ones(4)), step, traits=traits)
 
 
-def _centre(size: int, observation: Array, random: Draws) -> Array:
-    """Return the action at the centre of the range, whatever is observed."""
-    return jnp.zeros(size)
-
-
-OPEN_SEATS = {seat: seated(seat, partial(_centre, size)) for seat, size in ACTION_SIZES.items()}
+OPEN_SEATS = {seat: seated(seat, lambda *_, n=n: jnp.zeros(n)) for seat, n in ACTION_SIZES.items()}
 """The parts in the seats of an environment's game. Each step replaces their action by its own."""

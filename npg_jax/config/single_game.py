@@ -1,4 +1,4 @@
-"""Single games and environments, for users' own loops, gradients and learning agents.
+"""A single game, for users' own loops and gradients, and for the environments of `rl/`.
 
 These functions take the first step of a sweep, from a config to a cell, and then hand the cell's
 game to the user in place of the compiled scan. A traced number cannot be checked, so the config is
@@ -13,17 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from npg_jax.agents.seat import OPEN_SEATS
-from npg_jax.config import values
 from npg_jax.config.game_study import GameStudy
 from npg_jax.config.planning import plan
-from npg_jax.config.schema import HORIZON, load
+from npg_jax.config.schema import load
 from npg_jax.config.values import NOT_TRACEABLE, Traced
 from npg_jax.config.variation import as_entries
-from npg_jax.engine.environment import Environment, EnvParams
 from npg_jax.engine.game import Game, GameValues, is_traced, traced_game
 from npg_jax.engine.machine import refuse_fork
-from npg_jax.engine.scaled_environment import ScaledEnvironment, TwoSeatEnvironment
 from npg_jax.errors import InputError
 from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS, Scenario
@@ -31,8 +27,6 @@ from npg_jax.market.variation import PRIOR_KEYS, Prior
 from npg_jax.plugins.inspection import inspect_game
 from npg_jax.store.names import ROLES
 
-SCALED_SEATS = {"leader-v1": ("leader",), "follower-v1": ("follower",), "both": tuple(OPEN_SEATS)}
-"""For each environment of version 1, the roles that its agents play."""
 # The numbers that are checked in place of traced ones, where the usual stand-in would not do.
 # The cost is above 0 so that the game is compiled with costs.
 _STAND_INS = {"price_max": 50.0, "cost": 1e9, "salvage": 0.0}
@@ -101,77 +95,6 @@ def make_game(
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     return game
-
-
-def make_env(
-    seat: str, policy: str | Mapping[str, object] = "lnpg", *, horizon: int = 1000, **scenario: Any
-) -> Any:
-    """Build an environment in which learning agents play one of the two firms, or both.
-
-    Its `reset` and `step` are pure functions, so they can be used under `jax.jit` and `jax.vmap`.
-    An environment of one seat can be given as it is to a trainer that was written for gymnax.
-    `npg_jax.gym` and `npg_jax.pettingzoo` wrap these environments for other libraries.
-
-    Args:
-        seat: `"leader-v1"` for the supplier, `"follower-v1"` for the retailer, or `"both"`. Their
-            actions lie in [−1, 1], and `reset` plays the opening. `"leader"` and `"follower"` give
-            version 0, which counts in the market's own units and includes the opening's rounds.
-        policy: The policy that plays the other firm and keeps the estimate, as in `make_game`.
-        horizon: The number of steps in an episode.
-        **scenario: The other arguments of `make_game`.
-
-    Returns:
-        A `ScaledEnvironment`, a `TwoSeatEnvironment` or, for version 0, an `Environment`. It also
-        unpacks as `reset, step`. `reset(key)` returns an observation and a state.
-        `step(key, state, action)` returns the next observation and state, the reward, whether the
-        episode is done, and the round's metrics.
-
-    Raises:
-        InputError: If the seat, the horizon or an argument of `make_game` is not valid.
-
-    Example:
-        >>> import npg_jax
-        >>> import jax
-        >>> env = npg_jax.make_env("leader-v1", horizon=5, theta0=73, theta1=7, sigma=3.2, kappa=1)
-        >>> key = jax.random.key(0)
-        >>> observation, state = env.reset(key)
-        >>> observation, state, reward, done, metrics = jax.jit(env.step)(key, state, 0.0)
-        >>> observation.shape, bool(done)
-        ((8,), False)
-    """
-    if not isinstance(seat, str) or seat not in (*OPEN_SEATS, *SCALED_SEATS):
-        raise InputError(
-            f"The seat must be leader-v1, follower-v1 or both, not {seat!r}. For version 0, the "
-            "seat must be leader or follower."
-        )
-    steps, seats = checked_horizon(horizon), SCALED_SEATS.get(seat, ())
-    game = make_game(with_open_seats(policy, seats), **scenario)
-    params = EnvParams(**vars(game), max_steps_in_episode=steps)
-    if seat == "both":
-        return TwoSeatEnvironment(params, steps)
-    return ScaledEnvironment(seats[0], params, steps) if seats else Environment(seat, params, steps)
-
-
-def checked_horizon(horizon: object) -> int:
-    """Check an environment's horizon, and return it as an `int`."""
-    try:
-        return values.check(HORIZON, horizon)
-    except ValueError as error:
-        raise InputError(f"horizon: {error}") from None
-
-
-def with_open_seats(policy: Any, seats: tuple[str, ...]) -> Any:
-    """Return the entry of `policies` in which these roles are left to an environment's agents."""
-    if not seats or not isinstance(policy, str | Mapping):
-        return policy
-    entry = {"name": policy} if isinstance(policy, str) else policy
-    if taken := [seat for seat in seats if seat in entry]:
-        rule = " To say which rule the supplier expects of him, give `leader_assumes`."
-        raise InputError(
-            f"The agent plays the {taken[0]}, so remove that key from the policy."
-            + rule * (taken == ["follower"])
-        )
-    return {**entry, **{seat: OPEN_SEATS[seat] for seat in seats}}
 
 
 def planned_game(

@@ -65,7 +65,7 @@ class Agent(PartMaker):
 
     def as_part(self, role: str, guard: Guard) -> AnyPart:
         """Return the part that plays the function's actions."""
-        return seated(role, _Caller(self, role, guard))
+        return seated(role, _Caller(self, ACTION_SIZES[role], guard))
 
 
 class OpenSeat(PartMaker):
@@ -83,7 +83,8 @@ class _Caller:
     """An agent as a function that the round can trace, from one observation to one action."""
 
     agent: Agent
-    seat: str
+    size: int
+    """The number of values in an action."""
     guard: Guard
     """It calls a traced function, checks that it is pure, and names the agent in errors."""
     _is_traceable: dict[int, bool] = field(default_factory=dict)
@@ -97,13 +98,9 @@ class _Caller:
         if self._is_traceable[length]:
             arguments = self._arguments(observation, random.key())
             return self._one_action(self.guard.call(self._function, *arguments))
-        shape = jax.ShapeDtypeStruct((self._size,), jnp.float32)
+        shape = jax.ShapeDtypeStruct((self.size,), jnp.float32)
         action = jax.pure_callback(self._in_round, shape, observation, vmap_method="expand_dims")
         return action.astype(float)
-
-    @property
-    def _size(self) -> int:
-        return ACTION_SIZES[self.seat]
 
     @cached_property
     def _function(self) -> Callable[..., Any]:
@@ -118,9 +115,8 @@ class _Caller:
         """Tell whether JAX can trace the function. Refuse it if Python cannot call it either."""
 
         def in_jax(observation: Array) -> Array:
-            return self._one_action(
-                self._function(*self._arguments(observation, jax.random.key(0)))
-            )
+            arguments = self._arguments(observation, jax.random.key(0))
+            return self._one_action(self._function(*arguments))
 
         try:
             jax.eval_shape(in_jax, jax.ShapeDtypeStruct((length,), jnp.float32))
@@ -159,22 +155,25 @@ class _Caller:
 
     def _one_action(self, returned: object) -> Array:
         action = jnp.asarray(_without_state(returned), float)
-        if action.size != self._size:
-            raise ValueError(f"it returned the shape {action.shape}, in place of ({self._size},)")
-        return action.reshape(self._size)
+        if action.size != self.size:
+            raise ValueError(f"it returned the shape {action.shape}, in place of ({self.size},)")
+        return action.reshape(self.size)
 
     # A function that Python calls.
 
     def _in_python(self, observations: np.ndarray) -> np.ndarray:
         """Return the actions for observations that may have several axes of trials."""
         table = np.array(observations).reshape(-1, observations.shape[-1])
+        torch = sys.modules.get("torch")
+        if torch and isinstance(self.agent.function, torch.nn.Module):
+            table = torch.from_numpy(table)
         with _ONE_AT_A_TIME:
-            returned = _without_state(self._function(_as_input(table, self.agent.function)))
+            returned = _without_state(self._function(table))
         actions = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
-        wanted = (len(table), self._size)
-        if actions.shape != wanted and (self._size > 1 or actions.shape != wanted[:1]):
+        wanted = (len(table), self.size)
+        if actions.shape != wanted and (self.size > 1 or actions.shape != wanted[:1]):
             raise ValueError(f"it returned the shape {actions.shape}, in place of {wanted}")
-        return actions.astype(np.float32).reshape(*observations.shape[:-1], self._size)
+        return actions.astype(np.float32).reshape(*observations.shape[:-1], self.size)
 
     def _in_round(self, observations: Any) -> np.ndarray:
         """Return the actions during play. If the function raises an error, warn and return NaN.
@@ -186,7 +185,7 @@ class _Caller:
         except Exception as failure:
             message = str(self.guard.error(f"failed during play: {_cause(failure)}."))
             warnings.warn(message, Caution, stacklevel=1)
-            return np.full((*observations.shape[:-1], self._size), np.nan, np.float32)
+            return np.full((*observations.shape[:-1], self.size), np.nan, np.float32)
 
 
 def _weights(function: object) -> list[object]:
@@ -215,12 +214,6 @@ def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]
         return dict(inspect.signature(function).parameters)
     except (TypeError, ValueError):
         return {}
-
-
-def _as_input(table: np.ndarray, function: object) -> object:
-    """Return the table as it is, or as a tensor if the function is a module of PyTorch."""
-    torch = sys.modules.get("torch")
-    return torch.from_numpy(table) if torch and isinstance(function, torch.nn.Module) else table
 
 
 def _without_state(returned: Any) -> Any:

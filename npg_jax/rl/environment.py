@@ -72,8 +72,6 @@ class EnvParams(Game):
         return replace(self, **changes)
 
 
-Step: TypeAlias = tuple[Array, Episode, Any, Array, dict[str, Array]]
-"""The next observation and state, the reward, whether the episode is over, and its metrics."""
 Played: TypeAlias = tuple[Episode, dict[str, Array], dict[str, Array]]
 """The next state, each seat's reward, and the round's metrics in the market's own units."""
 
@@ -152,7 +150,7 @@ class PureEnvironment(ABC):
 
     def step_env(
         self, key: Array | None, state: Episode, action: Any, params: Game | None = None
-    ) -> Step:
+    ) -> tuple[Array, Episode, Any, Array, dict[str, Array]]:
         """Play one round as `step` does, but start no new episode. The key is not used."""
         game, first = params or self.default_params, self.seats[0]
         state, rewards, info = self.advance(game, state, self._by_seat(action))

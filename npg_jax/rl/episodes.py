@@ -9,7 +9,7 @@ import contextlib
 import re
 import sys
 import warnings
-from collections import OrderedDict, namedtuple
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import is_dataclass
 from functools import cache, cached_property
@@ -176,16 +176,13 @@ class Episodes:
 
     def start(self, trials: np.ndarray) -> np.ndarray:
         """Start these trials, and return the first seat's observations."""
-        with _on_cpu():
-            observations, self._state = self._compiled["start"](trials.astype(np.uint32))
+        observations, self._state = self._call("start", trials.astype(np.uint32))
         self._steps = 0
         return np.array(observations, np.float32)
 
     def observe_follower(self, leader_actions: np.ndarray) -> np.ndarray:
         """Return what the retailer observes in each episode after the supplier's action."""
-        state = self._started()
-        with _on_cpu():
-            return np.array(self._compiled["observe_follower"](state, leader_actions))
+        return np.array(self._call("observe_follower", self._started(), leader_actions))
 
     def advance(self, actions: dict[str, np.ndarray]) -> tuple[np.ndarray, _Columns, _Columns]:
         """Play one round, given each seat's checked actions.
@@ -198,8 +195,7 @@ class Episodes:
             message = f"The episode ended after {self.length} steps, and this step plays on past"
             remedy = "Call reset once an episode is truncated, or raise horizon."
             warnings.warn(f"{message} its end. {remedy}", Caution, stacklevel=2)
-        with _on_cpu():
-            observations, table, names, self._state = self._compiled["advance"](state, actions)
+        observations, table, names, self._state = self._call("advance", state, actions)
         self._steps += 1
         rows = np.array(table)
         rewards = dict(zip(self._seats, rows, strict=False))
@@ -207,6 +203,10 @@ class Episodes:
         if self.is_scaled:
             metrics["round"] = metrics["round"].astype(int)
         return np.array(observations, np.float32), rewards, metrics
+
+    def _call(self, name: str, *arguments: object) -> Any:
+        with _on_cpu():
+            return self._compiled[name](*arguments)
 
     def _started(self) -> list[Any]:
         if self._state is None:
@@ -228,12 +228,11 @@ class Episodes:
 
         def advance(state: list[Array], actions: dict[str, Array]) -> tuple[Any, ...]:
             episode, rewards, info = env.advance(game, jax.tree.unflatten(form, state), actions)
-            info = (
-                info if self.is_scaled else dict(sorted(info.items()))
-            )  # As version 0 lists them.
-            # Each array that a call returns costs time, so these are stacked and named apart.
-            table = jnp.stack([x.astype(float) for x in (*rewards.values(), *info.values())])
-            names = OrderedDict.fromkeys(info)  # JAX would sort a plain dict.
+            # JAX keeps the order of an OrderedDict, and an entry that is None is no array.
+            names = OrderedDict.fromkeys(info if self.is_scaled else sorted(info))
+            row = [x.astype(float) for x in (*rewards.values(), *map(info.get, names))]
+            # Each array that a call returns costs time. Stacking would change version 0's rounding.
+            table = jnp.stack(row) if self.is_scaled else row
             return env.observe(game, episode, first), table, names, jax.tree.leaves(episode)
 
         def observe_follower(state: list[Array], action: Array) -> Array:
@@ -247,7 +246,18 @@ class Episodes:
         }
 
 
+class _Fields:
+    """What a pickled state's class becomes if it has moved: the tuple of the state's fields."""
+
+    def __new__(cls, *fields: object) -> Any:
+        return fields
+
+
 # An environment that release 0.2.0 pickled names these classes, by the modules that held them then.
-EnvState = namedtuple("EnvState", ["played", "game"])
-for _old, _kind in ("npg_jax.api.episodes", Episodes), ("npg_jax.engine.environment", EnvState):
-    setattr(sys.modules.setdefault(_old, ModuleType(_old)), _kind.__name__, _kind)
+for _module, _name, _kind in (
+    ("npg_jax.api.episodes", "Episodes", Episodes),
+    ("npg_jax.engine.environment", "EnvState", _Fields),
+    ("npg_jax.agents.lnpg", "RegressionSums", _Fields),
+    ("npg_jax.agents.noise", "NoiseState", _Fields),
+):
+    vars(sys.modules.setdefault(_module, ModuleType(_module))).setdefault(_name, _kind)

@@ -121,8 +121,8 @@ class NewsvendorEnv(_SingleEnv):
         if "_episodes" not in state:
             policy, horizon, keys, old = map(state.pop, ("_policy", "_horizon", "_keys", "_state"))
             new = Episodes((state["_seat"],), policy, horizon, None, keys, (_LIMIT, None), False)
-            if old is not None:
-                new._state, new._steps = jax.tree.leaves([old.played, old]), int(old.played)
+            if old is not None:  # It is the number of rounds played, and the trial's state.
+                new._state, new._steps = jax.tree.leaves([old[0], old]), int(old[0])
             state["_episodes"] = new
         vars(self).update(state)
 

@@ -199,6 +199,31 @@ def test_an_agent_keeps_the_policy_that_its_entry_names():
     assert (policy.estimator, policy.opening) == (POLICIES["track"].estimator, "thorough")
 
 
+AGENT_FILE = """\
+import pathlib, npg_jax
+with pathlib.Path(__file__).with_suffix(".log").open("a") as log:
+    log.write("run ")
+agent = npg_jax.Agent(lambda seen: 0.5 * seen[6])
+"""
+
+
+@pytest.mark.parametrize("name", ["track", "elimination", "bisection", "ucb_cover", "mine"])
+def test_its_file_is_run_once_and_has_the_digest_that_release_0_2_0_gave(name, tmp_path):
+    (tmp_path / "trained.py").write_bytes(AGENT_FILE.encode())
+    entry = {"name": name, "leader": f"{tmp_path / 'trained.py'}:agent"}
+    (policy,) = plan(load(config(print, policies=[entry]))).policies.values()
+    assert (tmp_path / "trained.log").read_text() == "run "
+    assert policy.base == (name if name in POLICIES else "lnpg")
+    assert policy.code == "c4234814ada42f8402a3370fe65d2bf36a63cbdaaac1ab299b651651a0688ae7"
+
+
+def test_without_an_opening_it_needs_a_history_of_its_own_firm():
+    entry = {"name": "unequal", "opening": "none", "leader_history": 50}
+    plan(load(config(print, policies=[entry | {"leader": Agent(in_jax("leader"))}])))
+    with pytest.raises(InputError, match="takes its scales from the opening"):
+        plan(load(config(print, policies=[entry | {"follower": Agent(in_jax("follower"))}])))
+
+
 # Mistakes.
 
 

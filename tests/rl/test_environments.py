@@ -12,6 +12,7 @@ from gymnasium.utils.env_checker import check_env
 
 import npg_jax
 from npg_jax.errors import Caution
+from npg_jax.rl.episodes import Episodes
 from tests.helpers import PAPER, ROOT, normals, play
 
 WIDER = PAPER["fig8a"] | {
@@ -107,6 +108,22 @@ V0, V1 = (f"npg_jax.gym:NewsvendorLeader-v{version}" for version in (0, 1))
 either_version = pytest.mark.parametrize("name", [V0, V1])
 
 
+COMPILED = {}
+
+
+@pytest.fixture
+def shared_code(monkeypatch):
+    """Environments of one game compile once. Only version 0's code depends on the horizon."""
+    compiled = Episodes._compiled.func
+
+    def shared(episodes):
+        horizon = episodes.is_scaled or episodes.horizon
+        key = repr((episodes._seats, episodes._policy, episodes._keys, horizon))
+        return COMPILED.get(key) or COMPILED.setdefault(key, compiled(episodes))
+
+    monkeypatch.setattr(Episodes, "_compiled", property(shared))
+
+
 def length(env):
     env.reset(seed=0)
     action = np.ones(env.action_space.shape, "f4")
@@ -124,12 +141,12 @@ def length(env):
     ],
     ids=["v0", "v1", "from a spec", "native vector", "sync vector"],
 )
-def test_max_episode_steps_lengthens_an_episode(make):
+def test_max_episode_steps_lengthens_an_episode(make, shared_code):
     assert length(make(max_episode_steps=1500)) == 1500
 
 
 @pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
-def test_the_shorter_of_two_limits_ends_an_episode(make):
+def test_the_shorter_of_two_limits_ends_an_episode(make, shared_code):
     with pytest.warns(
         Caution, match="after horizon=3 steps, and never reaches max_episode_steps=5"
     ):
@@ -139,15 +156,20 @@ def test_the_shorter_of_two_limits_ends_an_episode(make):
     assert length(make(V1, horizon=4, max_episode_steps=-1)) == 4
 
 
-def test_a_low_limit_leaves_the_progress_that_version_0_shows():
+def test_a_low_limit_leaves_the_progress_that_version_0_shows(shared_code):
     env = gymnasium.make(V0, max_episode_steps=1)
     env.reset(seed=0)
     assert env.step([4.0])[0][0] == pytest.approx(1 / 1000)
 
 
+def test_version_0_spans_the_wholesale_prices_of_a_contract():
+    space = gymnasium.make(V0, price_max=40, **CONTRACT).action_space
+    assert [*space.low, *space.high] == pytest.approx([0.7 * 2, 0.7 * 40])
+
+
 @either_version
 @pytest.mark.parametrize("key", ["horizon", "max_episode_steps"])
-def test_a_step_after_the_end_warns(name, key):
+def test_a_step_after_the_end_warns(name, key, shared_code):
     env = gymnasium.make(name, **{key: 2})
     for _ in range(2):
         assert length(env) == 2
@@ -156,7 +178,7 @@ def test_a_step_after_the_end_warns(name, key):
 
 
 @either_version
-def test_the_options_of_reset_are_checked(name):
+def test_the_options_of_reset_are_checked(name, shared_code):
     env = gymnasium.make(name)
     with pytest.warns(Caution, match="unknown option 'trail'. Did you mean 'trial'"):
         env.reset(options={"trail": 1})
@@ -177,6 +199,16 @@ def test_a_pure_environment_plays_no_fraction_of_a_trial(seat):
         jax.eval_shape(lambda trial: env.reset(None, trial=trial), 1.7)
 
 
+def test_init_state_plays_no_fraction_of_a_trial():
+    game = npg_jax.make_game(**PAPER["fig8a"])
+    for trial in (1.7, -1, 2**32, jnp.array(0.5)):
+        with pytest.raises(npg_jax.InputError, match="trial must be a whole number"):
+            npg_jax.init_state(game, trial)
+    with pytest.warns(Caution, match="any fraction is dropped"):
+        jax.eval_shape(npg_jax.init_state, game, 1.7)
+    assert npg_jax.init_state(game, 2.0).trial == 2
+
+
 @pytest.mark.parametrize("seat", ["leader", "leader-v1"])
 def test_a_wrapper_can_batch_a_copy_and_leave_the_original_alone(seat):
     env, keys = npg_jax.make_env(seat, **PAPER["fig8a"]), jax.random.split(jax.random.key(0), 3)
@@ -188,6 +220,18 @@ def test_a_wrapper_can_batch_a_copy_and_leave_the_original_alone(seat):
     assert (rewards.shape, jax.eval_shape(env.reset, keys[0])[0].ndim) == ((3,), 1)
 
 
+@pytest.mark.parametrize("version", [0, 1])
+def test_one_that_release_0_2_0_pickled_goes_on_from_the_same_round(version, shared_code):
+    """Each file holds an environment after `reset(seed=0)` and `step([0.5])`."""
+    old = pickle.loads((ROOT / f"tests/rl/leader-v{version}.pickle").read_bytes())
+    new = gymnasium.make([V0, V1][version])
+    new.reset(seed=0)
+    new.step([0.5])
+    found, expected = (env.step([0.5]) for env in (old, new))
+    assert found[0] == pytest.approx(expected[0], rel=1e-4, abs=1e-4)
+    assert found[4] == pytest.approx(expected[4], rel=1e-3, abs=1e-3)
+
+
 @either_version
 def test_they_compute_on_the_cpu_whatever_the_default_device(name):
     cpu, card = jax.devices()  # The second core stands in for a card.
@@ -195,7 +239,7 @@ def test_they_compute_on_the_cpu_whatever_the_default_device(name):
         env = gymnasium.make(name).unwrapped
         for call in (env.reset, lambda: env.step([1.0])):
             call()
-            state = getattr(env, "_episodes", env)._state
+            state = env._episodes._state
             assert {x.device for x in jax.tree.leaves(state)} == {cpu}
         pure = npg_jax.make_env("leader", **PAPER["fig8a"])
         assert pure.reset(None, trial=0)[1].trial.device == card
@@ -229,3 +273,12 @@ def test_they_ask_for_the_cpu_before_jax_starts(use, tmp_path):
     command = [sys.executable, "-c", FIRST_USE + use.replace("FOLDER", tmp_path.as_posix())]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.stderr.splitlines()[-1] == "cpu, with 0 back ends started"
+
+
+@pytest.mark.slow
+def test_making_one_of_built_in_parts_does_not_start_jax():
+    """Gymnasium makes one environment before it forks its workers."""
+    use = f"gymnasium.make({V0!r}), gymnasium.make({V1!r}), npg_jax.pettingzoo.env()\n"
+    command = [sys.executable, "-c", FIRST_USE + use + "assert not xla_bridge._backends"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr

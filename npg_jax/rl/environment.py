@@ -21,7 +21,7 @@ from npg_jax.engine.game import Game, GameStructure
 from npg_jax.engine.round import State, finish_round, init_state, move_market, play
 from npg_jax.errors import InputError
 from npg_jax.market.market import Answer, Context
-from npg_jax.market.terms import Terms
+from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import PyTree, Real, namespace
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import RoundId
@@ -165,7 +165,8 @@ class PureEnvironment(ABC):
     def advance(self, game: Game, state: Episode, actions: Mapping[str, Array]) -> Played:
         """Play one round with the action of each seat, whose reward is its profit."""
         t = state.played + 1
-        played, metrics = finish_round(game, *self._play(game, state, actions)[:2], t)
+        played, beliefs, *_ = self._play(game, state, actions)
+        played, metrics = finish_round(game, played, beliefs, t)
         profits = {seat: getattr(played.last_trade, f"{seat}_reward") for seat in self.seats}
         return Episode(state.time + 1, t, played), profits, metrics
 
@@ -201,9 +202,8 @@ class GymnaxEnvironment(PureEnvironment):
     def spaces(seat: str, structure: GameStructure, terms: Terms, highest_price: Real) -> Spaces:
         """Describe a seat's observations and actions. Given floats, it does not start JAX."""
 
-    def _spaces(self, params: Game | None = None) -> Spaces:
-        game = params or self.default_params
-        return self.spaces(self.seat, game.structure, game.terms, game.known["price_max"])
+    def _observed(self) -> Spaces:  # The terms and the highest price bear only on actions.
+        return self.spaces(self.seat, self.default_params.structure, NO_PAYMENTS, 0.0)
 
     @property
     def seat(self) -> str:
@@ -225,16 +225,17 @@ class GymnaxEnvironment(PureEnvironment):
     @property
     def observation_names(self) -> tuple[str, ...]:
         """The names of the entries of an observation, in order."""
-        return self._spaces().observation_names
+        return self._observed().observation_names
 
     def action_space(self, params: Game | None = None) -> Any:
         """Return the range of an action, as a `Box` of gymnax."""
-        *_, low, high = self._spaces(params)
+        game = params or self.default_params
+        *_, low, high = self.spaces(self.seat, game.structure, game.terms, game.known["price_max"])
         return _box(low, high, self.action_size)
 
     def observation_space(self, params: Game | None = None) -> Any:
         """Return the range of an observation, as a `Box` of gymnax."""
-        names, largest, *_ = self._spaces()
+        names, largest, *_ = self._observed()
         return _box(-largest, largest, len(names))
 
     def for_gymnax_1(self) -> Self:

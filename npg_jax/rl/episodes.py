@@ -7,13 +7,11 @@ each of those would otherwise reserve most of a GPU's memory.
 
 import contextlib
 import re
-import sys
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import is_dataclass
 from functools import cache, cached_property
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
@@ -127,8 +125,6 @@ class Episodes:
         is_scaled: Whether to play version 1, and not version 0.
     """
 
-    is_scaled, limit = True, 0  # A limit of 0 is none. Pickles of release 0.2.0 lack both.
-
     def __init__(
         self,
         seats: tuple[str, ...],
@@ -145,7 +141,7 @@ class Episodes:
             raise InputError(f"The seat must be leader or follower, not {seats[0]!r}.")
         self._seats, self._policy, self._keys = seats, policy, _with_default_market(keys)
         self.is_scaled, (name, most) = is_scaled, limit
-        self.limit = most = 0 if most is None else checked_horizon(most, name)
+        self.limit = most = 0 if most is None else checked_horizon(most, name)  # 0 is none.
         self.horizon = max(_USUAL_HORIZON, most) if horizon is None else checked_horizon(horizon)
         if most > self.horizon:
             message = f"An episode ends after horizon={self.horizon} steps, and never reaches"
@@ -244,20 +240,3 @@ class Episodes:
             "advance": jax.jit(batched(advance, out_axes=(0, 1, 0, 0)), donate_argnums=0),
             "observe_follower": jax.jit(batched(observe_follower)),
         }
-
-
-class _Fields:
-    """What a pickled state's class becomes if it has moved: the tuple of the state's fields."""
-
-    def __new__(cls, *fields: object) -> Any:
-        return fields
-
-
-# An environment that release 0.2.0 pickled names these classes, by the modules that held them then.
-for _module, _name, _kind in (
-    ("npg_jax.api.episodes", "Episodes", Episodes),
-    ("npg_jax.engine.environment", "EnvState", _Fields),
-    ("npg_jax.agents.lnpg", "RegressionSums", _Fields),
-    ("npg_jax.agents.noise", "NoiseState", _Fields),
-):
-    vars(sys.modules.setdefault(_module, ModuleType(_module))).setdefault(_name, _kind)

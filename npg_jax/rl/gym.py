@@ -11,7 +11,6 @@ from itertools import zip_longest
 from typing import Any
 
 import gymnasium
-import jax
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils import seeding
@@ -115,16 +114,6 @@ class NewsvendorEnv(_SingleEnv):
         if action.size != size or not np.isfinite(action).all():
             raise InputError(f"An action is {size} finite numbers, not {action}.")
         return action.reshape(size)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a copy. One that release 0.2.0 pickled holds its episode's state itself."""
-        if "_episodes" not in state:
-            policy, horizon, keys, old = map(state.pop, ("_policy", "_horizon", "_keys", "_state"))
-            new = Episodes((state["_seat"],), policy, horizon, None, keys, (_LIMIT, None), False)
-            if old is not None:  # It is the number of rounds played, and the trial's state.
-                new._state, new._steps = jax.tree.leaves([old[0], old]), int(old[0])
-            state["_episodes"] = new
-        vars(self).update(state)
 
 
 class ScaledVectorEnv(VectorEnv):

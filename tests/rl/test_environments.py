@@ -220,18 +220,6 @@ def test_a_wrapper_can_batch_a_copy_and_leave_the_original_alone(seat):
     assert (rewards.shape, jax.eval_shape(env.reset, keys[0])[0].ndim) == ((3,), 1)
 
 
-@pytest.mark.parametrize("version", [0, 1])
-def test_one_that_release_0_2_0_pickled_goes_on_from_the_same_round(version, shared_code):
-    """Each file holds an environment after `reset(seed=0)` and `step([0.5])`."""
-    old = pickle.loads((ROOT / f"tests/rl/leader-v{version}.pickle").read_bytes())
-    new = gymnasium.make([V0, V1][version])
-    new.reset(seed=0)
-    new.step([0.5])
-    found, expected = (env.step([0.5]) for env in (old, new))
-    assert found[0] == pytest.approx(expected[0], rel=1e-4, abs=1e-4)
-    assert found[4] == pytest.approx(expected[4], rel=1e-3, abs=1e-3)
-
-
 @either_version
 def test_they_compute_on_the_cpu_whatever_the_default_device(name):
     cpu, card = jax.devices()  # The second core stands in for a card.

@@ -6,6 +6,7 @@ extra_css: [tables.css]
 exclude_docs: |
   /*.py
   __pycache__/
+not_in_nav: /source/
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search
@@ -22,6 +23,7 @@ nav:
   - Getting started: [getting-started.md]
   - How-to guides:
       - config.md
+      - policies.md
       - results.md
       - python.md
       - own-policies.md
@@ -30,10 +32,9 @@ nav:
       - features.md
       - moving-markets.md
       - data.md
-      - learning.md
       - agents.md
       - large-sweeps.md
       - clusters.md
       - upgrading.md
-  - Reference: [commands.md, config-keys.md, reference.md, policies.md, glossary.md]
-  - Background: [model.md, claims.md, rivals.md, following-demand.md, performance.md, gpus.md, development.md]
+  - Reference: [commands.md, config-keys.md, reference.md, glossary.md]
+  - Background: [model.md, findings.md, performance.md, gpus.md, development.md]

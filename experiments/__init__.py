@@ -1,5 +1,6 @@
-"""The scripts behind the figures in the manual. They run from a clone, and are not installed.
+"""The studies and benchmarks. They run from a clone, and are not installed.
 
-Each module or folder here is a command, run as `python -m experiments.NAME`. The exception is
-`common`, which holds what several commands use.
+A study's folder holds its write-up, `README.md`, with any figure and the script that
+`python -m experiments.NAME` runs. A study that is only a preset has no script. `docs/findings.md`
+lists them all. `common` holds what several scripts use.
 """

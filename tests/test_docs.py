@@ -1,4 +1,4 @@
-"""The README and the docs, followed as written.
+"""The README, the docs and the studies' write-ups, followed as written.
 
 `sh` and `python` blocks run in order. A block that starts with a file's name is saved as that file.
 """
@@ -24,6 +24,8 @@ from tests.expected import ROUND_1000
 from tests.helpers import ROOT
 
 README, PAGES = ROOT / "README.md", {page.stem: page for page in sorted(ROOT.glob("docs/*.md"))}
+STUDIES = {f"study-{x.parent.name}": x for x in sorted(ROOT.glob("experiments/*/README.md"))}
+WRITTEN = PAGES | STUDIES
 BLOCK = re.compile(r"(?ms)^```(sh|python|yaml)\n(.*?)^```")
 
 
@@ -86,14 +88,14 @@ def test_the_notebook_shows_a_bar_a_figure_and_a_table(tmp_path):
 
 
 def has_own_examples(name):
-    blocks = set(BLOCK.findall(PAGES[name].read_text())) - set(BLOCK.findall(README.read_text()))
+    blocks = set(BLOCK.findall(WRITTEN[name].read_text())) - set(BLOCK.findall(README.read_text()))
     return bool(blocks) and name not in ("own-policies", "clusters")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(filter(has_own_examples, PAGES)))
+@pytest.mark.parametrize("name", list(filter(has_own_examples, WRITTEN)))
 def test_the_examples_of_a_page_run(name, npg):
-    follow(PAGES[name], npg)
+    follow(WRITTEN[name], npg)
 
 
 @pytest.mark.slow
@@ -104,7 +106,7 @@ def test_the_local_cluster_of_the_page_on_clusters(npg):
     assert Path("results/on-dask/report.html").is_file()
 
 
-@pytest.mark.parametrize("page", [README, *PAGES.values()], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [README, *WRITTEN.values()], ids=["README", *WRITTEN])
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -126,8 +128,13 @@ def test_every_key_metric_policy_and_option_is_documented():
 
 
 def test_the_reference_has_every_exported_name():
-    listed = re.findall(r"(?m)^::: npg_jax\.(\w+)$", PAGES["reference"].read_text())
+    listed = re.findall(r"(?m)^- \[`npg_jax\.(\w+)`\]", PAGES["reference"].read_text())
     assert sorted(listed) == sorted(npg_jax.__all__)
+
+
+def test_the_findings_link_to_every_study():
+    linked = re.findall(r"\(\.\./experiments/(\w+)/README\.md\)", PAGES["findings"].read_text())
+    assert sorted(linked) == sorted(page.parent.name for page in STUDIES.values())
 
 
 def test_the_readme_lists_the_pages_in_the_order_of_the_site():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
+import experiments.markets.__main__ as markets
 import npg_jax
-from experiments import markets
 from npg_jax.agents.policies import POLICIES
 from tests import reference
 from tests.helpers import OTHERS, PAPER, play, scenarios, slope

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+import experiments.censoring.__main__ as censoring
 import npg_jax
-from experiments import censoring
 from tests.helpers import PAPER, scenarios
 
 UNTUNED = {

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import experiments.drift.__main__ as drift
 import npg_jax
-from experiments import drift
 from npg_jax.agents.estimators import Row
 from npg_jax.numerics.sums import FOLD_EVERY
 from tests.helpers import PAPER, normals, play, quick_jit, scenarios, slope

@@ -5,8 +5,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import experiments.contracts.__main__ as contracts
+import experiments.coverage.__main__ as coverage
+import experiments.feigning.__main__ as feigning
+import experiments.oful.__main__ as oful
+import experiments.reinforce.__main__ as reinforce
+import experiments.table1.__main__ as table1
+import experiments.tune.__main__ as tune
 import npg_jax
-from experiments import contracts, coverage, feigning, oful, reinforce, table1, tune
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
@@ -159,6 +165,7 @@ def test_the_public_names():
         "coverage",
         "feigning",
         "table1",
+        "tournament",
         "precision",
         "tune",
         "reinforce",

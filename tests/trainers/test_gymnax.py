@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pytest
 
+import experiments.across_markets.__main__ as across_markets
 import npg_jax
-from experiments import across_markets
 from tests.experiments.commands import output_of
 from tests.helpers import PAPER, run_saved_program
 

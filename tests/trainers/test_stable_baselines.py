@@ -7,8 +7,8 @@ import gymnasium
 import numpy as np
 import pytest
 
+import experiments.ppo.__main__ as ppo
 import npg_jax
-from experiments import ppo
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from tests.experiments.commands import output_of

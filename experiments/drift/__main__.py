@@ -11,8 +11,8 @@ import typer
 from jax import Array
 from matplotlib.figure import Figure
 
+import experiments.markets.__main__ as markets
 import npg_jax
-from experiments import markets
 from experiments.common.scenarios import random_markets
 from npg_jax import cli
 from npg_jax.cli import console

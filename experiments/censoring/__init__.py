@@ -1,0 +1,1 @@
+"""The study of what it costs to see only sales."""

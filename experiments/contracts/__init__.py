@@ -1,0 +1,1 @@
+"""The study of whether a contract helps while demand is learnt."""

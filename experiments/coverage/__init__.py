@@ -1,0 +1,1 @@
+"""The study of the intervals of sweeps that stop at a tolerance."""

@@ -1,0 +1,1 @@
+"""The study of whether a delay stops a retailer from feigning."""

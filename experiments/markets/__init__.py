@@ -1,0 +1,1 @@
+"""The study of cvp against LNPG in many markets."""

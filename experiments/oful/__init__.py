@@ -1,0 +1,1 @@
+"""The study of OFUL's coverage and loss."""

@@ -1,0 +1,1 @@
+"""The study of what PPO achieves in one market."""

@@ -1,0 +1,1 @@
+"""The example of a supplier that is trained by REINFORCE."""

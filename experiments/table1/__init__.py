@@ -1,0 +1,1 @@
+"""The study of the rivals in the paper's Table 1."""

@@ -1,0 +1,1 @@
+"""The study that ranks twelve policies in the paper's markets."""

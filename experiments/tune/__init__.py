@@ -1,0 +1,1 @@
+"""The example of tuning LNPG's κ by gradient descent."""

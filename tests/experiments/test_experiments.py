@@ -1,21 +1,26 @@
 import importlib
 import re
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import experiments.contracts.__main__ as contracts
 import experiments.coverage.__main__ as coverage
+import experiments.drift.__main__ as drift
 import experiments.feigning.__main__ as feigning
 import experiments.oful.__main__ as oful
 import experiments.reinforce.__main__ as reinforce
 import experiments.table1.__main__ as table1
+import experiments.tournament.__main__ as tournament
 import experiments.tune.__main__ as tune
 import npg_jax
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
+from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.run.stopping import FIRST_LOOK, looks
 from tests.experiments.commands import output_of
 from tests.helpers import SMALL_BLOCKS
@@ -119,8 +124,15 @@ def test_a_long_delay_ends_the_gain_from_feigning_and_costs_the_supplier():
 
 
 @pytest.mark.slow
-def test_the_drift_command_prints_three_tables_and_draws_its_figure(tmp_path):
-    output = output_of("drift", "--count", 1, "--trials", 2, "--out", tmp_path)
+@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.filterwarnings("ignore:Trials were lost", "ignore:The retailer beat his benchmark")
+def test_the_drift_command_prints_three_tables_and_draws_its_figure(tmp_path, capsys, monkeypatch):
+    # Fifteen of these programs are compiled, and each plays only two trials.
+    quick = {"static_argnums": 1, "compiler_options": known_options(UNOPTIMISED)}
+    monkeypatch.setattr(drift, "_losses", jax.jit(drift._losses.__wrapped__, **quick))
+    drift.drift(count=1, trials=2, out=tmp_path)
+    output = capsys.readouterr().out
+    assert "nan" not in output.replace("%", " ").split()
     rows = [line for line in output.splitlines() if "θ0 × 0.7" in line]
     assert len(rows) == 4 + 2 + 1  # The paper's markets, the times to recover, the random markets.
     assert re.search(r"never +\d+ ", rows[4])  # LNPG does not recover in fig8a, and track does.
@@ -133,6 +145,15 @@ def test_the_drift_command_compares_in_markets_that_stand_still():
     _, *ratios = map(float, re.findall(r"\d\.\d\d", output.partition("leader, 10⁵")[2])[:5])
     assert 0 < min(ratios) <= max(ratios) < 1
     assert "of 1 random markets meet all five" in output
+
+
+@pytest.mark.slow
+def test_the_tournament_prints_a_ranking_for_each_player(tmp_path, capsys, monkeypatch):
+    small = {"policies": ["lnpg"], "trials": 1000, "horizon": 200, "plots": False}
+    monkeypatch.setattr(npg_jax, "simulate", partial(npg_jax.simulate, **small))
+    tournament.tournament(out=tmp_path)
+    headings = re.findall(r"rank \(lowest (\w+) regret first\)", capsys.readouterr().out)
+    assert headings == ["leader", "follower"]
 
 
 def test_a_first_look_that_is_too_early_misses_rare_lost_trials():

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.interpreters.partial_eval import dce_jaxpr
 
-from npg_jax.numerics.arrays import PyTree, Real
+from npg_jax.numerics.jax_internals import used_inputs
 
 T = TypeVar("T")
 
@@ -72,11 +71,11 @@ def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
     return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
 
 
-_Step: TypeAlias = Callable[[PyTree, tuple[Real, ...]], tuple[Real, ...]]
+_Step: TypeAlias = Callable[[Any, tuple[Array, ...]], tuple[Array, ...]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def repeat_until(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+def repeat_until(most: int, step: _Step, given: object, value: Array) -> Array:
     """Apply `step(given, (value, is_done))` so many times. It must not change a value that is done.
 
     A CPU stops as soon as every trial is done. A GPU does not, since its host would have to wait
@@ -94,16 +93,16 @@ def repeat_until(most: int, step: _Step, given: PyTree, value: Real) -> Real:
 
 
 @repeat_until.defjvp
-def _differentiate_fully(most: int, step: _Step, values: PyTree, tangents: PyTree) -> PyTree:
+def _differentiate_fully(most: int, step: _Step, values: tuple, tangents: tuple) -> tuple:
     """`jax.grad` cannot pass through a loop that may stop early."""
     return jax.jvp(partial(_repeat_fully, most, step), values, tangents)
 
 
-def _repeat_fully(most: int, step: _Step, given: PyTree, value: Real) -> Real:
+def _repeat_fully(most: int, step: _Step, given: object, value: Array) -> Array:
     return lax.fori_loop(0, most, lambda _, search: step(given, search), _not_done(value))[0]
 
 
-def _not_done(value: Real) -> tuple[Real, ...]:
+def _not_done(value: Array) -> tuple[Array, ...]:
     return value, jnp.zeros(jnp.shape(value), bool)
 
 
@@ -163,16 +162,16 @@ def unpacked(fields: tuple[Array, ...] | Array) -> tuple[Array, ...]:
     return (fields[0], *(words.view(jnp.result_type(float)) for words in fields[1:]))
 
 
-def live_leaves(step: Callable[[T], T], read: Callable[[T], PyTree], state: T) -> list[bool]:
+def live_leaves(step: Callable[[T], T], read: Callable[[T], object], state: T) -> list[bool]:
     """Tell for each leaf of a loop's state whether `read` depends on it after any number of steps.
 
     XLA computes every leaf that a program returns, even one that nothing will ever read. Leaving
     such a leaf as it was, by `with_live_leaves`, saves the work of updating it.
     """
     reading, stepping = (jax.make_jaxpr(function)(state).jaxpr for function in (read, step))
-    _, live = dce_jaxpr(reading, True)
+    live = used_inputs(reading, True)
     while True:
-        needed = [a or b for a, b in zip(live, dce_jaxpr(stepping, live)[1], strict=True)]
+        needed = [a or b for a, b in zip(live, used_inputs(stepping, live), strict=True)]
         if needed == live:
             return live
         live = needed

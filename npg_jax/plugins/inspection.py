@@ -2,8 +2,8 @@
 
 JAX runs a function's Python code only while it traces, and not in every round. A number drawn from
 NumPy's generator is therefore frozen into the compiled round, and so is a Python counter. This
-module refuses such impure code by tracing it twice. It also gives a digest of what the code does,
-which shows a change that no source shows, such as a change to a file that a step reads.
+module refuses such impure code by tracing it twice. It also gives a digest of what the code does.
+Only that shows a change to a file that a step reads, if it is too small for a replay to see.
 """
 
 import contextlib
@@ -21,7 +21,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
@@ -240,7 +239,7 @@ def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield equation
-        yield from (x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val))
+        yield from (x.val for x in equation.invars if np.ndim(getattr(x, "val", 0)))
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else [value]:
                 if hasattr(inner, "eqns"):

@@ -1,8 +1,7 @@
 """A user's trained agent, and how its function is called from the round.
 
 A function that JAX can trace is compiled into the round. Any other is called back in Python, with
-the observations of a whole block of trials. `own_parts` loads an `Agent` as it does
-any other part, and `agents/seat.py` says what the observations and the actions mean.
+the observations of a whole block of trials. `seat.py` says what observations and actions mean.
 """
 
 import inspect
@@ -19,10 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from npg_jax.agents.seat import ACTION_SIZES
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
-from npg_jax.plugins.fingerprints import reachable
+from npg_jax.plugins.fingerprints import fingerprint, reachable
+from npg_jax.plugins.own_parts import AnyPart, Guard, PartMaker, warn_if_outdated
+from npg_jax.rl.seat import ACTION_SIZES, OPEN_SEATS, seated
 
 # Each GPU calls back from a thread of its own, and a user's model may not be safe under threads.
 _ONE_AT_A_TIME = threading.RLock()
@@ -30,7 +30,7 @@ _TRIED_ROWS = (3, 64)  # A table of one size could be mistaken for a single obse
 
 
 @dataclass(frozen=True, eq=False)
-class Agent:
+class Agent(PartMaker):
     """A trained agent, to give as a policy's `leader` or `follower`.
 
     It observes and acts as in the v1 environments, and on the same trial earns the same rewards.
@@ -58,17 +58,35 @@ class Agent:
             kind = type(self.function).__name__
             raise InputError(f"Agent takes a function, such as `model.predict`, not a {kind}.")
 
+    def digest(self, source: bytes) -> str:
+        """Return the digest of the function, of its file's text and of its model's weights."""
+        warn_if_outdated([self.function])
+        return fingerprint(source, [self.function], *_weights(self.function))
+
+    def as_part(self, role: str, guard: Guard) -> AnyPart:
+        """Return the part that plays the function's actions."""
+        return seated(role, _Caller(self, ACTION_SIZES[role], guard))
+
+
+class OpenSeat(PartMaker):
+    """The place in a policy that an environment keeps for the agent that it trains."""
+
+    allows_new_name = False  # A misspelt policy is then refused.
+
+    def as_part(self, role: str, guard: Guard) -> AnyPart:
+        """Return the part whose action each step of the environment replaces."""
+        return OPEN_SEATS[role]
+
 
 @dataclass(eq=False)
-class Caller:
+class _Caller:
     """An agent as a function that the round can trace, from one observation to one action."""
 
     agent: Agent
-    seat: str
-    call: Callable[..., Any]
-    """The guard from `own_parts`, which calls a user's function and checks that it is pure."""
-    error: Callable[[str], InputError]
-    """A function that puts the name of the agent before a problem, and returns the error."""
+    size: int
+    """The number of values in an action."""
+    guard: Guard
+    """It calls a traced function, checks that it is pure, and names the agent in errors."""
     _is_traceable: dict[int, bool] = field(default_factory=dict)
     """Whether JAX can trace the user's function, for each length of observation tried so far."""
 
@@ -79,14 +97,10 @@ class Caller:
             self._is_traceable[length] = self._try_out(length)
         if self._is_traceable[length]:
             arguments = self._arguments(observation, random.key())
-            return self._one_action(self.call(self._function, *arguments))
-        shape = jax.ShapeDtypeStruct((self._size,), jnp.float32)
+            return self._one_action(self.guard.call(self._function, *arguments))
+        shape = jax.ShapeDtypeStruct((self.size,), jnp.float32)
         action = jax.pure_callback(self._in_round, shape, observation, vmap_method="expand_dims")
         return action.astype(float)
-
-    @property
-    def _size(self) -> int:
-        return ACTION_SIZES[self.seat]
 
     @cached_property
     def _function(self) -> Callable[..., Any]:
@@ -101,9 +115,8 @@ class Caller:
         """Tell whether JAX can trace the function. Refuse it if Python cannot call it either."""
 
         def in_jax(observation: Array) -> Array:
-            return self._one_action(
-                self._function(*self._arguments(observation, jax.random.key(0)))
-            )
+            arguments = self._arguments(observation, jax.random.key(0))
+            return self._one_action(self._function(*arguments))
 
         try:
             jax.eval_shape(in_jax, jax.ShapeDtypeStruct((length,), jnp.float32))
@@ -117,13 +130,13 @@ class Caller:
             with jax.core.eval_context():
                 pairs = [(self._in_python(x), self._in_python(x)) for x in tables]
         except Exception as failure:
-            raise self.error(
+            raise self.guard.error(
                 f"must take one observation of {length} numbers in JAX, or else a NumPy array with "
                 f"a row for each trial. In JAX: {cause_in_jax}. With the array: {_cause(failure)}. "
                 "Was it trained for this seat, and with this market's features?"
             ) from failure
         if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-            raise self.error(
+            raise self.guard.error(
                 "gave other actions when it saw the same observations again. Let it return its "
                 "mean action, and put a PyTorch model in its `eval` mode."
             )
@@ -142,22 +155,25 @@ class Caller:
 
     def _one_action(self, returned: object) -> Array:
         action = jnp.asarray(_without_state(returned), float)
-        if action.size != self._size:
-            raise ValueError(f"it returned the shape {action.shape}, in place of ({self._size},)")
-        return action.reshape(self._size)
+        if action.size != self.size:
+            raise ValueError(f"it returned the shape {action.shape}, in place of ({self.size},)")
+        return action.reshape(self.size)
 
     # A function that Python calls.
 
     def _in_python(self, observations: np.ndarray) -> np.ndarray:
         """Return the actions for observations that may have several axes of trials."""
         table = np.array(observations).reshape(-1, observations.shape[-1])
+        torch = sys.modules.get("torch")
+        if torch and isinstance(self.agent.function, torch.nn.Module):
+            table = torch.from_numpy(table)
         with _ONE_AT_A_TIME:
-            returned = _without_state(self._function(_as_input(table, self.agent.function)))
+            returned = _without_state(self._function(table))
         actions = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
-        wanted = (len(table), self._size)
-        if actions.shape != wanted and (self._size > 1 or actions.shape != wanted[:1]):
+        wanted = (len(table), self.size)
+        if actions.shape != wanted and (self.size > 1 or actions.shape != wanted[:1]):
             raise ValueError(f"it returned the shape {actions.shape}, in place of {wanted}")
-        return actions.astype(np.float32).reshape(*observations.shape[:-1], self._size)
+        return actions.astype(np.float32).reshape(*observations.shape[:-1], self.size)
 
     def _in_round(self, observations: Any) -> np.ndarray:
         """Return the actions during play. If the function raises an error, warn and return NaN.
@@ -167,12 +183,12 @@ class Caller:
         try:
             return self._in_python(np.nan_to_num(observations))
         except Exception as failure:
-            message = str(self.error(f"failed during play: {_cause(failure)}."))
+            message = str(self.guard.error(f"failed during play: {_cause(failure)}."))
             warnings.warn(message, Caution, stacklevel=1)
-            return np.full((*observations.shape[:-1], self._size), np.nan, np.float32)
+            return np.full((*observations.shape[:-1], self.size), np.nan, np.float32)
 
 
-def weights(function: object) -> list[object]:
+def _weights(function: object) -> list[object]:
     """List the weights of the libraries' models that a function can reach.
 
     A fingerprint knows a library's object only by its name. These are the ways in which PyTorch,
@@ -198,12 +214,6 @@ def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]
         return dict(inspect.signature(function).parameters)
     except (TypeError, ValueError):
         return {}
-
-
-def _as_input(table: np.ndarray, function: object) -> object:
-    """Return the table as it is, or as a tensor if the function is a module of PyTorch."""
-    torch = sys.modules.get("torch")
-    return torch.from_numpy(table) if torch and isinstance(function, torch.nn.Module) else table
 
 
 def _without_state(returned: Any) -> Any:

@@ -24,13 +24,13 @@ from npg_jax.config.scenarios import FEATURE_KEYS, KEYS_BY_FEATURE_KIND
 from npg_jax.config.schema import CONFIG_KEYS, POLICY_ENTRY_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.config.values import ConfigKey
 from npg_jax.config.variation import DRIFT_KIND
-from npg_jax.engine.environment import Environment, GymnaxEnvironment
-from npg_jax.engine.scaled_environment import ScaledEnvironment, TwoSeatEnvironment
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.features import MOST_FEATURES
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import KEYS
 from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
+from npg_jax.rl.environment import Environment, GymnaxEnvironment, PureEnvironment
+from npg_jax.rl.scaled_environment import ScaledEnvironment, TwoSeatEnvironment
 
 NOTICE = "<!-- Written by `python docs/generate.py` from the declarations. Do not edit. -->"
 NO_MEANING = "(undocumented)"
@@ -221,8 +221,14 @@ def reference_page() -> Iterable[str]:
         yield "\n".join(_entry(f"npg_jax.{name}", getattr(npg_jax, name)) for name in names)
     yield "## Environments"
     yield _entry("npg_jax.pettingzoo.env", pettingzoo.env)
-    yield "`make_env` returns objects of these classes."
-    classes = (GymnaxEnvironment, ScaledEnvironment, TwoSeatEnvironment, Environment)
+    yield "`make_env` returns objects of these classes, of which the first two are bases."
+    classes = (
+        PureEnvironment,
+        GymnaxEnvironment,
+        ScaledEnvironment,
+        TwoSeatEnvironment,
+        Environment,
+    )
     yield "\n".join(_entry(x.__name__, x) for x in classes)
 
 

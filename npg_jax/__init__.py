@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from npg_jax.rl.building import make_env as make_env
     from npg_jax.store.results import load_results as load_results
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _EXPORTS = {
     "agents.estimators": ("Estimate", "Fit", "Row"),
     "agents.parts": (

@@ -8,7 +8,7 @@
 
 The supplier is LNPG's, and the opening is the quick one. The constants have no units. They were
 tuned together on the paper's markets and on random ones. The random markets on which
-`experiments/drift.py` reports were not among those.
+`experiments/drift/` reports were not among those.
 """
 
 from collections.abc import Sequence

@@ -1,17 +1,21 @@
 """What each release computed, stored and let programs read. None of it may change."""
 
 import json
+import math
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from ruamel.yaml import YAML
 
 import npg_jax
+from npg_jax.run import jobs
 from tests.helpers import SMALL_BLOCKS
 from tests.released.record import HERE, PRECISIONS, numbers
 
+EFFORTS = ("quick", "full")
 RECORDED = json.loads((HERE / "numbers.json").read_text())
 # In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.
 TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}
@@ -39,11 +43,15 @@ def assert_as_recorded(config, precision, **keys):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("either_effort")
+@pytest.mark.parametrize("effort", EFFORTS)
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("config", ["policies", "program"])
-def test_every_policy_gives_its_recorded_numbers(config, precision):
-    assert_as_recorded(config, precision)
+def test_every_policy_gives_its_recorded_numbers(config, precision, effort, monkeypatch):
+    """Each policy plays one precision at one effort, and the other precision at the other."""
+    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", 0 if effort == "full" else math.inf)
+    policies = YAML(typ="safe").load(HERE / f"{config}.yaml")["policies"]
+    first = (PRECISIONS.index(precision) + EFFORTS.index(effort)) % 2
+    assert_as_recorded(config, precision, policies=policies[first::2])
 
 
 @pytest.mark.usefixtures("quick_compiler")

@@ -12,6 +12,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from npg_jax.cli import main
 from npg_jax.engine.kernel import kernel
 from npg_jax.run import jobs
+from tests.helpers import unoptimised_kernel, unoptimised_sweeps
 
 gc.set_threshold(100_000)  # As the command does, since tracing makes millions of objects.
 jax.config.update("jax_num_cpu_devices", 2)
@@ -67,6 +68,7 @@ def _room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         kernel.cache_clear()
+        unoptimised_kernel.cache_clear()
         jax.clear_caches()
         gc.collect()
 
@@ -94,9 +96,11 @@ def quick_compiler(monkeypatch):
     monkeypatch.setattr(jobs, "QUICK_CPU_LIMITS", jobs.SEGMENT_LIMITS["cpu"])
 
 
-@pytest.fixture(params=["quick", "full"])
-def either_effort(request, monkeypatch):
-    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", 0 if request.param == "full" else math.inf)
+@pytest.fixture
+def unoptimised():
+    """For tests that play little, and ask nothing of the last digits."""
+    with unoptimised_sweeps():
+        yield
 
 
 @pytest.fixture

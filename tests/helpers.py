@@ -1,13 +1,17 @@
+import os
 import warnings
-from functools import cache, partial
+from contextlib import contextmanager
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import npg_jax
 from experiments.common.rates import per_round
+from npg_jax.engine import compiling, kernel
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
 
 SMALL_BLOCKS = {"block_size": 16}  # Sweeps of any size then share one compilation.
@@ -44,6 +48,24 @@ def write_small(path="small.yaml"):
 
 def quick_jit(function):
     return jax.jit(function, compiler_options=known_options(UNOPTIMISED))
+
+
+unoptimised_kernel = lru_cache(kernel.MOST_KERNELS)(kernel.kernel.__wrapped__)
+
+
+@contextmanager
+def unoptimised_sweeps():
+    """Small sweeps compile in a third of the time, and play ten times as slowly.
+
+    That pays below a million trial-rounds a kernel. The code rounds differently from a user's, so
+    it is kept apart in memory and on disk, and its digits are not those of another process.
+    """
+    folder = Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "unoptimised")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "QUICK_CPU_OPTIONS", UNOPTIMISED)
+        patch.setattr(kernel, "kernel", unoptimised_kernel)
+        patch.setattr("npg_jax.engine.cache.folder", lambda: folder)
+        yield
 
 
 @cache

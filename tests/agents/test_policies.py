@@ -136,7 +136,7 @@ def test_cvp_meets_its_targets():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_exponential_demand_is_learnt():
     keys = {"scenarios": [{"name": "curved", **CURVED}], "trials": 256, "horizon": 1000}
     results = npg_jax.simulate(policies=["lnpg", "cvp"], **keys)

@@ -80,6 +80,7 @@ def test_a_feigning_retailer_refuses_high_prices_while_his_patience_lasts():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_feigning_pays_though_it_ranks_worse_by_regret():
     feigner = {"name": "ucb_viable", "label": "feigner", "follower": "feigning"}
     results = npg_jax.simulate(

@@ -54,6 +54,7 @@ def test_one_low_draw_on_the_ladder_loses_no_trial_in_noisy_markets():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma_known", [True, False])
+@pytest.mark.usefixtures("unoptimised")
 def test_the_running_estimate_is_near_the_maximum_likelihood(npg, sigma_known):
     market = PAPER["fig8c"] | {"observe": "sales", "sigma_known": sigma_known}
     keys = {

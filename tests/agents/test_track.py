@@ -152,7 +152,7 @@ def test_it_meets_its_targets():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 @pytest.mark.parametrize(
     ("options", "keys"),
     [

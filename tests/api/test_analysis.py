@@ -17,7 +17,7 @@ import npg_jax
 from npg_jax import InputError
 from tests.helpers import PAPER, ROOT, scenarios, write_small
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 STORED = npg_jax.load_results(ROOT / "tests/fixtures/format-1")
 NAMES = ["[a]_b & 100% #1", "\\input{x}$^~<|>*"]
 

@@ -82,7 +82,7 @@ def test_payments_of_zero_compile_the_papers_game():
 
 
 @slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 @pytest.mark.parametrize(
     "market",
     [

@@ -17,11 +17,11 @@ from experiments.gpu import a100
 from experiments.gpu.launches import as_on_a_gpu
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.engine import statistics
+from npg_jax.engine import compiling, statistics
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
 from npg_jax.run import jobs
-from tests.helpers import OTHERS, PAPER, ROOT, scenarios
+from tests.helpers import OTHERS, PAPER, ROOT, scenarios, unoptimised_sweeps
 
 HAS_PLUGIN = importlib.util.find_spec("jax_cuda12_plugin") is not None
 MARKETS = scenarios({"fig5": PAPER["fig5"], "noisy": OTHERS["noisy"], "large": OTHERS["thousands"]})
@@ -62,14 +62,18 @@ def test_it_agrees_with_the_cpus_own_at_either_effort(policy, monkeypatch):
         "precision": "float64",
         "save_trials": True,
     }
-    quick, _ = as_on_a_gpu(keys, cores=2)
-    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "gpu", 0)
-    full, _ = as_on_a_gpu(keys, cores=2)
+    # Each effort has its own program. No user runs either on a CPU, so neither need be optimised.
+    with unoptimised_sweeps(), monkeypatch.context() as patch:
+        patch.setattr(compiling, "CPU_OPTIONS", compiling.UNOPTIMISED)
+        quick, _ = as_on_a_gpu(keys, cores=2)
+        patch.setitem(jobs.WORTH_FULL_EFFORT, "gpu", 0)
+        full, _ = as_on_a_gpu(keys, cores=2)
     xr.testing.assert_allclose(full, npg_jax.simulate(keys), rtol=1e-6, atol=1e-6)
     xr.testing.assert_allclose(quick, full, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_going_from_200_trials_to_300_compiles_nothing(caplog):
     def compiled(trials):
         caplog.clear()

@@ -28,6 +28,7 @@ def test_float32_agrees_with_float64_at_200_000_rounds():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_markets_options_seeds_and_horizons_compile_nothing(monkeypatch):
     chex.clear_trace_counter()
     traced_once = chex.assert_max_traces(kernel._advance_on_cpu, n=1)

@@ -15,7 +15,7 @@ import npg_jax
 from npg_jax import InputError
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler"),
+    pytest.mark.usefixtures("quick_compiler", "unoptimised"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
 ]
 COMMAND = ["fit", "t.csv", "--price", "price", "--quantity", "sold", "--no-plots"]

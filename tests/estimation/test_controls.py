@@ -11,7 +11,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 import npg_jax
 from npg_jax import InputError
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 NAMES = {"price": "price", "quantity": "sold"}
 
 

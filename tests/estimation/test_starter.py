@@ -9,7 +9,7 @@ import npg_jax
 from npg_jax.tables import columns, numbers
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler"),
+    pytest.mark.usefixtures("quick_compiler", "unoptimised"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
 ]
 RANDOM = np.random.default_rng(0)

@@ -59,6 +59,7 @@ def test_a_round_with_no_demand_has_no_regret_and_parts_see_the_features():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_table_goes_from_file_to_trace_and_report(npg):
     def sweep():
         return npg("sweep", "c.yaml", "--out", "o", "--set", "grid.features.heat.effect=[0, 2]")

@@ -23,7 +23,10 @@ from npg_jax.market.variation import Change, VariationStructure, VariationValues
 from npg_jax.numerics.draws import RoundId
 from tests.helpers import OTHERS, PAPER, normals, play, quick_jit, scenarios, write_small
 
-pytestmark = pytest.mark.filterwarnings("ignore:Trials were lost", "ignore:The retailer beat")
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore:Trials were lost", "ignore:The retailer beat"),
+]
 
 CALM = PAPER["fig8a"]
 PRIORS = {

@@ -64,6 +64,7 @@ def test_a_followers_action_is_kept_legal():
         ((5.0, np.nan), "NaN or infinity"),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_a_faulty_follower_is_named(action, message):
     with pytest.raises(InputError, match=f"Policy 'mine'.*{message}"):
         npg_jax.simulate(**KEYS, policies=[follower(lambda params, state, offer: (state, action))])
@@ -124,12 +125,14 @@ def test_metrics_get_every_statistic_and_see_the_truth():
         ("m", lambda round: round.trade.sales / round.trade.order, "Metric 'm' gave NaN.* round 1"),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_a_faulty_metric_is_named(name, function, message):
     with pytest.raises(InputError, match=message):
         npg_jax.simulate(**KEYS, policies=["lnpg"], extra_metrics={name: function})
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_curve_and_a_metric_go_from_file_to_report(npg):
     def sweep(*flags):
         return npg("sweep", "c.yaml", "--out", "o", *flags)

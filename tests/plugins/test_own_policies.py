@@ -11,7 +11,7 @@ from npg_jax import Belief, InputError, Leader
 from tests import reference
 from tests.helpers import PAPER, SMALL, play, scenarios
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 KEYS = {"scenarios": scenarios({"a": PAPER["fig8a"]}), "trials": 64, "horizon": 60}
 FIXED = """\
 import npg_jax

@@ -15,7 +15,7 @@ from tests.helpers import PAPER, ROOT, scenarios
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_report_leads_with_the_answer_and_fits_a_phone(tmp_path):
     keys = {"trials": 64, "horizon": 200, "policies": ["oracle", "lnpg", "cvp"]}

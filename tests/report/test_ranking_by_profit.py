@@ -10,7 +10,7 @@ from scipy import stats
 import npg_jax
 from tests.helpers import PAPER, SMALL_BLOCKS, scenarios
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 OWN = {
     "sold": npg_jax.Metric(lambda round: round.trade.sales, cumulative=True),
     "last_sold": npg_jax.Metric(lambda round: round.trade.sales),

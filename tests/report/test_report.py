@@ -13,7 +13,7 @@ import npg_jax
 from npg_jax.report import figures, filenames, illustrations, style, wording
 from tests.helpers import PAPER, SMALL_BLOCKS, scenarios, write_small
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 NAMES = ["../x", "$a_b$ \\frac", "=1+1", "<script>alert(1)</script>", "X", "x", "日本"]
 
 

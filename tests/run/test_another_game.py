@@ -26,7 +26,7 @@ from npg_jax.run.output import Destination
 from npg_jax.run.queue import LocalRunner
 from npg_jax.store.results import recorded_rounds
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 HORIZON = 300
 METRICS = {
     "loss": BuiltInMetric(lambda error: error**2, True, label="Squared loss", role="main regret"),

@@ -10,7 +10,7 @@ import pytest
 import npg_jax
 from tests.helpers import PAPER, SMALL, scenarios
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 NOISY = {"theta0": 18, "theta1": 7, "sigma": 18, "kappa": 3}
 FRAGILE = """\
 import jax.numpy as jnp

@@ -195,6 +195,7 @@ def test_the_finished_cells_of_a_stopped_run_are_raised_too(monkeypatch, played)
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Trials were lost")
+@pytest.mark.usefixtures("unoptimised")
 def test_a_raise_with_a_new_policy_lost_trials_and_no_saved_trials(played):
     keys = {"scenarios": scenarios(OTHERS | PAPER), "horizon": 60, "quantile_trials": 0}
     keys |= {"save_trials": False, "grid": {"sigma": [3, 12]}}
@@ -208,6 +209,7 @@ def test_a_raise_with_a_new_policy_lost_trials_and_no_saved_trials(played):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_users_replaced_model_is_not_mixed_with_new_trials(played):
     Path("mine.py").write_text(PARTS)
     Path("model.txt").write_text("3")
@@ -226,6 +228,7 @@ def test_a_users_replaced_model_is_not_mixed_with_new_trials(played):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These cells failed")
+@pytest.mark.usefixtures("unoptimised")
 def test_cells_that_fail_early_or_late_neither_spoil_a_raise_nor_hold_a_scenario_back(played):
     Path("mine.py").write_text(PARTS)
     keys = {"policies": [{"name": "mine", "leader": "mine.py:fragile"}], "quantile_trials": 0}
@@ -248,6 +251,7 @@ FRAGILE = """\
 """
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_raise_that_fails_keeps_the_stored_numbers_and_names_a_trial(npg, played):
     Path("mine.py").write_text(PARTS)
     Path("c.yaml").write_text(FRAGILE)
@@ -274,6 +278,7 @@ def test_a_raise_that_fails_keeps_the_stored_numbers_and_names_a_trial(npg, play
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_new_metric_that_fails_keeps_the_stored_numbers():
     before = stored(trials=16)
     undefined = {"ratio": npg_jax.Metric(lambda round: round.trade.sales / round.trade.order)}
@@ -345,6 +350,7 @@ def test_policies_and_grid_points_stop_together_and_are_compared_on_their_own_tr
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_oracle_stops_at_the_first_look_in_any_market():
     markets = PAPER | OTHERS
     markets["tiny"] = {"theta0": 0.02, "theta1": 0.004, "sigma": 0.002, "kappa": 0.0005}
@@ -357,6 +363,7 @@ def test_the_oracle_stops_at_the_first_look_in_any_market():
     assert set(counts(results).values()) == {1000}
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_trials_that_are_all_equal_are_not_called_precise_without_a_warning():
     def step(params, gave_up, view):
         gave_up = jnp.where(view.turn == 1, view.random.uniform() < params.chance, gave_up)
@@ -495,6 +502,7 @@ def test_intervals_after_stopping_cover_the_true_mean_in_about_95_percent_of_see
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_metric_may_still_be_called_trials_played_without_a_tolerance(tmp_path):
     keys = {"trials": 16, "horizon": 10, "policies": ["lnpg"], "plots": False}
     keys["extra_metrics"] = {"trials_played": npg_jax.Metric(lambda round: round.trade.order)}

@@ -21,7 +21,7 @@ from npg_jax.store import files, results
 from npg_jax.store.folder import Folder
 from tests.helpers import ROOT, write_small
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 STORED = ROOT / "tests/fixtures/format-1"
 
 

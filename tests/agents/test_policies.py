@@ -13,7 +13,10 @@ from tests.helpers import OTHERS, PAPER, play, scenarios, slope
 CURVED = {"demand": "exponential", "theta0": 4, "theta1": 0.25, "sigma": 0.3, "kappa": 0.05}
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize(
+    "policy",
+    [x if x in ("lnpg", "ucb") else pytest.param(x, marks=pytest.mark.slow) for x in POLICIES],
+)
 def test_every_policy_stays_finite_and_legal_in_extreme_markets(policy):
     extremes = [
         {"theta0": 73, "theta1": 7, "sigma": 0, "kappa": 0},
@@ -30,6 +33,7 @@ def test_every_policy_stays_finite_and_legal_in_extreme_markets(policy):
         assert np.diff(rounds["leader_regret"]).min() >= -1e-6 * rounds["leader_regret"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", [PAPER["fig8c"], CURVED])
 def test_the_oracle_plays_the_equilibrium_from_the_first_round(market):
     for rule in ("riskless", "exact"):
@@ -41,12 +45,14 @@ def test_the_oracle_plays_the_equilibrium_from_the_first_round(market):
     assert abs(rounds["follower_regret"][-1] / 200) < 1e-5 * solved["follower_profit"]
 
 
+@pytest.mark.slow
 def test_a_mistaken_leader_loses_epsilon_hat_a_round():
     policy = {"name": "oracle", "follower": "exact", "leader_assumes": "riskless"}
     regret = play(policy, PAPER["fig8a"])["leader_regret"][-1]
     assert regret / 200 == pytest.approx(npg_jax.equilibrium(73, 7, 3.2)["epsilon_hat"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_learning_exact_followers_regret_vanishes():
     regret = play({"name": "lnpg", "follower": "exact"}, PAPER["fig8a"], 5000)["follower_regret"]
     early, late = np.diff(regret)[[50, -1]]
@@ -101,6 +107,7 @@ def test_oful_covers_the_truth_and_its_regret_falls():
     assert noisy < 1.05  # In this market the regret a round is level within the horizon.
 
 
+@pytest.mark.slow
 def test_cvp_keeps_its_prices_apart_where_a_myopic_retailers_settle():
     def added_spread(policy, market):
         prices = play(policy, market, horizon=4000)["retail_price"]
@@ -110,6 +117,7 @@ def test_cvp_keeps_its_prices_apart_where_a_myopic_retailers_settle():
         assert added_spread("cvp", market) > 100 * added_spread("greedy", market)
 
 
+@pytest.mark.slow
 def test_cvp_explores_by_discounts_under_linear_demand_and_both_ways_otherwise():
     # The same swing about the riskless price would cost him more than it does about a lower one.
     market, true = PAPER["fig8a"], reference.truth(**PAPER["fig8a"])
@@ -143,6 +151,7 @@ def test_exponential_demand_is_learnt():
     assert (slope(results, "leader_regret", 900, 1000) < 0.01 * results["equilibrium_profit"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", [PAPER["fig5"], PAPER["fig8a"] | {"cost": 3}, CURVED])
 def test_piyavskii_plays_the_same_prices_in_either_precision(market):
     """Rounding differs far more between the precisions than between two versions of JAX."""

@@ -59,6 +59,7 @@ def test_an_informed_exact_retailer_has_no_regret(market):
     assert added["leader_regret_realized"] == pytest.approx(added["leader_regret"], abs=0.05)
 
 
+@pytest.mark.slow
 def test_order_noise_is_normal_floored_and_independent_of_demand():
     exact, noisy, wild = (
         play({"name": "oracle", "order_noise": size}, MARKET, horizon=2000)
@@ -97,6 +98,7 @@ def test_feigning_pays_though_it_ranks_worse_by_regret():
     assert by_profit["mean"][0] > 1.2 * by_profit["mean"][1]
 
 
+@pytest.mark.slow
 def test_a_users_options_keep_the_new_names():
     def post(params, state, view):
         return state, params.order_noise + params.informed_follower

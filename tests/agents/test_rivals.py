@@ -106,6 +106,7 @@ def test_each_round_is_that_of_a_plain_version(supplier, size, options):
     assert np.median(prices[-100:]) == pytest.approx(3, abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["elimination", "bisection"])
 @pytest.mark.parametrize("delay", [1, 2, 60])
 def test_no_reward_younger_than_the_delay_changes_a_price(name, delay):

@@ -100,6 +100,7 @@ def test_float32_keeps_its_digits_for_100_000_rounds():
     np.testing.assert_allclose(single, double, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_play_is_the_same_in_any_units():
     usual = play("track", MARKET | jump(theta0=0.8), 400)
     for price, quantity in [(1e-3, 1e4), (1e3, 1e-3)]:

@@ -78,7 +78,7 @@ def final_regret(policy, **keys):
     ("policy", "key", "values"),
     [
         ("lnpg", "seed", [0, 7, 2**40 + 3]),
-        ("lnpg", "history", [0, 3, 25]),
+        slow("lnpg", "history", [0, 3, 25]),
         slow("unequal", "leader_history", [0, 9]),
         slow("etc", "arms", [2, 9]),
     ],

@@ -129,6 +129,7 @@ def test_a_built_in_option_that_gives_way_is_warned_of():
         npg_jax.dry_run(with_own_option("order_noise"), grid={"order_noise": [1, 2]})
 
 
+@pytest.mark.slow
 def test_a_prefixed_key_is_the_scenarios_key_in_the_report_too(tmp_path):
     keys = KEYS | {"policies": ["lnpg"]}
     keys["scenarios"] = scenarios({"a": MARKET | {"sigma": {"uniform": [1, 2]}}})

@@ -121,6 +121,7 @@ def test_every_policy_plays_every_term_at_once(policy, market):
     assert 0 <= late_loss(rounds) < MOST_LOST.get(str(policy), 0.2 if is_bandit else 0.01)
 
 
+@slow
 def test_a_penalty_does_not_reveal_demand_that_is_hidden():
     def answer(params, state, offer):
         return state, (6.0, 2 + 0.01 * offer.last.follower_reward)

@@ -182,6 +182,7 @@ def test_refusals(npg, flags, message):
     assert message in " ".join(errors.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stores", [4, 30])
 def test_the_config_plays_the_fitted_market(tmp_path, stores):
     path = tmp_path / "c.yaml"

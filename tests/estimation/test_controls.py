@@ -106,6 +106,7 @@ def test_single_transactions_are_warned_of():
     assert any("one transaction" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_groups_go_from_file_to_scenarios_with_features(npg):
     dear = TABLE.assign(brand="dear", price=2 * TABLE["price"])
     pd.concat([TABLE.assign(brand="cheap"), dear]).to_csv("t.csv", index=False)

@@ -38,6 +38,7 @@ def test_a_follower_who_takes_the_best_response_is_the_built_in_one(rule):
         assert found[name] == pytest.approx(values, rel=1e-9), name
 
 
+@pytest.mark.slow
 def test_the_leader_does_not_see_a_followers_bias_and_his_state_waits_for_the_opening():
     def step(params, calls, offer):
         return calls + 1, (offer.best_response.retail_price, params.size * calls.astype(float))

@@ -37,6 +37,7 @@ def test_a_belief_that_returns_the_estimate_is_greedy():
     assert own["order"] == pytest.approx(play("greedy", PAPER["fig5"])["order"])
 
 
+@pytest.mark.slow
 def test_a_leader_can_hold_arrays_and_draw_from_jax_random():
     def step(params, recent, view):
         recent = jnp.roll(recent, 1).at[0].set(jax.random.uniform(view.random.key()))

@@ -81,6 +81,7 @@ def test_a_stored_folder_is_reused_and_drawn(sweep):
     assert Path("folder/café.png").is_file()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_stored_folder_still_knows_that_its_program_was_edited(sweep):
     program = Path("program.py")

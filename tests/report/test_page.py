@@ -39,6 +39,7 @@ def test_the_report_leads_with_the_answer_and_fits_a_phone(tmp_path):
         browser.close()
 
 
+@pytest.mark.slow
 def test_a_backend_that_is_not_installed_does_no_harm(tmp_path):
     shutil.copy(ROOT / "tests/fixtures/format-1/results.nc", tmp_path)
     environment = os.environ | {"MPLBACKEND": "an_absent_backend"}

@@ -117,6 +117,7 @@ def test_the_headline_of_a_grid_names_the_least_certain_setting():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_an_oracle_with_a_part_of_the_users_is_ranked():
     leader = npg_jax.Leader(lambda params: (), lambda params, state, view: (state, 3.0))

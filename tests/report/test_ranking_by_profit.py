@@ -86,6 +86,7 @@ def test_a_metric_without_groups_is_refused(folder):
         npg_jax.rank(older, "sold")
 
 
+@pytest.mark.slow
 def test_a_users_metrics_keep_names_that_are_now_taken():
     own = {"leader_profit": OWN["sold"], "sold": OWN["sold"], "final_sold": OWN["last_sold"]}
     results = npg_jax.simulate(KEYS, metrics=["leader_regret"], extra_metrics=own)

@@ -77,6 +77,7 @@ def test_a_thousand_cells_make_one_figure_and_a_small_page(npg):
     assert np.float32(row) == stored.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "policies", "keys"),
     [
@@ -141,6 +142,7 @@ def test_values_are_rounded_to_their_errors(value, error, text):
     assert wording.with_error(value, error) == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

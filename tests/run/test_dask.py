@@ -288,6 +288,7 @@ def test_a_larger_worker_uses_its_devices_on_the_same_batches(devices):
     assert spread.device_rows <= planned.device_rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "unwanted"),
     [

@@ -251,6 +251,7 @@ FRAGILE = """\
 """
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_raise_that_fails_keeps_the_stored_numbers_and_names_a_trial(npg, played):
     Path("mine.py").write_text(PARTS)
@@ -363,6 +364,7 @@ def test_the_oracle_stops_at_the_first_look_in_any_market():
     assert set(counts(results).values()) == {1000}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_trials_that_are_all_equal_are_not_called_precise_without_a_warning():
     def step(params, gave_up, view):

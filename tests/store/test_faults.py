@@ -72,6 +72,7 @@ def test_each_damaged_file_is_kept(sweep):
     assert {path.read_bytes() for path in Path("o/.npg").glob("damaged*")} == {b"first", b"second"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["report.html", "summary.csv"])
 def test_copied_results_claim_only_files_that_are_theirs(npg, sweep, name):
     sweep()
@@ -139,6 +140,7 @@ def test_a_broken_library_is_named_and_the_results_stay(npg, sweep, monkeypatch,
     assert not list(Path("o/.npg").glob("damaged*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", ["ValueError('numpy.dtype size changed')", "OSError(2, 'DLL')"])
 def test_a_library_that_fails_as_it_is_imported(tmp_path, error):
     (tmp_path / "h5py.py").write_text(f"raise {error}")

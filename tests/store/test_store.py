@@ -132,6 +132,7 @@ def interrupt_after(monkeypatch, finished):
     monkeypatch.setattr(Worker, "play", play_or_stop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [lambda b: b[:100], lambda b: b[:9000] + b"\xff\x01" + b[9002:]])
 def test_a_damaged_checkpoint_is_recomputed(sweep, monkeypatch, damage):
     with monkeypatch.context() as patch:

@@ -15,7 +15,7 @@ import npg_jax
 from npg_jax import InputError
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler"),
+    pytest.mark.usefixtures("quick_compiler", "unoptimised"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
 ]
 COMMAND = ["fit", "t.csv", "--price", "price", "--quantity", "sold", "--no-plots"]
@@ -182,6 +182,7 @@ def test_refusals(npg, flags, message):
     assert message in " ".join(errors.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stores", [4, 30])
 def test_the_config_plays_the_fitted_market(tmp_path, stores):
     path = tmp_path / "c.yaml"

@@ -161,8 +161,8 @@ class Policy:
     @property
     def agent_seats(self) -> tuple[str, ...]:
         """The roles, of `leader` and `follower`, that a reinforcement-learning agent plays."""
-        parts = {"leader": self.leader, "follower": self.follower}
-        return tuple(role for role, part in parts.items() if part.traits.is_seated)
+        seats = {"leader": self.leader.traits, "follower": self.follower.traits}
+        return tuple(role for role, traits in seats.items() if traits.is_seated)
 
     def choice(self, name: str, options: Mapping[str, Any]) -> Any:
         """Return a common option's value, or its default if a user's option has taken its name."""

@@ -5,6 +5,7 @@ statistics are taken, and nothing is stored.
 """
 
 import warnings
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +115,7 @@ def _config_around(part: object, scenario: dict[str, object]) -> dict[str, objec
     return keys | {"scenarios": [{"name": name, **market} for name, market in markets.items()]}
 
 
-def _check_finite(cells: list[GameCell], precision: str) -> None:
+def _check_finite(cells: Sequence[GameCell], precision: str) -> None:
     """Play the cells, and raise an `InputError` at the first round with a NaN or an infinity."""
     games = stack_games(cells[0].structure, [cell.values for cell in cells], seed=0)
     played = jax.device_get(every_round(games, jnp.arange(_TRIALS), _ROUNDS))

@@ -18,8 +18,9 @@ import pytest
 import npg_jax
 from npg_jax.agents.policies import POLICIES
 from npg_jax.config.schema import CONFIG_KEYS
+from npg_jax.engine.metrics import BUILT_IN
 from npg_jax.market.scenario import KEYS
-from npg_jax.store.earlier_releases import METRICS, REGRETS
+from npg_jax.store.earlier_releases import REGRETS
 from tests.expected import ROUND_1000
 from tests.helpers import ROOT
 
@@ -120,7 +121,7 @@ def test_every_key_metric_policy_and_option_is_documented():
     options = [option for policy in POLICIES.values() for option in policy.options]
     for page, names in {
         "config-keys": [*CONFIG_KEYS, *KEYS, *options],
-        "model": METRICS,
+        "model": BUILT_IN,
         "policies": [*POLICIES, *options],
         "python": npg_jax.__all__,
     }.items():

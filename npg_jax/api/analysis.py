@@ -238,7 +238,9 @@ def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
     if metric is None and known:
         return known[0]
     if metric is None or metric not in known:
-        hint = f"{suggest(str(metric), known)} If it is a built-in one, add it to `metrics`."
+        hint = suggest(str(metric), known)
+        if not hint.startswith("Did you mean"):
+            hint += " To record another, add it to `metrics` in the config."
         raise InputError(f"The results have no metric {metric!r}. {hint}")
     return metric
 
@@ -256,5 +258,5 @@ def _checked_rankable(results: xr.Dataset, metric: str) -> str:
     if not rankable(results) and metric not in results:
         raise InputError("A ranking needs a regret or a profit. Add one to `metrics`.")
     if _checked_metric(results, metric) not in rankable(results):
-        raise InputError(ranking.not_paired(metric))
+        raise InputError(ranking.not_paired(metric, may_be_old="metrics" not in results.attrs))
     return metric

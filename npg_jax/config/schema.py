@@ -179,7 +179,7 @@ class Config:
     metrics: Sequence[str] | None = _key(
         read=_metrics,
         takes="a list of names",
-        when_absent="all but the total profits",
+        when_absent="the usual ones",
         meaning="The built-in metrics to record. The others are not computed.",
     )
     quantile_trials: int | None = _key(

@@ -1,6 +1,6 @@
 """What a metric is, and how its values are summed over the rounds of a trial.
 
-Nothing here knows the game. `metrics.py` declares the metrics of the Newsvendor Pricing Game.
+It works for any rules of play. `metrics.py` declares the metrics of the Newsvendor Pricing Game.
 """
 
 from collections.abc import Callable, Mapping
@@ -27,7 +27,7 @@ class Metric:
         function: A pure function that takes a `Round` and returns one number.
         cumulative: Whether to record the sum of that number over the rounds so far. If not, the
             function costs nothing in a round that is not recorded.
-        label: What figures and the titles of tables call the metric. By default it is its name.
+        label: What figures call the metric. By default it is its name.
         higher_is_better: Whether a ranking by the metric puts the highest value first.
         denominator: A second function of a `Round`. The metric is then the sum so far of `function`
             over the sum so far of this one, in each trial. It is 0 while the second sum is 0.
@@ -62,20 +62,26 @@ class BuiltInMetric(Metric):
     """A metric of the package's own, which also says when it is recorded and where it is shown."""
 
     recorded: Literal["always", "if markets vary", "on request"] = "on request"
-    """When it is recorded if a config has no `metrics`. A new metric is not recorded always, as
-    stored results would lack it. A user's metric can take the name of any that is not."""
+    """When it is recorded if a config has no `metrics`.
+
+    Only the first release's metrics are recorded always, because stored results lack any others. A
+    user's metric may have the name of one of those others, and then takes its place.
+    """
     applies: Callable[..., bool] = lambda policy, market: True
     """A function that tells whether it has a meaning for a `Policy` and a `MarketStructure`."""
     role: Literal["main regret", "regret", "side regret", "reward", ""] = ""
-    """Its place in a report.
+    """Its place in a report, if it has a fixed one.
 
-    The first regret that was recorded ranks the policies. A tolerance judges the main regret, which
-    is drawn beside the reward, the profit of a round. A side regret is shown only in tables.
+    - The main regret is the one that a `tolerance` judges. It is drawn round by round.
+    - The reward is the profit of one round, and is drawn beside the main regret.
+    - Any other regret is drawn too, unless it is a side regret, which only tables show.
+
+    A sweep's table ranks the policies by the first regret that was recorded.
     """
     heading: str = ""
-    """The heading of its column, if that is not its name with spaces for underscores."""
+    """The heading of its column in a ranking, if that is not its name with spaces."""
     note: str = ""
-    """A sentence that explains it below a table."""
+    """A sentence that explains it below a ranking."""
 
 
 class Tally:
@@ -95,7 +101,7 @@ class Tally:
             **(counters or {})
         }
         for name, metric in metrics.items():
-            if metric.denominator:  # A ratio shares any sum that is kept already.
+            if metric.denominator:  # A function that is summed already is not summed twice.
                 for side, term in (("above", metric.function), ("below", metric.denominator)):
                     self._terms.setdefault(self._sum_of(term) or f"/{name} {side}", term)
 

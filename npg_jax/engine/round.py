@@ -143,8 +143,9 @@ def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str,
         t: The number of the round, from 1.
 
     Returns:
-        The next state, and a dict of scalars: each metric of the round, and its `demand`. The
-        regrets are sums over the rounds so far.
+        The next state, and a dict of scalars: each metric that a sweep records by default, the
+        game's `extra_metrics`, and the round's `demand`. The regrets are sums over the rounds so
+        far.
 
     Example:
         >>> from functools import partial

@@ -1,7 +1,10 @@
 """The interface through which a sweep plays a game: start a trial, play a round, and measure it.
 
-The compiled scan, the statistics and the store know a game only by these methods.
+The compiled scan, the statistics and the store know the rules of play only by these methods.
 `newsvendor_rules.py` has them for the Newsvendor Pricing Game.
+
+A cell's numbers come in two forms. Its `values` are whatever Python object the study gave it. Its
+`game` holds the same numbers as a pytree of arrays, which `Rules.games` makes for the scan.
 """
 
 from abc import ABC, abstractmethod
@@ -20,18 +23,17 @@ rounds. No metric can have a name that starts with a slash."""
 
 
 class Snapshot(NamedTuple):
-    """What many trials recorded in one round."""
+    """What many trials recorded in one round, for `Rules.shares` to judge."""
 
     round: int
     columns: Mapping[str, np.ndarray]
-    """The values of each of `Rules.watched`, with the axes (cell, trial)."""
+    """The values of some metrics and counters, with the axes (cell, trial)."""
 
 
 class Rules(ABC):
     """All that decides the compiled code of a cell. Cells whose rules are equal share that code.
 
-    A subclass must be hashable. The numbers of a cell are kept apart from its rules, in a pytree
-    that is called its *game*, so new numbers compile nothing.
+    A subclass must be hashable. It holds none of a cell's numbers, so new numbers compile nothing.
     """
 
     @property
@@ -62,16 +64,16 @@ class Rules(ABC):
         """Return the `metrics` and `counters` of round `t`, given what `play` returned for it."""
 
     def fold(self, game: PyTree, state: PyTree, t: Array) -> PyTree:
-        """Correct any `Sum` for rounding if `t` is a multiple of `FOLD_EVERY`, and only then."""
+        """Fold any `Sum` of `numerics/sums.py`, but only if `t` is a multiple of `FOLD_EVERY`."""
         return state
 
     # The rest is optional too.
 
     @property
     def name(self) -> str | None:
-        """Text that tells these rules from all others, so that their code is found on disk sooner.
+        """Text that tells these rules from all others, as a key in the cache of compiled code.
 
-        It is None if they hold code from outside the package.
+        It is None if they hold code from outside the package. They are then traced to find a key.
         """
         return None
 
@@ -108,6 +110,7 @@ class Rules(ABC):
             profit: The `equilibrium_profit` of each cell.
 
         Returns:
-            For each of `share_names`, a number from 0 to 1 with the axes (cell, trial).
+            For each of `share_names`, a number from 0 to 1 with the axes (cell, trial). Its mean is
+            a share of the trials, such as those that were lost, or a share of all their rounds.
         """
         return []

@@ -55,7 +55,10 @@ class Option:
 
 
 ADDED_LATER: dict[str, Any] = {"omits_default": True, "gives_way": True}
-"""What each new built-in setting declares, so that stored results and users' options work on."""
+"""What a new scenario key declares, and a new option of a policy that has been released.
+
+Stored results are then still reused, and a user's option of the same name keeps its meaning.
+"""
 
 
 def option(default: float | str | None = None, **limits: Any) -> Any:

@@ -95,13 +95,15 @@ def prefers_higher(results: xr.Dataset, metric: str, stated: bool | None) -> boo
     return metrics_of(results)[metric].higher_is_better if stated is None else stated
 
 
-def not_paired(metric: str) -> str:
+def not_paired(metric: str, may_be_old: bool = True) -> str:
     """Say why a metric of the results lacks the groups of trials that a ranking needs."""
-    return (
-        f"A ranking needs {metric} for groups of trials, which are kept only for a cumulative "
-        "metric or a ratio. If it is one, an earlier release stored these cells: sweep into a new "
-        "folder."
+    problem = (
+        f"A ranking needs the values of {metric!r} for groups of trials, which are kept only for a "
+        "cumulative metric or a ratio."
     )
+    if may_be_old:
+        problem += " If it is one, an earlier release stored these cells: sweep into a new folder."
+    return problem
 
 
 def rank_by_each(

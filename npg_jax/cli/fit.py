@@ -147,6 +147,11 @@ def _print_market(prefix: str, market: "FittedMarket") -> None:
         for name, first in market.sales.first_dates.items()
         if name in market.sales.controls
     ]
+    notes += [
+        f"The effect of {name} is that of going from 0% to 100%."
+        for name in market.sales.percentages
+        if name in market.sales.controls
+    ]
     if fit.effects and market.equilibria:
         notes.append("The equilibria have the controls and categories at their means.")
     console.print_table(

@@ -269,11 +269,11 @@ def _about_unswept_settings(study: GameStudy) -> Iterator[str]:
             continue
         sweeps = f"grid.{name} sweeps your {next(iter(users.values()))}'s option"
         if name in KEYS and OF_SCENARIO + name not in study.axes:
-            spelling = f"Write {OF_SCENARIO}{name} in the grid"
-            mend = "Rename the option" if "demand" in users.values() else spelling
+            spelling = f"replace {name} by {OF_SCENARIO}{name} in the grid"
+            mend = "rename the option" if "demand" in users.values() else spelling
             yield (
-                f"{sweeps} in {listing(users)}, and not the scenario's key {name}, so the market's "
-                f"own {name} is the same at every point. {mend} to sweep that."
+                f"{sweeps} in {listing(map(repr, users))}. The market's own {name} is therefore "
+                f"the same at every point. To sweep that, {mend}."
             )
         declared = {x.label: x.policy.options.get(name) for x in study.policies.values()}
         if names := listing(label for label, x in declared.items() if x and x.gives_way):

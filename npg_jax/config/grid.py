@@ -1,9 +1,9 @@
 """The `grid` key: the values of each swept parameter, and whose setting each parameter is.
 
-A key of the grid sweeps every scenario key and policy option of its name, with one exception. A
-built-in setting that was added after the first release gives way to a user's option of the same
-name, so that the user's config keeps its meaning. `scenario.KEY` always means the scenario's key.
-The module imports neither NumPy nor JAX.
+A key of the grid sweeps every scenario key and policy option of its name, with one exception. If a
+user's part has an option such as `buyback`, the built-in setting of that name `gives_way` to it, so
+that his config means what it did before that setting was added. `scenario.buyback` then sweeps the
+scenario's key. The module imports neither NumPy nor JAX.
 """
 
 import itertools
@@ -58,7 +58,7 @@ class Grid:
         for key in given:
             if key.startswith(OF_SCENARIO) and key in known:
                 _check_prefixed(key, given, known)
-        self._swept = {
+        self._swept = {  # The settings that give way are swept only if the key has no others.
             key: list(dict.fromkeys([x for x in options if not x.gives_way] or options))
             for key, options in known.items()
         }
@@ -102,7 +102,7 @@ def swept_demands(grid: Mapping[str, object]) -> list[str]:
 
 
 def _check_prefixed(key: str, grid: Collection[str], known: Mapping[str, list[Option]]) -> None:
-    """Refuse `scenario.KEY` if the plain key could only repeat it, or if a curve has taken KEY."""
+    """Refuse `scenario.KEY` if the grid's `KEY` would sweep it too, or a curve has that option."""
     name = key.removeprefix(OF_SCENARIO)
     if name in grid and name not in known:
         raise InvalidKeyError(("grid", name), f"is swept by {key} too. Keep one.")
@@ -132,7 +132,7 @@ def _axis(key: str, given: object, known: Mapping[str, Sequence[Option]]) -> lis
             raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
         if name == "follower" and "feigning" in points:
             raise ValueError("sweeps only rules. Give a feigning retailer an entry with a label.")
-        for declaration in known[key]:
+        for declaration in known[key]:  # The values must suit every setting that gets them.
             axis = [values.check(declaration, point) for point in points]
         if len({isinstance(point, str) for point in axis}) > 1:
             raise ValueError("cannot mix words with numbers. Give each a scenario.")

@@ -66,6 +66,8 @@ class Sales(NamedTuple):
     labels: Mapping[str, np.ndarray] = MappingProxyType({})
     """The other columns that have few values, any of which may tell markets apart."""
     warnings: Sequence[str] = ()
+    percentages: tuple[str, ...] = ()
+    """The controls and instruments that are written as percentages, and read as shares."""
     first_dates: Mapping[str, str] = MappingProxyType({})
     """The date from which each column of dates counts its days."""
     guessed_categories: Sequence[str] = ()
@@ -164,6 +166,7 @@ def read(source: TableSource, options: TableOptions, needs_positive: bool = Fals
         labels=labels,
         warnings=table.warnings,
         first_dates=first_dates,
+        percentages=tuple(x for x in numeric if "%" in "".join(map(str, table.cells(x)))),
         guessed_categories=[
             x for x in variables if x not in (*numeric, *first_dates, *options.categories)
         ],

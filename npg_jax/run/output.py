@@ -1,7 +1,9 @@
 """A study's output folder: what the study can reuse there, and what it must not replace.
 
 This is the link between a run and the store. Before any play it compares the study with the
-folder's results and checkpoints, and afterwards it writes the new results.
+folder's results and checkpoints, and afterwards it writes the new results. A cell's *key* is the
+digest that `Study.keys` gives it. The folder's note `run` has the config and the cells of the last
+run that began there, to which the checkpoints belong.
 """
 
 import contextlib
@@ -38,7 +40,7 @@ from npg_jax.store.results import (
 
 Publisher: TypeAlias = Callable[[xr.Dataset], dict[str, bytes]]
 """A function from results to the content of their tables, figures and page, by file name."""
-_EXTENT = ("trials", "tolerance")  # The keys that decide how many trials a cell is given.
+_EXTENT = ("trials", "tolerance")  # The settings that decide how many trials a cell is given.
 
 
 class Destination(NamedTuple):
@@ -88,8 +90,8 @@ class StudyFolder:
             if (folder.path / RESULTS).is_file():
                 self._stored = load_results(folder.path)
         self._last_run = folder.read_note("run")
-        self._stored_keys = self._rekey_results(devices)
-        self._checkpoint_keys = self._rekey_checkpoints(devices)
+        self._rekeyed_results = self._rekey_results(devices)
+        self._rekeyed_checkpoints = self._rekey_checkpoints(devices)
         self._keys_with_numbers: set[str | None] = set()
         if self._stored is not None:
             pairs = zip(self._keys_in_study(), failed(self._stored).values.flat, strict=True)
@@ -117,7 +119,8 @@ class StudyFolder:
             except FolderConflict:
                 if not self._holds_study():
                     raise
-                # The study has nothing to play, so a later run that stopped can still resume.
+                # The results already hold this study, and the checkpoints belong to a larger one
+                # that stopped. This run neither reads nor removes them, so that one can resume.
                 self.checkpoints = Checkpoints()
                 return
         if self._stored is None and (damaged := folder.path / RESULTS).exists():
@@ -135,16 +138,16 @@ class StudyFolder:
         return stored if metrics_of(stored) == study.metric_records else None
 
     def reuse_cells(self, builder: DatasetBuilder) -> None:
-        """Give the builder all that earlier runs have played, and free the stored results."""
+        """Give the builder all that earlier runs have played, and free the memory that it took."""
 
         def add(chunk: Chunk, current: dict[str, str]) -> None:
             builder.add(chunk._replace(keys=[current.get(key, key) for key in chunk.keys]))
 
         if self._stored is not None:
-            add(as_chunk(self._stored), self._stored_keys)
+            add(as_chunk(self._stored), self._rekeyed_results)
             self._stored = None
         for chunk in self._checkpoint_chunks() if self.checkpoints.are_kept else ():
-            add(chunk, self._checkpoint_keys)
+            add(chunk, self._rekeyed_checkpoints)
 
     def save(self, results: xr.Dataset) -> None:
         """Write `results.nc`, and remove the files made from older results.
@@ -165,7 +168,7 @@ class StudyFolder:
         assert self._stored is not None
         current = self._study.current_keys(trials_played(self._stored).values.ravel().tolist())
         stored_keys = self._stored["cell_key"].values.flat
-        return [current.get(self._stored_keys.get(key, key)) for key in stored_keys]
+        return [current.get(self._rekeyed_results.get(key, key)) for key in stored_keys]
 
     def _holds_study(self) -> bool:
         """Whether `results.nc` has the study's cells, with all the trials and metrics it wants."""
@@ -187,8 +190,9 @@ class StudyFolder:
             raise RunError(f"{cause} The stored results are left as they were.")
         if causes and not self._overwrite:
             raise InputError(
-                f"{causes[0]} The stored results are left as they were, and their config is still "
-                "accepted. To store the failure in their place, add --overwrite."
+                f"{causes[0]} The stored results are left as they were, and the command that made "
+                "them still works. Cells that did finish are kept as checkpoints. With --overwrite "
+                "they are stored, and a cell that fails loses its numbers."
             )
 
     def _checkpoint_chunks(self) -> Iterator[Chunk]:
@@ -219,18 +223,20 @@ class StudyFolder:
         changed = set()
         for rules, now in study.inspections.items():
             before = traces.get(now.name)
-            # With no trace to compare, only an agent, or code that calls Python, is in doubt.
+            # Without JAX's earlier trace, only an agent or a callback can have changed unseen.
             if before != now.digest and (before is not None or now.has_callbacks or now.has_agent):
                 changed.add(rules)
         configs = [study.resolved, run.get("config", study.resolved)] if changed else []
         counts = {n for config in configs for n in looks(config["trials"], config.get("tolerance"))}
         cells = (pair for n in counts for pair in zip(study.keys_at(n), study.cells, strict=True))
         keys = {key for key, cell in cells if cell.rules in changed}
-        outdated = {key for key, current in self._checkpoint_keys.items() if current == OUTDATED}
+        outdated = {
+            key for key, current in self._rekeyed_checkpoints.items() if current == OUTDATED
+        }
         self._saved.discard("progress", keys | outdated)
         self._saved.discard("done", outdated)
         for key in outdated:
-            del self._checkpoint_keys[key]
+            del self._rekeyed_checkpoints[key]
 
     def _refuse_loss_of_results(self) -> None:
         """Raise a `FolderConflict` unless the study keeps all that is in `results.nc`."""
@@ -240,7 +246,7 @@ class StudyFolder:
             cells = zip(*names, keys.values.flat, strict=True)
             counts = set(trials_played(stored).values.ravel().tolist())
             config, contents = config_of(stored), contents_of(stored)
-            self._require_kept(config, contents, counts, cells, self._stored_keys)
+            self._require_kept(config, contents, counts, cells, self._rekeyed_results)
 
     def _refuse_loss_of_checkpoints(self) -> None:
         """Raise a `FolderConflict` unless the study keeps all that a stopped run has begun."""
@@ -250,7 +256,9 @@ class StudyFolder:
             is_known = begun <= {key for *_, key in run["cells"]}
             begun_cells = (cell for cell in run["cells"] if cell[2] in begun or not is_known)
             counts = {run["config"]["trials"]}
-            self._require_kept(run["config"], contents, counts, begun_cells, self._checkpoint_keys)
+            remark = " Those are the checkpoints of a run that stopped or failed."
+            rekeyed = self._rekeyed_checkpoints
+            self._require_kept(run["config"], contents, counts, begun_cells, rekeyed, remark)
 
     def _require_kept(
         self,
@@ -259,18 +267,21 @@ class StudyFolder:
         counts: set[int],
         cells: Iterable[Sequence[str]],
         current: dict[str, str],
+        remark: str = "",
     ) -> None:
-        """Check one earlier run, whose `cells` are each a scenario, a policy and a stored key.
+        """Raise a `FolderConflict` unless the study can go on from every cell of an earlier run.
 
-        The cells have the numbers of trials in `counts`. The study keeps those that it can go on
-        from.
+        Each of the `cells` is a scenario, a policy and a stored key. They have the numbers of
+        trials in `counts`. The `remark` is added to the message.
         """
         in_study = self._study.current_keys(counts)
         held = {(*names, in_study.get(current.get(key, key))) for *names, key in cells}
         is_covered = self._study.contents.covers(contents, max(counts))
         if not (is_covered and held <= set(self._cells)) or OUTDATED in current.values():
             lost = describe_losses(config, self._study.resolved)
-            finding = f"{self.folder.path} holds results that this run would replace: {lost}."
+            finding = (
+                f"{self.folder.path} holds results that this run would replace: {lost}.{remark}"
+            )
             raise FolderConflict(finding, "Choose another --out folder, or add --overwrite.")
 
 

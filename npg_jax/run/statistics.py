@@ -14,7 +14,7 @@ from npg_jax.engine.rules import Rules
 from npg_jax.run.jobs import Job
 from npg_jax.store.results import CHUNK_TRIALS, GROUPS, group_sizes
 
-_LONGEST_FAILURE = 500  # Characters.
+_LONGEST_FAILURE = 800  # Characters.
 
 
 def rankable_among(rules: Rules) -> list[str]:

@@ -6,6 +6,7 @@ as failed, with a likely cause, and the other cells go on.
 """
 
 import itertools
+import shlex
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -188,7 +189,11 @@ class Worker:
             trial = batch.first_trial + abs(batch.values(bad_names[0], stop)[index]).argmax()
             when = f"by round {segment.stops[stop]} of trial {trial}"
             cause = cause_of_failure(self.study, cells[index], bad_names, when, overflowed)
-            totals.failures[index] = f"{cause} `npg trace --trial {trial}` shows that trial."
+            flags = ["--scenario", cells[index].scenario, "--policy", cells[index].policy]
+            totals.failures[index] = (
+                f"{cause} To see that trial, give `npg trace` this sweep's config and any --set, "
+                f"with `{shlex.join(flags)} --trial {trial}`."
+            )
 
     def _add_shares(
         self, job: Job, batch: Batch, records: slice, totals: RunningStatistics

@@ -114,7 +114,7 @@ def test_a_grid_key_goes_to_a_users_option_with_a_warning_or_to_the_scenario(nam
     unset = scenario.KEYS[name].default
     study = plan(load(with_own_option(name) | {"grid": {name: points}}))
     assert values(study) == [(unset, None)] * 2 + [(unset, x) for x in points]
-    assert f"Write scenario.{name} in the grid to sweep that." in study.warnings[-1]
+    assert f"To sweep that, replace {name} by scenario.{name} in the grid." in study.warnings[-1]
 
     study = plan(load(with_own_option(name), [f"grid.scenario.{name}={points}"]))
     assert values(study) == [(x, option) for option in (None, 3) for x in points]
@@ -159,7 +159,7 @@ def test_a_curves_option_with_a_scenario_keys_name_is_warned_of():
         lambda p, price: p.theta0 - p.theta1 * p.buyback * price, {"buyback": 1.0}
     )
     keys = KEYS | {"policies": ["lnpg"], "scenarios.a.demand": curve}
-    with pytest.warns(UserWarning, match="your demand's option in a, and not the scenario's key"):
+    with pytest.warns(UserWarning, match="your demand's option in 'a'. The market's own buyback"):
         npg_jax.dry_run(**keys, grid={"buyback": [1, 2]})
     with pytest.raises(InputError, match="while its curve has an option 'buyback'"):
         npg_jax.dry_run(**keys, grid={"scenario.buyback": [0, 0.5]})

@@ -162,3 +162,9 @@ def test_labels_that_differ_only_in_case_or_spaces_are_warned_of(keys):
 def test_invisible_characters_do_not_split_a_label_in_silence():
     found = control(["Ulm", "Ulm\0\0", "Ulm\u200e"])
     assert "'Ulm' (2 rows) and 'Ulm\\u200e' (1 row)" in found.warnings[0]
+
+
+def test_the_table_gives_the_unit_of_a_percentages_effect(npg):
+    flags = ["--price=price", "--quantity=sold", "--control=coverage", "--no-plots"]
+    table = npg("fit", FILES / "percentages.csv", *flags)[1]
+    assert "The effect of coverage is that of going from 0% to 100%." in table

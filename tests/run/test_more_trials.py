@@ -267,8 +267,10 @@ def test_a_raise_that_fails_keeps_the_stored_numbers_and_names_a_trial(npg, play
     assert npg(*sweep, more)[2].splitlines()[-1] == message.splitlines()[-1]
     assert not played  # The trials that the raise had finished are still there.
 
-    trial = re.search(r"`npg trace --trial (\d+)`", message)[1]
-    status, rounds, message = npg("trace", "c.yaml", more, "--policy=mine", "--trial", trial)
+    assert "are the checkpoints of a run that stopped" in npg(*sweep, "--set=trials=100")[2]
+
+    *flags, trial = re.search(r"`(--scenario .*)`", message)[1].split()
+    status, rounds, message = npg("trace", "c.yaml", more, *flags, trial)
     prices = pd.read_csv(io.StringIO(rounds), index_col="round")["wholesale_price"]
     assert prices.isna().tolist() == [False] * (len(prices) - 1) + [True]
     assert (status, f"in round {len(prices)} of trial {trial}" in message) == (2, True)

@@ -1,7 +1,6 @@
 """Any market that a config can describe is refused clearly, or warned of, or played soundly."""
 
 import warnings
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from npg_jax.agents.policies import POLICIES
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.store.earlier_releases import REGRETS
-from tests.helpers import normals, unoptimised_sweeps
+from tests.helpers import normals
 
 pytestmark = pytest.mark.slow
 KEYS = {"trials": 64, "horizon": 600, "quantile_trials": 0}
@@ -82,8 +81,7 @@ def is_playable(policy, market):
 def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
     random = np.random.default_rng(seed)
     policy, structure, *more = draw_structure(random, name)
-    searches = name == "oful" or "follower" in policy  # Their play outlasts compiling.
-    if not searches:
+    if name != "oful" and "follower" not in policy:  # Those search, so play outlasts compiling.
         request.getfixturevalue("quick_compiler")
     drawn = (
         {"name": f"m{index}", **structure, **draw_numbers(random, structure["demand"], *more)}
@@ -94,11 +92,10 @@ def test_it_is_refused_or_warned_of_or_sound(seed, name, request):
     markets = [market for market in drawn if is_playable(policy, market)]
     assert len(markets) >= 5
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        single = npg_jax.simulate(KEYS, policies=[policy], scenarios=markets)
-        with nullcontext() if searches else unoptimised_sweeps():
-            double = npg_jax.simulate(
-                KEYS, policies=[policy], scenarios=markets, precision="float64"
-            )
+        single, double = (
+            npg_jax.simulate(KEYS, policies=[policy], scenarios=markets, precision=precision)
+            for precision in ("float32", "float64")
+        )
     faults, judged = [], 0
     for market in markets:
         one, other = (

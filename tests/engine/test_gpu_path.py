@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -62,9 +63,13 @@ def test_it_agrees_with_the_cpus_own_at_either_effort(policy, monkeypatch):
         "precision": "float64",
         "save_trials": True,
     }
-    # Each effort has its own program. No user runs either on a CPU, so neither need be optimised.
-    with unoptimised_sweeps(), monkeypatch.context() as patch:
-        patch.setattr(compiling, "CPU_OPTIONS", compiling.UNOPTIMISED)
+    # Each effort has its own program. No user runs either on a CPU, so they are compiled soon,
+    # and optimised only for OFUL, whose search would otherwise outlast compiling.
+    with (
+        nullcontext() if policy == "oful" else unoptimised_sweeps(),
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(compiling, "CPU_OPTIONS", compiling.QUICK_CPU_OPTIONS)
         quick, _ = as_on_a_gpu(keys, cores=2)
         patch.setitem(jobs.WORTH_FULL_EFFORT, "gpu", 0)
         full, _ = as_on_a_gpu(keys, cores=2)

@@ -175,6 +175,7 @@ def with_metric(name):
     return STORED.assign({name: STORED["order"]}).assign_attrs(contents=contents)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["final_stock", "grouped_x", "failure_rate", "cell_keys"])
 @pytest.mark.parametrize(
     "selection",

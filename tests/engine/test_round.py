@@ -49,9 +49,8 @@ def test_float32_follows_float64(market):
         np.testing.assert_allclose(single[name], double[name], rtol=3e-3)
 
 
-@pytest.mark.parametrize(
-    "market", [PAPER["fig5"], OTHERS["noisy"], pytest.param(CURVED, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("market", [PAPER["fig5"], OTHERS["noisy"], CURVED])
 def test_the_exact_follower_and_the_leader_who_knows_him(market):
     rounds = play({"name": "lnpg", "follower": "exact"}, market, horizon=40)
 

@@ -196,6 +196,7 @@ def brute_force(demand, rule, market, a):
     return [profit[:, 0] for profit in profits(p)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", FAMILIES)
 @pytest.mark.parametrize(
     ("rule", "has_fixed_price", "count"),
@@ -219,6 +220,7 @@ def test_equilibria_agree_with_a_brute_force_search(demand, rule, has_fixed_pric
         assert brute_force(demand, rule, market, rival)[0] <= 1.003 * leader.item(), market
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(
     ("rule", "has_fixed_price", "count"),

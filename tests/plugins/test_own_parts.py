@@ -71,6 +71,7 @@ def test_a_faulty_follower_is_named(action, message):
         npg_jax.simulate(**KEYS, policies=[follower(lambda params, state, offer: (state, action))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", [PAPER["fig5"], OTHERS["noisy"], OTHERS["thousands"]])
 def test_a_line_written_as_a_demand_has_the_lines_regrets(market):
     own, built_in = play("lnpg", market | {"demand": LINE}), play("lnpg", market)

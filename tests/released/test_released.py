@@ -68,6 +68,7 @@ def sweep(npg):
     return lambda *flags: npg("sweep", "folder.yaml", "--out", "folder", *flags)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_stored_folder_is_reused_and_drawn(sweep):
     status, _, messages = sweep()

@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firm", ["leader", "follower"])
 def test_a_profit_is_the_sum_of_the_rewards(folder, firm):
     means = npg_jax.load_results(folder).sel(statistic="mean")

@@ -132,7 +132,7 @@ def after_interruptions(monkeypatch, saves, **keys):
 @pytest.mark.parametrize(
     ("before", "after", "quantile_trials", "expected"),
     [
-        (1, 500, 0, (1, 500)),
+        pytest.param(1, 500, 0, (1, 500), marks=pytest.mark.slow),
         (300, 800, 0, (300, 800)),
         (700, 1700, 500, (700, 1700)),
         (1300, 2300, 1300, (1300, 2300)),

@@ -15,8 +15,8 @@ from npg_jax.run import jobs
 from tests.helpers import SMALL_BLOCKS
 from tests.released.record import HERE, PRECISIONS, numbers
 
-# The first release's program has an option named `cost`, and sweeps it. It still may.
-pytestmark = pytest.mark.filterwarnings("ignore:grid.cost sweeps your")
+# The first release's program sweeps options of its own named `cost` and `opening`, as it may.
+pytestmark = pytest.mark.filterwarnings("ignore:grid.(cost|opening) sweeps your")
 EFFORTS = ("quick", "full")
 RECORDED = json.loads((HERE / "numbers.json").read_text())
 # In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.

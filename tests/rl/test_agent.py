@@ -120,7 +120,7 @@ def test_python_is_called_once_a_round_for_a_large_block_and_jax_never():
     npg_jax.simulate(**config(predict, trials=4 * 5120, metrics=["leader_regret"]))
     assert [count for count in rows if count > 64] == [5120] * (4 * 30)
     study = plan(load(config(in_jax("leader"))))
-    assert not study.calls_python(study.cells[0].structure)
+    assert not study.inspections[study.cells[0].rules].has_callbacks
 
 
 @slow

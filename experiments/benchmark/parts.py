@@ -148,7 +148,8 @@ def memory(device: str, repeats: int) -> None:
             peaks = [timing.sweep(cache, device, trials=n, horizon=t).peak_bytes for n, t in sizes]
             for (trials, horizon), peak in zip(sizes, peaks, strict=True):
                 rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
-        moving = SCENARIO | _ROUNDS["three priors"] | _ROUNDS["a walk"]
+        walk = {"drift": [{"kind": "walk", "theta0": 0.004}]}
+        moving = SCENARIO | _ROUNDS["three priors"] | walk
         counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
         runs = [
             timing.sweep(cache, device, trials=n, scenarios=[moving], horizon=200) for n in counts

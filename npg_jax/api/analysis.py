@@ -247,11 +247,10 @@ def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
 
 def _checked_rankable(results: xr.Dataset, metric: str) -> str:
     """Return the name of a metric, if the results hold all that a ranking by it needs."""
-    is_whole = "config" in results.attrs and "equilibrium_profit" in results
-    lacks_groups = f"grouped_{metric}" not in results and metric in results
-    if "config" not in results.attrs or (
-        lacks_groups and (not is_whole or metric in regrets_of(results))
-    ):
+    lacks_groups = metric in results and f"grouped_{metric}" not in results
+    # A whole dataset always has the equilibrium profit, and the groups of each regret.
+    is_selection = "equilibrium_profit" not in results or metric in regrets_of(results)
+    if "config" not in results.attrs or (lacks_groups and is_selection):
         raise InputError("A ranking needs the whole dataset. Do not select its variables.")
     if not {"mean", "stderr"} <= {*np.ravel(results.coords.get("statistic", []))}:
         raise InputError("A ranking needs the mean and stderr. Do not select a statistic.")

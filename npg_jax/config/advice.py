@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from npg_jax.agents.policies import POLICIES
-from npg_jax.config.documents import Change
+from npg_jax.config.documents import ChangedKey
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, Settings
 from npg_jax.config.markets import ROUNDING, curve_keys
@@ -32,7 +32,8 @@ _HARMFUL_OPTIMISM = 0.45
 """At about this much optimism, the retailer's price passes the true choke price."""
 _SUGGESTED_OPTIMISM = 0.05
 _FEWEST_PRICES = 10
-_MOST_CANCELLED = 1e3  # Terms this many times their sum leave it four digits in float32.
+_MOST_CANCELLED = 1e3
+"""If two terms are this many times as large as their sum, float32 keeps four digits of the sum."""
 
 
 class _DemandLine:
@@ -100,7 +101,7 @@ def warnings(study: GameStudy) -> Iterator[str]:
 
 
 def about_changes(
-    changes: Iterable[Change],
+    changes: Iterable[ChangedKey],
     scenarios: Sequence[ResolvedScenario],
     policies: Sequence[ResolvedPolicy],
     grid: Grid,

@@ -70,7 +70,7 @@ def blame(*path: str | int) -> Iterator[None]:
         raise InvalidKeyError(path, str(error)) from None
 
 
-class Change(NamedTuple):
+class ChangedKey(NamedTuple):
     """A key that `--set`, or an argument in Python, has changed."""
 
     path: KeyPath
@@ -101,7 +101,7 @@ class Document:
     locations: dict[KeyPath, str] = field(default_factory=dict)
     """Where each key was written, as in "study.yaml, line 3" or "--set"."""
     warnings: list[str] = field(default_factory=list)
-    changes: list[Change] = field(default_factory=list)
+    changes: list[ChangedKey] = field(default_factory=list)
     """The keys that were set after the config was read."""
 
     @contextlib.contextmanager
@@ -340,7 +340,7 @@ def set_key(document: Document, key: str, value: object, origin: str) -> None:
     kept = {at: line for at, line in document.locations.items() if at[: len(path)] != path}
     document.locations = kept | {path: origin}
     earlier = (change for change in document.changes if change.path in kept)
-    document.changes = [*earlier, Change(path, key, value, origin)]
+    document.changes = [*earlier, ChangedKey(path, key, value, origin)]
 
 
 def _find_entry(entries: list[object], rest: str, context: str) -> tuple[int, str]:

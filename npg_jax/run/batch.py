@@ -150,7 +150,8 @@ class Batch:
         """Compute `SegmentStatistics.neighbours` by sorting each metric's ranked trials in NumPy.
 
         A GPU selects the values without a sort, so that its records need not be copied to the host.
-        On a CPU that takes five times as long as this, and would add a fifth to the paper's job.
+        On a CPU that selection takes five times as long as the sort, which would add about a fifth
+        to the time of the paper's job.
         """
         if self._series is None:  # It is kept, because fresh memory costs many page faults.
             axes = (self._metrics * self._stops, shape.cells, shape.ranked)

@@ -22,11 +22,11 @@ def rankable_among(rules: Rules) -> list[str]:
 
     A user's metric is left out if another has the name under which those values would be stored.
     """
-    names = rules.metrics
+    metrics = rules.metrics
     return [
         name
-        for name, metric in names.items()
-        if metric.is_total and not (f"grouped_{name}" in names or f"final_{name}" in names)
+        for name, metric in metrics.items()
+        if metric.is_total and not (f"grouped_{name}" in metrics or f"final_{name}" in metrics)
     ]
 
 
@@ -106,21 +106,21 @@ class RunningStatistics(NamedTuple):
             share = (ranked - 1) * (quarter + 1) % 4 / 4
             self.quartiles[quarter, :, at] = below + (above - below) * share
 
-    def add_finals(self, total: int, first_trial: int, before: int, values: np.ndarray) -> None:
+    def add_finals(self, index: int, first_trial: int, before: int, values: np.ndarray) -> None:
         """Add a batch's final totals to their groups' sums, and keep them if trials are saved.
 
         Args:
-            total: Which of the recorded totals this is.
+            index: The metric's place in the list that `rankable_among` gives.
             first_trial: The index of the batch's first trial within a cell.
             before: The number of trials in the job's earlier batches.
             values: The totals, with the axes (cell, trial).
         """
         added, groups = values.shape[-1], self.group_sums.shape[-1]
         group = np.arange(first_trial, first_trial + added) % groups
-        for sums, row in zip(self.group_sums[total], values, strict=True):
+        for sums, row in zip(self.group_sums[index], values, strict=True):
             sums += np.bincount(group, row, groups)
         if self.finals.size:
-            self.finals[total, :, before : before + added] = values
+            self.finals[index, :, before : before + added] = values
 
     @classmethod
     def joined(
@@ -154,10 +154,10 @@ class RunningStatistics(NamedTuple):
         statistics = np.stack([self.mean, stderr, *self.quartiles], dtype=self.quartiles.dtype)
         variables = dict(zip(metrics, statistics.transpose(1, 3, 0, 2), strict=True))
         totals = rankable_among(rules)
-        for total, sums, finals in zip(totals, self.group_sums, self.finals, strict=True):
-            variables[f"grouped_{total}"] = (sums / group_sizes(trials)).astype(finals.dtype)
+        for name, sums, finals in zip(totals, self.group_sums, self.finals, strict=True):
+            variables[f"grouped_{name}"] = (sums / group_sizes(trials)).astype(finals.dtype)
             if finals.size:
-                variables[f"final_{total}"] = finals
+                variables[f"final_{name}"] = finals
         variables |= zip(rules.share_names, self.share_sums / trials, strict=True)
         for values in variables.values():
             values[self.has_failed] = np.nan

@@ -1,7 +1,7 @@
 """The statistics that devices take of a block's records, so that no trial need be kept.
 
 The kernel reduces each row to two moments. Quartiles are exact, and come from the values on each
-side of them, which `summarise` finds on GPUs. On a CPU, `run/batch.py` sorts the records.
+side of them, which `summarise` finds on GPUs and `run/batch.py` on a CPU.
 """
 
 import math
@@ -18,8 +18,7 @@ from jax.stages import Wrapped
 
 from npg_jax.engine.devices import ROWS
 from npg_jax.numerics.arrays import PyTree, namespace
-from npg_jax.numerics.compiler import IN_BOUNDS, compiling_for_gpu
-from npg_jax.numerics.selection import PADDING, order_statistics
+from npg_jax.numerics.compiler import IN_BOUNDS
 
 _RANKED_STEP = 20_000  # A GPU makes room for a multiple of this many ranked trials in each cell.
 
@@ -139,9 +138,15 @@ def summarise(blocks: list[Records], cells: CellRows, mesh: Mesh) -> tuple[Array
 
     series = by_cell([block.values[: len(mean)] for block in blocks], cells.ranked_rows)
     series = series.reshape(mean.size, -1)
-    series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, -series.shape[1] % PADDING)])
+    series = jnp.pad(series, [(0, -mean.size % mesh.size), (0, 0)])
     series = lax.with_sharding_constraint(series, NamedSharding(mesh, ROWS))
     count, ranks = jnp.asarray(cells.ranked), jnp.asarray(cells.ranks)
-    with compiling_for_gpu(True):
-        found = jax.vmap(order_statistics, (0, None, None), -1)(series, count, ranks)
+    found = jax.vmap(order_statistics, (0, None, None), -1)(series, count, ranks)
     return moments, found[..., : mean.size].reshape(2, len(ranks), *mean.shape)
+
+
+def order_statistics(values: Array, count: Array, ranks: Array) -> Array:
+    """Return `sort(values[:count])[[ranks, ranks + 1]]`. A rank past the end gives the largest."""
+    is_ranked = jnp.arange(len(values), dtype=count.dtype) < count
+    ordered = jnp.sort(jnp.where(is_ranked, values, jnp.inf), stable=False)
+    return ordered[jnp.minimum(jnp.stack([ranks, ranks + 1]), count - 1)]

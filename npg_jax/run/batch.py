@@ -149,9 +149,8 @@ class Batch:
     def _neighbours_on_cpu(self, shape: BatchShape) -> np.ndarray:
         """Compute `SegmentStatistics.neighbours` by sorting each metric's ranked trials in NumPy.
 
-        A GPU selects the values without a sort, so that its records need not be copied to the host.
-        On a CPU that selection takes five times as long as the sort, which would add about a fifth
-        to the time of the paper's job.
+        A GPU sorts its own records, so that they need not be copied to the host. On a CPU, XLA's
+        sort takes over 50 times as long as NumPy's, which is many times the whole paper's job.
         """
         if self._series is None:  # It is kept, because fresh memory costs many page faults.
             axes = (self._metrics * self._stops, shape.cells, shape.ranked)

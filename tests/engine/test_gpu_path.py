@@ -12,6 +12,8 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import npg_jax
 from experiments.gpu import a100
@@ -100,6 +102,21 @@ def test_the_papers_job_is_compiled_quickly_and_a_large_sweep_is_not():
     assert efforts() == {Effort.QUICK}
     assert efforts(trials=10**6, horizon=10**4) == {Effort.FULL}
     assert efforts(trials=100, horizon=10**6) == {Effort.FULL}
+
+
+select = jax.jit(statistics.order_statistics)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@given(data=st.data())
+def test_order_statistics_are_those_of_a_sort(bits, data):
+    numbers = st.floats(allow_nan=False, width=bits) | st.sampled_from([-1.0, 0.0, 1.0])
+    values = np.array(data.draw(st.lists(numbers, min_size=1, max_size=128)), f"float{bits}")
+    count = len(values)
+    ranks = np.array([0, data.draw(st.integers(0, count - 1)), count - 1], np.int32)
+    with jax.enable_x64(bits == 64):
+        found = np.asarray(select(np.resize(values, 128), np.int32(count), ranks))
+    assert (found == np.sort(values)[np.minimum([ranks, ranks + 1], count - 1)]).all()
 
 
 def test_one_program_summarises_any_trials_that_fit_the_blocks():

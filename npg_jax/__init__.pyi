@@ -1,0 +1,42 @@
+# The public names. `__init__.py` reads this file, and imports each name on its first use.
+from .agents.estimators import Estimate as Estimate
+from .agents.estimators import Fit as Fit
+from .agents.estimators import Row as Row
+from .agents.parts import Belief as Belief
+from .agents.parts import Estimator as Estimator
+from .agents.parts import EstimatorParams as EstimatorParams
+from .agents.parts import Evidence as Evidence
+from .agents.parts import Follower as Follower
+from .agents.parts import Leader as Leader
+from .agents.parts import Offer as Offer
+from .agents.parts import Params as Params
+from .agents.parts import View as View
+from .api.analysis import exponents as exponents
+from .api.analysis import plot as plot
+from .api.analysis import rank as rank
+from .api.analysis import table as table
+from .api.analysis import write_report as write_report
+from .api.conformance import check as check
+from .api.doctor import doctor as doctor
+from .api.fitting import fit as fit
+from .api.sweeps import dry_run as dry_run
+from .api.sweeps import simulate as simulate
+from .api.traces import trace as trace
+from .config.markets import equilibrium as equilibrium
+from .config.single_game import make_game as make_game
+from .engine.measuring import Metric as Metric
+from .engine.metrics import Round as Round
+from .engine.round import init_state as init_state
+from .engine.round import play_round as play_round
+from .errors import InputError as InputError
+from .market.curves import Demand as Demand
+from .market.demand import Curve as Curve
+from .market.market import Trade as Trade
+from .market.moving import DriftView as DriftView
+from .market.variation import Drift as Drift
+from .numerics.draws import Draws as Draws
+from .rl.agent import Agent as Agent
+from .rl.building import make_env as make_env
+from .store.results import load_results as load_results
+
+__version__: str

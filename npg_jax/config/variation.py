@@ -37,6 +37,7 @@ from npg_jax.market.variation import (
     extreme_factors,
 )
 from npg_jax.numerics.draws import RoundId
+from npg_jax.numerics.jax_internals import outside_any_trace
 from npg_jax.plugins import own_parts
 
 MOST_CHANGES = 100
@@ -156,7 +157,7 @@ def _reached(what: str, market: Scenario, fault: InvalidKeyError) -> str:
 def _sampled(index: int, change: Change, horizon: int, seed: int) -> list[Factors]:
     """Run a user's drift alone in a few trials, and return its most extreme factors."""
     structure, numbers = change.structure, dict(change.numbers)
-    with jax.core.eval_context():
+    with outside_any_trace():
         run = _sampler(VariationStructure((), (structure,)), min(horizon, _MOST_SAMPLED_ROUNDS))
         traced = {name: jnp.asarray(numbers[name], float) for name in structure.traced}
         factor0, factor1 = (np.asarray(x, float).ravel() for x in run(traced, seed_words(seed)))

@@ -7,6 +7,7 @@ import copyreg
 import logging
 import sys
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -80,3 +81,10 @@ def pytree_registration(kind: type) -> Callable[[type], object]:
         return partial(tree_util.register_pytree_node, **rules)
     has_rules = hasattr(kind, "tree_flatten")
     return tree_util.register_pytree_node_class if has_rules else tree_util.register_dataclass
+
+
+def outside_any_trace() -> AbstractContextManager[object]:
+    """Return a context in which JAX computes at once, even within a user's `jit` or `grad`."""
+    import jax
+
+    return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()

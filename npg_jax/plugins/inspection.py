@@ -26,6 +26,7 @@ from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.engine.round import State, init_state, one_by_one, play_round
 from npg_jax.errors import InputError
+from npg_jax.numerics.jax_internals import outside_any_trace
 from npg_jax.plugins.fingerprints import fingerprint, is_users, reachable
 
 retracing = jax.make_user_context(None)
@@ -93,7 +94,7 @@ def _first_round(game: Game, trial: Array, t: Array) -> tuple[State, dict[str, A
 def _short_trials(game: Game, subject: str) -> str:
     """Play a few trials, and return a digest of every metric in every round."""
     try:
-        with jax.core.eval_context():
+        with outside_any_trace():
             return fingerprint(jax.device_get(one_by_one(game, _TRIALS, _ROUNDS)))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).strip().splitlines()[-1]
@@ -225,7 +226,7 @@ def _trace(function: Callable[..., object], *arguments: object) -> _TracedProgra
     has_callbacks = False
     tracers = []
     for item in _equations_and_constants(jaxpr):
-        if isinstance(item, jax.core.Tracer):
+        if is_traced(item):
             tracers.append(id(item))
         elif hasattr(item, "primitive"):
             has_callbacks |= "callback" in item.primitive.name and bool(item.outvars)

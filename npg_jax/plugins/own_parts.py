@@ -42,6 +42,7 @@ from npg_jax.market.options import Option, extended
 from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import Drift
 from npg_jax.numerics.arrays import Real, namespace
+from npg_jax.numerics.jax_internals import outside_any_trace
 from npg_jax.plugins import imports, inspection
 from npg_jax.plugins.fingerprints import fingerprint
 from npg_jax.store.earlier_releases import FIRST_METRICS
@@ -483,7 +484,7 @@ def _elementwise(function: Callable[..., Real]) -> Callable[[Mapping[str, Real]]
         result = np.empty(np.broadcast_shapes(*map(np.shape, arrays.values())))
         flat = {name: np.broadcast_to(x, result.shape).ravel() for name, x in arrays.items()}
         length = _SHORT if result.size <= 4 * _SHORT else _LONG
-        with jax.enable_x64(True), jax.core.eval_context():
+        with jax.enable_x64(True), outside_any_trace():
             for start in range(0, result.size, length):
                 piece = result.reshape(-1)[start : start + length]
                 rows = np.minimum(np.arange(start, start + length), result.size - 1)

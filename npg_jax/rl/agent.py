@@ -20,6 +20,7 @@ from jax import Array
 
 from npg_jax.errors import Caution, InputError
 from npg_jax.numerics.draws import Draws
+from npg_jax.numerics.jax_internals import outside_any_trace
 from npg_jax.plugins.fingerprints import fingerprint, reachable
 from npg_jax.plugins.own_parts import AnyPart, Guard, PartMaker, warn_if_outdated
 from npg_jax.rl.seat import ACTION_SIZES, OPEN_SEATS, seated
@@ -127,7 +128,7 @@ class _Caller:
         random = np.random.default_rng(0)
         tables = [random.uniform(0, 1, (rows, length)).astype(np.float32) for rows in _TRIED_ROWS]
         try:
-            with jax.core.eval_context():
+            with outside_any_trace():
                 pairs = [(self._in_python(x), self._in_python(x)) for x in tables]
         except Exception as failure:
             raise self.guard.error(

@@ -11,7 +11,7 @@ from tests.helpers import ROOT, write_small
 
 UNSTABLE = re.compile(
     r"\bjax(lib)?(\.|\simport\s.*\b)(_[a-z]|experimental|extend|interpreters|lib\b)"
-    r"|\b(dce_jaxpr|Layout|_backends|_registry|serialize_executable|config_states)\b"
+    r"|\b(dce_jaxpr|Layout|_backends|_registry|serialize_executable|config_states|eval_context)\b"
 )
 # JAX itself needs its private names, so the package is shown copies of the modules without them.
 WITHOUT = """\

@@ -48,7 +48,7 @@ class JobProgress(NamedTuple):
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The progress as named arrays, for a file or for another host."""
         states = {f"state{index}": state for index, state in enumerate(self.states)}
-        return {"at": np.array([self.batch, self.played]), **self.statistics.to_arrays(), **states}
+        return {"at": np.array([self.batch, self.played]), **self.statistics._asdict(), **states}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "JobProgress":
@@ -56,7 +56,8 @@ class JobProgress(NamedTuple):
         arrays = {name: np.array(array) for name, array in arrays.items()}
         batch, played = arrays["at"].tolist()
         states = [array for name, array in arrays.items() if name.startswith("state")]
-        return cls(batch, played, RunningStatistics.from_arrays(arrays), states)
+        statistics = RunningStatistics(*(arrays[name] for name in RunningStatistics._fields))
+        return cls(batch, played, statistics, states)
 
 
 class CheckpointTimer:

@@ -195,12 +195,3 @@ class RunningStatistics(NamedTuple):
             share_sums=shares.reshape(-1, cells) * trials,
             failures=variables["failure"],
         )
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """The arrays by name, for a checkpoint or for another host."""
-        return self._asdict()
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "RunningStatistics":
-        """Read back what `to_arrays` gave, and ignore any other arrays."""
-        return cls(*(arrays[name] for name in cls._fields))

@@ -166,7 +166,7 @@ def finish_round(
 ) -> tuple[State, dict[str, Array]]:
     """Turn what `play` returned for round `t` into what `play_round` returns."""
     state = fold(game, state, t)
-    demand = jnp.asarray(review(game, state, beliefs, t).trade.demand)
+    demand = jnp.asarray(state.last_trade.demand)
     return state, {**measure(game, state, beliefs, t), "demand": demand}
 
 

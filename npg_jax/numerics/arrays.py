@@ -4,9 +4,11 @@ The market's formulas are solved once in NumPy's float64 before play, and are al
 into the round. This module imports JAX only when it is given a JAX array.
 """
 
+import sys
 from collections.abc import Callable
+from functools import cache, wraps
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union, cast
 
 import numpy as np
 
@@ -23,6 +25,7 @@ TINY = 1e-20
 """The floor of a denominator that may be zero. It is far below any price, and a normal float32."""
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def namespace(*values: Real) -> ModuleType:
@@ -42,6 +45,28 @@ def repeat(xp: ModuleType, times: int, step: Callable[[T], T], value: T) -> T:
     from jax import lax
 
     return lax.fori_loop(0, times, lambda _, carried: step(carried), value)
+
+
+def traced_once(*static: int) -> Callable[[F], F]:
+    """Mark a long formula that a round uses several times, so that JAX traces it only once.
+
+    `static` are the positions of any arguments that are not numbers. Under NumPy nothing changes.
+    """
+
+    def decorate(function: F) -> F:
+        @cache
+        def jitted() -> Any:
+            return sys.modules["jax"].jit(function, static_argnums=static)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            numbers = [x for index, x in enumerate(arguments) if index not in static]
+            leaves = sys.modules["jax"].tree.leaves(numbers) if "jax" in sys.modules else []
+            return (function if namespace(*leaves) is np else jitted())(*arguments)
+
+        return cast(F, call)
+
+    return decorate
 
 
 def computed_once(value: T) -> T:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.numerics import normal
+from npg_jax.numerics.arrays import traced_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ROUND_BITS = 28
@@ -33,6 +34,7 @@ class Stream(IntEnum):
     """The last stream for which the counter has room."""
 
 
+@traced_once()
 def threefry(key: tuple[Array, Array], x0: Array, x1: Array) -> tuple[Array, Array]:
     """Encrypt the counter (x0, x1) into two random words. Every array is of type uint32."""
     keys = (*key, key[0] ^ key[1] ^ 0x1BD11BDA)

@@ -11,7 +11,7 @@ from types import ModuleType
 
 import numpy as np
 
-from npg_jax.numerics.arrays import Real, namespace, polynomial
+from npg_jax.numerics.arrays import Real, namespace, polynomial, traced_once
 
 # Φ⁻¹(u) / (2u − 1) as a ratio of polynomials in w = −ln(4u(1 − u)), for w ≤ 16.1.
 # fmt: off
@@ -73,6 +73,12 @@ def cdf(z: Real) -> Real:
     return _special(z).ndtr(z)
 
 
+def cdf_above_zero(z: Real) -> Real:
+    """Return Φ(z) for z ≥ 0, where float32 can take it from erf at a third of the cost."""
+    return (1 + _special(z).erf(z * math.sqrt(0.5))) / 2 if _is_jax_float32(z) else cdf(z)
+
+
+@traced_once()
 def quantile(u: Real) -> Real:
     """Return Φ⁻¹(u). In float32 its relative error is below 5e-7 for u in [2⁻²⁴, 1 − 2⁻²⁴]."""
     if not _is_jax_float32(u):
@@ -81,6 +87,7 @@ def quantile(u: Real) -> Real:
     return (2 * u - 1) * polynomial(QUANTILE_ABOVE, w) / polynomial(QUANTILE_BELOW, w)
 
 
+@traced_once()
 def loss(z: Real) -> Real:
     """Return the loss function L(z) = E[max(ε − z, 0)] for z ≥ 0, to 3e-7 in float32."""
     xp = namespace(z)

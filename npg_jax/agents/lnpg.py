@@ -37,9 +37,6 @@ from npg_jax.market.market import Answer, Trade
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real, computed_once
 
-_BISECTIONS = 9  # These find the exact retailer's price to 1e-5 of the choke price.
-
-
 # Step 2: optimism.
 
 
@@ -152,7 +149,7 @@ def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Rea
     Returns:
         His price, and the newsvendor order (2.16) for it. He orders nothing if a is above H̄.
     """
-    price = newsvendor.retail_price(params.demand, rule, curve, wholesale_price, _BISECTIONS)
+    price = newsvendor.retail_price(params.demand, rule, curve, wholesale_price)
     return order_for_price(params, curve, wholesale_price, price)
 
 

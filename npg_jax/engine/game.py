@@ -168,7 +168,7 @@ class Game:
         """Return the benchmark of the round for which `Market.reveal` gave this market."""
         tables, terms = self.truth.tables, market.curve.terms
         if tables is None:
-            return SolvedBenchmark(market.model, self.structure.follower_rule, market.curve)
+            return SolvedBenchmark.of(market.model, self.structure.follower_rule, market.curve)
         if not market.feature_structures:
             return TabulatedBenchmark(tables, terms)
         return TabulatedBenchmark(tables, terms, jnp.exp(market.theta0 - self.truth.curve.theta0))

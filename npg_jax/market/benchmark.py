@@ -20,8 +20,6 @@ from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import sign_change
 
-_BISECTIONS = 9
-
 
 class Benchmark(Protocol):
     """What each firm could have earned in one round if both had known demand."""
@@ -77,28 +75,27 @@ class SolvedBenchmark(NamedTuple):
     demand: DemandModel
     rule: Rule
     curve: Curve
+    leader_profit: Real
+    """The supplier's equilibrium profit, G*. Several metrics share the one search for it."""
 
-    def _profit(self, wholesale_price: Real) -> Real:
-        return newsvendor.leader_profit(
-            self.demand, self.rule, self.curve, wholesale_price, _BISECTIONS
-        )
-
-    @property
-    def leader_profit(self) -> Real:
-        """The supplier's equilibrium profit, G*."""
+    @classmethod
+    def of(cls, demand: DemandModel, rule: Rule, curve: Curve) -> "SolvedBenchmark":
+        """Solve a curve for the supplier's equilibrium profit."""
         # Finding the price is costly, and the profit uses it several times.
-        profit = self._profit(computed_once(self.demand.wholesale_price(self.curve, self.rule)))
-        return namespace(profit).maximum(profit, 0.0)
+        price = computed_once(demand.wholesale_price(curve, rule))
+        profit = newsvendor.leader_profit(demand, rule, curve, price)
+        return cls(demand, rule, curve, namespace(profit).maximum(profit, 0.0))
 
     def leader_gap(self, wholesale_price: Real) -> Real:
         """Return G* less the supplier's profit at this price."""
-        return self.leader_profit - self._profit(wholesale_price)
+        earned = newsvendor.leader_profit(self.demand, self.rule, self.curve, wholesale_price)
+        return self.leader_profit - earned
 
     def follower_value(self, wholesale_price: Real) -> Real:
-        """Return V(a). Profit is flat at the best price, so a rough price gives many digits."""
+        """Return V(a). Profit is flat at the best price, so a table's price gives many digits."""
         curve, xp = self.curve, namespace(wholesale_price, self.curve.theta0)
         if self.demand is not LINEAR or not curve.terms.has_only_costs:
-            return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price, 7)
+            return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price)
         top = xp.maximum(curve.terms.sale_value(curve.choke_price), TINY)
         shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * top))
         markup = _exact_markup()(
@@ -116,7 +113,7 @@ def _exact_markup() -> Callable[[Real, Real], Real]:
 
     def markup(shape: np.ndarray, root: np.ndarray) -> np.ndarray:
         a, curve = np.minimum(root**2, 1 - 1e-6), LINEAR.standard(np.maximum(shape, 1e-9))
-        return (np.asarray(LINEAR.exact_price(curve, a, steps=16)) - a) / (1 - a)
+        return (np.asarray(LINEAR.exact_price(curve, a, 16)) - a) / (1 - a)
 
     return table.on_unit_square(markup, pieces=128)
 

@@ -94,7 +94,7 @@ class DemandModel(Protocol):
         """Return the retail price that maximises Γ(p)·(φ·p − a), as in (3.4)."""
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
-        """Return the retail price that maximises expected profit, by up to `steps` bisections."""
+        """Return the retail price of most expected profit. NumPy takes `steps` bisections to it."""
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         """Return the supplier's best price a* against this retailer, fast enough for the round."""

@@ -14,10 +14,11 @@ from npg_jax.market import newsvendor
 from npg_jax.market.contract_price import newton_price
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.numerics import table
-from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace, polynomial
-from npg_jax.numerics.search import best_bracket, golden_section, maximiser
+from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace, polynomial, traced_once
+from npg_jax.numerics.search import maximiser, surveyed_peak
 
-_GOLDEN_STEPS, _BISECTIONS, _SURVEYED_PRICES = 18, 9, 24
+# Under a penalty the exact retailer's price can jump to the choke price, and her profit with it.
+_SURVEYED_PRICES, _SURVEYED_UNDER_PENALTY = 7, 25
 _JUST_SHORT = 1e-5  # A share of the price. It is far enough for float32 to tell the two apart.
 
 
@@ -65,24 +66,20 @@ def _best_share(demand: Family, rule: Rule) -> Callable[[Real], Real]:
     return lambda shape: table.LookupTable(*map(np.copy, tabulated)).at(shape)
 
 
+@traced_once(0, 1)
 def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     """Find the supplier's best price a* in few enough operations to do so in every round.
 
-    Without payments, a*/H depends on the curve's shape alone. With a cost or a salvage value, that
-    value is the start of Newton's method, whose derivatives are those of (a − c)·B(a) against a
-    riskless retailer. Against an exact one a golden section searches. Any further terms have a
-    method of their own.
+    Without payments, a*/H depends on the curve's shape alone. With any, a search finds it against
+    an exact retailer. Against a riskless one, with only a cost and a salvage value, that share is
+    the start of Newton's method on (a − c)·B(a). Any further terms have a method of their own.
     """
     xp, cost = namespace(*curve[:4]), curve.terms.cost
     if not curve.terms.payments:
         return curve.choke_price * _best_share(demand, rule)(demand.shape(curve))
-    if not curve.terms.has_only_costs:
-        return _price_under_contract(demand, rule, curve)
+    if not curve.terms.has_only_costs or rule == "exact":
+        return _searched_price(demand, rule, curve)
     price_span = xp.maximum(demand.price_span(curve.choke_price, cost), 0.0)
-    if rule == "exact":
-        profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
-        highest = xp.maximum(demand.price_limit(curve, cost), cost)
-        return golden_section(profit, cost + 0 * highest, highest, _GOLDEN_STEPS)
     shape = demand.shape(curve._replace(theta0=curve.theta1 * price_span))
     price = cost + price_span * _best_share(demand, rule)(shape)
     for _ in range(demand.newton_steps):
@@ -93,24 +90,21 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     return price
 
 
-def _price_under_contract(demand: Family, rule: Rule, curve: Curve) -> Real:
-    """Find a* under a contract, a penalty or a fixed price."""
+def _searched_price(demand: Family, rule: Rule, curve: Curve) -> Real:
+    """Find a* against an exact retailer, or under a contract, a penalty or a fixed price."""
     terms, xp = curve.terms, namespace(*curve[:4])
-    profit = partial(newsvendor.leader_profit, demand, rule, curve, steps=_BISECTIONS)
     width = xp.maximum(highest_trading_price(demand, curve) - terms.cost, 0 * curve.theta0)
     lowest, highest = (terms.wholesale_price(terms.cost + x * width) for x in (0, 1))
+    profit = partial(newsvendor.leader_profit, demand, rule)
     if rule == "exact" and terms.fixed_price is None:
-        low, high = lowest, highest
-        if terms.has_shortage:  # His price can jump to the choke price, and her profit with it.
-            low, high = best_bracket(profit, low, high, _SURVEYED_PRICES)
-        peak = golden_section(profit, low, high, _GOLDEN_STEPS)
-    else:
-        guess = _first_guess(demand, curve, xp.maximum(width, TINY))
-        peak = computed_once(newton_price(demand, curve, highest, guess))
+        points = _SURVEYED_UNDER_PENALTY if terms.has_shortage else _SURVEYED_PRICES
+        return surveyed_peak(profit, curve, lowest, highest + 0 * curve.sigma, points)
+    guess = _first_guess(demand, curve, xp.maximum(width, TINY))
+    peak = computed_once(newton_price(demand, curve, highest, guess))
     if not terms.has_shortage:
         return peak
     # To avoid the penalty the retailer orders at any margin, which can make a second peak there.
-    return computed_once(xp.where(profit(highest) > profit(peak), highest, peak))
+    return computed_once(xp.where(profit(curve, highest) > profit(curve, peak), highest, peak))
 
 
 def _first_guess(demand: Family, curve: Curve, width: Real) -> Real:

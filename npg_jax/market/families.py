@@ -11,7 +11,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, Derivatives, Family, Rule
 from npg_jax.market.equilibrium import quick_wholesale_price
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import TINY, Real, namespace
+from npg_jax.numerics.arrays import TINY, Real, namespace, traced_once
 
 _HALFWAY = 5.0  # The θ0/σ of a line whose shape is one half.
 _HIGHEST_LOG = 45.0  # A wild early estimate of log demand must not overflow float32.
@@ -94,6 +94,7 @@ class Linear(AdditiveNoise):
         """Return (H + w)/2, as in (3.4), where w is the effective price."""
         return (curve.choke_price + curve.terms.effective_price(wholesale_price)) / 2
 
+    @traced_once(0, 3)
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Find the root of the derivative of the retailer's expected profit.
 
@@ -101,20 +102,23 @@ class Linear(AdditiveNoise):
         profit is flat at zero, and the search follows the slope of p·P(d > 0) toward a sale.
         """
 
-        def slope(price: Real, stockout_chance: Real) -> Real:
+        def margins(price: Real, stockout_chance: Real) -> tuple[Real, Real]:
             xp = namespace(*curve[:4], price, stockout_chance)
             order = self.at_noise(curve, price, -normal.quantile(stockout_chance))
             z = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
-            sells, terms, kept = normal.cdf(z), curve.terms, 1 - curve.terms.revenue_share
-            lost = curve.theta1 * terms.mismatch_cost(wholesale_price, price)
-            trading = kept * self.expected_sales(curve, price, order)
-            trading -= lost * (sells - stockout_chance)
+            sells, terms, kept = (
+                normal.cdf_above_zero(z),
+                curve.terms,
+                1 - curve.terms.revenue_share,
+            )
+            gain = kept * self.expected_sales(curve, price, order)
             if terms.has_shortage:  # A higher price leaves less demand to turn away.
-                trading += curve.theta1 * terms.shortage * sells
-            idle = kept * curve.sigma * sells - lost * normal.density(z)
-            return xp.where(order > 0, trading, idle)
+                gain += curve.theta1 * terms.shortage * sells
+            gain = xp.where(order > 0, gain, kept * curve.sigma * sells)
+            lost = xp.where(order > 0, sells - stockout_chance, normal.density(z))
+            return gain, curve.theta1 * terms.mismatch_cost(wholesale_price, price) * lost
 
-        return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
+        return newsvendor.balanced_price(self, margins, curve, wholesale_price, steps, 5)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         """Return a*, from the line's shape."""
@@ -237,19 +241,21 @@ class Exponential:
         """Return w + 1/θ1, where w is the effective price."""
         return curve.terms.effective_price(wholesale_price) + curve.choke_price
 
+    @traced_once(0, 3)
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Find the root of the profit's derivative, which is φ·sales − θ1·profit."""
 
-        def slope(price: Real, stockout_chance: Real) -> Real:  # For each unit of mean demand.
+        def margins(price: Real, stockout_chance: Real) -> tuple[Real, Real]:
+            """Return the two for each unit of mean demand."""
             z = -normal.quantile(stockout_chance)
             order = namespace(z, curve.sigma).exp(curve.sigma * (z - curve.sigma / 2))
             met = normal.cdf(z - curve.sigma)  # The mean of the demand that is below the order.
             terms = curve.terms
-            sales = (1 - terms.revenue_share) * (met + stockout_chance * order)
-            lost = curve.theta1 * terms.mismatch_cost(wholesale_price, price) * met
-            return sales - (lost - curve.theta1 * terms.shortage if terms.has_shortage else lost)
+            gain = (1 - terms.revenue_share) * (met + stockout_chance * order)
+            gain += curve.theta1 * terms.shortage  # A higher price leaves less to turn away.
+            return gain, curve.theta1 * terms.mismatch_cost(wholesale_price, price) * met
 
-        return newsvendor.bisected_price(self, slope, curve, wholesale_price, steps)
+        return newsvendor.balanced_price(self, margins, curve, wholesale_price, steps, 6)
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         """Return a*, from the curve's shape."""

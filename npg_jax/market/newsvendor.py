@@ -7,10 +7,12 @@ them `demand` is the model of demand, and `curve` holds its parameters and the t
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.numerics import normal
-from npg_jax.numerics.arrays import Real, computed_once, namespace
-from npg_jax.numerics.search import sign_change
+from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
+from npg_jax.numerics.search import secant_root, sign_change
 
 
 def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real) -> Real:
@@ -36,7 +38,7 @@ def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real)
 def retail_price(
     demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
 ) -> Real:
-    """Return the price of a retailer who follows `rule`. The exact one takes `steps` bisections."""
+    """Return the price of a retailer who follows `rule`. `steps` is for `exact_price`."""
     if curve.terms.fixed_price is not None:
         return curve.terms.retail_price(wholesale_price)
     if rule == "riskless":
@@ -72,14 +74,12 @@ def expected_leader_profit(
     return terms.leader_profit(wholesale_price, price, quantity, sales)
 
 
-def leader_profit(
-    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, steps: int = 24
-) -> Real:
+def leader_profit(demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real) -> Real:
     """Return the supplier's expected profit from a retailer who follows `rule`.
 
     Without transfers it is (a − c)·B(a), where B(a) is his order.
     """
-    price = retail_price(demand, rule, curve, wholesale_price, steps)
+    price = retail_price(demand, rule, curve, wholesale_price)
     quantity = order(demand, curve, wholesale_price, price)
     return expected_leader_profit(demand, curve, wholesale_price, price, quantity)
 
@@ -100,24 +100,45 @@ def highest_effective_price(demand: DemandModel, curve: Curve) -> Real:
     return demand.price_limit(curve, terms.wholesale_price(terms.cost))
 
 
-def bisected_price(
+def balanced_price(
     demand: DemandModel,
-    slope: Callable[[Real, Real], Real],
+    margins: Callable[[Real, Real], tuple[Real, Real]],
     curve: Curve,
     wholesale_price: Real,
-    steps: int,
+    bisections: int,
+    secant_steps: int,
 ) -> Real:
-    """Find the exact retailer's price by bisection.
+    """Find the exact retailer's price, at which a small rise would gain as much as it would lose.
 
-    `slope(price, stockout_chance)` must be positive below that price and negative above it. Under a
-    penalty his highest price can be better still, since it leaves the least demand to turn away.
+    Under a penalty his highest price can be better still, since it leaves the least demand to turn
+    away.
+
+    Args:
+        demand: The model of demand.
+        margins: A function from a price and its stockout chance to the gain and the loss. Both are
+            positive, and the gain is the larger below his best price.
+        curve: The curve that the retailer believes in, and the terms of trade.
+        wholesale_price: What he pays for a unit.
+        bisections: The steps of the search before play, which is under NumPy.
+        secant_steps: The steps of the quicker search in a round, which is under JAX.
+
+    Returns:
+        The retail price.
     """
     terms, limit = curve.terms, demand.price_limit(curve, wholesale_price)
-    xp = namespace(limit, wholesale_price)
+    xp = namespace(*curve[:4], wholesale_price)
     floor = xp.minimum(terms.effective_price(wholesale_price), limit)
-    peak = sign_change(
-        lambda p: slope(p, terms.stockout_chance(wholesale_price, p)), floor, limit, steps
-    )
+
+    def slope(price: Real) -> Real:
+        gain, loss = margins(price, terms.stockout_chance(wholesale_price, price))
+        # Over their sum, the difference is close to a straight line, which suits the secant.
+        return gain - loss if xp is np else (gain - loss) / xp.maximum(gain + loss, TINY)
+
+    if xp is np:
+        peak = sign_change(slope, floor, limit, bisections)
+    else:
+        guess = demand.riskless_price(curve, wholesale_price) + 0 * (curve.theta1 + curve.sigma)
+        peak = secant_root(slope, floor, limit, guess, secant_steps + terms.has_shortage)
     if not terms.has_shortage:
         return peak
     profit = partial(profit_at_price, demand, curve, wholesale_price)

@@ -34,14 +34,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), if_true, if_false)
 
 
-def first_argmax(scores: Array) -> Array:
-    """Return `argmax(scores)`, as a chain of comparisons that XLA fuses with the scores."""
-    if compiling_quickly.value or len(scores) > _LONGEST_UNROLLED:
-        return lax.argmax(scores, 0, jnp.int32)
-    best, index = scores[0], jnp.int32(0)
-    for other in range(1, len(scores)):
-        is_better = scores[other] > best
-        best, index = jnp.where(is_better, scores[other], best), jnp.where(is_better, other, index)
+def first_argmax(*columns: Array, score: Callable[..., Array] = lambda value: value) -> Array:
+    """Return `argmax(score(*columns))`, for a score that works entry by entry.
+
+    It is a chain of comparisons, which scores each entry as it goes and so stores no scores.
+    """
+    if compiling_quickly.value or len(columns[0]) > _LONGEST_UNROLLED:
+        return lax.argmax(score(*columns), 0, jnp.int32)
+    (best, *others), index = map(score, *columns), jnp.int32(0)
+    for place, other in enumerate(others, 1):
+        is_better = other > best
+        best, index = jnp.where(is_better, other, best), jnp.where(is_better, place, index)
     return index
 
 
@@ -71,23 +74,25 @@ def long_loop(count: int, step: Callable[[Array, T], T], value: T) -> T:
     return lax.scan(lambda value, i: (step(i, value), None), value, indices, unroll=count // 2)[0]
 
 
-_Step: TypeAlias = Callable[[Any, tuple[Array, ...]], tuple[Array, ...]]
+_Search: TypeAlias = tuple[Any, Array]
+"""A pytree that is being worked on, and whether it is done."""
+_Step: TypeAlias = Callable[[Any, _Search], _Search]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def repeat_until(most: int, step: _Step, given: object, value: Array) -> Array:
+def repeat_until(most: int, step: _Step, given: object, start: _Search) -> Any:
     """Apply `step(given, (value, is_done))` so many times. It must not change a value that is done.
 
     A CPU stops as soon as every trial is done. A GPU does not, since its host would have to wait
-    for the answer after every step. The step must not use `computed_once`, which XLA cannot compile
-    inside a loop that handles only a few numbers.
+    for the answer after every step. A short step must not use `computed_once`, which XLA cannot
+    compile inside a loop that handles only a few numbers.
     """
     if compiling_for_gpu.value:
-        return _repeat_fully(most, step, given, value)
+        return _repeat_fully(most, step, given, start)
     _, (value, _) = lax.while_loop(
         lambda loop: (loop[0] < most) & ~jnp.all(loop[1][1]),
         lambda loop: (loop[0] + 1, step(given, loop[1])),
-        (jnp.int32(0), _not_done(value)),
+        (jnp.int32(0), start),
     )
     return value
 
@@ -98,12 +103,8 @@ def _differentiate_fully(most: int, step: _Step, values: tuple, tangents: tuple)
     return jax.jvp(partial(_repeat_fully, most, step), values, tangents)
 
 
-def _repeat_fully(most: int, step: _Step, given: object, value: Array) -> Array:
-    return lax.fori_loop(0, most, lambda _, search: step(given, search), _not_done(value))[0]
-
-
-def _not_done(value: Array) -> tuple[Array, ...]:
-    return value, jnp.zeros(jnp.shape(value), bool)
+def _repeat_fully(most: int, step: _Step, given: object, start: _Search) -> Any:
+    return lax.fori_loop(0, most, lambda _, search: step(given, search), start)[0]
 
 
 @custom_vmap

@@ -1,13 +1,22 @@
-"""One-dimensional searches that solve a whole array of problems at once."""
+"""One-dimensional searches that solve a whole array of problems at once.
 
-from collections.abc import Callable
+The first three find many digits, and are used before play. The others are quick enough for a round.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from npg_jax.numerics.arrays import TINY, PyTree, Real, namespace, repeat
+from npg_jax.numerics.arrays import TINY, PyTree, Real, computed_once, namespace, repeat
 
 _SURVEY = 128  # The intervals of the grid on which `highest_peak` first looks.
+_NEAR = 1e-5  # Two points are taken for one if they are within this share of the range.
+_LEAST_FALL = 0.02  # The least slope that `secant_root` divides by.
+_FLAT = 1e-4  # A peak has been found once both of its neighbours lose less than this share of it.
+_NEWTON_STEPS, _MOST_STEPS = 6, 26
+_GOLDEN = (3 - 5**0.5) / 2
 
 
 def sign_change(slope: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
@@ -23,8 +32,7 @@ def sign_change(slope: Callable[[Real], Real], low: Real, high: Real, steps: int
         low, at_low, high, at_high = bracket
         middle = (low + high) / 2
         value = slope(middle)
-        above, below = (middle, value, high, at_high), (low, at_low, middle, value)
-        return tuple(xp.where(value > 0, x, y) for x, y in zip(above, below, strict=True))
+        return _choose(value > 0, (middle, value, high, at_high), (low, at_low, middle, value))
 
     bracket = tuple(xp.broadcast_arrays(low, at_low, high, at_high))
     low, at_low, high, at_high = repeat(xp, steps, halve, bracket)
@@ -67,44 +75,108 @@ def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
     return sign_change(slope, below, above, steps=12)
 
 
-def best_bracket(
-    value: Callable[[Real], Real], low: Real, high: Real, points: int
-) -> tuple[Real, Real]:
-    """Try evenly spaced points inside a range, and return the two neighbours of the best."""
-    xp, stride = namespace(low, high), (high - low) / (points + 1)
+def secant_root(
+    falling: Callable[[Real], Real], low: Real, high: Real, guess: Real, steps: int
+) -> Real:
+    """Find the root in [low, high] of a function that falls nearly evenly from 1 to −1.
 
-    def try_next(search: tuple[Real, ...]) -> tuple[Real, ...]:
-        point, best, at_best = search
-        at_point = value(point)
-        return (
-            point + stride,
-            xp.where(at_point > at_best, point, best),
-            xp.maximum(at_point, at_best),
-        )
+    This is Newton's method with each slope taken from the last two points. The result is `high` if
+    the function is still positive there.
+    """
+    xp, width = namespace(low, high, guess), high - low
 
-    start: tuple[Real, ...] = (low + stride, low + stride, 0 * stride - xp.inf)
-    _, best, _ = repeat(xp, points, try_next, start)
-    return best - stride, best + stride
+    def crossing(last: Real, at_last: Real, share: Real, value: Real) -> Real:
+        # Between two very near points only rounding shows, so the fall is then taken to be 2.
+        move = share - last
+        fall = ((at_last - value) * move + 2 * _NEAR**2) / (move * move + _NEAR**2)
+        return xp.clip(share + value / xp.maximum(fall, _LEAST_FALL), 0.0, 1.0)
+
+    def step(points: tuple[Real, ...]) -> tuple[Real, ...]:
+        share = crossing(*points)
+        return *points[2:], share, falling(low + share * width)
+
+    # The first two points are not tried. They lie on the line from 1 at `low` to 0 at the guess.
+    first = xp.clip((guess - low) / xp.maximum(width, TINY), 0.0, 1.0)
+    start: tuple[Real, ...] = (-first, 2 + 0 * first, 0 * first, 1 + 0 * first)
+    return low + width * crossing(*repeat(xp, steps, step, start))
 
 
-def golden_section(value: Callable[[Real], Real], low: Real, high: Real, steps: int) -> Real:
-    """Find the maximum of a function that has one peak, and may be flat to the right of it."""
-    xp, ratio = namespace(low, high), (5**0.5 - 1) / 2
+class _Bracket(NamedTuple):
+    """The best point so far and its two neighbours, as shares of the range, with their values."""
 
-    def narrow(search: tuple[Real, ...]) -> tuple[Real, ...]:
-        near, far, best, at_best = search  # The best point is `ratio` of the way from near to far.
-        probe = far + ratio * (near - far)
-        at_probe = value(probe)
-        is_better = (at_probe > at_best) | ((at_probe == at_best) & (probe < best))
-        better, worse = (best, near, probe, at_probe), (probe, far, best, at_best)
-        near, far, best, at_best = (
-            xp.where(is_better, x, y) for x, y in zip(better, worse, strict=True)
-        )
-        swaps = xp.abs(best - near) < xp.abs(best - far)
-        return xp.where(swaps, far, near), xp.where(swaps, near, far), best, at_best
+    left: Real
+    best: Real
+    right: Real
+    at_left: Real
+    at_best: Real
+    at_right: Real
 
-    first = low + ratio * (high - low)
-    return repeat(xp, steps, narrow, tuple(xp.broadcast_arrays(low, high, first, value(first))))[2]
+    def parabola(self) -> tuple[Real, Real]:
+        """Return the way from `best` to the top of the three points' parabola, and its bend."""
+        xp, below, above = namespace(*self), self.best - self.left, self.right - self.best
+        rise = (self.at_best - self.at_left) / xp.maximum(below, _NEAR**2)
+        fall = (self.at_best - self.at_right) / xp.maximum(above, _NEAR**2)
+        turn = xp.maximum(rise + fall, TINY)
+        return (rise * above - fall * below) / (2 * turn), turn / (below + above)
+
+    def with_point(self, point: Real, value: Real) -> "_Bracket":
+        """Narrow the bracket by a further point inside it."""
+        xp, is_better = namespace(value), value > self.at_best
+        moves_left = is_better == (point > self.best)
+
+        def narrowed(left: Real, best: Real, right: Real, new: Real) -> tuple[Real, ...]:
+            worse, better = xp.where(is_better, best, new), xp.where(is_better, new, best)
+            return xp.where(moves_left, worse, left), better, xp.where(moves_left, right, worse)
+
+        return _Bracket(*narrowed(*self[:3], point), *narrowed(*self[3:], value))
+
+
+def surveyed_peak(
+    value: Callable[[PyTree, Real], Real], given: PyTree, low: Real, high: Real, points: int
+) -> Real:
+    """Find the maximum in [low, high] of `value(given, x)`, in few enough steps for every round.
+
+    The search tries `points` evenly spaced points, which must be enough to tell any peaks apart.
+    From the best it takes a few steps of Newton's method, with the parabola through three points in
+    place of derivatives. If those do not settle, the peak is a kink or a jump, and golden sections
+    close in on it. Only values are compared, so the function need not be smooth.
+    """
+    xp, stride = namespace(low, high), 1 / (points - 1)
+
+    def at(problem: tuple[PyTree, Real, Real], share: Real) -> Real:
+        given, low, high = problem
+        return computed_once(value(given, low + share * (high - low)))  # It has many uses.
+
+    def try_next(survey: tuple[Real, ...]) -> tuple[Real, ...]:
+        index, at_last, best, at_left, at_best, at_right = survey
+        found = at((given, low, high), index * stride)
+        at_right = xp.where(index == best + 1, found, at_right)
+        new = (index, xp.where(index == 0, found, at_last), found, found)
+        is_best = (index == 0) | (found > at_best)
+        return index + 1, found, *_choose(is_best, new, (best, at_left, at_best, at_right))
+
+    def refine(problem: PyTree, search: tuple[Real, ...]) -> tuple[tuple[Real, ...], Real]:
+        taken, bracket = search[0], _Bracket(*search[1:])
+        below, above = bracket.best - bracket.left, bracket.right - bracket.best
+        golden = _GOLDEN * xp.where(above > below, above, -below)
+        newton, bend = bracket.parabola()
+        # A shorter step would show only rounding, so the wider side is then closed in one step.
+        shortest = xp.sqrt(_FLAT / 2 * xp.abs(bracket.at_best) / bend + _NEAR**2)
+        closing = xp.where(shortest * bend > TINY, xp.clip(golden, -shortest, shortest), golden)
+        move = xp.where(xp.abs(newton) > shortest, newton, closing)
+        point = bracket.best + xp.where(taken < _NEWTON_STEPS, move, golden)
+        bracket = bracket.with_point(point, at(problem, point))
+        drop = bracket.at_best - xp.minimum(bracket.at_left, bracket.at_right)
+        is_done = (drop < _FLAT * xp.abs(bracket.at_best)) | (bracket.right - bracket.left < _NEAR)
+        return (taken + 1, *bracket), is_done
+
+    zero = 0 * (low + high)
+    start: tuple[Real, ...] = (zero,) * 6
+    _, _, best, *values = repeat(xp, points, try_next, start)
+    shares = (xp.clip((best + side) * stride, 0.0, 1.0) for side in (-1, 0, 1))
+    _, *found = _until_done(refine, (given, low, high), (zero, *shares, *values), _MOST_STEPS)
+    bracket = _Bracket(*found)
+    return low + (bracket.best + bracket.parabola()[0]) * (high - low)
 
 
 def fixed_point(
@@ -114,18 +186,36 @@ def fixed_point(
 
     `improve(given, value)` returns a better value, and whether that one is nearly right.
     """
-    xp = namespace(value)
 
-    def step(given: PyTree, search: tuple[Real, ...]) -> tuple[Real, ...]:
-        value, is_near = search
-        better, is_nearer = improve(given, value)
-        return xp.where(is_near, value, better), xp.logical_or(is_near, is_nearer)
+    def step(given: PyTree, search: tuple[Real, ...]) -> tuple[tuple[Real, ...], Real]:
+        better, is_near = improve(given, *search)
+        return (better,), is_near
 
+    return improve(given, *_until_done(step, given, (value,), most))[0]
+
+
+def _until_done(
+    step: Callable[[PyTree, tuple[Real, ...]], tuple[tuple[Real, ...], Real]],
+    given: PyTree,
+    values: tuple[Real, ...],
+    most: int,
+) -> tuple[Real, ...]:
+    """Replace the values by `step(given, values)` until it says so, at most `most` times."""
+    xp = namespace(*values)
+
+    def unless_done(given: PyTree, search: tuple[PyTree, Real]) -> tuple[PyTree, Real]:
+        values, was_done = search
+        stepped, is_done = step(given, values)
+        return _choose(was_done, values, stepped), xp.logical_or(was_done, is_done)
+
+    start = values, xp.zeros(xp.shape(values[0]), bool)
     if xp is np:
-        search: tuple[Real, ...] = (value, False)
-        value, _ = repeat(np, most, partial(step, given), search)
-    else:
-        from npg_jax.numerics.compiler import repeat_until
+        return repeat(np, most, partial(unless_done, given), start)[0]
+    from npg_jax.numerics.compiler import repeat_until
 
-        value = repeat_until(most, step, given, value)
-    return improve(given, value)[0]
+    return repeat_until(most, unless_done, given, start)
+
+
+def _choose(condition: Real, if_true: Sequence[Real], if_false: Sequence[Real]) -> tuple[Real, ...]:
+    pairs = zip(if_true, if_false, strict=True)
+    return tuple(namespace(condition).where(condition, x, y) for x, y in pairs)

@@ -224,7 +224,7 @@ def test_equilibria_agree_with_a_brute_force_search(demand, rule, has_fixed_pric
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(
     ("rule", "has_fixed_price", "count"),
-    [("riskless", False, 400), ("exact", True, 400), ("exact", False, 30)],
+    [("riskless", False, 400), ("exact", True, 400), ("exact", False, 150)],
 )
 def test_the_quick_price_earns_what_the_best_one_does(name, rule, has_fixed_price, count):
     demand, random = FAMILIES[name], np.random.default_rng(3)
@@ -235,13 +235,27 @@ def test_the_quick_price_earns_what_the_best_one_does(name, rule, has_fixed_pric
     best = newsvendor.leader_profit(
         demand, rule, curves, best_wholesale_price(demand, rule, curves)
     )
-    prices = [quick_wholesale_price(demand, rule, curves)]
-    if count > 100:
-        single = jax.tree.map(np.float32, curves)
-        prices.append(quick_jit(lambda x: quick_wholesale_price(demand, rule, x))(single))
-    for price in prices:
+    in_round = quick_jit(lambda x: quick_wholesale_price(demand, rule, x))
+    single = jax.tree.map(np.float32, curves)
+    for price in (quick_wholesale_price(demand, rule, curves), in_round(single)):
         earned = newsvendor.leader_profit(demand, rule, curves, np.asarray(price, float))
         assert (earned >= 0.999 * best)[best > 1e-4].all()
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_exact_retailers_price_in_a_round_is_that_of_a_bisection(name):
+    demand, random = FAMILIES[name], np.random.default_rng(4)
+    markets = [random_market(random, name, False) for _ in range(2000)]
+    columns = {key: np.array([market[key] for market in markets]) for key in markets[0]}
+    curves = demand.curve(*(columns.pop(key) for key in ("theta0", "theta1", "sigma")))
+    curves = curves._replace(terms=Terms(columns))
+    margin = random.random(2000) * demand.price_span(1.0, columns["cost"])
+    arguments = curves, curves.terms.wholesale_price(columns["cost"] + margin)
+    in_round = quick_jit(lambda *x: newsvendor.retail_price(demand, "exact", *x))
+    found = np.asarray(in_round(*jax.tree.map(np.float32, arguments)), float)
+    assert found == pytest.approx(newsvendor.retail_price(demand, "exact", *arguments), abs=1e-4)
+    best = newsvendor.follower_profit(demand, "exact", *arguments)
+    assert (newsvendor.profit_at_price(demand, *arguments, found) > best - 1e-7).all()
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])

@@ -68,7 +68,8 @@ def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[
     """
     state, arms, pulls = after_last_pull(state, view, params.arms)
     bonus = params.exploration * confidence_radius(pulls)
-    arm = jnp.where(pulls < params.arms, pulls, first_argmax(arms.mean + bonus * arms.width))
+    best = first_argmax(arms.mean, arms.width, score=lambda mean, width: mean + bonus * width)
+    arm = jnp.where(pulls < params.arms, pulls, best)
     top = view.viable_price if viable else params.wholesale_max
     lowest = params.wholesale_min
     price = lowest + arm.astype(float) * ((top - lowest) / (params.arms - 1))

@@ -99,31 +99,32 @@ def optimistic_answer(
     # The cap limits only optimism, because the supplier could hold him to a hard limit.
     cap = params.between(demand.price_limit(plain, wholesale_price), params.price_cap)
     ceiling = jnp.maximum(cap, demand.riskless_price(plain, wholesale_price))
-    # Each step of the ascent is `computed_once`, or it would compute the earlier ones again.
     ceiling = computed_once(jnp.minimum(ceiling, params.price_max))
     break_even = params.terms.effective_price(wholesale_price)
 
+    def better(distance: Real) -> Array:
+        best = demand.riskless_price(_highest_demand(params, region, distance), wholesale_price)
+        return jnp.minimum(best, ceiling)
+
     def ascend(price: Array) -> Array:
-        for _ in range(_ASCENTS):
-            best = demand.riskless_price(_highest_demand(params, region, price), wholesale_price)
-            price = computed_once(jnp.minimum(best, ceiling))
-        return price
+        for _ in range(_ASCENTS):  # Without the hint, each step would compute the earlier ones too.
+            price = better(computed_once(price - region.mean_price))
+        return computed_once(price)
 
     def profit(price: Array) -> Real:
-        sales = demand.mean(_highest_demand(params, region, price), price)
+        sales = demand.mean(_highest_demand(params, region, price - region.mean_price), price)
         return (price - break_even) * sales
 
     low, high = ascend(jnp.minimum(break_even, ceiling)), ascend(ceiling)
-    price = jnp.where(profit(high) > profit(low), high, low)
-    curve = _highest_demand(params, region, price)
+    price = computed_once(jnp.where(profit(high) > profit(low), high, low))
+    curve = _highest_demand(params, region, price - region.mean_price)
     return state, Response(*order_for_price(params, curve, wholesale_price, price), curve)
 
 
-def _highest_demand(params: Params, region: Ellipse, price: Array) -> Curve:
-    """Return the curve in the confidence set that has the most demand at this price."""
+def _highest_demand(params: Params, region: Ellipse, distance: Real) -> Curve:
+    """Return the set's curve of most demand, at a price `distance` above the set's mean price."""
     # Divisions are slow, and every step of the ascent uses these two.
     per_weight, per_spread = computed_once(1 / region.weight), computed_once(1 / region.spread)
-    distance = price - region.mean_price
     leverage = per_weight + distance**2 * per_spread
     step = jnp.sqrt(region.radius**2 / leverage)
     if params.is_exponential:
@@ -162,6 +163,7 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
             profit = newsvendor.expected_leader_profit(
                 params.demand, curve, lowest + margin, price, order
             )
+        profit = computed_once(profit)  # Both results use it.
         is_better = profit > best_profit
         return jnp.where(is_better, margin, best_margin), jnp.maximum(profit, best_profit)
 

@@ -22,7 +22,7 @@ from npg_jax.engine.compiling import Effort, compiler_options
 from npg_jax.engine.devices import EVERYWHERE, RECORDED_ROWS, ROWS, Devices
 from npg_jax.engine.rules import Rules
 from npg_jax.engine.statistics import Records, row_moments
-from npg_jax.numerics.arrays import PyTree
+from npg_jax.numerics.arrays import PyTree, computed_once
 from npg_jax.numerics.compiler import (
     compiling_for_gpu,
     compiling_quickly,
@@ -175,9 +175,8 @@ def _advance_on_cpu(
             values = lax.dynamic_update_slice(values, new[name][None, None], place)
         if moments is not None:  # All the metrics are reduced at once, which compiles sooner.
             of_metrics = lax.dynamic_index_in_dim(values, index, 1, keepdims=False)[: len(moments)]
-            moments = lax.dynamic_update_index_in_dim(
-                moments, row_moments(of_metrics, counts), index, 1
-            )
+            of_rows = row_moments(computed_once(of_metrics), counts)  # A fused slice is scalar.
+            moments = lax.dynamic_update_index_in_dim(moments, of_rows, index, 1)
         return now, Records(records.columns, values, moments)
 
     if spare is None:

@@ -95,15 +95,18 @@ def processor() -> dict[str, str]:
 
 @contextlib.contextmanager
 def compiler_flags() -> Iterator[None]:
-    """Ask XLA to interleave four vectors in each loop, if the processor has AVX-512.
+    """Set the options that XLA takes only from the environment, just while it starts.
 
-    The round consists of long chains of dependent operations, and 32 registers can hold four of
-    them. XLA takes this flag only from the environment, where it stays just while XLA starts.
+    XLA's tiled emitter makes scalar loops of the round's simplest operations, so it is switched
+    off. The rest of the round is long chains of dependent operations. AVX-512 has the registers for
+    four of those at once, so there XLA is asked to interleave four vectors in each loop.
     """
-    if "XLA_FLAGS" in os.environ or "avx512f" not in processor().get("flags", ""):
+    if "XLA_FLAGS" in os.environ:
         yield
         return
-    os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=-force-vector-interleave=4"
+    interleave = ",-force-vector-interleave=4" * ("avx512f" in processor().get("flags", ""))
+    options = f"xla_cpu_disable_tiled_emitter{interleave}"
+    os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options={options}"
     try:
         yield
     finally:
@@ -187,9 +190,14 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+def threads() -> int:
+    """Return the number of items that `in_parallel` works on at once."""
+    return min(cores(), 8)
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(cores(), 8))
+    return ThreadPoolExecutor(threads())
 
 
 if hasattr(os, "register_at_fork"):  # A forked process has none of its parent's threads.

@@ -93,7 +93,10 @@ class Batch:
         self._counts = self._to_blocks(self._row_counts[row])
         blocks = zip(self._games, self._to_blocks(indices), strict=True)
         self._states = [init(games, trials) for games, trials in blocks]
-        self._records = [self._blank_records(block_rows, layout.width) for _ in self._blocks]
+        self._records, self._spare = (
+            [self._blank_records(block_rows, layout.width) for _ in self._blocks] for _ in range(2)
+        )
+        self._ahead: list[Records] = []  # The records of a segment that the devices have begun.
 
     @property
     def padded_size(self) -> int:
@@ -103,20 +106,36 @@ class Batch:
     def compile(self, on_compile: Callable[[], None]) -> None:
         """Get the kernel ready to play, and call `on_compile` first if no cache holds it."""
         stops = np.zeros(self._stops, np.int32)
-        self._advance.compiled(self._arguments(0, 0, stops), on_compile)
+        self._advance.compiled(self._arguments(0, 0, stops, self._spare[0]), on_compile)
 
-    def advance(self, segment: Segment) -> None:
-        """Play the segment in every block. On a CPU its records overwrite the last segment's."""
-        advance = self._advance.compiled(self._arguments(0, segment.played, segment.stops))
-        for block in range(len(self._blocks)):
-            arguments = self._arguments(block, segment.played, segment.stops)
-            self._states[block], self._records[block] = advance(*arguments)
+    def advance(self, segment: Segment, following: Segment | None = None) -> None:
+        """Play the segment in every block, so that its records can be read.
+
+        The devices then go on with any `following` segment, so that they are busy while the host
+        reads. The next call must be for that segment.
+        """
+        spare, self._records = self._records, self._ahead or self._start(segment, self._spare)
+        self._spare, self._ahead = spare, self._start(following, spare) if following else []
         jax.block_until_ready(self._records)
 
-    def _arguments(self, block: int, played: int, stops: np.ndarray) -> tuple[PyTree, ...]:
+    @property
+    def is_ahead(self) -> bool:
+        """Whether the states have gone past the records, so that no snapshot can be taken."""
+        return bool(self._ahead)
+
+    def _start(self, segment: Segment, spare: list[Records]) -> list[Records]:
+        """Set the devices playing a segment. On a CPU its records overwrite the spare ones."""
+        at, records = (segment.played, segment.stops), []
+        advance = self._advance.compiled(self._arguments(0, *at, spare[0]))
+        for block, old in enumerate(spare):
+            self._states[block], new = advance(*self._arguments(block, *at, old))
+            records.append(new)
+        return records
+
+    def _arguments(self, block: int, played: int, stops: np.ndarray, old: Records) -> PyTree:
         """The arguments of `Kernel.advance` for one block."""
         games, states, counts = self._games[block], self._states[block], self._counts[block]
-        spare = self._records[block] if self._devices.kind == "cpu" else None
+        spare = old if self._devices.kind == "cpu" else None
         return games, states, counts, np.int32(played), stops, spare
 
     def summarise(self, stops: int, ranked: int) -> SegmentStatistics:

@@ -93,7 +93,7 @@ class Worker:
                     start.states.clear()
             for now in self._play_batch(job, batch, JobProgress(index, played, totals, [])):
                 self.reporter(job, now.trial_rounds(job))
-                if self.timer.is_due():
+                if self.timer.is_due() and not batch.is_ahead:
                     with self.timer.saving():
                         yield now._replace(states=batch.snapshot() if now.played else [])
         yield JobProgress(job.batches.stop, played=0, statistics=totals, states=[])
@@ -132,12 +132,16 @@ class Worker:
     def _play_batch(self, job: Job, batch: Batch, start: JobProgress) -> Iterator[JobProgress]:
         """Play a batch, and yield the job's progress after each segment but the job's last."""
         totals = start.statistics
-        for segment in segments(self.study.rounds, job.limits, start.played):
-            batch.advance(segment)
+        remaining = [*segments(self.study.rounds, job.limits, start.played), None]
+        for segment, following in itertools.pairwise(remaining):
+            assert segment is not None
+            batch.advance(segment, None if self.timer.is_due() else following)
             if segment.records.stop > segment.records.start:
                 with np.errstate(invalid="ignore", over="ignore"):  # In cells that have failed.
                     self._record(job, batch, segment, totals)
             if totals.has_failed.all():
+                if following and batch.is_ahead:  # Nothing may be left playing.
+                    batch.advance(following)
                 return
             if segment.end < job.horizon:
                 yield start._replace(played=segment.end)

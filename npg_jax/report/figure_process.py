@@ -28,7 +28,7 @@ if TYPE_CHECKING:  # The command starts the process before it imports anything h
 
     from npg_jax.report.filenames import Plot
 
-_LEAST_MEMORY = 1.8e9  # Bytes. The second process takes about 160 MB, and a sweep about 500 MB.
+_LEAST_MEMORY = 1.8e9  # Bytes. The second process takes about 210 MB, and a sweep about 500 MB.
 
 
 class FigureProcess(NamedTuple):

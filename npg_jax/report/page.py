@@ -8,6 +8,7 @@ import base64
 import io
 import json
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jinja2
@@ -46,13 +47,13 @@ class TopFigures(NamedTuple):
     """How the regrets grow in each of the first scenarios. A sweep over a grid has none."""
 
 
-def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]]) -> bytes:
+def render(results: xr.Dataset, images: Iterable[tuple[Plot, bytes]]) -> bytes:
     """Return the content of `report.html`.
 
     Args:
         results: The results of a whole sweep.
-        top: What `draw_top_figures` returned for the results.
-        images: Each of the sweep's other figures, with its PNG file.
+        images: Each of the sweep's other figures, with its PNG file. They are asked for last, so
+            that another process can draw them meanwhile.
     """
     config = config_of(results)
     regrets = regrets_of(results)
@@ -83,13 +84,13 @@ def render(results: xr.Dataset, top: TopFigures, images: list[tuple[Plot, bytes]
         every_cell=tables.ranking(results, _MOST_ROWS) if is_abridged else None,
         extra_metrics=tables.extra_metrics(results, _MOST_ROWS),
         equilibria=tables.equilibria(results),
-        top=top,
-        figures=images,
-        undrawn=len(config["scenarios"]) - len({x for plot, _ in images for x in plot.scenarios}),
+        top=_top_figures(results),
         own_code=own_code(config),
         command=results.attrs.get("command"),
         device=results.attrs["device"],
         versions=json.loads(results.attrs["versions"]),
+        figures=(shown := list(images)),
+        undrawn=len(config["scenarios"]) - len({x for plot, _ in shown for x in plot.scenarios}),
     )
     return html.encode()
 
@@ -107,7 +108,7 @@ def _yaml(config: StoredConfig) -> str:
     return text.getvalue()
 
 
-def draw_top_figures(results: xr.Dataset) -> TopFigures:
+def _top_figures(results: xr.Dataset) -> TopFigures:
     """Draw the figures with which the page begins."""
     regrets = player_regrets(metrics_of(results))
     is_grid = any(results.sizes[dim] > 1 for dim in swept(results))

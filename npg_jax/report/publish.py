@@ -4,6 +4,8 @@ This is the entry to the last step of the flow (store -> figures). Matplotlib is
 figures are wanted.
 """
 
+from collections.abc import Iterator
+
 import pandas as pd
 import xarray as xr
 
@@ -38,13 +40,14 @@ def report_files(
     load_matplotlib()
     from npg_jax.report import figures, page
 
-    top_figures = page.draw_top_figures(results)
-    received = second_process and second_process.receive_figures()
-    images = []
-    for plot, rendered in received or figures.render_all(results):
-        files |= {f"{plot.stem}.{suffix}": content for suffix, content in rendered.items()}
-        images.append((plot, rendered["png"]))
-    return files | {filenames.PAGE: page.render(results, top_figures, images)}
+    def images() -> Iterator[tuple[filenames.Plot, bytes]]:
+        received = second_process and second_process.receive_figures()
+        for plot, rendered in received or figures.render_all(results):
+            files.update({f"{plot.stem}.{suffix}": x for suffix, x in rendered.items()})
+            yield plot, rendered["png"]
+
+    content = page.render(results, images())
+    return files | {filenames.PAGE: content}
 
 
 def _summary(results: xr.Dataset) -> pd.DataFrame:

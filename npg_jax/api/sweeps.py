@@ -33,7 +33,7 @@ from npg_jax.report.wording import count, span
 from npg_jax.run.builder import DatasetBuilder
 from npg_jax.run.checkpoints import Checkpoints
 from npg_jax.run.jobs import Hardware, Stage, Stages, staged_jobs
-from npg_jax.run.output import Destination, open_output
+from npg_jax.run.output import Destination, open_output, rounds_left
 from npg_jax.run.queue import JobQueue, LocalRunner, Runner
 from npg_jax.run.resources import Requirements, is_brief, requirements
 from npg_jax.run.stopping import looks, stopping_together
@@ -115,7 +115,13 @@ def simulate(
     return results
 
 
-def dry_run(config: Source | None = None, *, device: str = "auto", **keys: object) -> Requirements:
+def dry_run(
+    config: Source | None = None,
+    *,
+    device: str = "auto",
+    out: str | os.PathLike[str] | None = None,
+    **keys: object,
+) -> Requirements:
     """Check a config and estimate what `simulate` would need for it, without playing a round.
 
     These are the numbers that `npg sweep --dry-run` prints.
@@ -123,13 +129,15 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
     Args:
         config: The path of a YAML file, the name of a preset such as `"paper"`, or a mapping.
         device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
+        out: The folder of `simulate`. The trials that it already holds are not counted, and the
+            memory then allows for drawing the figures.
         **keys: Keys of the config, which replace those in `config`. They can be all of it.
 
     Returns:
         A named tuple. `cells` counts the distinct cells, `kernels` the programs to compile, and
-        `trial_rounds` the rounds of all trials. `memory` and `disk` are the bytes needed at the
-        peak, and `stored` is the bytes of the finished results. With a `tolerance`, the figures are
-        those of a sweep that reaches its ceiling.
+        `trial_rounds` the rounds that are left to play. `memory` and `disk` are the bytes needed at
+        the peak, and `stored` is the bytes of the finished results. With a `tolerance`, the figures
+        are those of a sweep that reaches its ceiling.
 
     Raises:
         InputError: If the config is not valid.
@@ -141,7 +149,10 @@ def dry_run(config: Source | None = None, *, device: str = "auto", **keys: objec
         (8, 2, 40000)
     """
     with planned_study(config, keys, device) as (study, devices):
-        return requirements(study, Hardware(len(devices), devices.kind))
+        needed = requirements(study, Hardware(len(devices), devices.kind), out is not None)
+        destination = None if out is None else Destination(Path(out), False, with_figures=True)
+        found = destination and rounds_left(study, devices, destination, warnings.warn)
+    return needed._replace(trial_rounds=found[1]) if found else needed
 
 
 def require_dask() -> None:

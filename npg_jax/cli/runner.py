@@ -20,7 +20,7 @@ from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
 from npg_jax.report.wording import count
 from npg_jax.run.jobs import Hardware
-from npg_jax.run.output import Destination
+from npg_jax.run.output import Destination, rounds_left
 from npg_jax.run.queue import Runner
 from npg_jax.run.resources import requirements
 from npg_jax.store.results import failed
@@ -45,9 +45,10 @@ def start_jax(kind: str, use_cache: bool) -> Devices:
 # Running a sweep.
 
 
-def show_requirements(study: Study, devices: Devices) -> None:
+def show_requirements(study: Study, devices: Devices, out: Destination) -> None:
     """Print what the sweep would need, for `--dry-run`."""
-    config, needed = study.config, requirements(study, Hardware(len(devices), devices.kind))
+    config = study.config
+    needed = requirements(study, Hardware(len(devices), devices.kind), out.with_figures)
     product = ", ".join(f"{dim}: {len(values):,}" for dim, values in study.coordinates.items())
     repeats = f", of which {needed.cells:,} differ" if needed.cells < len(study.cells) else ""
     recorded = len(study.rounds)
@@ -63,6 +64,13 @@ def show_requirements(study: Study, devices: Devices) -> None:
         "without figures",
         sep="\n",
     )
+    if found := rounds_left(study, devices, out, console.warn):
+        folder, left = found
+        held = (needed.trial_rounds - left) // config.horizon
+        print(
+            f"stored   {folder} saves playing {count(held, 'trial')} in all, which leaves "
+            f"{up_to if left else ''}{count(left, 'round')}"
+        )
 
 
 def run_sweep(

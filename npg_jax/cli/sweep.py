@@ -84,11 +84,11 @@ def sweep(
             raise InputError("Give either --scheduler or --coordinator, and not both.")
         for warning in study.warnings:
             console.warn(warning)
-        if dry_run:
-            runner.show_requirements(study, devices)
-            return
         path = out or Path("results") / file_stem(Path(config).stem)
         destination = Destination(path, overwrite, with_figures=not no_plots, may_move=out is None)
+        if dry_run:
+            runner.show_requirements(study, devices, destination)
+            return
         if cluster and cluster.process_id > 0:
             with clusters.joined(cluster) as (link,):
                 play_assigned_jobs(link, study, devices, cluster)

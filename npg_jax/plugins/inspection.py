@@ -225,7 +225,7 @@ def _trace(function: Callable[..., object], *arguments: object) -> _TracedProgra
     digest = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(jaxpr)).encode())
     has_callbacks = False
     tracers = []
-    for item in _equations_and_constants(jaxpr):
+    for item in equations_and_constants(jaxpr):
         if is_traced(item):
             tracers.append(id(item))
         elif hasattr(item, "primitive"):
@@ -235,7 +235,7 @@ def _trace(function: Callable[..., object], *arguments: object) -> _TracedProgra
     return _TracedProgram(digest.hexdigest(), has_callbacks, tracers)
 
 
-def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
+def equations_and_constants(jaxpr: Any) -> Iterator[Any]:
     """Yield the equations and constant arrays of a program, and of the programs nested in it."""
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
@@ -244,4 +244,4 @@ def _equations_and_constants(jaxpr: Any) -> Iterator[Any]:
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else [value]:
                 if hasattr(inner, "eqns"):
-                    yield from _equations_and_constants(inner)
+                    yield from equations_and_constants(inner)

@@ -19,6 +19,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, RunError
 from npg_jax.run.builder import DatasetBuilder, was_given_up
 from npg_jax.run.checkpoints import Checkpoints, SavedCheckpoints
+from npg_jax.run.jobs import Hardware, staged_jobs
 from npg_jax.run.replay import OUTDATED, first_release_keys, outdated_keys
 from npg_jax.run.stopping import looks
 from npg_jax.store.differences import describe_losses
@@ -52,6 +53,12 @@ class Destination(NamedTuple):
     with_figures: bool
     may_move: bool = False
     """Whether `path-2`, `path-3` and so on may be used if `path` holds other results."""
+
+    def paths(self) -> Iterator[Path]:
+        """Yield the folders that the sweep may use, in the order in which it tries them."""
+        yield self.path
+        if self.may_move:
+            yield from (self.path.with_name(f"{self.path.name}-{n}") for n in itertools.count(2))
 
 
 class FolderConflict(InputError):
@@ -112,23 +119,35 @@ class StudyFolder:
         if foreign := folder.foreign_files(files):
             finding = f"{folder.path / foreign[0]} was not written by npg."
             raise FolderConflict(finding, "Move it, or choose another --out folder.")
-        if not self._overwrite:
-            self._refuse_loss_of_results()
-            try:
-                self._refuse_loss_of_checkpoints()
-            except FolderConflict:
-                if not self._holds_study():
-                    raise
-                # The results already hold this study, and the checkpoints belong to a larger one
-                # that stopped. This run neither reads nor removes them, so that one can resume.
-                self.checkpoints = Checkpoints()
-                return
+        self._refuse_losses()
+        if not self.checkpoints.are_kept:
+            return
         if self._stored is None and (damaged := folder.path / RESULTS).exists():
             kept = folder.set_aside(RESULTS, folder.private / "damaged.nc")
             folder.warn(f"{damaged} is damaged. It is computed again, and kept as {kept}.")
         self._discard_outdated_checkpoints()
         run = {"config": self._study.resolved, "contents": self._study.contents.to_text()}
         folder.write_note("run", run | {"cells": self._cells})
+
+    def rounds_left(self, hardware: Hardware) -> int:
+        """Count the trial-rounds that the study would play here, without claiming the folder.
+
+        Raises:
+            FolderConflict: If the study would lose a stored result, unless `overwrite` is set.
+        """
+        self._refuse_losses()
+        study, builder, results = self._study, DatasetBuilder(self._study), self.finished()
+        self.reuse_cells(builder)
+        if results is not None and builder.has_trials_of(results):
+            return 0
+        stages = (
+            builder.next_stages(set(study.keys), study.config.trials) or builder.quartile_stages()
+        )
+        left = 0
+        for job in staged_jobs(study, stages, hardware):
+            progress = self.checkpoints.load_progress(job)
+            left += job.trial_rounds - (progress.trial_rounds(job) if progress else 0)
+        return left
 
     def finished(self) -> xr.Dataset | None:
         """The stored results if this very study made them, and otherwise None."""
@@ -238,6 +257,20 @@ class StudyFolder:
         for key in outdated:
             del self._rekeyed_checkpoints[key]
 
+    def _refuse_losses(self) -> None:
+        """Raise a `FolderConflict` if the study would lose anything, unless `overwrite` is set."""
+        if self._overwrite:
+            return
+        self._refuse_loss_of_results()
+        try:
+            self._refuse_loss_of_checkpoints()
+        except FolderConflict:
+            if not self._holds_study():
+                raise
+            # The results already hold this study, and the checkpoints belong to a larger one that
+            # stopped. This run neither reads nor removes them, so that one can resume.
+            self.checkpoints = Checkpoints()
+
     def _refuse_loss_of_results(self) -> None:
         """Raise a `FolderConflict` unless the study keeps all that is in `results.nc`."""
         if (stored := self._stored) is not None:
@@ -304,9 +337,9 @@ def open_output(
         publish: Makes those files from stored results, so that copies of them are recognised.
         warn: Shows a warning to the user.
     """
-    path, reason = destination.path, None
-    for number in itertools.count(1):
-        folder = Folder(path if number == 1 else path.with_name(f"{path.name}-{number}"), warn)
+    reason = None
+    for path in destination.paths():
+        folder = Folder(path, warn)
         with contextlib.ExitStack() as stack:
             try:
                 output = StudyFolder(
@@ -327,3 +360,20 @@ def open_output(
                     warn(f"{reason} Writing to {folder.path} instead.")
                 yield output
                 return
+
+
+def rounds_left(
+    study: Study, devices: Devices, destination: Destination, warn: Callable[[str], None]
+) -> tuple[Path, int] | None:
+    """Find the folder that a sweep would go on in, and the trial-rounds that it would play there.
+
+    The answer is None if the sweep would start a new folder, or would be refused.
+    """
+    for path in itertools.takewhile(Path.is_dir, destination.paths()):
+        try:
+            output = StudyFolder(Folder(path, warn), study, devices, destination.overwrite)
+            return path, output.rounds_left(Hardware(len(devices), devices.kind))
+        except FolderConflict as conflict:
+            if not destination.may_move:
+                warn(f"The sweep would be refused. {conflict}")
+    return None

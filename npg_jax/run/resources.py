@@ -9,14 +9,20 @@ import numpy as np
 
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
+from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.errors import InputError, size
+from npg_jax.plugins.inspection import equations_and_constants
 from npg_jax.run.dataset import variable_sizes
 from npg_jax.run.jobs import Hardware, Job, jobs
 from npg_jax.run.stopping import looks
 
-_LIBRARIES = 450e6  # Bytes that Python, JAX's compiler and Matplotlib hold, as measured on Linux.
+# These bytes were measured on Linux, and rounded up.
+_LIBRARIES = 450e6  # Python, JAX's compiler and Matplotlib.
+_DRAWING = 210e6  # The second process, which draws the figures of a brief sweep.
+_COMPILER, _PER_OPERATION = 50e6, 45e3  # Compiling, and each operation of the round that it takes.
+_PER_KERNEL, _PER_CELL = 15e6, 60e3  # Compiled code, and a cell's config, tables and report.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
-_RECORD_COPIES = 3  # On the device for this segment and the last, and in order for ranking.
+_RECORD_COPIES = 3  # On the device for this segment and the next, and in order for ranking.
 _LARGE_TRIAL = 1e5  # Bytes, which the state and records of a built-in policy stay under.
 
 
@@ -28,7 +34,7 @@ class Requirements(NamedTuple):
     kernels: int
     """The number of programs to compile."""
     trial_rounds: int
-    """The number of rounds in all trials and cells. A `tolerance` may stop play sooner."""
+    """The number of rounds to play in all trials and cells. A `tolerance` may stop play sooner."""
     memory: float
     """The bytes of the host's memory that are needed at the peak."""
     stored: float
@@ -37,27 +43,46 @@ class Requirements(NamedTuple):
     """The bytes on disk at the peak, when the checkpoints and the results are both there."""
 
 
-def requirements(study: Study, hardware: Hardware) -> Requirements:
-    """Estimate what a study needs on this hardware. Each kind of game is traced, but not played."""
-    cells = len(set(study.keys))
-    results = _result_bytes(study)
-    kernels = {job.first.rules: job for job in jobs(study, study.keys, hardware)}
-    states, records = np.max([_batch_bytes(study, job) for job in kernels.values()], axis=0)
+class _KernelSize(NamedTuple):
+    """What one kernel takes of the host's memory."""
+
+    states: int
+    """The bytes of a batch's states."""
+    in_play: int
+    """The bytes of all the copies of those states, and of the batch's records."""
+    operations: int
+    """The number of operations in a round, which decides the memory that compiling takes."""
+
+
+def requirements(study: Study, hardware: Hardware, with_figures: bool = False) -> Requirements:
+    """Estimate what a study needs on this hardware, if none of its kernels is compiled yet.
+
+    Each kind of game is traced, but not played.
+    """
+    cells, results = len(set(study.keys)), _result_bytes(study)
+    kernels = _kernel_sizes(study, hardware)
+    together = sorted(kernel.operations for kernel in kernels)[-machine.threads() :]
+    compiling = _COMPILER + _PER_OPERATION * sum(together)
+    code = _PER_KERNEL * min(len(kernels), MOST_KERNELS)
+    drawing = _DRAWING if with_figures and is_brief(study) else 0
+    # The results are held once as they grow, and twice more while they are stored and drawn.
+    held = 3 * results + _PER_CELL * len(study.cells) + max(kernel.in_play for kernel in kernels)
     counts = looks(study.config.trials, study.config.tolerance)
     checkpoints = sum(_result_bytes(study, trials) for trials in counts)
-    host_records = records if hardware.kind == "cpu" else 0
     return Requirements(
         cells=cells,
         kernels=len(kernels),
         trial_rounds=cells * study.config.trials * study.config.horizon,
-        memory=_LIBRARIES + 2 * results + _STATE_COPIES * states + _RECORD_COPIES * host_records,
+        memory=_LIBRARIES + compiling + code + drawing + held,
         stored=results,
-        disk=results + checkpoints + states,
+        disk=results + checkpoints + max(kernel.states for kernel in kernels),
     )
 
 
 def check_memory(study: Study, hardware: Hardware | None) -> None:
     """Raise an `InputError` if this process could not hold the study, before hours go into it.
+
+    This counts only what the sweep is sure to need, which is less than `requirements` allows for.
 
     Args:
         study: The study that is about to be run.
@@ -69,7 +94,7 @@ def check_memory(study: Study, hardware: Hardware | None) -> None:
         trials = max(map(_trials_in_memory, jobs(study, study.keys, hardware)))
         # If even large trials fit, the policies need not be traced to learn their size.
         if wanted + _STATE_COPIES * _LARGE_TRIAL * trials > allowed:
-            wanted = requirements(study, hardware).memory
+            wanted += max(kernel.in_play for kernel in _kernel_sizes(study, hardware))
     if wanted > allowed:
         if results < wanted / 2:
             advice = "Lower block_size or quantile_trials"
@@ -101,12 +126,17 @@ def _trials_in_memory(job: Job) -> int:
     return job.layout.cells * job.layout.batch_trials
 
 
-def _batch_bytes(study: Study, job: Job) -> tuple[int, int]:
-    """The bytes of a batch's states, and of its records of one segment on a CPU."""
-    cell, precision = job.first, np.dtype(study.config.precision)
-    with jax.enable_x64(precision == np.float64):
-        game = jax.tree.map(itemgetter(0), cell.rules.games([cell.values], seed=0))
-        state = jax.eval_shape(cell.rules.init, game, np.uint32(0))
-    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    record_bytes = job.limits.stops * len(cell.rules.metrics) * precision.itemsize
-    return _trials_in_memory(job) * state_bytes, _trials_in_memory(job) * record_bytes
+def _kernel_sizes(study: Study, hardware: Hardware) -> list[_KernelSize]:
+    """Trace one trial of each of the study's kernels, and return their sizes."""
+    precision, sizes = np.dtype(study.config.precision), []
+    for rules, job in {job.first.rules: job for job in jobs(study, study.keys, hardware)}.items():
+        with jax.enable_x64(precision == np.float64):
+            game = jax.tree.map(itemgetter(0), rules.games([job.first.values], seed=0))
+            state = jax.eval_shape(rules.init, game, np.uint32(0))
+            program = jax.make_jaxpr(rules.play)(game, state, np.int32(1))
+        trials = _trials_in_memory(job)
+        states = trials * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+        records = trials * job.limits.stops * len(rules.metrics) * precision.itemsize
+        in_play = _STATE_COPIES * states + _RECORD_COPIES * records * (hardware.kind == "cpu")
+        sizes.append(_KernelSize(states, in_play, len([*equations_and_constants(program)])))
+    return sizes

@@ -71,6 +71,22 @@ def test_equilibrium(npg):
     assert "89.6468" in npg(*flags)[1]
 
 
+def test_a_dry_run_counts_the_trials_that_the_folder_holds(npg):
+    command = ["sweep", write_small(), "--no-plots", "--set", "quantile_trials=0"]
+    assert "stored" not in npg(*command, "--dry-run")[1]
+    assert npg(*command)[0] == 0
+    files = {path: path.read_bytes() for path in Path("results").rglob("*.*") if path.is_file()}
+    assert "saves playing 64 trials in all, which leaves 0 rounds" in npg(*command, "--dry-run")[1]
+    assert "which leaves 2,160 rounds" in npg(*command, "--dry-run", "--set", "trials=100")[1]
+    keys = {"out": "results/small", "trials": 100}
+    assert npg_jax.dry_run("small.yaml", **keys, quantile_trials=0).trial_rounds == 36 * 60
+    assert npg_jax.dry_run("small.yaml", **keys).trial_rounds == 100 * 60  # For the quartiles.
+    other = [*command, "--dry-run", "--set", "seed=1"]
+    assert "stored" not in npg(*other)[1]
+    assert "The sweep would be refused" in npg(*other, "--out", "results/small")[2]
+    assert files == {path: path.read_bytes() for path in files}
+
+
 def test_a_dry_run_counts_and_writes_nothing(npg):
     status, text, _ = npg("sweep", "kappa_sigma", "--dry-run")
     assert status == 0

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from experiments.benchmark import cells, sweeps, timing
 from experiments.benchmark import parts as timed
-from experiments.benchmark import sweeps, timing
 from experiments.benchmark.dask_sweeps import dask
 from experiments.benchmark.timing import in_new_process
 from experiments.benchmark.waiting import waiting
@@ -17,8 +16,8 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_ROUNDS = (timed.rounds, timed.environments)
-_WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, dask)
+_ROUNDS = (timed.rounds, cells.corners, cells.costs, timed.environments)
+_WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, timed.estimates, dask)
 _PLAIN = {part.__name__: part for part in (*_ROUNDS, *_WHOLE_RUNS)}
 _NAMES = ["waiting", "targets", *_PLAIN]
 
@@ -36,13 +35,6 @@ def benchmark(
             help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
         ),
     ] = None,
-    cuda: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR",
-            help="A folder that holds JAX's CUDA compiler, for `waiting`, if it is not installed.",
-        ),
-    ] = None,
 ) -> None:
     """Time the engine. Run it on an idle machine, and compare figures from one run only."""
     for part in parts or ():
@@ -51,7 +43,7 @@ def benchmark(
     found = in_new_process(timing.describe, device)
     print(f"{machine.processor().get('model name', 'CPU')}; running on {found}\n")
     by_name: dict[str, Callable[[str, int], None]] = {
-        "waiting": partial(waiting, cuda=cuda),
+        "waiting": waiting,
         "targets": partial(sweeps.show, yardstick=yardstick),
         **_PLAIN,
     }

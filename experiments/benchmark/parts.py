@@ -3,13 +3,15 @@
 import importlib.util
 import math
 import tempfile
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+import npg_jax
 from experiments.benchmark import timing
 from experiments.benchmark.timing import Timing, in_new_process
-from experiments.common.scenarios import SCENARIO, WIDER, with_features
+from experiments.common.scenarios import MARKETS, SCENARIO
 from npg_jax.cli import console
 from npg_jax.errors import RunError, size
 from npg_jax.report.wording import number
@@ -42,7 +44,9 @@ def baselines(device: str, repeats: int) -> None:
         policy: in_new_process(timing.engine, {"policies": [policy], "device": device}, repeats)
         for policy in ("lnpg", "ucb")
     }
-    runs = [(f"engine, {policy}", policy, 20_000, run) for policy, run in engines.items()]
+    finals = {x: in_new_process(timing.final_regrets, x, device, repeats) for x in engines}
+    runs = [(f"engine, {x}, every statistic", x, 20_000, run) for x, run in engines.items()]
+    runs += [(f"engine, {x}, only final regrets", x, 20_000, run) for x, run in finals.items()]
     for label, module, package, policy, trials in _BASELINES:
         if importlib.util.find_spec(package) is None:
             console.warn(f"{label} is left out. Install it with `pip install '.[bench]'`.")
@@ -55,19 +59,21 @@ def baselines(device: str, repeats: int) -> None:
                 in_new_process(timing.baseline, module, trials, _HORIZON, repeats),
             )
         )
+    references = (engines, finals)
     rows = [
         [
             label,
             f"{trials:,}",
             number(run.seconds / trials / _HORIZON * 1e9, 3),
-            number(run.seconds / trials / (engines[policy].seconds / 20_000), 2),
+            *(number(run.seconds / trials / (x[policy].seconds / 20_000), 2) for x in references),
             f"{run.compile_seconds:.1f}",
             size(run.peak_bytes),
             f"{run.regrets[0][0]:,.1f} ± {run.regrets[0][1]:.1f}",
         ]
         for label, policy, trials, run in runs
     ]
-    header = ["", "trials", "ns", "× engine", "compile s", "peak memory", "leader regret"]
+    header = ["", "trials", "ns", "× every statistic", "× final regrets", "compile s"]
+    header += ["peak memory", "leader regret"]
     _table(f"Time per trial-round: Fig. 8a, {_HORIZON:,} rounds", header, rows)
     if wrong := [label for label, policy, _, run in runs if not agree(engines[policy], run)]:
         raise RunError(f"The regrets of {', '.join(wrong)} disagree with the engine's.")
@@ -149,7 +155,7 @@ def memory(device: str, repeats: int) -> None:
             for (trials, horizon), peak in zip(sizes, peaks, strict=True):
                 rows.append([f"{trials:,} × {horizon:,}", size(peak), f"{peak / peaks[0]:.2f}"])
         walk = {"drift": [{"kind": "walk", "theta0": 0.004}]}
-        moving = SCENARIO | _ROUNDS["three priors"] | walk
+        moving = SCENARIO | MARKETS["three priors"] | walk
         counts = (200_000, 200_000, 2_000_000)  # The first run compiles.
         runs = [
             timing.sweep(cache, device, trials=n, scenarios=[moving], horizon=200) for n in counts
@@ -160,26 +166,42 @@ def memory(device: str, repeats: int) -> None:
     _table("Peak memory of the whole command", ["trials × rounds", "on the host", "ratio"], rows)
 
 
-_PRIORS = {"theta0": [60, 90], "theta1": [6, 9], "sigma": [3, 4.5]}
-_COSTS = {"cost": 2, "salvage": 0.5}
-_RIVALS = ("ucb", "elimination", "bisection", "ucb_cover", "track")
-_ROUNDS: dict[str, dict[str, Any]] = {
-    "LNPG in the paper's market": {},
-    "costs and an unknown σ": WIDER["costs"],
-    "only sales": WIDER["sales"],
-    **{f"{count} features": with_features(count) for count in (2, 8, 16)},
-    "three priors": {key: {"uniform": ends} for key, ends in _PRIORS.items()},
-    "a jump": {"drift": [{"kind": "jump", "at": 400, "theta0": 0.7}]},
-    "a cycle": {"drift": [{"kind": "cycle", "period": 500, "theta0": 0.2}]},
-    "a walk": {"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]},
-    "a buy-back": _COSTS | {"buyback": 0.6},
-    "revenue sharing": _COSTS | {"revenue_share": 0.4},
-    "a shortage penalty": _COSTS | {"shortage": 2},
-    "all three payments": _COSTS | {"buyback": 0.6, "revenue_share": 0.4, "shortage": 2},
-    "a fixed price": _COSTS | {"fixed_price": 7},
-    "a fixed price and a buy-back": _COSTS | {"fixed_price": 7, "buyback": 0.6},
-    **{name: {"policy": name} for name in _RIVALS},
+_HEAVY = {  # One market that has every feature, for the most code to compile.
+    **MARKETS["exponential"],
+    **MARKETS["all three payments"],
+    "theta0": {"uniform": [3, 5]},
+    "features": [{"name": "heat", "kind": "normal", "effect": 0.1}],
+    "drift": [{"kind": "jump", "at": 30, "theta0": 0.8}, {"kind": "walk", "theta0": 0.01}],
 }
+_ESTIMATED: dict[str, dict[str, Any]] = {
+    "one small cell": timing.sweep_keys(trials=64, horizon=50),
+    "the paper's job": {},
+    "2,000 cells": timing.sweep_keys(
+        trials=200, grid={"kappa": _range(0.1, 2, 40), "sigma": _range(1, 8, 50)}
+    ),
+    "the most code": timing.sweep_keys(
+        trials=32,
+        horizon=60,
+        scenarios=[SCENARIO | _HEAVY],
+        policies=[{"name": "oracle", "follower": "exact"}],
+    ),
+}
+
+
+def estimates(device: str, repeats: int) -> None:
+    """Print the memory that a dry run foretells, beside the peak of a first run with no figures."""
+    rows = []
+    for name, keys in _ESTIMATED.items():
+        foretold = in_new_process(partial(npg_jax.dry_run, "paper", device=device, **keys)).memory
+        with tempfile.TemporaryDirectory() as cache:
+            flags = ["--no-plots", "--device", device, *timing.as_flags(keys)]
+            peak = timing.command(cache, "paper", *flags).peak_bytes
+        rows.append([name, size(foretold), size(peak), f"{foretold / peak:.2f}"])
+    _table("The dry run's memory", ["", "foretold", "peak", "ratio, from 1 to 2"], rows)
+
+
+_RIVALS = ("ucb", "elimination", "bisection", "ucb_cover", "track")
+_ROUNDS = MARKETS | {name: {"policy": name} for name in _RIVALS}
 
 
 def rounds(device: str, repeats: int) -> None:

@@ -20,6 +20,7 @@ def _time_each_once(cache: str, device: str) -> list[float]:
         *(timing.sweep(cache, device, grid=timing.kappas(n), **_LEAN).seconds for n in _CELLS),
         *timing.in_new_process(timing.cells_from_python, {"device": device}, _CELLS),
         timing.command(cache, "paper", "--device", device).seconds,
+        *timing.in_new_process(timing.further_rounds, [{}, {"policy": "ucb"}], device, 3),
     ]
 
 
@@ -33,13 +34,15 @@ def show(device: str, repeats: int, yardstick: str | None) -> None:
         for _ in range(repeats):
             yardsticks += [timing.yardstick(yardstick)] if yardstick else []
             turns.append(_time_each_once(cache, device))
-    *pairs, paper = np.min(turns, axis=0) * 1e9
+    *pairs, paper, lnpg, ucb = np.min(turns, axis=0) * 1e9
     full, lean, python = np.diff(np.reshape(pairs, (-1, 2)))[:, 0] / np.diff(_CELLS) / _CELL
 
     def in_c(nanoseconds: float) -> str:
         return f"{nanoseconds / min(yardsticks):.2f} × C" if yardsticks else ""
 
     rows = [
+        ["a further round of LNPG", f"{lnpg:.1f}", in_c(lnpg), ""],
+        ["a further round of UCB", f"{ucb:.1f}", in_c(ucb), "2.5"],
         ["a further cell, every statistic", f"{full:.1f}", in_c(full), "2.75"],
         ["the same, only the mean leader regret", f"{lean:.1f}", in_c(lean), "1.5"],
         ["every statistic, from Python", f"{python:.1f}", f"{python / full:.2f} × command", "1.2"],

@@ -16,6 +16,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from unittest import mock
+
+import numpy as np
 
 import npg_jax
 from experiments.common.scenarios import SCENARIO
@@ -78,9 +81,16 @@ def engine(keys: dict[str, Any], repeats: int) -> Timing:
     return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])
 
 
+def final_regrets(policy: str, device: str, repeats: int) -> Timing:
+    """Time `npg_jax.simulate` when it keeps only what the baselines do: the three final regrets."""
+    keys = {"policies": [policy], "metrics": REGRETS, "quantile_trials": 0, "device": device}
+    # No config can leave rounds out of the record, so the study is told that there is only one.
+    with mock.patch("npg_jax.config.study.Study.rounds", np.array([1000])):
+        return engine(keys, repeats)
+
+
 def cells_from_python(keys: dict[str, Any], counts: tuple[int, ...]) -> list[float]:
     """Return the seconds of a sweep of each number of cells, with NumPy imported first."""
-    importlib.import_module("numpy")
     seconds = []
     for count in (counts[0], *counts):  # The first compiles.
         started = time.perf_counter()
@@ -199,7 +209,6 @@ def agent_rounds(device: str, repeats: int) -> list[float]:
     The network is first compiled into the round, and then called in NumPy.
     """
     import jax.numpy as jnp
-    import numpy as np
 
     random = np.random.default_rng(0)
     first, second, last = (

@@ -20,6 +20,34 @@ WIDER: dict[str, dict[str, Any]] = {
 }
 """Scenario keys that extend the paper's market, each set under a short name."""
 
+_PRIORS = {"theta0": [60, 90], "theta1": [6, 9], "sigma": [3, 4.5]}
+_COSTS = {"cost": 2, "salvage": 0.5}
+MARKETS: dict[str, dict[str, Any]] = {
+    "the paper's": {},
+    "costs and an unknown σ": WIDER["costs"],
+    "only sales": WIDER["sales"],
+    **{f"{count} features": with_features(count) for count in (2, 8, 16)},
+    "three priors": {key: {"uniform": ends} for key, ends in _PRIORS.items()},
+    "a jump": {"drift": [{"kind": "jump", "at": 400, "theta0": 0.7}]},
+    "a cycle": {"drift": [{"kind": "cycle", "period": 500, "theta0": 0.2}]},
+    "a walk": {"drift": [{"kind": "walk", "theta0": 0.004, "theta1": 0.002}]},
+    "a buy-back": _COSTS | {"buyback": 0.6},
+    "revenue sharing": _COSTS | {"revenue_share": 0.4},
+    "a shortage penalty": _COSTS | {"shortage": 2},
+    "all three payments": _COSTS | {"buyback": 0.6, "revenue_share": 0.4, "shortage": 2},
+    "a fixed price": _COSTS | {"fixed_price": 7},
+    "a fixed price and a buy-back": _COSTS | {"fixed_price": 7, "buyback": 0.6},
+    "exponential": {
+        "demand": "exponential",
+        "theta0": 4,
+        "theta1": 0.3,
+        "sigma": 0.3,
+        "kappa": 0.05,
+    },
+    "logit": {"demand": "logit", "theta1": 0.8, "midpoint": 5},
+}
+"""Scenario keys for each kind of market that the benchmark times."""
+
 
 def random_markets(count: int, seed: int) -> list[dict[str, Any]]:
     """Draw scenarios whose choke price, θ0/σ, θ0 and κ/θ1 are log-uniform."""

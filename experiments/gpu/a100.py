@@ -1,8 +1,4 @@
-"""Compiling for an A100 on a machine that has none, and reading what the programs would launch.
-
-`paper.py` also uses this file with earlier releases of the package, so it imports only names that
-those have too.
-"""
+"""Compiling for an A100 on a machine that has none, and reading what its programs would launch."""
 
 import os
 import re
@@ -170,16 +166,13 @@ class SweepCompiler:
             return Kernel(self._stand_in("init", init), self._stand_in("advance", advance))
 
         jax.clear_caches()
-        stand_ins: dict[str, object] = {"run.batch._entry": self._stand_in("entry", batch._entry)}
-        if hasattr(statistics, "summariser"):
-            summarise = self._stand_in("summarise", statistics.summariser(self._card))
-            stand_ins["engine.statistics.summariser"] = lambda mesh: summarise
-            stand_ins["engine.kernel.kernel"] = kernel_for_card
-            stand_ins["engine.cache.Program.compiled"] = lambda program, *_: program.function
-        else:  # The benchmark also follows release be693fd, which calls these by other names.
-            summarise = self._stand_in("summarise", statistics.summarise)  # type: ignore[arg-type]
-            stand_ins["engine.statistics.summarise"] = summarise
-            stand_ins["run.batch.kernel"] = kernel_for_card
+        summarise = self._stand_in("summarise", statistics.summariser(self._card))
+        stand_ins: dict[str, object] = {
+            "run.batch._entry": self._stand_in("entry", batch._entry),
+            "engine.statistics.summariser": lambda mesh: summarise,
+            "engine.kernel.kernel": kernel_for_card,
+            "engine.cache.Program.compiled": lambda program, *_: program.function,
+        }
         with ExitStack() as stack:
             for name, stand_in in stand_ins.items():
                 stack.enter_context(mock.patch(f"npg_jax.{name}", stand_in))

@@ -1,20 +1,14 @@
 """Print the CPU seconds that compiling `npg sweep paper` for an A100 takes. No card is needed.
 
-Run by its path, this script measures whichever `npg_jax` is first on `PYTHONPATH`, so that two
-releases can be compared. Standard output holds only the total, and standard error lists its parts.
+Standard output holds only the total, and standard error lists its parts.
 """
 
 import sys
-from typing import TYPE_CHECKING
 
 import jax
 
+from experiments.gpu import a100
 from npg_jax.errors import InputError
-
-if TYPE_CHECKING or __package__:
-    from experiments.gpu import a100
-else:  # `experiments` may then be another release's, so the file beside this one is taken.
-    import a100
 
 
 def main() -> None:

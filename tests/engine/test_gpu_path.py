@@ -180,8 +180,8 @@ def test_the_report_for_an_a100(policy, most_launches):
 @pytest.mark.slow
 @pytest.mark.skipif(not HAS_PLUGIN, reason="needs the extra cuda-compile: run `make test-a100`")
 def test_the_papers_job_compiles_each_program_once_for_an_a100():
-    command = [sys.executable, ROOT / "experiments/gpu/paper.py"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    command = [sys.executable, "-m", "experiments.gpu.paper"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     names, seconds = zip(*re.findall(r"(?m)^(\w+) +([\d.]+) s$", done.stderr), strict=True)
     assert sorted(names) == ["advance", "advance", "entry", "init", "init", "summarise"]

@@ -1,0 +1,89 @@
+"""The parts of the benchmark that time whole cells, as multiples of a cell of plain LNPG.
+
+The cells record every usual metric, and take no quartiles. Compiling is not counted.
+"""
+
+import time
+import warnings
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import npg_jax
+from experiments.benchmark.timing import in_new_process
+from experiments.common.scenarios import MARKETS, SCENARIO
+from npg_jax.cli import console
+from npg_jax.report.wording import number
+
+_EXACT = {"name": "lnpg", "label": "exact follower", "follower": "exact"}
+_BUYBACK = {"cost": 2, "buyback": 0.5}
+_CORNERS: dict[str, tuple[Any, dict[str, Any], str]] = {  # The policy, the market and the limit.
+    "lnpg": ("lnpg", {}, ""),
+    "follower: exact": (_EXACT, {}, "5"),
+    "the same with a cost": (_EXACT, {"cost": 2}, "20"),
+    "the same with a buy-back too": (_EXACT, _BUYBACK, "20"),
+    "the same with a walk too": (_EXACT, _BUYBACK | MARKETS["a walk"], "50"),
+    "oful": ("oful", {}, "10"),
+    "piyavskii": ("piyavskii", {}, "10"),
+}
+_LARGE: dict[str, Any] = {"trials": 20_000, "horizon": 1000}
+_SMALL: dict[str, Any] = {"trials": 200, "horizon": 200, "metrics": ["leader_regret"]}
+_KINDS = (
+    *("the paper's", "costs and an unknown σ", "only sales", "2 features", "three priors"),
+    *("a walk", "all three payments", "a fixed price", "exponential", "logit"),
+)
+
+
+def _seconds(policies: list[Any], market: dict[str, Any], **keys: Any) -> float:
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of slow learners.
+        npg_jax.simulate(
+            policies=policies, scenarios=[SCENARIO | market], quantile_trials=0, **keys
+        )
+    return time.perf_counter() - started
+
+
+def _time_corners(device: str, repeats: int, size: dict[str, Any]) -> np.ndarray:
+    def time_each_once() -> list[float]:
+        return [_seconds([x], market, device=device, **size) for x, market, _ in _CORNERS.values()]
+
+    time_each_once()  # This compiles.
+    return np.min([time_each_once() for _ in range(repeats)], axis=0)
+
+
+def corners(device: str, repeats: int) -> None:
+    """Print the cost of the policies and retailers that search, in a large and a small study."""
+    large, small = (in_new_process(_time_corners, device, repeats, x) for x in (_LARGE, _SMALL))
+    rows = [
+        [name, f"{x:.2f}", f"{x / large[0]:.1f}", limit, f"{y:.2f}", f"{y / small[0]:.1f}"]
+        for (name, (*_, limit)), x, y in zip(_CORNERS.items(), large, small, strict=True)
+    ]
+    header = ["", "large, s", "× lnpg", "at most", "small, s", "× lnpg"]
+    note = "Large is 20,000 trials of 1,000 rounds. Small is 200 of 200, with one metric.\n"
+    console.print_table("The slow corners", note, header, rows, labels=1)
+
+
+def _time_market(kind: str, device: str) -> dict[str, float]:
+    """Return the cost of each policy in one kind of market. Plain LNPG is timed between them."""
+    from npg_jax.agents.policies import POLICIES
+    from npg_jax.run import jobs
+
+    keys: dict[str, Any] = {"trials": 10_240, "device": device}
+    policies = {**{name: name for name in POLICIES}, _EXACT["label"]: _EXACT}
+    found, plain = {}, []
+    # A short sweep of all the policies then compiles the same code as theirs, on every core.
+    with mock.patch.multiple(jobs, WORTH_FULL_EFFORT={"cpu": 0, "gpu": 0}, WORTH_OWN_SHAPE=0):
+        _seconds([*policies.values()], MARKETS[kind], **keys, horizon=1)
+        for name, policy in policies.items():
+            found[name] = _seconds([policy], MARKETS[kind], **keys, horizon=1000)
+            plain.append(_seconds(["lnpg"], {}, **keys, horizon=1000))
+    return {name: seconds / float(np.median(plain)) for name, seconds in found.items()}
+
+
+def costs(device: str, repeats: int) -> None:
+    """Print the cost of every built-in policy in every kind of market. Each is timed once."""
+    columns = [in_new_process(_time_market, kind, device) for kind in _KINDS]
+    rows = [[name, *(number(column[name], 2) for column in columns)] for name in columns[0]]
+    note = "Each is 10,240 trials of 1,000 rounds. None should cost more than 50.\n"
+    console.print_table("A cell, over one of plain LNPG", note, ["", *_KINDS], rows, labels=1)

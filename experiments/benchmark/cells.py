@@ -23,7 +23,11 @@ _CORNERS: dict[str, tuple[Any, dict[str, Any], str]] = {  # The policy, the mark
     "follower: exact": (_EXACT, {}, "5"),
     "the same with a cost": (_EXACT, {"cost": 2}, "20"),
     "the same with a buy-back too": (_EXACT, _BUYBACK, "20"),
-    "the same with a walk too": (_EXACT, _BUYBACK | MARKETS["a walk"], "50"),
+    "the same with a walk too": (
+        _EXACT,
+        _BUYBACK | {"drift": [{"kind": "walk", "theta0": 0.01}]},
+        "50",
+    ),
     "oful": ("oful", {}, "10"),
     "piyavskii": ("piyavskii", {}, "10"),
 }

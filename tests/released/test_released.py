@@ -17,49 +17,57 @@ from tests.released.record import HERE, PRECISIONS, numbers
 
 # The first release's program sweeps options of its own named `cost` and `opening`, as it may.
 pytestmark = pytest.mark.filterwarnings("ignore:grid.(cost|opening) sweeps your")
-EFFORTS = ("quick", "full")
+CONFIGS = {name: YAML(typ="safe").load(HERE / f"{name}.yaml") for name in ("policies", "program")}
 RECORDED = json.loads((HERE / "numbers.json").read_text())
 # In float32 another CPU can tip a price to the next grid point, and that trial then goes its way.
 TOLERANCES = {"float64": {"rel": 1e-6, "abs": 1e-6}, "float32": {"rel": 2e-2, "abs": 5e-2}}
 # By scenario. These depended on the units of price, and OFUL's optimism had no bound in logarithms.
 CORRECTED = {"oful": [1, 2], "cvp": [1], "mistaken": [1], "greedy": [1], "thompson": [1]}
 CORRECTED["piyavskii"] = [0, 1, 2]  # Rounding chose between its equal peaks.
+SEARCHED = ("exact", "mistaken")
+"""An exact retailer's prices come from searches, which are promised only to 5e-4 of their range."""
 
 
-def assert_as_recorded(config, precision, **keys):
-    results = npg_jax.simulate(HERE / f"{config}.yaml", precision=precision, **keys)
-    for policy, found in numbers(results).items():
-        recorded = RECORDED[f"{config} {precision} {policy}"]
-        assert found.keys() >= recorded.keys()
-        corrected = CORRECTED.get(policy, []) if config == "policies" else []
-        if policy == "on_oracle":  # Its leader was shown a viable price of 0.
-            assert found["leader_regret"] != pytest.approx(recorded["leader_regret"], rel=0.01)
-            continue
-        kept = [index for index in range(len(recorded["cell_key"])) if index not in corrected]
-        for name in recorded.keys() - {"cell_key"}:
-            expected = pytest.approx(np.take(recorded[name], kept), **TOLERANCES[precision])
-            assert np.take(found[name], kept) == expected, (policy, name)
-        if config == "policies":  # A user's code is known by its source now, and not by its trace.
-            is_same = np.equal(found["cell_key"], recorded["cell_key"])
-            assert np.flatnonzero(is_same).tolist() == kept
+def assert_as_recorded(config, precision, policy, places=(0,)):
+    """`places` are those of the config's scenarios that are played."""
+    scenarios = [CONFIGS[config]["scenarios"][place] for place in places]
+    keys = {"precision": precision, "policies": [policy], "scenarios": scenarios}
+    ((label, found),) = numbers(npg_jax.simulate(HERE / f"{config}.yaml", **keys)).items()
+    recorded = RECORDED[f"{config} {precision} {label}"]
+    assert found.keys() >= recorded.keys()
+    if label == "on_oracle":  # Its leader was shown a viable price of 0.
+        assert found["leader_regret"] != pytest.approx(recorded["leader_regret"], rel=0.01)
+        return
+    played = np.reshape(range(len(recorded["cell_key"])), (len(CONFIGS[config]["scenarios"]), -1))
+    played = played[list(places)].ravel()
+    is_kept = ~np.isin(played, CORRECTED.get(label, []))
+    is_searched = label in SEARCHED and precision == "float64"
+    tolerance = {"rel": 1e-3, "abs": 1e-4} if is_searched else TOLERANCES[precision]
+    for name in recorded.keys() - {"cell_key"}:
+        expected = pytest.approx(np.take(recorded[name], played[is_kept]), **tolerance)
+        assert np.compress(is_kept, found[name]) == expected, (label, name)
+    if config == "policies":  # A user's code is known by its source now, and not by its trace.
+        is_same = np.equal(found["cell_key"], np.take(recorded["cell_key"], played))
+        assert is_same.tolist() == is_kept.tolist()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("effort", EFFORTS)
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("config", ["policies", "program"])
-def test_every_policy_gives_its_recorded_numbers(config, precision, effort, monkeypatch):
-    """Each policy plays one precision at one effort, and the other precision at the other."""
-    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", 0 if effort == "full" else math.inf)
-    policies = YAML(typ="safe").load(HERE / f"{config}.yaml")["policies"]
-    first = (PRECISIONS.index(precision) + EFFORTS.index(effort)) % 2
-    assert_as_recorded(config, precision, policies=policies[first::2])
+@pytest.mark.parametrize(
+    ("config", "index"),
+    [(name, i) for name, x in CONFIGS.items() for i in range(len(x["policies"]))],
+)
+def test_every_policy_gives_its_recorded_numbers(config, index, precision, monkeypatch):
+    """Every pair of policy, precision, effort and demand curve is played."""
+    turn = PRECISIONS.index(precision)
+    monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", (math.inf, 0)[(turn + index) % 2])
+    places = [(0, 1), (2,)][(turn + index // 2) % 2] if config == "policies" else (0,)
+    assert_as_recorded(config, precision, CONFIGS[config]["policies"][index], places)
 
 
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_a_program_that_reads_every_documented_field():
-    parts = {role: f"program.py:{role}" for role in ("leader", "belief")}
-    assert_as_recorded("program", "float64", policies=[{"name": "both", "midpoint": 4, **parts}])
+    assert_as_recorded("program", "float64", CONFIGS["program"]["policies"][1])
 
 
 @pytest.fixture
@@ -95,7 +103,7 @@ def test_a_stored_folder_still_knows_that_its_program_was_edited(sweep):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(npg):
     shutil.copytree(HERE / "be693fd", ".", dirs_exist_ok=True)
     status, _, messages = npg("sweep", "folder.yaml", "--out", "folder")
@@ -117,7 +125,7 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_the_folder_and_program_of_d8f2054_are_reused_and_give_the_same_numbers(npg):
     shutil.copytree(HERE / "d8f2054", ".", dirs_exist_ok=True)
     table = npg("table", "folder", "--metric=leader_profit", "--format=csv")[1]

@@ -7,9 +7,11 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 from jax.experimental.compilation_cache import compilation_cache
 
 from npg_jax.cli import main
+from npg_jax.engine.compiling import QUICK_CPU_OPTIONS, known_options
 from npg_jax.engine.kernel import kernel
 from npg_jax.run import jobs
 from tests.helpers import unoptimised_kernel, unoptimised_sweeps
@@ -41,6 +43,19 @@ def _own_compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     use_jaxs_cache(True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_compiler_by_default(_own_compilation_cache):
+    """A program that names no options, as an environment's step, compiles as a small sweep does."""
+    usual, quick = compiler.get_compile_options, known_options(QUICK_CPU_OPTIONS)
+
+    def get_compile_options(*arguments, env_options_overrides=None, **keys):
+        return usual(*arguments, env_options_overrides=env_options_overrides or quick, **keys)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiler, "get_compile_options", get_compile_options)
+        yield
 
 
 def use_jaxs_cache(is_used):
@@ -86,6 +101,13 @@ def _standard_promotion_for_optax(request):
     jax.config.update("jax_numpy_dtype_promotion", "standard")
     yield
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True)
+def _full_effort_only_where_it_pays(request, monkeypatch):
+    """Users compile fully for less play than repays it, because they run the kernel again."""
+    if not re.search("test_effort|test_docs|released|doctor|test_cache|cli/", request.node.nodeid):
+        monkeypatch.setitem(jobs.WORTH_FULL_EFFORT, "cpu", 2e7)
 
 
 @pytest.fixture

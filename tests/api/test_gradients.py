@@ -6,12 +6,19 @@ import numpy as np
 import pytest
 
 import npg_jax
+from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from tests.helpers import OTHERS, PAPER, normals, play, quick_jit
 
 SMOOTH = {"grid_points": "continuous"}
 LOGS = {"demand": "exponential", "theta0": 4, "theta1": 0.25, "sigma": 0.3, "kappa": 0.05}
 WIDER = {"cost": 3, "salvage": 1, "sigma_known": False, "observe": "sales", "features": normals(3)}
 slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
+def jit_with_barriers(function):
+    """Like a sweep, this keeps XLA from copying long formulas into each of their uses."""
+    options = known_options(UNOPTIMISED) | {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    return jax.jit(function, compiler_options=options)
 
 
 def mean_regret(policy, market, key, value):
@@ -44,7 +51,7 @@ def mean_regret(policy, market, key, value):
 )
 def test_gradients_agree_with_central_differences(policy, market, key, at):
     with jax.enable_x64(True):
-        both = quick_jit(jax.value_and_grad(partial(mean_regret, policy, market, key)))
+        both = jit_with_barriers(jax.value_and_grad(partial(mean_regret, policy, market, key)))
         (_, slope), (above, _), (below, _) = (both(at * (1 + h)) for h in (0.0, 1e-6, -1e-6))
         assert float(slope) != 0
         assert float(slope) == pytest.approx(float(above - below) / (2e-6 * at), rel=1e-4)
@@ -53,9 +60,9 @@ def test_gradients_agree_with_central_differences(policy, market, key, at):
 @pytest.mark.slow
 def test_float32_gradients_and_mapped_markets():
     regret = partial(mean_regret, "lnpg", PAPER["fig8a"], "sigma")
-    values, slopes = quick_jit(jax.vmap(jax.value_and_grad(regret)))(jnp.array([2.0, 3.2]))
+    values, slopes = jit_with_barriers(jax.vmap(jax.value_and_grad(regret)))(jnp.array([2.0, 3.2]))
     with jax.enable_x64(True):
-        expected = quick_jit(jax.value_and_grad(regret))(3.2)
+        expected = jit_with_barriers(jax.value_and_grad(regret))(3.2)
         assert float(expected[0]) == pytest.approx(
             float(quick_jit(lambda: regret(3.2))()), rel=1e-5
         )  # From tables.

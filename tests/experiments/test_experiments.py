@@ -124,10 +124,13 @@ def test_a_long_delay_ends_the_gain_from_feigning_and_costs_the_supplier():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 @pytest.mark.filterwarnings("ignore:Trials were lost", "ignore:The retailer beat his benchmark")
 def test_the_drift_command_prints_three_tables_and_draws_its_figure(tmp_path, capsys, monkeypatch):
-    # Fifteen of these programs are compiled, and each plays only two trials.
+    # Changes of size zero give the cycle and the walk one kernel.
+    (cycle,), (walk,) = drift.CHANGES["Cycle"], drift.CHANGES["Walk"]
+    monkeypatch.setitem(drift.CHANGES, "Cycle", [cycle, walk | {"theta0": 0}])
+    monkeypatch.setitem(drift.CHANGES, "Walk", [cycle | {"theta0": 0}, walk])
     quick = {"static_argnums": 1, "compiler_options": known_options(UNOPTIMISED)}
     monkeypatch.setattr(drift, "_losses", jax.jit(drift._losses.__wrapped__, **quick))
     drift.drift(count=1, trials=2, out=tmp_path)

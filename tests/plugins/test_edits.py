@@ -13,7 +13,7 @@ from npg_jax.run import checkpoints
 from npg_jax.run.worker import Worker
 from tests.helpers import PAPER, scenarios
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 KEYS = {"scenarios": scenarios({"a": PAPER["fig8a"]}), "trials": 32, "horizon": 100}
 LEADER = "import npg_jax\nleader = npg_jax.Leader(lambda p: (), lambda p, s, v: (s, {}))\n"
 MODEL = """\

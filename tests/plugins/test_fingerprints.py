@@ -50,7 +50,7 @@ def test_a_fingerprint_follows_every_value_that_code_can_reach(make):
     assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
 
 
-@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
 def test_a_new_jax_keeps_results_and_a_changed_data_file_does_not(npg, monkeypatch):
     Path("mine.py").write_text(READS_A_FILE)
     Path("price.txt").write_text("2")

@@ -17,6 +17,7 @@ from npg_jax.config.schema import load
 from npg_jax.plugins import pickling
 from tests.helpers import PAPER, SMALL, normals, play, quick_jit, scenarios
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 FIG_8A = PAPER["fig8a"]
 WIDER = FIG_8A | {"cost": 2, "buyback": 0.4, "sigma_known": False, "observe": "sales"}

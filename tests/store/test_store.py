@@ -12,7 +12,7 @@ from npg_jax.run.worker import Worker
 from npg_jax.store.folder import Folder
 from tests.helpers import ROOT, SMALL, write_small
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
+pytestmark = pytest.mark.usefixtures("quick_compiler", "unoptimised")
 TWO = SMALL + "  - {name: b, theta0: 18, theta1: 7, sigma: 3.2, kappa: 3}\n"
 MANY_JOBS = ["--set", "trials=20000", "--set", "horizon=12", "--set", "grid.kappa=[1, 2, 3]"]
 

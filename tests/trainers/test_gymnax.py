@@ -9,7 +9,6 @@ import pytest
 
 import experiments.across_markets.__main__ as across_markets
 import npg_jax
-from tests.experiments.commands import output_of
 from tests.helpers import PAPER, run_saved_program
 
 pytestmark = [
@@ -34,8 +33,12 @@ def test_an_agent_that_rejax_trained_on_a_prior_is_ranked_in_other_markets(monke
     assert agent > 0.85 * lnpg
 
 
-def test_the_command_across_markets_ranks_four_policies_in_every_market():
-    output = output_of("across_markets", "--steps", 16_384, "--trials", 2)
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.filterwarnings("ignore:Trials were lost", "ignore:The retailer beat his benchmark")
+def test_the_command_across_markets_ranks_four_policies_in_every_market(capsys):
+    across_markets.across_markets(steps=16_384, trials=2)
+    output = capsys.readouterr().out
+    assert "nan" not in output.split()
     for market in across_markets.UNSEEN:
         rows = re.findall(rf"(?m)^ *{market} .*", output)
         ranks = [re.findall(r"± [\d,]+ \(([1-4])\)", row) for row in rows]

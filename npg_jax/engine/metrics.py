@@ -85,6 +85,10 @@ def _follower_regret(round: Round) -> Real:
     return round.benchmark.follower_value(wholesale_price) - earned
 
 
+def _chain_profit(round: Round) -> Real:
+    return round.trade.leader_reward + round.trade.follower_reward
+
+
 def _beats_benchmark(round: Round) -> Real:
     """Return 1 if the retailer earned more than V(a) by pricing above the choke price."""
     is_above = round.trade.retail_price > round.market.choke_price
@@ -172,6 +176,23 @@ BUILT_IN = {
         cumulative=True,
         label="Follower's total profit",
         higher_is_better=True,
+    ),
+    "chain_profit": BuiltInMetric(
+        _chain_profit, cumulative=True, label="Chain's total profit", higher_is_better=True
+    ),
+    "efficiency": BuiltInMetric(
+        _chain_profit,
+        denominator=attrgetter("benchmark.integrated_profit"),
+        label="Efficiency",
+        higher_is_better=True,
+        note="Efficiency: both firms' profits over an integrated firm's.",
+    ),
+    "fill_rate": BuiltInMetric(
+        attrgetter("trade.sales"),
+        denominator=lambda round: jnp.maximum(round.trade.demand, 0.0),
+        label="Fill rate",
+        higher_is_better=True,
+        note="Fill rate: sales over demand.",
     ),
 }
 

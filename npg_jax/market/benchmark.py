@@ -28,6 +28,10 @@ class Benchmark(Protocol):
     def leader_profit(self) -> Real:
         """The supplier's equilibrium profit, G*."""
 
+    @property
+    def integrated_profit(self) -> Real:
+        """The most that one firm could expect to earn by both making and selling the goods."""
+
     def leader_gap(self, wholesale_price: Real) -> Real:
         """Return what the price a would lose against an informed retailer: G* less her profit."""
 
@@ -36,9 +40,10 @@ class Benchmark(Protocol):
 
 
 class BenchmarkTables(NamedTuple):
-    """The three values of a `Benchmark`, as functions of the effective price less the cost."""
+    """The values of a `Benchmark`. The tables are by the effective price less the cost."""
 
     leader_profit: Real
+    integrated_profit: Real
     leader_gap: table.LookupTable | table.SplitTable
     """The gap is subtracted in float64, so that float32 keeps the digits of a small one."""
     follower_value: table.LookupTable | table.SplitTable
@@ -56,6 +61,11 @@ class TabulatedBenchmark(NamedTuple):
     def leader_profit(self) -> Real:
         """The supplier's equilibrium profit, G*."""
         return self.scale * self.tables.leader_profit
+
+    @property
+    def integrated_profit(self) -> Real:
+        """The integrated firm's expected profit."""
+        return self.scale * self.tables.integrated_profit
 
     def leader_gap(self, wholesale_price: Real) -> Real:
         """Look up G* less the supplier's profit at this price."""
@@ -85,6 +95,11 @@ class SolvedBenchmark(NamedTuple):
         price = computed_once(demand.wholesale_price(curve, rule))
         profit = newsvendor.leader_profit(demand, rule, curve, price)
         return cls(demand, rule, curve, namespace(profit).maximum(profit, 0.0))
+
+    @property
+    def integrated_profit(self) -> Real:
+        """The integrated firm's expected profit, which is solved only if a metric reads it."""
+        return newsvendor.integrated_firm(self.demand, self.curve)[2]
 
     def leader_gap(self, wholesale_price: Real) -> Real:
         """Return G* less the supplier's profit at this price."""
@@ -175,6 +190,7 @@ def tabulate(
         knot = np.where(may_jump | drops_at_best, best_margin, last_order * (1 - 1e-9))
     return BenchmarkTables(
         leader_profit=np.asarray(best)[:, 0],
+        integrated_profit=np.asarray(newsvendor.integrated_firm(demand, curves)[2])[:, 0],
         leader_gap=table.build(gap, end, pieces=512)
         if knot is None
         else table.build_split(gap, knot, end, pieces=512),

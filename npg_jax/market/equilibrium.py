@@ -152,10 +152,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     worst = _best_above_cost(demand, curve, shortfall, points=129)
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    one_firm, cost = curve._replace(terms=curve.terms.without_transfers()), zero + curve.terms.cost
-    price = newsvendor.retail_price(demand, "exact", one_firm, cost)
-    order = newsvendor.order(demand, one_firm, cost, price)
-    integrated = _number(newsvendor.expected_profit(demand, one_firm, cost, price, order))
+    price, order, integrated = map(_number, newsvendor.integrated_firm(demand, curve))
     chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
         **found,
@@ -163,11 +160,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),
         "integrated_profit": integrated,
-        "integrated": {
-            "retail_price": _number(price),
-            "order": _number(order),
-            "profit": integrated,
-        },
+        "integrated": {"retail_price": price, "order": order, "profit": integrated},
         "channel_efficiency": {
             rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
         },

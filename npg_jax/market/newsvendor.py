@@ -92,6 +92,15 @@ def follower_profit(
     return profit_at_price(demand, curve, wholesale_price, price)
 
 
+def integrated_firm(demand: DemandModel, curve: Curve) -> tuple[Real, Real, Real]:
+    """Return the best price, order and expected profit of one firm that makes and sells the goods."""
+    one_firm = curve._replace(terms=curve.terms.without_transfers())
+    cost = curve.terms.cost + 0 * curve.theta0
+    price = computed_once(retail_price(demand, "exact", one_firm, cost))
+    quantity = computed_once(order(demand, one_firm, cost, price))
+    return price, quantity, expected_profit(demand, one_firm, cost, price, quantity)
+
+
 def highest_effective_price(demand: DemandModel, curve: Curve) -> Real:
     """Return the end of the range of effective prices in which the supplier's best one lies."""
     terms = curve.terms

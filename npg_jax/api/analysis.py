@@ -20,8 +20,8 @@ from npg_jax.report import load_matplotlib, ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import report_files
 from npg_jax.store.folder import write_files
-from npg_jax.store.metrics import rankable, regrets_of
-from npg_jax.store.names import NOT_METRICS, WITHIN_CELL
+from npg_jax.store.metrics import metrics_of, rankable, regrets_of
+from npg_jax.store.names import NOT_METRICS, OF_OPENING, WITHIN_CELL
 from npg_jax.store.results import config_of
 
 if TYPE_CHECKING:
@@ -196,7 +196,8 @@ def _with_all_dimensions(results: xr.Dataset | xr.DataArray) -> xr.Dataset:
     cell = [dim for dim in known if dim in results.coords and dim not in WITHIN_CELL]
     restored = {}
     for name, variable in results.data_vars.items():
-        within = ("statistic", "round") if _is_metric(variable) else ()
+        is_of_opening = name in OF_OPENING and name not in metrics_of(results)
+        within = ("statistic", "round") if _is_metric(variable) and not is_of_opening else ()
         dims = [*cell, *(dim for dim in within if dim in variable.coords)]
         variable = variable.expand_dims([dim for dim in dims if dim not in variable.dims])
         restored[name] = variable.transpose(*dims, ...).reset_coords(drop=True)

@@ -19,17 +19,18 @@ from npg_jax.market.features import level_range
 from npg_jax.market.moving import prior_share
 from npg_jax.market.scenario import Scenario
 from npg_jax.store.names import ROLES
-from npg_jax.store.results import LOST_SHARE_LIMIT, cell_names, evenly_sampled, failed
+from npg_jax.store.results import LOST_SHARE_LIMIT, cell_names, evenly_sampled, failed, of_opening
 
 if TYPE_CHECKING:
     from npg_jax.config.game_study import GameCell, GameStudy
 
 _SHORTEST_JUDGED = 500  # Rounds. Before that a sound learner may still be exploring.
 _MOST_ABOVE_CHOKE = 0.005  # A larger share of rounds above the choke price is warned of.
+_MOST_OPENING = 0.1  # So is an opening that takes a larger share of the rounds that count.
 
 
 def warnings(study: "GameStudy", results: xr.Dataset) -> Iterator[str]:
-    """Warn of lost trials, and of prices above the choke price."""
+    """Warn of lost trials, of prices above the choke price, and of a long opening."""
     names = np.array(cell_names(results))
 
     drifts = np.array([bool(cell.values.scenario.drift) for cell in study.cells])
@@ -60,8 +61,16 @@ def warnings(study: "GameStudy", results: xr.Dataset) -> Iterator[str]:
             f"sells, in this share of rounds: {cells}. So follower_regret is too low there, and "
             "can be negative. Compare follower_reward, or try `opening: careful`."
         )
-    if "lost_share" in results and (results["lost_share"].isnull() & ~failed(results)).any():
-        yield "Cells from an earlier release have no lost_share. A new folder would give them one."
+    has_opening = of_opening(results, "opening_share") is not None
+    if has_opening and (cells := worst("opening_share", _MOST_OPENING)):
+        yield (
+            f"The opening takes this share of the rounds that count: {cells}. Its prices are "
+            "scripted, and can decide a comparison. Leave it out with `warmup`, or raise the horizon."
+        )
+    for name in ("lost_share", "opening_rounds"):
+        is_stored = name in results.data_vars and name not in study.metrics
+        if is_stored and (results[name].isnull() & ~failed(results)).any():
+            yield f"Cells from an earlier release have no {name}. A new folder would give them one."
 
 
 def _censoring_advice(cells: Sequence["GameCell"], lost_shares: np.ndarray) -> str:

@@ -65,7 +65,8 @@ class GameStudy(Study):
             "grid": self.axes,
             "extra_metrics": {name: x.reference for name, x in self.extra_metrics.items()},
         }
-        return {key: value for key, value in spelt_out.items() if value not in (None, {})}
+        used = without_defaults(spelt_out, CONFIG_KEYS)
+        return {key: value for key, value in used.items() if value not in (None, {})}
 
     def identity(self, cell: GameCell) -> list[object]:
         """List what the numbers of this cell depend on, beyond what all cells share.
@@ -81,6 +82,8 @@ class GameStudy(Study):
         if_used: dict[str, object] = {key: x for key, x in used.items() if key not in always}
         if revision := _revision(cell):
             if_used["revision"] = revision
+        if self.config.warmup:
+            if_used["warmup"] = self.config.warmup
         if entry.borrowed:
             if_used["parts"] = entry.borrowed
         if scenario.features:
@@ -116,6 +119,7 @@ class GameStudy(Study):
         code += [entry.base, *cell.values.scenario.drift_code, *entry.borrowed.values()]
         market = repr(structure.market[1:])
         compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
+        compiled.append(structure.warmup)
         # Code with callbacks is inspected by playing it, which the cell's numbers affect too.
         numbers = found.has_callbacks and self.identity(cell)
         name = fingerprint(software, code, compiled, numbers)[:24]
@@ -147,7 +151,7 @@ class GameStudy(Study):
         return {name: partial(findings.drawn, self, key) for key, name in TRIAL_MARKETS.items()}
 
     def findings(self, results: xr.Dataset) -> Iterable[str]:
-        """Warn of lost trials, and of prices above the choke price."""
+        """Warn of lost trials, of prices above the choke price, and of a long opening."""
         return findings.warnings(self, results)
 
     def leaves_nothing_to_chance(self, cell: GameCell) -> bool:

@@ -6,6 +6,7 @@ user's code. It also settles which metrics each cell records.
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from npg_jax.agents.policies import Policy
@@ -29,6 +30,7 @@ from npg_jax.store.earlier_releases import FIRST_METRICS
 from npg_jax.store.names import (
     BELIEF_COLUMNS,
     DIMENSIONS,
+    OF_OPENING,
     PER_CELL,
     TRIAL_MARKETS,
     TRIALS_PLAYED,
@@ -89,6 +91,8 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     metrics = _wanted_metrics(config, extra_metrics, varies)
     _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
 
+    taken = frozenset(OF_OPENING) & {*axes, *extra_metrics}
+    make_cell = partial(_cell, metrics=metrics, warmup=config.warmup, taken_names=taken)
     cells = []
     for scenario in all_scenarios:
         points = grid.points_for(scenario.sweepable, of_scenario=True)
@@ -96,7 +100,7 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
         for policy in all_policies:
             policy_points = grid.points_for(policy.policy.options.items(), of_scenario=False)
             for market, swept in zip(markets, policy_points, strict=True):
-                cells.append(_cell(scenario.name, market, policy, swept, metrics))
+                cells.append(make_cell(scenario.name, market, policy, swept))
     return GameStudy(
         config=config,
         scenarios={scenario.name: scenario for scenario in all_scenarios},
@@ -118,6 +122,8 @@ def _cell(
     entry: ResolvedPolicy,
     swept: Mapping[str, object],
     metrics: Mapping[str, Metric],
+    warmup: int,
+    taken_names: frozenset[str],
 ) -> GameCell:
     """Make the cell in which a policy, with the `swept` values of its options, plays a market."""
     options = entry.options(vars(market.scenario), swept)
@@ -127,11 +133,9 @@ def _cell(
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
         raise InvalidKeyError(("metrics",), problem)
-    structure = GameStructure.of(entry.policy, options, market.structure, recorded)
-    values = GameValues(market.scenario, options)
-    return GameCell(
-        scenario_name, entry.label, NewsvendorRules(structure), values, market.demand_code
-    )
+    structure = GameStructure.of(entry.policy, options, market.structure, recorded, warmup)
+    rules, values = NewsvendorRules(structure, taken_names), GameValues(market.scenario, options)
+    return GameCell(scenario_name, entry.label, rules, values, market.demand_code)
 
 
 def _check_names(config: Config, labels: Sequence[str]) -> None:

@@ -163,6 +163,14 @@ class Config:
         "`leader_regret`s is within this share of the mean.",
     )
     horizon: int = field(metadata={"option": HORIZON})
+    warmup: int = option(
+        0,
+        low=0,
+        high=10**8,
+        whole=True,
+        omits_default=True,
+        meaning="The number of first rounds that cumulative metrics and ratios leave out.",
+    )
     price_max: float = field(metadata={"option": KEYS["price_max"]})
     grid_points: int | str = field(metadata={"option": KEYS["grid_points"]})
     precision: str = option(
@@ -279,6 +287,9 @@ def _checked_config(given: Mapping[str, object]) -> Config:
             raise InvalidKeyError((key,), problem)
     config = Config(**values.check_mapping(with_text_keys, CONFIG_KEYS))
     _require_text_keys(given, "Keys should be strings.")
+    if config.warmup >= config.horizon:
+        problem = f"leaves no round to count. Make it less than the horizon, {config.horizon:,}."
+        raise InvalidKeyError(("warmup",), problem)
     if config.tolerance and config.metrics is not None and "leader_regret" not in config.metrics:
         problem = "judges leader_regret, which `metrics` leaves out. Add it to `metrics`."
         raise InvalidKeyError(("tolerance",), problem)

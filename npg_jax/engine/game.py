@@ -44,6 +44,8 @@ class GameStructure(NamedTuple):
     static: tuple[tuple[str, object], ...]
     """The names and values of the policy's options that are compiled in."""
     metrics: tuple[tuple[str, Metric], ...]
+    warmup: int = 0
+    """The number of first rounds that every sum leaves out."""
 
     @classmethod
     def of(
@@ -52,13 +54,15 @@ class GameStructure(NamedTuple):
         options: Mapping[str, object],
         market: MarketStructure,
         metrics: Mapping[str, Metric],
+        warmup: int,
     ) -> "GameStructure":
         """Return the structure of a cell. An option that is switched off is not compiled in."""
         static = [name for name, option in policy.options.items() if option.static]
         if not any(options[name] for name in policy.histories):
             static += policy.histories
         static += policy.switched_off(options)
-        return cls(policy, market, tuple((n, options[n]) for n in static), tuple(metrics.items()))
+        compiled_in = tuple((name, options[name]) for name in static)
+        return cls(policy, market, compiled_in, tuple(metrics.items()), warmup)
 
     @property
     def name(self) -> str | None:

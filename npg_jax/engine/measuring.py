@@ -109,9 +109,12 @@ class Tally:
         """Return the sums before the first round."""
         return {name: Sum.zero() for name in self._terms}
 
-    def add(self, totals: Totals, played: object) -> Totals:
-        """Add a round, which is given as the metrics' functions take it."""
-        return {name: total.add(self._terms[name](played)) for name, total in totals.items()}
+    def add(self, totals: Totals, played: object, counts: Array | None = None) -> Totals:
+        """Add a round, as the metrics' functions take it, unless `counts` is given and false."""
+        terms = {name: self._terms[name](played) for name in totals}
+        if counts is not None:
+            terms = {name: jnp.where(counts, term, 0.0) for name, term in terms.items()}
+        return {name: total.add(terms[name]) for name, total in totals.items()}
 
     def values(self, totals: Totals, played: object) -> dict[str, Array]:
         """Return every metric in a round that has been added to the sums."""

@@ -1,12 +1,14 @@
 """The Newsvendor Pricing Game as `Rules`, which is how a sweep plays it.
 
-The round itself is in `round.py`. This module adds the two checks that a sweep makes of each
-trial: whether it was lost, and how often its retailer gained by pricing above the choke price.
+The round itself is in `round.py`. This module adds the checks that a sweep makes of each trial:
+whether it was lost, how often its retailer gained by pricing above the choke price, and how long
+its opening lasted.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,6 +22,7 @@ from npg_jax.engine.rules import SUMMED_PROFIT, Rules, Snapshot
 from npg_jax.numerics.arrays import Real
 
 _SHARE_OF_REGRET = {"leader_regret": "lost_share", "follower_regret": "above_choke_share"}
+_OPENING_SO_FAR = "/opening"  # No metric has such a name.
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class NewsvendorRules(Rules):
     """The rules of the games that have one structure. `Rules` describes each method."""
 
     structure: GameStructure
+    taken_names: frozenset[str] = frozenset()
+    """Names that a user's metric or swept option has, and that no share may therefore have."""
 
     @property
     def metrics(self) -> dict[str, Metric]:
@@ -51,7 +56,9 @@ class NewsvendorRules(Rules):
 
     def measure(self, game: Game, state: State, played: Beliefs, t: Array) -> Mapping[str, Real]:
         """Return the round's metrics, and the counters so far."""
-        counts = {name: state.totals[name].value for name in self.counters}
+        counts = {name: state.totals[name].value for name in self.structure.counters}
+        opening = state.players.opening
+        counts[_OPENING_SO_FAR] = jnp.where(opening.lasts, t, opening.ended)
         return round.measure(game, state, played, t) | counts
 
     def fold(self, game: Game, state: State, t: Array) -> State:
@@ -71,13 +78,17 @@ class NewsvendorRules(Rules):
 
     @property
     def counters(self) -> tuple[str, ...]:
-        """The sums that the checks need, and the sum of G* if the market varies."""
-        return tuple(self.structure.counters)
+        """The counts that the checks need, and the sum of G* if the market varies."""
+        return (*self.structure.counters, _OPENING_SO_FAR)
 
     @property
     def share_names(self) -> tuple[str, ...]:
-        """A share for each player whose regret is recorded."""
-        return tuple(share for name, share in _SHARE_OF_REGRET.items() if name in self.metrics)
+        """A share for each player whose regret is recorded, and the two measures of the opening."""
+        names = [share for name, share in _SHARE_OF_REGRET.items() if name in self.metrics]
+        return (
+            *names,
+            *(x for x in ("opening_rounds", "opening_share") if x not in self.taken_names),
+        )
 
     @property
     def watched(self) -> tuple[str, ...]:
@@ -85,10 +96,17 @@ class NewsvendorRules(Rules):
         return (*(["leader_regret"] if "leader_regret" in self.metrics else []), *self.counters)
 
     def shares(self, earlier: Snapshot, last: Snapshot, profit: np.ndarray) -> list[np.ndarray]:
-        """Return whether each trial was lost, and its share of rounds above the choke price."""
-        found = {"above_choke_share": last.columns.get(ABOVE_CHOKE, np.zeros((1, 1))) / last.round}
+        """Return whether each trial was lost, and its rounds above the choke price and opening."""
+        warmup, opening = self.structure.warmup, last.columns[_OPENING_SO_FAR]
+        counted = last.round - warmup
+        found = {
+            "above_choke_share": last.columns.get(ABOVE_CHOKE, np.zeros((1, 1))) / counted,
+            "opening_rounds": opening,
+            "opening_share": np.maximum(opening - warmup, 0) / counted,
+        }
         if "leader_regret" in last.columns:
-            found["lost_share"] = _is_lost(earlier, last, profit)
+            start = earlier._replace(round=max(earlier.round, warmup))  # Sums are 0 until then.
+            found["lost_share"] = _is_lost(start, last, profit)
         return [found[name] for name in self.share_names]
 
 

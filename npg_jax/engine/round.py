@@ -128,7 +128,8 @@ def play(
     hidden_demand = None if market.information.sees_demand else demand
     state = state._replace(players=memory, hidden_demand=hidden_demand)
     played = _as_round(game, state, beliefs, market, now)
-    return state._replace(totals=game.structure.tally.add(state.totals, played)), beliefs
+    counts = t > game.structure.warmup if game.structure.warmup else None
+    return state._replace(totals=game.structure.tally.add(state.totals, played, counts)), beliefs
 
 
 def play_round(game: Game, state: State, t: ArrayLike) -> tuple[State, dict[str, Array]]:

@@ -110,7 +110,7 @@ class Rules(ABC):
             profit: The `equilibrium_profit` of each cell.
 
         Returns:
-            For each of `share_names`, a number from 0 to 1 with the axes (cell, trial). Its mean is
-            a share of the trials, such as those that were lost, or a share of all their rounds.
+            For each of `share_names`, a number with the axes (cell, trial). Its mean is a share of
+            the trials, such as those that were lost, or a share or a count of their rounds.
         """
         return []

@@ -71,6 +71,8 @@ def titles(results: xr.Dataset) -> dict[str, str]:
         for name in results["scenario"].values.tolist():
             trials = int(results[TRIALS_PLAYED].sel(scenario=name).max())
             found[name] += f", {wording.count(trials, 'trial')}"
+    if counted := wording.counted_rounds(config):
+        found = {name: f"{title}\ntotals count {counted}" for name, title in found.items()}
     for name, has_failed in failed(results).any(swept(results)).to_pandas().iterrows():
         if policies := wording.short(", ".join(has_failed.index[has_failed]), 60):
             found[name] += f"\nfailed, and not drawn: {policies}"

@@ -5,6 +5,7 @@ own, and are drawn here.
 """
 
 import base64
+import contextlib
 import io
 import json
 import math
@@ -19,6 +20,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from ruamel.yaml import YAML
 
+from npg_jax.errors import InputError
 from npg_jax.report import figures, ranking, style, tables, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.store.differences import own_code
@@ -178,7 +180,7 @@ def _growth_panel(axes: Axes, scenario: xr.Dataset, regret: str) -> None:
     means = scenario[regret].sel(statistic="mean").values.reshape(-1, len(rounds))
     floor = 0.1 * float(scenario["equilibrium_profit"].max())
     alphas = np.full(len(means), np.nan)
-    if rounds[-1] >= ranking.SHORTEST_FOR_EXPONENT:
+    with contextlib.suppress(InputError):  # Too few rounds count.
         alphas = ranking.exponents(scenario, regret)["exponent"].to_numpy()
     labels = []
     for index, name in enumerate(scenario["policy"].values[:_MOST_POLICIES]):

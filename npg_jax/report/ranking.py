@@ -122,16 +122,17 @@ def rank_by_each(
 def exponents(results: xr.Dataset, metric: str) -> pd.DataFrame:
     """Fit the α of `metric` ≈ T^α for each cell, with a 95% interval.
 
-    The last nine tenths of the rounds are cut into ten stretches. On log axes, a line is fitted to
-    what an average round adds in each stretch, and α is its slope plus one. The interval combines
-    the scatter about that line with the sampling error of the stretches. A cell whose metric does
-    not grow in every stretch gets NaN.
+    The last nine tenths of the rounds, less any warm-up, are cut into ten stretches. On log axes, a
+    line is fitted to what an average round adds in each stretch, and α is its slope plus one. The
+    interval combines the scatter about that line with the sampling error of the stretches. A cell
+    whose metric does not grow in every stretch gets NaN.
     """
     rounds = results["round"].values
-    edges = np.geomspace(rounds[-1] / 10, rounds[-1], _STRETCHES + 1)
+    warmup = config_of(results).get("warmup", 0) if "config" in results.attrs else 0
+    edges = np.geomspace(np.clip(warmup, rounds[-1] / 10, rounds[-1]), rounds[-1], _STRETCHES + 1)
     ends = np.unique(np.searchsorted(rounds, edges * 0.999))
     has_means = "mean" in results.indexes.get("statistic", [])
-    if rounds[-1] < SHORTEST_FOR_EXPONENT or len(ends) < 4 or not has_means:
+    if rounds[-1] - warmup < SHORTEST_FOR_EXPONENT or len(ends) < 4 or not has_means:
         raise InputError(f"An exponent needs the means of at least {SHORTEST_FOR_EXPONENT} rounds.")
     curves = results[metric].isel(round=ends).astype(float)
     added = np.diff(curves.sel(statistic="mean").values)

@@ -44,6 +44,7 @@ from npg_jax.store.results import (
     config_of,
     evenly_sampled,
     failed,
+    of_opening,
     swept,
     trials_played,
 )
@@ -129,6 +130,11 @@ def ranking(
     if TRIALS_PLAYED in results and "tolerance" in config_of(results):
         header.append("trials")
         columns.append([f"{trials:,}" for trials in by_cell(results[TRIALS_PLAYED], ranked.index)])
+    if (opening := of_opening(results, "opening_rounds")) is not None:
+        header.append("opening rounds")
+        columns.append(
+            ["" if math.isnan(x) else f"{x:.1f}" for x in by_cell(opening, ranked.index)]
+        )
     rows = []
     for cell, regret, *rest in zip(ranked.itertuples(), *columns, strict=True):
         if math.isnan(cell.mean):
@@ -145,7 +151,9 @@ def ranking(
     is_regret = first in regrets_of(results) and not is_high
     subject = "Regret" if is_regret else best[0].upper() + best[1:]
     title = f"{subject} {_extent(results)}"
-    return TextTable(title, note, [*dims, *header], rows, len(dims), order=f"{best} first")
+    counted = wording.counted_rounds(config_of(results))
+    order = f"{best} in {counted} first" if counted else f"{best} first"
+    return TextTable(title, note, [*dims, *header], rows, len(dims), order)
 
 
 def _heading(name: str, metric: MetricRecord) -> str:
@@ -158,7 +166,7 @@ def _directions(metrics: Mapping[str, MetricRecord]) -> str:
     higher = [_heading(name, metric) for name, metric in metrics.items() if metric.higher_is_better]
     if len(higher) in (0, len(metrics)):
         return f"{'Higher' if higher else 'Lower'} is better."
-    return f"Higher is better for {' and '.join(higher)}, and lower for the rest."
+    return f"Higher is better for {wording.joined(higher)}, and lower for the rest."
 
 
 def _overview(results: xr.Dataset) -> TextTable:
@@ -207,14 +215,17 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
         rows.append([*map(parameter_value, cell), "failed" if has_failed else first, *rest])
     note = "In the last round: mean ± standard error."
     if higher := [name for name in names if metrics_of(results)[name].higher_is_better]:
-        note += f" Higher is better for {' and '.join(higher)}."
+        note += f" Higher is better for {wording.joined(higher)}."
     if len(rows) < results["cell_key"].size:
         note += " summary.csv has the other cells."
     return TextTable(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
 
 
 def _extent(results: xr.Dataset) -> str:
-    return f"after {count(config_of(results)['horizon'], 'round')}, over {trials_in_words(results)}"
+    config = config_of(results)
+    counted = wording.counted_rounds(config)
+    when = f"in {counted}" if counted else f"after {count(config['horizon'], 'round')}"
+    return f"{when}, over {trials_in_words(results)}"
 
 
 def trials_in_words(results: xr.Dataset) -> str:

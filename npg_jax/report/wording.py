@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from npg_jax.market.scenario import KEYS, PAYMENTS
@@ -58,6 +58,11 @@ def count(quantity: int, noun: str) -> str:
     return f"{quantity:,} {noun}{'' if quantity == 1 else 's'}"
 
 
+def joined(names: Sequence[str]) -> str:
+    """Write some names as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def span(quantities: Collection[int], noun: str) -> str:
     """Write the range of some quantities, as in "1,000 to 4,000 trials" or "500 trials"."""
     low, high = min(quantities), max(quantities)
@@ -82,6 +87,12 @@ def assignment(key: str, value: float | str | StoredConfig) -> str:
         low, high = (parameter_value(end).replace(",", "") for end in ends)
         return f"{symbol(key)} ~ {name}({low}, {high})"
     return f"{symbol(key)} = {parameter_value(value)}"
+
+
+def counted_rounds(config: StoredConfig) -> str:
+    """Write the rounds that totals count, as in "rounds 31 to 104", or nothing if they all do."""
+    warmup = config.get("warmup")
+    return f"rounds {warmup + 1:,} to {config['horizon']:,}" if warmup else ""
 
 
 def metric(record: "MetricRecord") -> str:

@@ -165,7 +165,8 @@ class Worker:
                 finals = batch.values(name, last)
                 totals.add_finals(index, batch.first_trial, earlier_trials, finals)
             if SUMMED_PROFIT in rules.counters:
-                profit = batch.values(SUMMED_PROFIT, last).mean(1, dtype=float) / config.horizon
+                counted = config.horizon - config.warmup
+                profit = batch.values(SUMMED_PROFIT, last).mean(1, dtype=float) / counted
                 share = batch.size / (earlier_trials + batch.size)
                 change = np.nan_to_num(profit - totals.equilibrium_profit)  # In a failed cell.
                 totals.equilibrium_profit[:] += share * change

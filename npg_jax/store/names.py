@@ -25,6 +25,9 @@ TRIAL_MARKETS = {key: f"trial_{key}" for key in ("theta0", "theta1", "sigma")}
 """The variables with each trial's market, which results have under a prior and `save_trials`."""
 PER_CELL = ("cell_key", "equilibrium_profit", "lost_share", "above_choke_share", "failure")
 """The variables of the results that have one value for each cell."""
+OF_OPENING = ("opening_rounds", "opening_share")
+"""Two more such variables, whose names are not reserved. Results lack one if a user's metric or
+swept option has its name, or if an earlier release stored them."""
 NOT_METRICS = (*PER_CELL, *(f"{kind}_{x}" for kind in ("final", "grouped") for x in REGRETS))
 """All the variables of the results that have no rounds. A user's metric cannot have these names."""
 TABLE_COLUMNS = ("metric", "rank", "behind_best", "ci_low", "ci_high", "exponent")

@@ -263,6 +263,13 @@ def failed(results: xr.Dataset) -> xr.DataArray:
     return results["failure"] != "" if "failure" in results else results["cell_key"] == ""
 
 
+def of_opening(results: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Return one of the variables `OF_OPENING`, or None if the results do not have it."""
+    return (
+        results[name] if name in results.data_vars and "round" not in results[name].dims else None
+    )
+
+
 def trials_played(results: xr.Dataset) -> xr.DataArray:
     """Return each cell's number of trials. Only a `tolerance` makes them differ."""
     config = config_of(results)

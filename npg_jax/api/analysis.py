@@ -5,6 +5,8 @@ They are the Python interface to the last step of the flow (store -> figures). A
 """
 
 import json
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Sequence
@@ -15,22 +17,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from npg_jax.errors import InputError, suggest
+from npg_jax.errors import Caution, InputError, quote, suggest
 from npg_jax.report import load_matplotlib, ranking, tables
 from npg_jax.report.filenames import PAGE
 from npg_jax.report.publish import report_files
 from npg_jax.store.folder import write_files
 from npg_jax.store.metrics import metrics_of, rankable, regrets_of
 from npg_jax.store.names import NOT_METRICS, OF_OPENING, WITHIN_CELL
-from npg_jax.store.results import config_of
+from npg_jax.store.results import config_of, swept, trials_played
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FEWEST_IN_TAIL = 50  # Trials. With fewer, the interval of their mean is often too narrow.
+
 
 def rank(
-    results: xr.Dataset, metric: str = "leader_regret", *, higher_is_better: bool | None = None
+    results: xr.Dataset,
+    metric: str = "leader_regret",
+    *,
+    higher_is_better: bool | None = None,
+    across: str = "policy",
+    tail: float | None = None,
 ) -> pd.DataFrame:
     """Rank the policies by a final regret or profit, within each scenario and point of the grid.
 
@@ -40,11 +49,14 @@ def rank(
             ratio of two sums, as `leader_loss` is.
         higher_is_better: Whether the highest value ranks first. By default the metric's own
             declaration decides, which puts the highest profit first and the lowest regret.
+        across: A key of the grid, to rank its values for each policy instead.
+        tail: A share such as 0.05, to rank by the mean of that share of worst trials. `mean` and
+            `stderr` are then of those trials. The sweep must have had `save_trials`.
 
     Returns:
-        A table with the columns of `ranking.csv` and a row for each cell, the best policy first.
-        `behind_best` is the gap to the best policy's mean, and `ci_low` and `ci_high` are the ends
-        of its 95% interval, which pairs the policies trial by trial.
+        A table with the columns of `ranking.csv` and a row for each cell, the best one first.
+        `behind_best` is the gap to the best one's mean, and `ci_low` and `ci_high` are the ends
+        of its 95% interval, which pairs the two cells trial by trial.
 
     Raises:
         InputError: The results lack that metric, or the selection lacks the last round, some
@@ -59,8 +71,11 @@ def rank(
         >>> npg_jax.rank(results)["policy"].tolist()
         ['oracle', 'lnpg']
     """
-    results = _with_all_dimensions(results)
-    return ranking.rank_by_each(results, [_checked_rankable(results, metric)], higher_is_better)
+    results = _ready_to_rank(results, metric, across, tail)
+    if tail is not None:
+        is_high = ranking.prefers_higher(results, metric, higher_is_better)
+        results = ranking.worst_trials(results, metric, tail, is_high)
+    return ranking.rank_by_each(results, [metric], higher_is_better, across)
 
 
 def table(
@@ -69,6 +84,8 @@ def table(
     format: str = "markdown",
     *,
     higher_is_better: bool | None = None,
+    across: str = "policy",
+    tail: float | None = None,
 ) -> str:
     """Write the ranking as a table for a paper, with each number rounded by its standard error.
 
@@ -77,6 +94,8 @@ def table(
         metric: The metric to rank by, as in `rank`.
         format: `latex`, `markdown` or `csv`.
         higher_is_better: Whether the highest value ranks first, as in `rank`.
+        across: A key of the grid, to rank its values for each policy instead.
+        tail: A share such as 0.05, to rank by the mean of that share of worst trials.
 
     Returns:
         The text of the table, as `npg table` prints it.
@@ -84,9 +103,9 @@ def table(
     Raises:
         InputError: The format is unknown, or `rank` would refuse the results.
     """
-    results = _with_all_dimensions(results)
-    metric = _checked_rankable(results, metric)
-    return tables.ranking_for_paper(results, metric, format, higher_is_better)
+    results = _ready_to_rank(results, metric, across, tail)
+    ranked = tables.ranking(results, None, metric, higher_is_better, across, tail)
+    return tables.for_paper(ranked, format)
 
 
 def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret") -> pd.DataFrame:
@@ -246,8 +265,37 @@ def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
     return metric
 
 
-def _checked_rankable(results: xr.Dataset, metric: str) -> str:
-    """Return the name of a metric, if the results hold all that a ranking by it needs."""
+def _ready_to_rank(results: xr.Dataset, metric: str, across: str, tail: float | None) -> xr.Dataset:
+    """Return a selection with all its dimensions, and refuse or warn of a ranking that it asks for."""
+    results = _with_all_dimensions(results)
+    _check_rankable(results, metric)
+    if across not in ["policy", *(keys := swept(results))]:
+        hint = suggest(str(across), keys) if keys else "The config has no `grid`. Add one."
+        raise InputError(f"{across!r} was not swept, so there are no values to rank. {hint}")
+    if tail is not None:
+        _check_tail(results, metric, tail)
+    if caution := ranking.about_opening(results, metric):
+        warnings.warn(caution, Caution, stacklevel=3)
+    return results
+
+
+def _check_tail(results: xr.Dataset, metric: str, tail: float) -> None:
+    """Refuse a share of worst trials that cannot be judged, and warn of one that has few trials."""
+    if not (isinstance(tail, numbers.Real) and 0 < tail < 1):
+        raise InputError(f"The tail is a share between 0 and 1, such as 0.05, not {quote(tail)}.")
+    if f"final_{metric}" not in results:
+        raise InputError("A tail needs each trial's total. Sweep again with `save_trials: true`.")
+    trials = int(trials_played(results).min())
+    if tail * trials < _FEWEST_IN_TAIL:
+        problem = f"The worst {100 * tail:g}% of {trials:,} trials are too few for"
+        mend = f"Play at least {math.ceil(_FEWEST_IN_TAIL / tail):,} trials, or widen the tail."
+        if tail * trials < 2:
+            raise InputError(f"{problem} an interval. {mend}")
+        warnings.warn(f"{problem} a reliable interval. {mend}", Caution, stacklevel=4)
+
+
+def _check_rankable(results: xr.Dataset, metric: str) -> None:
+    """Raise an `InputError` unless the results hold all that a ranking by a metric needs."""
     lacks_groups = metric in results and f"grouped_{metric}" not in results
     # A whole dataset always has the equilibrium profit, and the groups of each regret.
     is_selection = "equilibrium_profit" not in results or metric in regrets_of(results)
@@ -259,4 +307,3 @@ def _checked_rankable(results: xr.Dataset, metric: str) -> str:
         raise InputError("A ranking needs a regret or a profit. Add one to `metrics`.")
     if _checked_metric(results, metric) not in rankable(results):
         raise InputError(ranking.not_paired(metric, may_be_old="metrics" not in results.attrs))
-    return metric

@@ -45,21 +45,39 @@ def table(
             help="Rank the highest value first, whatever the metric itself declares.",
         ),
     ] = False,
+    across: Annotated[
+        str,
+        typer.Option(metavar="KEY", help="A key of the grid, to rank its values for each policy."),
+    ] = "policy",
+    tail: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE",
+            help="Rank by the mean of this share of worst trials, such as 0.05. It needs "
+            "`save_trials`.",
+        ),
+    ] = None,
 ) -> None:
     """Print a sweep's ranking as a table for a paper, rounded by the standard error."""
     import_xarray()
     from npg_jax.api import analysis
     from npg_jax.report.ranking import prefers_higher
-    from npg_jax.store.results import load_results, warnings_of
+    from npg_jax.report.wording import counted_rounds
+    from npg_jax.store.results import config_of, load_results, warnings_of
 
     results = load_results(directory)
-    print(
-        analysis.table(results, metric, format, higher_is_better=higher_is_better or None), end=""
+    stated = higher_is_better or None
+    text = analysis.table(
+        results, metric, format, higher_is_better=stated, across=across, tail=tail
     )
+    print(text, end="")
     if format.casefold() == "csv":  # The other formats say this in their headers.
-        is_high = prefers_higher(results, metric, higher_is_better or None)
+        is_high = prefers_higher(results, metric, stated)
         console.note(f"{'Higher' if is_high else 'Lower'} {metric} is better.")
-        console.note("`behind best ±` is half of a 95% interval. Any other ± is a standard error.")
+        if counted := counted_rounds(config_of(results)):
+            console.note(f"Totals count {counted}.")
+        halves = "`behind best ±`, like that of the worst trials," if tail else "`behind best ±`"
+        console.note(f"{halves} is half of a 95% interval. Any other ± is a standard error.")
     for warning in warnings_of(results):
         console.warn(warning)
 

@@ -5,6 +5,7 @@ and `verdict` says in words who wins and whether the lead is beyond the noise.
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from npg_jax.store.results import (
     ROUNDING_SHARE,
     config_of,
     group_sizes,
+    of_opening,
     references_of,
     swept,
     trials_played,
@@ -33,22 +35,26 @@ _STRETCHES = 10
 
 
 def rank(
-    results: xr.Dataset, metric: str = "leader_regret", higher_is_better: bool | None = None
+    results: xr.Dataset,
+    metric: str = "leader_regret",
+    higher_is_better: bool | None = None,
+    across: str = "policy",
 ) -> pd.DataFrame:
-    """Rank the policies by a metric's last value, within each scenario and point of the grid.
+    """Rank the policies, or the values of the swept parameter `across`, by a metric's last value.
 
-    All policies meet the same noise, so the 95% interval of the gap to the best one is that of the
-    difference trial by trial. Unless trials were saved, its variance comes from the means of groups
-    of trials. By default the metric's own declaration says which direction is better.
+    Cells are compared if they differ in nothing else. They meet the same noise, so the 95%
+    interval of the gap to the best one is that of the difference trial by trial. Unless trials were
+    saved, its variance comes from the means of groups of trials. By default the metric's own
+    declaration says which direction is better.
 
     Returns:
-        One row for each cell, indexed by scenario, swept parameters and policy, with the best
-        policy first and failed ones last. The columns are `rank`, `mean`, `stderr`, `behind_best`,
-        `ci_low` and `ci_high`.
+        One row for each cell, indexed by scenario, swept parameters and policy, with `across` moved
+        to the end. The best comes first and failed ones last. The columns are `rank`, `mean`,
+        `stderr`, `behind_best`, `ci_low` and `ci_high`.
     """
     if int(results["round"][-1]) != config_of(results)["horizon"]:
         raise InputError("Policies are ranked in the last round, so keep that in the selection.")
-    order = ["scenario", *swept(results), "policy"]
+    order = [*(dim for dim in ("scenario", *swept(results), "policy") if dim != across), across]
     final = results[metric].isel(round=-1).transpose(*order, ...).astype(float)
     mean, stderr = (final.sel(statistic=name).values for name in ("mean", "stderr"))
     played = trials_played(results).transpose(*order).values
@@ -90,9 +96,41 @@ def rank(
     return table.iloc[best_first]
 
 
+def worst_trials(results: xr.Dataset, metric: str, share: float, is_high: bool) -> xr.Dataset:
+    """Return results in which a metric's last mean is that of the worst `share` of the trials.
+
+    That mean is the conditional value at risk. If q is the quantile at which the worst trials start,
+    it is the mean over all trials of q + (loss − q)⁺/share (Rockafellar and Uryasev, 2000). An error
+    in q has no first-order effect on that. So each trial is given that value, and the usual standard
+    errors and paired intervals hold when the tail has enough trials.
+    """
+    sign, saved = -1 if is_high else 1, results[f"final_{metric}"]
+    losses = sign * saved.astype(float)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Of failed cells.
+        start = losses.quantile(1 - share, "trial", method="inverted_cdf").drop_vars("quantile")
+        values = sign * (start + (losses - start).clip(min=0) / share)
+        stderr = values.std("trial", ddof=1) / np.sqrt(values.count("trial"))
+    curves = results[metric].copy()
+    for statistic, last in (("mean", values.mean("trial")), ("stderr", stderr)):
+        curves.loc[{"statistic": statistic, "round": results["round"].values[-1]}] = last
+    return results.assign({metric: curves, saved.name: values})
+
+
 def prefers_higher(results: xr.Dataset, metric: str, stated: bool | None) -> bool:
     """Return whether a higher value ranks first: as stated, or else as the metric declares."""
     return metrics_of(results)[metric].higher_is_better if stated is None else stated
+
+
+def about_opening(results: xr.Dataset, metric: str) -> str | None:
+    """Return a warning if a profit, or another total that is better when high, counts the opening."""
+    shares = of_opening(results, "opening_share")
+    if shares is None or not metrics_of(results)[metric].higher_is_better or not (shares > 0).any():
+        return None
+    return (
+        f"The opening counts towards {metric}, in up to {wording.percent(float(shares.max()))} of a "
+        "cell's rounds. Its prices are scripted, and can reverse a ranking. Sweep again with a "
+        "`warmup` that outlasts it."
+    )
 
 
 def not_paired(metric: str, may_be_old: bool = True) -> str:
@@ -107,13 +145,16 @@ def not_paired(metric: str, may_be_old: bool = True) -> str:
 
 
 def rank_by_each(
-    results: xr.Dataset, metrics: list[str], higher_is_better: bool | None = None
+    results: xr.Dataset,
+    metrics: list[str],
+    higher_is_better: bool | None = None,
+    across: str = "policy",
 ) -> pd.DataFrame:
     """Rank by each of the metrics in turn, in one flat table with the columns of `ranking.csv`."""
     columns = ["scenario", "policy", "metric", *_COLUMNS, *swept(results)]
     if not metrics:
         return pd.DataFrame(columns=columns)
-    ranked = {metric: rank(results, metric, higher_is_better) for metric in metrics}
+    ranked = {metric: rank(results, metric, higher_is_better, across) for metric in metrics}
     table = pd.concat(ranked, names=["metric"])
     precision = dict.fromkeys(_COLUMNS[1:], results[metrics[0]].dtype)
     return with_cell_columns(table.astype(precision).reset_index()[columns], results)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import stdtrit
 
 from npg_jax.config.markets import curve_keys, equilibrium
 from npg_jax.errors import Caution, InputError, suggest
@@ -29,6 +30,7 @@ from npg_jax.report.ranking import (
     product_index,
     rank,
     rounding_floor,
+    worst_trials,
 )
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
 from npg_jax.store.metrics import MetricRecord, built_in_rankable, metrics_of, regrets_of
@@ -50,7 +52,6 @@ from npg_jax.store.results import (
 )
 
 _BEHIND = "behind best"
-"""The one column of the ranking whose ± is a 95% interval. Any other ± is a standard error."""
 _PARAMETERS = ("theta0", "theta1", "sigma")
 _LATEX_ESCAPES = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
@@ -76,6 +77,8 @@ class TextTable(NamedTuple):
     """How many of the first columns hold names. The other columns hold numbers."""
     order: str = ""
     """If the rows are ranked, a phrase such as "lowest leader regret first"."""
+    intervals: tuple[str, ...] = ()
+    """The headings of the columns whose ± is a 95% interval. Any other ± is a standard error."""
 
 
 def for_terminal(results: xr.Dataset) -> list[TextTable]:
@@ -100,6 +103,8 @@ def ranking(
     most: int | None = None,
     first: str | None = None,
     higher_is_better: bool | None = None,
+    across: str = "policy",
+    tail: float | None = None,
 ) -> TextTable:
     """Tabulate the final regrets and any profits, with a row for each cell.
 
@@ -109,11 +114,18 @@ def ranking(
         first: The metric to rank by, which gets the first column. By default it is the first
             regret that was recorded.
         higher_is_better: Whether its highest value ranks first. By default the metric says.
+        across: What is ranked: the policies, or the values of a swept parameter.
+        tail: A share of the trials. The ranking is then by the mean of that share of worst trials,
+            which gets a column before the metric's own.
     """
     first, built_in = first or regrets_of(results)[0], built_in_rankable(results)
     others = [name for name in built_in if name != first]
     is_high = prefers_higher(results, first, higher_is_better)
-    ranked = _ranked_with_oracles(results, first, is_high).iloc[:most]
+    judged = worst_trials(results, first, tail, is_high) if tail else results
+    if across == "policy":
+        ranked = _ranked_with_oracles(judged, first, is_high).iloc[:most]
+    else:
+        ranked = rank(judged, first, is_high, across).iloc[:most]
     shown = {name: metrics_of(results)[name] for name in (first, *others)}
     shown[first] = shown[first]._replace(higher_is_better=is_high)
     heading, *other_headings = itertools.starmap(_heading, shown.items())
@@ -121,7 +133,14 @@ def ranking(
     columns = [_finals(results, name, ranked.index) for name in shown]
     has_only_regrets = not any(x.is_own or x.higher_is_better for x in shown.values())
     note = f"{'Regrets' if has_only_regrets else 'Totals'}: mean ± standard error. "
-    note += f"{_directions(shown)} Behind the best learner: paired difference ± 95% interval."
+    rival = "learner" if across == "policy" else across
+    note += f"{_directions(shown)} Behind the best {rival}: paired difference ± 95% interval."
+    worst = f"worst {100 * tail:g}%" if tail else ""
+    if tail:
+        header[1:3] = [worst, _BEHIND, heading]
+        quantile = stdtrit(np.maximum(by_cell(trials_played(results), ranked.index) - 1, 1), 0.975)
+        columns.insert(0, [*map(_with_error, ranked["mean"], quantile * ranked["stderr"])])
+        note += f" {worst.capitalize()}: the mean {heading} of those trials ± 95% interval."
     note += "".join(f" {metric.note}" for metric in shown.values() if metric.note)
     if "lost_share" in results:
         header.append("lost")
@@ -148,12 +167,13 @@ def ranking(
     dims = ranked.index.names
     best = "highest" if is_high else "lowest"
     best += f" {shown[first].label if shown[first].is_own else heading}"
-    is_regret = first in regrets_of(results) and not is_high
+    best += f" of the {worst} of trials" if tail else ""
+    is_regret = first in regrets_of(results) and not (is_high or tail)
     subject = "Regret" if is_regret else best[0].upper() + best[1:]
     title = f"{subject} {_extent(results)}"
     counted = wording.counted_rounds(config_of(results))
     order = f"{best} in {counted} first" if counted else f"{best} first"
-    return TextTable(title, note, [*dims, *header], rows, len(dims), order)
+    return TextTable(title, note, [*dims, *header], rows, len(dims), order, (_BEHIND, worst))
 
 
 def _heading(name: str, metric: MetricRecord) -> str:
@@ -240,7 +260,11 @@ def _finals(results: xr.Dataset, metric: str, cells: pd.MultiIndex) -> list[str]
         floor = ROUNDING_SHARE if metrics_of(results)[metric].is_ratio else rounding_floor(results)
         final = final.where(~(abs(final).max("statistic") < floor), 0)
     means, errors = (by_cell(final.sel(statistic=name), cells) for name in ("mean", "stderr"))
-    return ["" if math.isnan(x) else with_error(x, e) for x, e in zip(means, errors, strict=True)]
+    return [*map(_with_error, means, errors)]
+
+
+def _with_error(value: float, error: float) -> str:
+    return "" if math.isnan(value) else with_error(value, error)
 
 
 def _ranked_with_oracles(results: xr.Dataset, metric: str, is_high: bool = False) -> pd.DataFrame:
@@ -307,14 +331,12 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}
 
 
-def ranking_for_paper(
-    results: xr.Dataset, metric: str, format: str, higher_is_better: bool | None = None
-) -> str:
-    """Write the ranking by a metric in the format `latex`, `markdown` or `csv`."""
+def for_paper(table: TextTable, format: str) -> str:
+    """Write a ranking in the format `latex`, `markdown` or `csv`."""
     writers = {"latex": _latex, "markdown": _markdown, "csv": _csv}
     if (name := format.casefold()) not in writers:
         raise InputError(f"There is no format {format!r}. {suggest(format, writers)}")
-    return writers[name](ranking(results, first=metric, higher_is_better=higher_is_better))
+    return writers[name](table)
 
 
 def _error_captions(table: TextTable) -> list[str]:
@@ -322,7 +344,7 @@ def _error_captions(table: TextTable) -> list[str]:
     captions = [""] * len(table.header)
     for index in range(table.labels, len(table.header)):
         if any("±" in row[index] for row in table.rows):
-            is_interval = table.header[index] == _BEHIND
+            is_interval = table.header[index] in table.intervals
             captions[index] = "± 95% interval" if is_interval else "± standard error"
     return captions
 

@@ -266,7 +266,7 @@ def _checked_metric(results: xr.Dataset, metric: str | None) -> str:
 
 
 def _ready_to_rank(results: xr.Dataset, metric: str, across: str, tail: float | None) -> xr.Dataset:
-    """Return a selection with all its dimensions, and refuse or warn of a ranking that it asks for."""
+    """Return a selection with all its dimensions, after any refusal or warning of its ranking."""
     results = _with_all_dimensions(results)
     _check_rankable(results, metric)
     if across not in ["policy", *(keys := swept(results))]:

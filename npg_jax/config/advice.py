@@ -92,6 +92,7 @@ def warnings(study: GameStudy) -> Iterator[str]:
     yield from _about_shared_options(study)
     yield from _about_unswept_settings(study)
     yield from _about_forgetting(study)
+    yield from _about_own_kappa(study)
     for entry in study.policies.values():
         if (name := entry.references["name"].casefold()) in POLICIES and name != entry.base:
             yield (
@@ -251,11 +252,21 @@ def _about_forgetting(study: GameStudy) -> Iterator[str]:
         yield f"grid.forgetting does nothing in {names}, whose estimator has no function `forget`."
 
 
+def _about_own_kappa(study: GameStudy) -> Iterator[str]:
+    """Warn where a policy's own κ overrides the grid's, or no part of the policy reads it."""
+    entries = [cell.entry for cell in study.cells if cell.entry.kappa is not None]
+    is_swept = {"kappa", f"{OF_SCENARIO}kappa"} & study.axes.keys()
+    if is_swept and (names := listing(entry.label for entry in entries)):
+        yield f"grid.kappa does nothing in {names}, whose own `kappa` overrides it. Remove that."
+    readers = {x.label for x in entries if x.code or x.policy.belief.traits.uses_kappa}
+    if names := listing(entry.label for entry in entries if entry.label not in readers):
+        yield f"`kappa` does nothing in {names}, whose belief has no confidence ball."
+
+
 def _users_of(name: str, study: GameStudy) -> dict[str, str]:
     """Map each policy or scenario whose own code has an option of this name to that code's role."""
-    parts = (
-        (x.label, role, getattr(x.policy, role)) for x in study.policies.values() for role in ROLES
-    )
+    entries = (cell.entry for cell in study.kernels.values() if isinstance(cell, GameCell))
+    parts = ((x.label, role, getattr(x.policy, role)) for x in entries for role in ROLES)
     users = {label: role for label, role, x in parts if x.is_own and name in x.declared_options}
     for scenario in study.scenarios.values():
         if any(x.digest and name in curve_keys(x.demand) for x in scenario.demands.values()):

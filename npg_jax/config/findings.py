@@ -65,7 +65,8 @@ def warnings(study: "GameStudy", results: xr.Dataset) -> Iterator[str]:
     if has_opening and (cells := worst("opening_share", _MOST_OPENING)):
         yield (
             f"The opening takes this share of the rounds that count: {cells}. Its prices are "
-            "scripted, and can decide a comparison. Leave it out with `warmup`, or raise the horizon."
+            "scripted, and can decide a comparison. Leave it out with `warmup`, or raise the "
+            "horizon."
         )
     for name in ("lost_share", "opening_rounds"):
         is_stored = name in results.data_vars and name not in study.metrics

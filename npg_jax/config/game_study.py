@@ -40,6 +40,8 @@ class GameCell(Cell):
     values: GameValues
     demand_code: str | None
     """A digest of the demand curve's code, or None if the curve is built in."""
+    entry: ResolvedPolicy
+    """The entry of `policies` that plays, with the parts that the grid gives it here."""
 
     @property
     def structure(self) -> GameStructure:
@@ -54,6 +56,7 @@ class GameStudy(Study):
     cells: Sequence[GameCell]
     scenarios: dict[str, ResolvedScenario]
     policies: dict[str, ResolvedPolicy]
+    """Each entry by its label. If the grid sweeps parts, this has the first of them."""
     extra_metrics: dict[str, LoadedCode[Metric]]
 
     @property
@@ -74,8 +77,7 @@ class GameStudy(Study):
         A built-in cell's key stays as it was first released, so a later key counts only if it
         is used. A digest may not tell two of a user's parts apart, so their names count too.
         """
-        entry = self.policies[cell.policy]
-        scenario, options = cell.values
+        entry, (scenario, options) = cell.entry, cell.values
         code = [entry.base, entry.code, entry.label if entry.code else None]
         always = {key: getattr(scenario, key) for key in KEYS if not KEYS[key].omits_default}
         used = without_defaults(scenario.keys, self.scenarios[cell.scenario].own_keys)
@@ -112,23 +114,22 @@ class GameStudy(Study):
             return {rules: self._inspect(x) for rules, x in firsts.items() if self.owners(x)}
 
     def _inspect(self, cell: GameCell) -> OwnCode:
-        structure, entry = cell.structure, self.policies[cell.policy]
+        structure, entry = cell.structure, cell.entry
         found = inspect_game(one_game(structure, cell.values), self.owners(cell))
         software = [jax.__version__, package_digest(), processor(), self.config.precision]
         code = [entry.code, cell.demand_code, [*self.metric_digests.values()], cell.policy]
         code += [entry.base, *cell.values.scenario.drift_code, *entry.borrowed.values()]
         market = repr(structure.market[1:])
         compiled = [cell.values.scenario.demand, structure.static, market, structure.metric_names]
-        compiled.append(structure.warmup)
         # Code with callbacks is inspected by playing it, which the cell's numbers affect too.
         numbers = found.has_callbacks and self.identity(cell)
-        name = fingerprint(software, code, compiled, numbers)[:24]
+        name = fingerprint(software, code, compiled, structure.warmup, numbers)[:24]
         has_agent = bool(structure.policy.agent_seats)
         return OwnCode(name, found.digest, found.has_callbacks, has_agent, found.warnings)
 
     def owners(self, cell: GameCell) -> str:
         """Name the user's code in a cell, as the subject of a sentence, or return "" if none."""
-        names = [f"policy {cell.policy!r}"] if self.policies[cell.policy].code else []
+        names = [f"policy {cell.policy!r}"] if cell.entry.code else []
         if cell.demand_code:
             names.append(f"the demand of {cell.scenario!r}")
         if cell.values.scenario.drift_code:
@@ -159,7 +160,7 @@ class GameStudy(Study):
         (scenario, options), policy = cell.values, cell.structure.policy
         is_told = policy.belief.traits.is_told_truth and policy.choice("opening", options) == "none"
         has_chance = scenario.sigma or scenario.features or scenario.varies
-        return not self.policies[cell.policy].code and (is_told or not has_chance)
+        return not cell.entry.code and (is_told or not has_chance)
 
     def advice_on_failure(self, cell: GameCell) -> str | None:
         """Name the user's code that is most likely to have given a NaN."""

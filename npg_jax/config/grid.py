@@ -8,6 +8,7 @@ scenario's key. The module imports neither NumPy nor JAX.
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 from npg_jax.config import values
@@ -43,18 +44,26 @@ class Grid:
         given: The value of the key `grid`.
         of_scenarios: The settings of all the config's scenarios.
         of_policies: The options of all its policies.
+        of_parts: The declaration of each role whose parts are swept, and not an option of its name.
 
     Attributes:
         axes: The values of each key of the grid.
     """
 
-    def __init__(self, given: Mapping[str, object], of_scenarios: Settings, of_policies: Settings):
+    def __init__(
+        self,
+        given: Mapping[str, object],
+        of_scenarios: Settings,
+        of_policies: Settings,
+        of_parts: Mapping[str, Option],
+    ):
         known: dict[str, list[Option]] = {}
         for name, option in of_scenarios:
             key = OF_SCENARIO + name if OF_SCENARIO + name in given else name
             known.setdefault(key, []).append(option)
         for name, option in of_policies:
             known.setdefault(name, []).append(option)
+        known |= {role: [declaration] for role, declaration in of_parts.items()}
         for key in given:
             if key.startswith(OF_SCENARIO) and key in known:
                 _check_prefixed(key, given, known)
@@ -63,6 +72,12 @@ class Grid:
             for key, options in known.items()
         }
         self.axes = {key: _axis(key, points, self._swept) for key, points in given.items()}
+
+    @cached_property
+    def points(self) -> list[dict[str, ConfigValue]]:
+        """Every combination of the axes' values, with the last key changing fastest."""
+        combinations = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, point, strict=True)) for point in combinations]
 
     def keys_for(self, settings: Settings, of_scenario: bool) -> dict[str, str]:
         """Map the name of each swept setting of one scenario or policy to its key in the grid."""
@@ -76,10 +91,8 @@ class Grid:
 
     def points_for(self, settings: Settings, of_scenario: bool) -> list[dict[str, ConfigValue]]:
         """Return every point of the grid, as the values that it gives to these settings."""
-        places = {key: place for place, key in enumerate(self.axes)}
         keys = self.keys_for(settings, of_scenario)
-        points = itertools.product(*self.axes.values())
-        return [{name: point[places[key]] for name, key in keys.items()} for point in points]
+        return [{name: point[key] for name, key in keys.items()} for point in self.points]
 
 
 def count_points(grid: Mapping[str, object]) -> int:
@@ -130,8 +143,6 @@ def _axis(key: str, given: object, known: Mapping[str, Sequence[Option]]) -> lis
         points = _range_points(given, known[key][0].whole) if is_range else _as_list(given)
         if name in PRIOR_KEYS and any(isinstance(point, Mapping) for point in points):
             raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
-        if name == "follower" and "feigning" in points:
-            raise ValueError("sweeps only rules. Give a feigning retailer an entry with a label.")
         for declaration in known[key]:  # The values must suit every setting that gets them.
             axis = [values.check(declaration, point) for point in points]
         if len({isinstance(point, str) for point in axis}) > 1:

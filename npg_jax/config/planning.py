@@ -69,10 +69,9 @@ def plan(loaded: LoadedConfig, checks_markets: bool = True) -> GameStudy:
 
 def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     document, config, folder = loaded
-    all_policies = []
-    for index, entry in enumerate(config.policies):
-        with blame("policies", index):
-            all_policies.append(policies.resolve(entry, index, folder))
+    parts = policies.swept_parts(config.grid)
+    variants = [policies.variants(x, i, folder, parts) for i, x in enumerate(config.policies)]
+    all_policies = [next(iter(of_entry.values())) for of_entry in variants]
     _check_names(config, [policy.label for policy in all_policies])
     loaders = scenarios.DemandLoader(folder), DriftLoader(folder)
     demands = swept_demands(config.grid)
@@ -83,7 +82,10 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     grid = Grid(
         config.grid,
         of_scenarios=[pair for scenario in all_scenarios for pair in scenario.sweepable],
-        of_policies=[pair for entry in all_policies for pair in entry.policy.options.items()],
+        of_policies=[
+            pair for x in variants for y in x.values() for pair in y.policy.options.items()
+        ],
+        of_parts={role: policies.part_key(role) for role in parts},
     )
     axes = grid.axes
     extra_metrics = _load_extra_metrics(config, folder, axes)
@@ -93,14 +95,13 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
 
     taken = frozenset(OF_OPENING) & {*axes, *extra_metrics}
     make_cell = partial(_cell, metrics=metrics, warmup=config.warmup, taken_names=taken)
-    cells = []
+    cells: list[GameCell] = []
     for scenario in all_scenarios:
         points = grid.points_for(scenario.sweepable, of_scenario=True)
         markets = scenario.at_points(config, points, checks_markets)
-        for policy in all_policies:
-            policy_points = grid.points_for(policy.policy.options.items(), of_scenario=False)
-            for market, swept in zip(markets, policy_points, strict=True):
-                cells.append(make_cell(scenario.name, market, policy, swept))
+        for of_entry in variants:
+            played = _at_points(of_entry, grid, parts)
+            cells += (make_cell(scenario.name, x, *y) for x, y in zip(markets, played, strict=True))
     return GameStudy(
         config=config,
         scenarios={scenario.name: scenario for scenario in all_scenarios},
@@ -116,6 +117,18 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     )
 
 
+def _at_points(
+    variants: Mapping[tuple[str, ...], ResolvedPolicy], grid: Grid, roles: Collection[str]
+) -> list[tuple[ResolvedPolicy, Mapping[str, object]]]:
+    """Return the variant of an entry at each point of the grid, with its swept options."""
+    options = {
+        choice: grid.points_for(variant.policy.options.items(), of_scenario=False)
+        for choice, variant in variants.items()
+    }
+    choices = (tuple(point[role] for role in roles) for point in grid.points)
+    return [(variants[choice], options[choice][index]) for index, choice in enumerate(choices)]
+
+
 def _cell(
     scenario_name: str,
     market: ScenarioAtPoint,
@@ -126,7 +139,8 @@ def _cell(
     taken_names: frozenset[str],
 ) -> GameCell:
     """Make the cell in which a policy, with the `swept` values of its options, plays a market."""
-    options = entry.options(vars(market.scenario), swept)
+    scenario = entry.in_scenario(market.scenario)
+    options = entry.options(vars(scenario), swept)
     with blame("policies", entry.position):
         entry.check(options)
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
@@ -134,8 +148,8 @@ def _cell(
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
         raise InvalidKeyError(("metrics",), problem)
     structure = GameStructure.of(entry.policy, options, market.structure, recorded, warmup)
-    rules, values = NewsvendorRules(structure, taken_names), GameValues(market.scenario, options)
-    return GameCell(scenario_name, entry.label, rules, values, market.demand_code)
+    rules, values = NewsvendorRules(structure, taken_names), GameValues(scenario, options)
+    return GameCell(scenario_name, entry.label, rules, values, market.demand_code, entry)
 
 
 def _check_names(config: Config, labels: Sequence[str]) -> None:

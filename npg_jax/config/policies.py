@@ -1,22 +1,25 @@
 """The `policies` key: from each entry to a policy and the values of its options.
 
-`planning.plan` calls `resolve` for each entry, which replaces the parts that the entry names by the
-user's own or another policy's, and checks the entry's options against what the parts declare.
+`planning.plan` calls `variants` for each entry. That replaces the parts that the entry names by the
+user's own or another policy's, and checks the entry's options against what the parts declare. If
+the grid sweeps parts, such as the leader, an entry has one *variant* for each choice of them.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from npg_jax.agents.policies import FURTHER_PARTS, POLICIES, Policy, built_in_parts
 from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
-from npg_jax.config.schema import ConfigEntry
+from npg_jax.config.schema import POLICY_ENTRY_KEYS, ConfigEntry
 from npg_jax.errors import listing, quote, suggest
 from npg_jax.market.demand import RULES
 from npg_jax.market.options import without_defaults
+from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.plugins import own_parts
 from npg_jax.store.names import ROLES
 
@@ -55,6 +58,8 @@ class ResolvedPolicy(NamedTuple):
     """For each role that another built-in part fills, the name of that part."""
     position: int
     """The entry's place in `policies`."""
+    kappa: float | None
+    """The κ that overrides each scenario's, if the entry sets one."""
 
     @property
     def _defaults(self) -> dict[str, ConfigValue]:
@@ -71,7 +76,7 @@ class ResolvedPolicy(NamedTuple):
             swept: The cell's point of the grid, whose values replace the entry's.
         """
         known = self.policy.options
-        chosen = self._defaults | self.given | {k: x for k, x in swept.items() if k in known}
+        chosen = self._defaults | {k: x for k, x in {**self.given, **swept}.items() if k in known}
         for name, option in known.items():
             if option.inherits and name not in chosen:
                 chosen[name] = {**outer, **chosen}.get(option.inherits, option.default)
@@ -83,7 +88,14 @@ class ResolvedPolicy(NamedTuple):
         if self.policy.unequal and not self.given.get("history") and "history" not in grid:
             defaults |= {"leader_history": 0, "follower_history": 0}
         options = without_defaults(defaults | self.given, self.policy.options)
-        return self.references | options | self.borrowed
+        if swept_parts(grid):  # Each variant has its own defaults.
+            options = self.given
+        kappa = {} if self.kappa is None else {"kappa": self.kappa}
+        return self.references | kappa | options | self.borrowed
+
+    def in_scenario(self, scenario: Scenario) -> Scenario:
+        """Return a scenario as this policy plays it, with the entry's own κ if it has one."""
+        return scenario if self.kappa is None else replace(scenario, kappa=self.kappa)
 
     def check(self, options: Mapping[str, ConfigValue]) -> None:
         """Refuse the values of one cell's options if they contradict one another."""
@@ -92,9 +104,101 @@ class ResolvedPolicy(NamedTuple):
                 raise InvalidKeyError(fault[:1], fault[1])
 
 
-def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
-    """Load the parts of one entry of `policies` from the config's folder, and check its options."""
+def swept_parts(grid: Mapping[str, object]) -> dict[str, list[str]]:
+    """Return the names of the parts that a grid sweeps, by role.
+
+    The built-in retailers' rules are values of an option, and so are the numbers of a user's option
+    that is called `estimator`. A grid of those alone sweeps no part.
+    """
+    parts = {}
+    for role in (key for key in grid if key in ROLES):
+        given = grid[role]
+        points = given if isinstance(given, list) else [given]
+        words = [x.strip().casefold() for x in points if isinstance(x, str)]
+        has_part = any(word not in RULES and (":" in word or word[:1].isalpha()) for word in words)
+        if has_part or role in ("leader", "belief"):
+            with blame("grid", role):
+                parts[role] = [_part_name(role, point) for point in points]
+                if not points:
+                    raise ValueError("needs at least one value.")
+    return parts
+
+
+def part_key(role: str) -> values.ConfigKey:
+    """Declare a role as a setting that a grid can sweep."""
+    return values.ConfigKey(read=partial(_part_name, role))
+
+
+def _part_name(role: str, given: object) -> str:
+    """Check the name of a built-in part, of a retailer's rule, or `file.py:name`."""
+    if not isinstance(given, str):
+        raise ValueError("takes names, or file.py:name. Give each object an entry with a label.")
+    if values.is_code(given):
+        return given.strip()
+    word, known = given.strip().casefold(), [*RULES * (role == "follower"), *built_in_parts(role)]
+    if word.endswith(".py"):
+        raise ValueError(f"write file.py:name, not {quote(given)}.")
+    if word not in known:
+        hint = suggest(word, known)
+        raise ValueError(
+            f"{quote(word)} is unknown. {hint} Name a part of your own as file.py:name."
+        )
+    return word
+
+
+def variants(
+    entry: ConfigEntry, index: int, folder: Path, parts: Mapping[str, Sequence[str]]
+) -> dict[tuple[str, ...], ResolvedPolicy]:
+    """Resolve an entry of `policies` once for each choice of the swept parts, or just once.
+
+    Args:
+        entry: The entry. An option of it needs to suit only some of the variants.
+        index: The entry's place in `policies`.
+        folder: The folder at which the paths of the user's files start.
+        parts: What `swept_parts` returned.
+    """
+    if isinstance(entry.keys.get("tune"), Mapping):
+        problem = (
+            "is for `npg tune CONFIG --out DIR`, or npg_jax.tune. Run that, or remove the key."
+        )
+        raise InvalidKeyError(("policies", index, "tune"), problem)
+    has_code = any(values.is_code(entry.keys.get(role)) for role in ROLES)
+    if parts and not has_code and (name := entry.name.casefold()) in POLICIES:
+        # A swept part of the user's must not turn the policy into LNPG, as one in the entry does.
+        entry = ConfigEntry({"base": name, **entry.keys}, name, entry.label)
+    found = {}
+    for choice in itertools.product(*parts.values()):
+        try:
+            keys = entry.keys | dict(zip(parts, choice, strict=True))
+            with blame():
+                found[choice] = _resolve(entry._replace(keys=keys), index, folder)
+        except InvalidKeyError as fault:
+            is_swept = any(step in parts for step in fault.path[:1])
+            where = ("grid",) if is_swept else ("policies", index)
+            raise InvalidKeyError((*where, *fault.path), fault.problem) from None
+    options = [key for variant in found.values() for key in variant.policy.options]
+    first = next(iter(found.values()))
+    for key in first.given:
+        with blame("policies", index, key):
+            if key not in options:
+                hint = _MENDS.get(key, suggest(key, [*options, *ROLES, *POLICY_ENTRY_KEYS]))
+                raise ValueError(f"is no option of {first.references['name']}. {hint}")
+    with blame("policies", index):
+        return {choice: _with_checked_options(variant) for choice, variant in found.items()}
+
+
+def _with_checked_options(entry: ResolvedPolicy) -> ResolvedPolicy:
+    """Check the value of each option that the policy has. Any others are for other variants."""
+    known = entry.policy.options
+    checked = {k: values.check_key(entry.given, k, known[k]) for k in entry.given if k in known}
+    return entry._replace(given=entry.given | checked)
+
+
+def _resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
+    """Load the parts of one entry from the config's folder. Its options are not yet checked."""
     given = dict(entry.keys)
+    kappa = values.check_key(given, "kappa", KEYS["kappa"]) if "kappa" in given else None
+    given.pop("kappa", None)
     borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
@@ -104,7 +208,6 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
             found[role] = own_parts.load_part(role, given.pop(role), folder)
     own_roles = [r for r in roles if r not in found or _frees_name(entry.name, found[r].part)]
     base, references = _base_and_names(entry.name, given, own_roles, bool(borrowed))
-    name = references["name"]
     label = references["label"] = entry.label or references["label"]
     parts = {role: built_in_parts(role)[word] for role, word in borrowed.items()}
     policy = replace(POLICIES[base], **parts)
@@ -136,13 +239,9 @@ def resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
             "this retailer would need a confidence ellipse, which only the beliefs of "
             f"{listing(beliefs)} give. Choose one of those, or add `follower: lnpg`.",
         )
-    for key, value in given.items():
-        with blame(key):
-            if key not in policy.options:
-                hint = suggest(key, [*policy.options, *ROLES, "label", "base"])
-                raise ValueError(f"is no option of {name}. {_MENDS.get(key, hint)}")
-            given[key] = values.check(policy.options[key], value)
-    return ResolvedPolicy(label, base, policy, given, code or None, references, borrowed, index)
+    return ResolvedPolicy(
+        label, base, policy, given, code or None, references, borrowed, index, kappa
+    )
 
 
 def _frees_name(name: str, part: object) -> bool:
@@ -159,19 +258,16 @@ def _frees_name(name: str, part: object) -> bool:
 def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:
     """Take out of `given` each role whose value is the name of a built-in part, and return them."""
     borrowed: dict[str, str] = {}
-    for role in ("leader", "belief", "follower"):
-        if role not in given or given[role] is None or values.is_code(given[role]):
+    for role in (key for key in ROLES if key in given):
+        word = given[role]
+        if not isinstance(word, str) or values.is_code(word):
             continue
-        word, rules = given[role].strip().casefold(), RULES if role == "follower" else ()
-        if word in built_in_parts(role):
-            borrowed[role] = word
-            del given[role]
-        elif word.endswith(".py"):
-            raise InvalidKeyError((role,), f"write file.py:name, not {quote(given[role])}.")
-        elif word not in rules:
-            hint = suggest(word, [*rules, *built_in_parts(role)])
-            problem = f"{quote(word)} is unknown. {hint} Name a part of your own as file.py:name."
-            raise InvalidKeyError((role,), problem)
+        if role == "estimator" and word.strip().casefold() not in built_in_parts(role):
+            continue  # It may be the number of a user's option.
+        with blame(role):
+            if (word := _part_name(role, word)) not in RULES:
+                borrowed[role] = word
+                del given[role]
     return borrowed
 
 

@@ -37,12 +37,22 @@ POLICY_NAME_KEYS = {
     ),
 }
 POLICY_ENTRY_KEYS = POLICY_NAME_KEYS | {
-    "base": ConfigKey(  # A user's option may have this name, so `policies.resolve` reads it.
+    "base": ConfigKey(  # A user's option may have this name, so `policies.py` reads it.
         read=values.name,
         takes="the name of a built-in policy",
         when_absent="its `name`, or else `lnpg`",
         meaning="The policy that the entry plays, or whose parts it replaces by your own.",
-    )
+    ),
+    "kappa": replace(
+        KEYS["kappa"],
+        inherits="kappa",
+        meaning="The scale κ of this policy's confidence ball, in place of each scenario's.",
+    ),
+    "tune": ConfigKey(  # A user's option may have this name too, but is never a mapping.
+        takes="a mapping from options to lists or ranges",
+        when_absent="none",
+        meaning="The candidates among which `npg tune` chooses.",
+    ),
 }
 
 

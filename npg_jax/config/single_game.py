@@ -153,6 +153,8 @@ def _with_traced_numbers(
         replace(feature, effect=effects.get(index, feature.effect))
         for index, feature in enumerate(scenario.features)
     )
+    if policy.kappa is not None:  # It overrides the scenario's, whichever of them is traced.
+        keys = keys | {"kappa": options.get("kappa", policy.kappa)}
     numbers = {key: jnp.asarray(value, float) for key, value in keys.items() if key in KEYS}
     scenario = replace(scenario, **numbers, features=features)  # type: ignore[arg-type]
     return GameValues(scenario, policy.options(vars(scenario), options))

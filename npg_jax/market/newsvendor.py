@@ -93,7 +93,7 @@ def follower_profit(
 
 
 def integrated_firm(demand: DemandModel, curve: Curve) -> tuple[Real, Real, Real]:
-    """Return the best price, order and expected profit of one firm that makes and sells the goods."""
+    """Return the best price, order and expected profit of one firm that makes and sells."""
     one_firm = curve._replace(terms=curve.terms.without_transfers())
     cost = curve.terms.cost + 0 * curve.theta0
     price = computed_once(retail_price(demand, "exact", one_firm, cost))

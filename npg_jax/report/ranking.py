@@ -32,6 +32,7 @@ _COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
 SHORTEST_FOR_EXPONENT = 100
 """The least number of rounds from which an exponent is fitted."""
 _STRETCHES = 10
+_FAINT = 1e-3  # An opening is not warned of if it is a smaller share of the rounds that count.
 
 
 def rank(
@@ -99,9 +100,9 @@ def rank(
 def worst_trials(results: xr.Dataset, metric: str, share: float, is_high: bool) -> xr.Dataset:
     """Return results in which a metric's last mean is that of the worst `share` of the trials.
 
-    That mean is the conditional value at risk. If q is the quantile at which the worst trials start,
-    it is the mean over all trials of q + (loss − q)⁺/share (Rockafellar and Uryasev, 2000). An error
-    in q has no first-order effect on that. So each trial is given that value, and the usual standard
+    That mean is the conditional value at risk. If the worst trials start at the quantile q, it is
+    the mean over all trials of q + (loss − q)⁺/share (Rockafellar and Uryasev, 2000). An error in q
+    has no first-order effect on that. So each trial is given that value, and the usual standard
     errors and paired intervals hold when the tail has enough trials.
     """
     sign, saved = -1 if is_high else 1, results[f"final_{metric}"]
@@ -122,13 +123,17 @@ def prefers_higher(results: xr.Dataset, metric: str, stated: bool | None) -> boo
 
 
 def about_opening(results: xr.Dataset, metric: str) -> str | None:
-    """Return a warning if a profit, or another total that is better when high, counts the opening."""
+    """Return a warning if a profit, or any total that is better when high, counts the opening."""
     shares = of_opening(results, "opening_share")
-    if shares is None or not metrics_of(results)[metric].higher_is_better or not (shares > 0).any():
+    if (
+        shares is None
+        or not metrics_of(results)[metric].higher_is_better
+        or not shares.max() > _FAINT
+    ):
         return None
     return (
-        f"The opening counts towards {metric}, in up to {wording.percent(float(shares.max()))} of a "
-        "cell's rounds. Its prices are scripted, and can reverse a ranking. Sweep again with a "
+        f"The opening counts towards {metric}, in up to {wording.percent(float(shares.max()))} of "
+        "a cell's rounds. Its prices are scripted, and can reverse a ranking. Sweep again with a "
         "`warmup` that outlasts it."
     )
 

@@ -77,8 +77,13 @@ def _value_change(key: str, old: StoredConfig, new: StoredConfig, path: str = ""
 def own_code(config: StoredConfig) -> list[str]:
     """Return the names of the policies, scenarios and metrics that hold a user's code."""
     swept = scenario_grid(config).get("demand", [])
+    parts = [part for role in ROLES for part in config.get("grid", {}).get(role, [])]
     return [
-        *(p["label"] for p in config["policies"] if any(_is_code(p.get(role)) for role in ROLES)),
+        *(
+            p["label"]
+            for p in config["policies"]
+            if any(map(_is_code, [*map(p.get, ROLES), *parts]))
+        ),
         *(s["name"] for s in config["scenarios"] if any(map(_is_code, [*_kinds(s), *swept]))),
         *config.get("extra_metrics", {}),
     ]

@@ -58,8 +58,9 @@ def scenario_grid(config: StoredConfig) -> StoredConfig:
     """Return a stored config's grid as its scenarios see it, by the plain names of their keys.
 
     A key that a policy has as an option goes to that policy alone, unless it has `OF_SCENARIO`.
+    A policy's `kappa` is no such option, since the grid sweeps only the scenarios' κ.
     """
-    taken = {key for policy in config["policies"] for key in policy} & KEYS.keys()
+    taken = {key for policy in config["policies"] for key in policy} & KEYS.keys() - {"kappa"}
     grid = config.get("grid", {})
     return {key.removeprefix(OF_SCENARIO): grid[key] for key in grid if key not in taken}
 

@@ -9,7 +9,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -138,19 +138,20 @@ def exponents(results: xr.Dataset | xr.DataArray, metric: str = "leader_regret")
 
 def plot(
     results: xr.Dataset | xr.DataArray,
-    metric: str | None = None,
+    metric: str | Sequence[str] | None = None,
     log: bool = False,
     ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
 ) -> "Figure":
-    """Draw a metric of the results over the rounds, with a panel for each scenario.
+    """Draw one or more metrics of the results, with panels for each scenario.
 
     Args:
         results: The results of a sweep, one metric of them, or any `.sel` of either. If only one
             round is left, the metric is drawn against a swept parameter or the policy.
         metric: The metric to draw. By default it is the first that was recorded, which is usually
-            `leader_regret`.
+            `leader_regret`. A list gives a panel for each scenario and metric, and one legend below
+            them. If a parameter was swept, those panels show the last round against it.
         log: Whether both axes are logarithmic.
-        ax: Matplotlib axes to draw on: one for everything, or one for each scenario. Your own
+        ax: Matplotlib axes to draw on: one for everything, or one for each panel. Your own
             settings then decide the fonts, so set `pdf.fonttype` and `ps.fonttype` to 42 for a
             journal.
 
@@ -173,7 +174,11 @@ def plot(
     from npg_jax.report import plotting
 
     dataset = _with_all_dimensions(results)
-    return plotting.draw(dataset, _checked_metric(dataset, metric), log, ax)
+    if isinstance(metric, str) or not isinstance(metric, Iterable):
+        return plotting.draw(dataset, _checked_metric(dataset, metric), log, ax)
+    if not (metrics := [_checked_metric(dataset, name) for name in metric]):
+        raise InputError("The list of metrics is empty. Name at least one.")
+    return plotting.draw_several(dataset, metrics, log, ax)
 
 
 def write_report(results: xr.Dataset, out: str | os.PathLike[str]) -> Path:

@@ -3,13 +3,14 @@
 There are four kinds, each with its own section below:
 
 - `draw_curves`: the leader's reward and regret over time, as in the paper's Fig. 5 and 8.
-- `draw_grid`: final regret against one swept parameter, or as heat maps over two.
+- `draw_grid`: the final totals against one swept parameter, or as heat maps over two.
 - `draw_distributions`: how final regret is spread over the trials.
 - `draw_markets`: final regret against what each trial drew from the priors.
 
 Each takes the results of the scenarios to draw, and a title for each of those scenarios.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -26,7 +27,7 @@ from matplotlib.patches import Patch
 from npg_jax.report import filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
-from npg_jax.store.metrics import metrics_of, player_regrets, with_role
+from npg_jax.store.metrics import metrics_of, player_regrets, rankable, regrets_of, with_role
 from npg_jax.store.names import (
     TRIAL_MARKETS,
     TRIALS_PLAYED,
@@ -216,38 +217,49 @@ def _regret_among_others(axes: Axes, scenario: xr.Dataset, metric: str, index: i
 
 
 def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
-    """Draw final regret as lines against one swept parameter, or as heat maps over two.
+    """Draw the final totals as lines against one swept parameter, or as heat maps over two."""
+    totals = rankable(results) or list(metrics_of(results))[:2]
+    if len(swept(results)) == 1:
+        return _draw_lines(results, titles, totals)
+    # Heat maps take much room, so only the first of the regrets gets them.
+    further_regrets = set(regrets_of(results)) - set(player_regrets(metrics_of(results))[:1])
+    return _draw_heat_maps(
+        results, titles, [x for x in totals if x not in further_regrets] or totals
+    )
 
-    With more than two parameters, the two longest are drawn and the rest are averaged over.
-    """
-    dims = swept(results)
-    shown = [dim for dim in dims if dim in sorted(dims, key=lambda d: -results.sizes[d])[:2]]
-    hidden = [dim for dim in dims if dim not in shown]
-    policies = results["policy"].values
-    records = metrics_of(results)
-    metrics = player_regrets(records) or list(records)[:2]
-    final = results[metrics].isel(round=-1).sortby(shown)
-    columns = min(len(policies), 2 if len(policies) == 4 else 3)
-    if len(shown) == 1:
-        height = 0.3 * math.ceil(len(policies) / 4) + 2.6 * len(titles)
-    else:
-        height = (0.4 + (3.6 - 0.45 * columns) * math.ceil(len(policies) / columns)) * len(titles)
+
+def _draw_lines(results: xr.Dataset, titles: list[str], metrics: list[str]) -> Figure:
+    """Draw a panel for each metric and scenario, against the one swept parameter."""
+    (dim,), policies, records = swept(results), results["policy"].values, metrics_of(results)
+    final = results[metrics].isel(round=-1).sortby(dim)
+    rows, _ = style.panel_shape(len(metrics))
+    height = 0.3 * math.ceil(len(policies) / 4) + (0.4 + 2.2 * rows) * len(titles)
     figure = Figure(figsize=(style.WIDTH, height))
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
-        part.suptitle(titles[index] + (f"\nmean over {', '.join(hidden)}" if hidden else ""))
-        scenario = final.isel(scenario=index)
-        if len(shown) == 1:
-            panels = part.subplots(1, len(metrics), squeeze=False)[0]
-            for axes, metric in zip(panels, metrics, strict=True):
-                _lines(axes, scenario[metric], shown[0], wording.final(records[metric]))
-        else:
-            means = scenario[metrics[0]].sel(statistic="mean").mean(hidden)
-            label = wording.final(records[metrics[0]])
-            _heat_maps(part, means.transpose("policy", *shown[::-1]), columns, label)
-    if len(shown) == 1:
-        lines = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
-        labels = [*map(wording.short, policies), "95% interval"]
-        style.legend(figure, [*lines, Patch(color=BLACK, **_BAND)], labels)
+        part.suptitle(titles[index])
+        for axes, metric in zip(style.panels(part, len(metrics)), metrics, strict=True):
+            _lines(axes, final[metric].isel(scenario=index), dim, wording.final(records[metric]))
+    lines = [Line2D([], [], **style.line(index)) for index in range(len(policies))]
+    labels = [*map(wording.short, policies), "95% interval"]
+    style.legend(figure, [*lines, Patch(color=BLACK, **_BAND)], labels)
+    return figure
+
+
+def _draw_heat_maps(results: xr.Dataset, titles: list[str], metrics: list[str]) -> Figure:
+    """Draw heat maps over the two longest swept parameters, with any others averaged over."""
+    dims, records = swept(results), metrics_of(results)
+    shown = [dim for dim in dims if dim in sorted(dims, key=lambda d: -results.sizes[d])[:2]]
+    hidden = [dim for dim in dims if dim not in shown]
+    final = results[metrics].sel(statistic="mean").isel(round=-1).sortby(shown)
+    rows, columns = style.panel_shape(results.sizes["policy"])
+    blocks = list(itertools.product(range(len(titles)), metrics))
+    figure = Figure(figsize=(style.WIDTH, (0.4 + (3.6 - 0.45 * columns) * rows) * len(blocks)))
+    parts = figure.subfigures(len(blocks), 1, squeeze=False)[:, 0]
+    for part, (index, metric) in zip(parts, blocks, strict=True):
+        if metric == metrics[0]:
+            part.suptitle(titles[index] + (f"\nmean over {', '.join(hidden)}" if hidden else ""))
+        means = final[metric].isel(scenario=index).mean(hidden).transpose("policy", *shown[::-1])
+        _heat_maps(part, means, columns, wording.final(records[metric]))
     return figure
 
 
@@ -257,16 +269,18 @@ def _suits_log_scale(values: np.ndarray) -> bool:
     return known.size > 0 and 0 < 20 * known.min() <= known.max()
 
 
-def _lines(axes: Axes, regret: xr.DataArray, dim: str, label: str) -> None:
-    """Draw each policy's final regret against the parameter `dim`, with its 95% interval."""
-    points = regret[dim].values
+def _lines(axes: Axes, total: xr.DataArray, dim: str, label: str) -> None:
+    """Draw each policy's final total against the parameter `dim`, with its 95% interval."""
+    points = total[dim].values
     points = np.array([*map(wording.parameter_value, points)]) if points.dtype == bool else points
-    means, errors = regret.sel(statistic=["mean", "stderr"]).transpose("statistic", ...).values
+    means, errors = total.sel(statistic=["mean", "stderr"]).transpose("statistic", ...).values
     for index, (mean, error) in enumerate(zip(means, 1.96 * errors, strict=True)):
         look = style.line(index)
         axes.fill_between(points, mean - error, mean + error, color=look["color"], **_BAND)
         axes.plot(points, mean, marker="o" if len(points) <= 25 else None, markersize=3, **look)
-    axes.set(xlabel=wording.symbol(dim), ylabel=label)
+    axes.set(xlabel=wording.axis_label(dim), ylabel=label)
+    if points.dtype.kind not in "if" and sum(map(len, points)) > 20:
+        axes.set_xticks(range(len(points)), [wording.short(x, 16) for x in points], rotation=30)
     # The parameter gets a log scale only if that spaces its points more evenly.
     if _suits_log_scale(points) and np.median(points) < (points.min() + points.max()) / 3:
         style.logarithmic(axes, "x")
@@ -280,9 +294,7 @@ def _heat_maps(part: SubFigure, means: xr.DataArray, columns: int, label: str) -
     is_log = _suits_log_scale(means.values)
     low, high = (float(means.min()), float(means.max())) if means.notnull().any() else (0.0, 1.0)
     norm = LogNorm(low, high) if is_log else Normalize(low, high if high > low else low + 1)
-    panels = list(part.subplots(math.ceil(len(names) / columns), columns, squeeze=False).flat)
-    while len(panels) > len(names):
-        panels.pop().remove()
+    panels = style.panels(part, len(names))
     for axes, name, values in zip(panels, names, means.values, strict=True):
         axes.grid(False)
         image = axes.pcolormesh(values, norm=norm, cmap="viridis", rasterized=True)
@@ -302,7 +314,7 @@ def _heat_map_ticks(axis: Axis, parameter: xr.DataArray, most: int) -> None:
     rounded = [float(f"{x:.3g}") if is_numeric else x for x in points[at]]
     labels = rounded if len(set(rounded)) == len(at) else points[at]
     axis.set_ticks(at + 0.5, [wording.parameter_value(x) for x in labels])
-    axis.set_label_text(wording.symbol(str(parameter.name)))
+    axis.set_label_text(wording.axis_label(str(parameter.name)))
 
 
 def draw_distributions(results: xr.Dataset, titles: list[str]) -> Figure:

@@ -1,4 +1,4 @@
-"""The drawing behind `npg_jax.plot`: any metric of any selection of results.
+"""The drawing behind `npg_jax.plot`: any metrics of any selection of results.
 
 Unlike the fixed figures of a sweep, this figure goes to the user, who may also supply its axes.
 """
@@ -8,7 +8,7 @@ import io
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import AbstractPathEffect, Normal
@@ -29,62 +30,138 @@ from npg_jax.store.metrics import MetricRecord, metrics_of
 from npg_jax.store.names import jump_rounds
 from npg_jax.store.results import config_of, swept
 
+GivenAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+_Legend: TypeAlias = list[tuple[str, Artist]]
+"""The label and the key of each entry of a legend."""
 _MOST_LINES = 16
 _MOST_PANELS = 24
 _BAND_ALPHA = 0.15
 
 
-def draw(
-    results: xr.Dataset, metric: str, log: bool, ax: Axes | Sequence[Axes] | np.ndarray | None
-) -> Figure:
+def draw(results: xr.Dataset, metric: str, log: bool, ax: GivenAxes) -> Figure:
     """Draw a metric against the round, with a panel for each scenario. See `npg_jax.plot`.
 
     If there is only one round, or a grid would give too many lines, the last round is drawn against
     the first swept parameter or, without one, against the policy.
     """
-    values, label = results[metric], metrics_of(results).get(metric, MetricRecord(metric)).label
-    if "statistic" not in values.dims:
-        values = values.expand_dims(statistic=["mean"])
-    grid = [dim for dim in swept(results) if results.sizes[dim] > 1]
-    x = "round"
-    if values.sizes["round"] == 1 or (grid and math.prod(values.shape[1:-2]) > _MOST_LINES):
-        values = values.isel(round=[-1])
-        x = grid[0] if grid else "policy"
-    names = values["scenario"].values
-    user_text = "".join(map(str, [label, *names, *values["policy"].values]))
-    with style.figure_style(user_text) if ax is None else contextlib.nullcontext():
-        panels = _new_panels(len(names)) if ax is None else list(np.asarray(ax).flat)
-        if len(panels) not in (1, len(names)):
-            raise InputError(f"Give one axes, or one for each of the {len(names)} scenarios.")
-        font: style.Options = {"parse_math": False}
-        if len(families := style.families_for(user_text)) > 1:
-            font["fontfamily"] = families
+    scenarios, is_crowded = results.sizes["scenario"], results["cell_key"][0].size > _MOST_LINES
+    with _drawing(results, [metric], ax) as font:
+        panels = _new_panels(scenarios, scenarios) if ax is None else list(np.asarray(ax).flat)
+        if len(panels) not in (1, scenarios):
+            raise InputError(f"Give one axes, or one for each of the {scenarios} scenarios.")
         for index, axes in enumerate(panels):
-            shown = values if len(panels) == 1 else values.isel(scenario=[index])
-            _panel(axes, shown.rename(wording.short(label)), x, log, font, has_legend=index == 0)
-            if x == "round" and "config" in results.attrs:
-                for name in shown["scenario"].values.tolist():
-                    rounds = jump_rounds(config_of(results), name)
-                    first, last = shown["round"].values[[0, -1]]
-                    style.mark_jumps(axes, [at for at in rounds if first <= at <= last])
-            if ax is None and log:
-                style.logarithmic(axes, "xy" if shown[x].dtype.kind in "if" else "y")
+            shown = results if len(panels) == 1 else results.isel(scenario=[index])
+            keys = _metric_panel(axes, shown, metric, is_crowded, log, font, is_new=ax is None)
+            if index == 0:
+                labels, handles = zip(*keys, strict=True)
+                _set_font(axes.legend(handles, labels, fontsize="small"), font)
     return cast(Figure, panels[0].get_figure(root=True))
 
 
-def _new_panels(count: int) -> list[Axes]:
+def draw_several(results: xr.Dataset, metrics: list[str], log: bool, ax: GivenAxes) -> Figure:
+    """Draw a panel for each scenario and metric, with one legend below them all.
+
+    If a parameter was swept, the last round is drawn against it.
+    """
+    pairs = list(itertools.product(range(results.sizes["scenario"]), metrics))
+    with _drawing(results, metrics, ax) as font:
+        panels = _new_panels(len(pairs), len(metrics)) if ax is None else list(np.asarray(ax).flat)
+        if len(panels) != len(pairs):
+            raise InputError(f"Give {len(pairs)} axes, one for each scenario and metric.")
+        for axes, (index, metric) in zip(panels, pairs, strict=True):
+            shown = results.isel(scenario=[index])
+            keys = _metric_panel(axes, shown, metric, True, log, font, is_new=ax is None)
+            if results.sizes["scenario"] == 1:
+                axes.set_title("")
+        figure = cast(Figure, panels[0].get_figure(root=True))
+        if figure.get_layout_engine() is None:  # Only this layout makes room for the legend.
+            figure.set_layout_engine("constrained")
+        labels, handles = zip(*keys, strict=True)  # They are the same in every panel.
+        _set_font(style.legend(figure, handles, labels), font)
+    return figure
+
+
+@contextlib.contextmanager
+def _drawing(results: xr.Dataset, metrics: list[str], ax: GivenAxes) -> Iterator[style.Options]:
+    """Apply the package's look unless the user gave axes, and yield the options for all text."""
+    labels = [_record(results, metric).label for metric in metrics]
+    text = "".join(map(str, [*labels, *results["scenario"].values, *results["policy"].values]))
+    with style.figure_style(text) if ax is None else contextlib.nullcontext():
+        families = style.families_for(text)
+        yield {"parse_math": False} | ({"fontfamily": families} if len(families) > 1 else {})
+
+
+def _record(results: xr.Dataset, metric: str) -> MetricRecord:
+    return metrics_of(results).get(metric, MetricRecord(metric))
+
+
+def _is_total(results: xr.Dataset, metric: str) -> bool:
+    """Tell whether a metric is summed over the rounds, even if its groups were selected away."""
+    record = _record(results, metric)
+    is_built_in_total = not record.is_own and (record.higher_is_better or "regret" in record.role)
+    return record.is_ratio or is_built_in_total or f"grouped_{metric}" in results
+
+
+def _set_font(legend: Legend, font: style.Options) -> None:
+    for text in legend.get_texts():
+        text.set(**font)
+
+
+def _new_panels(count: int, together: int) -> list[Axes]:
+    """Make a figure of `count` panels, in which each run of `together` panels starts a new row."""
     if count > _MOST_PANELS:
-        raise InputError(f"{count} scenarios are too many to draw. Select up to {_MOST_PANELS}.")
-    columns = min(count, 2 if count == 4 else 3)
-    rows = math.ceil(count / columns)
-    size = (min(2 + 2.8 * columns, 9), 0.5 + 2.8 * rows)
+        raise InputError(f"{count} panels are too many to draw. Select up to {_MOST_PANELS}.")
+    (rows, columns), runs = style.panel_shape(together), count // together
+    size = (min(2 + 2.8 * columns, 9), 0.5 + 2.8 * rows * runs)
     figure = _StandaloneFigure(figsize=size, layout="constrained")
-    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    places = (run * rows * columns + i + 1 for run in range(runs) for i in range(together))
+    return [figure.add_subplot(rows * runs, columns, place) for place in places]
 
 
-def _panel(
-    axes: Axes, values: xr.DataArray, x: str, log: bool, font: style.Options, has_legend: bool
-) -> None:
+def _metric_panel(
+    axes: Axes,
+    results: xr.Dataset,
+    metric: str,
+    prefers_parameter: bool,
+    log: bool,
+    font: style.Options,
+    is_new: bool,
+) -> _Legend:
+    """Draw one metric in one panel, and return the entries that its legend needs.
+
+    Args:
+        axes: The panel.
+        results: The cells to draw.
+        metric: The metric's name.
+        prefers_parameter: Whether to draw against a swept parameter, if there is one.
+        log: Whether both axes are logarithmic.
+        font: Matplotlib's options for text.
+        is_new: Whether the panel is the package's own, and not one that the user gave.
+    """
+    values, label = results[metric], wording.short(_record(results, metric).label)
+    if "statistic" not in values.dims:
+        values = values.expand_dims(statistic=["mean"])
+    grid = [dim for dim in swept(results) if results.sizes[dim] > 1]
+    config = config_of(results) if "config" in results.attrs else None
+    x, last = "round", int(values["round"][-1])
+    if values.sizes["round"] == 1 or (grid and prefers_parameter):
+        values, x = values.isel(round=[-1]), grid[0] if grid else "policy"
+    warmup = config.get("warmup") if config and _is_total(results, metric) else None
+    if x != "round":
+        label += f", rounds {warmup + 1:,} to {last:,}" if warmup else f", round {last:,}"
+    elif warmup:
+        label += f", from round {warmup + 1:,}"
+    keys = _lines(axes, values.rename(label), x, log, font)
+    if x == "round" and config:
+        for name in values["scenario"].values.tolist():
+            jumps = jump_rounds(config, name)
+            style.mark_jumps(axes, [at for at in jumps if values["round"][0] <= at <= last])
+    if is_new and log:
+        style.logarithmic(axes, "xy" if values[x].dtype.kind in "if" else "y")
+    return keys
+
+
+def _lines(axes: Axes, values: xr.DataArray, x: str, log: bool, font: style.Options) -> _Legend:
     """Draw `values` against the dimension `x`, with a line for each combination of the others.
 
     The name of `values` labels the vertical axis.
@@ -119,9 +196,8 @@ def _panel(
             half_width = 1.96 * curve.sel(statistic="stderr").values
             axes.vlines(points, centre - half_width, centre + half_width, color=look["color"])
 
-    when = "" if x == "round" else f", round {int(values['round'][0]):,}"
-    axes.set_xlabel("Round" if x == "round" else wording.symbol(x), **font)
-    axes.set_ylabel(f"{values.name}{when}", **font)
+    axes.set_xlabel(wording.axis_label(x), **font)
+    axes.set_ylabel(str(values.name), **font)
     if values.sizes["scenario"] == 1:
         axes.set_title(wording.short(values["scenario"].item()), **font)
     if is_categorical:
@@ -137,9 +213,7 @@ def _panel(
     elif has_bars:
         keys.append(Line2D([], [], color=style.BLACK, marker="|", markersize=9, linestyle="none"))
         labels.append("95% interval of the mean")
-    if has_legend:
-        for text in axes.legend(keys, labels, fontsize="small").get_texts():
-            text.set(**font)
+    return list(zip(labels, keys, strict=True))
 
 
 def _label(dim: str, value: float | str) -> str:

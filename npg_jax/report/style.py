@@ -19,8 +19,9 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ft2font import FT2Font
+from matplotlib.legend import Legend
 from matplotlib.ticker import Formatter, LogLocator, NullLocator
 
 from npg_jax.errors import Caution
@@ -128,12 +129,24 @@ def logarithmic(axes: Axes, which: str) -> None:
         label_logarithmically(getattr(axes, f"{name}axis"))
 
 
-def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+def panel_shape(count: int) -> tuple[int, int]:
+    """Return the rows and the columns in which this many panels are laid out."""
+    columns = min(count, 2 if count == 4 else 3)
+    return math.ceil(count / columns), columns
+
+
+def panels(figure: FigureBase, count: int) -> list[Axes]:
+    """Add this many panels to a figure or a part of one, row by row."""
+    grid = figure.add_gridspec(*panel_shape(count))
+    return [figure.add_subplot(grid[index]) for index in range(count)]
+
+
+def legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> Legend:
     """Add a legend below the panels, in as many columns as fit."""
     room = figure.get_figwidth() * 14.5  # In characters, of which a handle takes about 8.
     widths = sorted((len(label) + 8 for label in labels), reverse=True)
     columns = max(sum(total <= room for total in itertools.accumulate(widths)), 1)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    return figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
 JUMP: Options = {"color": "#777777", "linewidth": 0.8, "linestyle": (0, (4, 2))}

@@ -79,6 +79,14 @@ def symbol(key: str) -> str:
     return _SYMBOLS.get(key.removeprefix(OF_SCENARIO), key)
 
 
+def axis_label(key: str) -> str:
+    """Write a parameter for an axis: its symbol, or else its key in words, as "Revenue share"."""
+    name = symbol(key).removeprefix(OF_SCENARIO)
+    return (
+        name[0].upper() + name[1:].replace("_", " ") if name.isascii() and "." not in name else name
+    )
+
+
 def assignment(key: str, value: float | str | StoredConfig) -> str:
     """Write a parameter with its value or its prior, as in "σ = 3.2" or "σ ~ U(2, 6)"."""
     if isinstance(value, dict):
@@ -103,7 +111,9 @@ def metric(record: "MetricRecord") -> str:
 def final(record: "MetricRecord") -> str:
     """Return the label of a metric's value in the last round."""
     label, is_regret = metric(record), record.role.endswith("regret")
-    return label.replace(" regret", " final regret") if is_regret else f"{label}, last round"
+    if is_regret:
+        return label.replace(" regret", " final regret")
+    return label if record.is_ratio or "total" in label else f"{label}, last round"
 
 
 def over_time(record: "MetricRecord") -> str:

@@ -38,7 +38,7 @@ def trace(
         scenario: The scenario's name. It is needed if the config has several.
         policy: The policy's label. It is needed if the config has several.
         trial: The trial's index, from 0.
-        out: A folder in which to draw the paper's Fig. 2, 3, 4 and 7 from this trial.
+        out: A folder in which to draw the trial over time, and the paper's Fig. 2, 3, 4 and 7.
         device: `"cpu"`, `"gpu"`, or `"auto"` for a GPU if JAX has one.
         **keys: Keys of the config, which replace those in `config`. They can be all of it.
 
@@ -98,7 +98,7 @@ def check_drawable(study: GameStudy) -> None:
 def illustrate(
     rounds: pd.DataFrame, cell: GameCell, trial: int, out: Path, warn: Callable[[str], None]
 ) -> list[str]:
-    """Draw the paper's Fig. 2, 3, 4 and 7 into `out`, from a trace that is indexed by round.
+    """Draw a trial's figures into `out`, from a trace that is indexed by round.
 
     Returns:
         The names of the figures that were drawn, since not every one suits every market.
@@ -112,7 +112,8 @@ def illustrate(
     if scenario.drift:
         keys["drift"] = [{"kind": str(change.kind)} for change in scenario.drift]
     title = f"{wording.market(keys, {})}; {wording.short(cell.policy, 20)}, trial {trial}"
-    drawn = illustrations.render_all(rounds, cell.structure.market, scenario, title)
+    market, rule = cell.structure.market, cell.structure.follower_rule
+    drawn = illustrations.render_all(rounds, market, scenario, rule, title)
     files = {
         f"{stem}.{suffix}": content
         for stem, rendered in drawn.items()

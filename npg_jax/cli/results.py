@@ -94,7 +94,7 @@ def trace(
     trial: Annotated[int, typer.Option(metavar="K", help="The trial's index, from 0.")] = 0,
     plot: Annotated[
         bool,
-        typer.Option("--plot", help="Also draw the paper's Fig. 2, 3, 4 and 7 from the trial."),
+        typer.Option("--plot", help="Also draw the trial, and the paper's Fig. 2, 3, 4 and 7."),
     ] = False,
     out: Annotated[
         Path | None,

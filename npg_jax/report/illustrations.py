@@ -1,8 +1,8 @@
-"""The paper's Fig. 2, 3, 4 and 7, which show what the players believe as they learn.
+"""The figures of one trial: its course over time, and the paper's Fig. 2, 3, 4 and 7.
 
 `npg trace --plot` draws them from the rounds of one trial, and not from a sweep's stored results.
-If the market has a prior or a drift, a fifth figure shows the true and the believed choke price.
-At a fixed retail price, only Fig. 4 has a meaning.
+The paper's figures show what the players believe as they learn. At a fixed retail price, only its
+Fig. 4 has a meaning. If the market has a prior or a drift, the choke price also gets a figure.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from npg_jax.market.demand import Curve, DemandModel, Family
+from npg_jax.market import newsvendor
+from npg_jax.market.demand import Curve, DemandModel, Family, Rule
+from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR, fitted_family
 from npg_jax.market.scenario import Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
@@ -21,6 +23,9 @@ from npg_jax.report import style
 from npg_jax.store.names import TRUTH_COLUMNS
 
 _TRUTH: style.Options = {"color": style.BLACK, "marker": "*", "markersize": 9, "linestyle": "none"}
+_REFERENCE: style.Options = {"color": style.BLACK, "linewidth": 1, "linestyle": (0, (3, 1.5))}
+_MARKUP = "Markup, 1/θ₁"  # Exponential demand has this in place of a choke price.
+_MOST_SOLVED = 500  # The rounds whose equilibrium is drawn, if each has its own.
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 
 
@@ -39,6 +44,13 @@ class TracedTrial(NamedTuple):
     """The rounds to show: up to three, from just after the opening to the last."""
     scenario: Scenario
     """If it has a prior or a drift, each row of `rounds` holds its own market."""
+    rule: Rule
+    """The rule of the retailer in the equilibrium."""
+
+    @property
+    def has_set(self) -> bool:
+        """Whether any belief has a confidence set that is more than a point."""
+        return bool((self.rounds.filter(["radius", "leader_radius"]) > 0).any(axis=None))
 
     def market_in(self, row: pd.Series) -> Curve:
         """Return the parameters of the true curve in one round, given that round's features."""
@@ -51,7 +63,7 @@ class TracedTrial(NamedTuple):
 
 
 def render_all(
-    rounds: pd.DataFrame, structure: MarketStructure, scenario: Scenario, title: str
+    rounds: pd.DataFrame, structure: MarketStructure, scenario: Scenario, rule: Rule, title: str
 ) -> dict[str, dict[str, bytes]]:
     """Draw the figures, and return their files by stem and then by suffix.
 
@@ -59,6 +71,7 @@ def render_all(
         rounds: The columns of `npg trace`, indexed by round.
         structure: The kind of market in which the trial was played.
         scenario: The parameters of that market.
+        rule: The rule of the retailer in the equilibrium.
         title: The title of each figure.
     """
     demand = fitted_family(structure.demand)
@@ -67,7 +80,7 @@ def render_all(
     last = int(rounds.index[-1])
     first = min(int(rounds["opening"].sum()) + 1, last)
     shown = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario)
+    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario, rule)
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     if scenario.varies:
@@ -76,13 +89,60 @@ def render_all(
     if structure.has_fixed_price:  # The players fit no line, and believe in no choke price.
         drawings = {"fig4": _order_on_cdf}
     with style.figure_style(title):
-        for stem, draw in drawings.items():
-            figure = Figure(figsize=(style.WIDTH, 3.3))
+        for stem, draw in ({"trial": _over_time} | drawings).items():
+            figure = Figure(figsize=(style.WIDTH, 5 if draw is _over_time else 3.3))
             figure.suptitle(title)
             draw(figure, trial)
             style.legend(figure, *figure.axes[0].get_legend_handles_labels())
             files[stem] = style.render(figure)
     return files
+
+
+def _over_time(figure: Figure, trial: TracedTrial) -> None:
+    """Draw both prices, the order and the believed choke price, beside what they should be."""
+    rounds, equilibrium = trial.rounds, _equilibria(trial)
+    played = {name: rounds[name] for name in ("wholesale_price", "retail_price", "order")}
+    if trial.market.terms.fixed_price is None:
+        played["choke_price"] = rounds["choke_price_bar"]
+    opening = int(rounds["opening"].sum())
+    for axes, (name, values) in zip(style.panels(figure, len(played)), played.items(), strict=True):
+        marker = "." if len(rounds) < 4 else None
+        axes.plot(values, color=style.BLUE, lw=1, marker=marker, label="played, or believed")
+        axes.plot(equilibrium[name], marker=marker, label="equilibrium, or true", **_REFERENCE)
+        if opening:
+            axes.axvspan(0.5, opening + 0.5, color=style.GREY, alpha=0.4, lw=0, label="opening")
+        _mark_jumps(axes, trial)
+        label = name.replace("_", " ").capitalize()
+        is_markup = name == "choke_price" and trial.demand is not LINEAR
+        axes.set(xlabel="Round", ylabel=_MARKUP if is_markup else label)
+        # The wild values of the first rounds must not flatten the rest.
+        later = values.iloc[min(opening, len(values) - 1) :]
+        axes.set_ylim(0, 1.25 * max(equilibrium[name].max(), later.quantile(0.95)) or 1)
+
+
+def _equilibria(trial: TracedTrial) -> pd.DataFrame:
+    """Solve the true market of the first and the last round, and of others if it changes."""
+    changes = trial.scenario.drift or trial.scenario.features
+    places = np.unique(
+        np.linspace(0, len(trial.rounds) - 1, _MOST_SOLVED if changes else 2, dtype=int)
+    )
+    rows, demand = trial.rounds.iloc[places], trial.true_demand
+    numbers = np.array([trial.market_in(row)[:4] for _, row in rows.iterrows()], float)
+    curves = Curve(*numbers.reshape(-1, 4).T[..., None], trial.market.terms)
+    wholesale = best_wholesale_price(demand, trial.rule, curves)
+    retail = newsvendor.retail_price(demand, trial.rule, curves, wholesale)
+    order = newsvendor.order(demand, curves, wholesale, retail)
+    names = ["wholesale_price", "retail_price", "order", "choke_price"]
+    return pd.DataFrame(
+        np.hstack([wholesale, retail, order, curves.choke_price]), rows.index, names
+    )
+
+
+def _mark_jumps(axes: Axes, trial: TracedTrial) -> None:
+    jumps = [dict(change.numbers)["at"] for change in trial.scenario.drift if change.kind == "jump"]
+    if shown := [at for at in jumps if at <= trial.rounds.index[-1]]:
+        style.mark_jumps(axes, shown)
+        axes.plot([], [], label="jump in demand", **style.JUMP)
 
 
 def _panels(
@@ -130,7 +190,8 @@ def _demand_line(figure: Figure, trial: TracedTrial) -> None:
         truth = np.ravel(trial.true_demand.mean(trial.market_in(row), prices))
         quantities = seen.get("sales", seen["demand"])
         band = allowed.min(0), allowed.max(0)
-        axes.fill_between(prices, *band, color=style.SKY, alpha=0.5, lw=0, label="set")
+        if trial.has_set:
+            axes.fill_between(prices, *band, color=style.SKY, alpha=0.5, lw=0, label="set")
         axes.plot(seen["retail_price"], quantities, ".", color="#888888", ms=2.5, label="seen")
         axes.plot(prices, mean(estimate, prices), color=style.BLUE, lw=1, label="estimate")
         axes.plot(prices, truth, ":", color=style.BLACK, label="true demand")
@@ -139,13 +200,16 @@ def _demand_line(figure: Figure, trial: TracedTrial) -> None:
 
 
 def _confidence_set(
-    axes: Axes, row: pd.Series, prefix: str, label: str, look: style.Options
+    axes: Axes, row: pd.Series, prefix: str, label: str | None, look: style.Options
 ) -> None:
-    """Draw a confidence set and its centre, with θ1 across and θ0 upwards."""
-    theta0, theta1 = outline(row, prefix)
-    axes.fill(theta1, theta0, color=look["color"], alpha=0.15, lw=0)
-    axes.plot(theta1, theta0, lw=1, label=label, **look)
-    axes.plot(row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"], "+", color=look["color"])
+    """Draw an estimate, with θ1 across and θ0 upwards, and its set if there is a label for one."""
+    centre = row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"]
+    name = "leader's estimate" if prefix else "estimate"
+    axes.plot(*centre, "+", color=look["color"], label=None if label else name)
+    if label:
+        theta0, theta1 = outline(row, prefix)
+        axes.fill(theta1, theta0, color=look["color"], alpha=0.15, lw=0)
+        axes.plot(theta1, theta0, lw=1, label=label, **look)
 
 
 def _mark_truth(axes: Axes, trial: TracedTrial, row: pd.Series) -> None:
@@ -160,7 +224,7 @@ def _mark_truth(axes: Axes, trial: TracedTrial, row: pd.Series) -> None:
 def _rays(figure: Figure, trial: TracedTrial) -> None:
     """Draw Fig. 3: the confidence set, and the lines of equal choke price that touch it."""
     for axes, row in _panels(figure, trial):
-        _confidence_set(axes, row, "", "confidence set", style.line(0))
+        _confidence_set(axes, row, "", "confidence set" if trial.has_set else None, style.line(0))
         played = row["theta1_bar"], row["theta0_bar"]
         axes.plot(*played, "o", color=style.RED, ms=4, label="θ played")
         _mark_truth(axes, trial, row)
@@ -176,7 +240,7 @@ def _rays(figure: Figure, trial: TracedTrial) -> None:
             label = f"{which} {choke_price_name(trial.demand.name)}"
             touch = (theta1[end], theta0[end])
             origin = (0, 0) if is_linear else (theta1[end], theta0[end] - 1)
-            if np.ptp(steepness) < np.pi and touch != origin:
+            if trial.has_set and np.ptp(steepness) < np.pi and touch != origin:
                 axes.axline(origin, touch, color=colour, ls=dashes, lw=0.9, label=label)
 
 
@@ -209,8 +273,9 @@ def _two_sets(figure: Figure, trial: TracedTrial) -> None:
     leader = "leader_" if "leader_radius" in trial.rounds else ""
     label = "leader's set" if leader else "leader's (the same)"
     for axes, row in _panels(figure, trial):
-        _confidence_set(axes, row, "", "follower's set", style.line(0))
-        _confidence_set(axes, row, leader, label, style.line(1))
+        _confidence_set(axes, row, "", "follower's set" if trial.has_set else None, style.line(0))
+        if trial.has_set or leader:
+            _confidence_set(axes, row, leader, label if trial.has_set else None, style.line(1))
         _mark_truth(axes, trial, row)
 
 
@@ -220,11 +285,8 @@ def _choke_prices(figure: Figure, trial: TracedTrial) -> None:
     true, believed = trial.rounds["choke_price_true"], trial.rounds["choke_price_bar"]
     axes.plot(believed, color=style.BLUE, lw=1, label="believed")
     axes.plot(true, color=style.BLACK, lw=1, label="true")
-    jumps = [dict(change.numbers)["at"] for change in trial.scenario.drift if change.kind == "jump"]
-    if shown := [at for at in jumps if at <= trial.rounds.index[-1]]:
-        style.mark_jumps(axes, shown)
-        axes.plot([], [], label="jump in demand", **style.JUMP)
-    label = "Choke price" if trial.demand is LINEAR else "Markup, 1/θ₁"
+    _mark_jumps(axes, trial)
+    label = "Choke price" if trial.demand is LINEAR else _MARKUP
     # The wild beliefs of the first rounds must not flatten the rest.
     top = 1.25 * max(true.max(), believed.quantile(0.95))
     axes.set(xlabel="Round", ylabel=label, ylim=(0, top))

@@ -72,6 +72,7 @@ class SalesAnalysis(NamedTuple):
     """The market of each group, or a single market under the table's name."""
     costs: dict[str, float]
     warnings: list[str]
+    source: starter.Source
 
     @property
     def described(self) -> Json:
@@ -105,9 +106,10 @@ class SalesAnalysis(NamedTuple):
             raise InputError(f"No config was written, because {obstacle}")
         if os.path.isdir(path) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
             raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
-        files = {at: text.encode() for at, text in starter.files(fits, path, **self.costs).items()}
+        texts = starter.files(fits, path, self.source, **self.costs)
+        files = {at: text.encode() for at, text in texts.items()}
         for at, content in files.items():
-            if at.exists() and at.read_bytes() != content and not overwrite:
+            if at.exists() and not (overwrite or starter.are_alike(at.read_bytes(), content)):
                 raise InputError(f"{at} exists. Choose another name, or add --overwrite.")
         for at, content in files.items():
             with replacing(at, at.with_name(f".npg-{os.getpid()}")) as file:
@@ -262,7 +264,8 @@ def analyse(
     if not markets:
         cause = found[-1] if found else "The table has no row with every value."
         raise InputError(f"No group can be fitted. {cause}")
-    return SalesAnalysis(options, observed, markets, costs, found)
+    source = starter.Source(table, options, demand, robust)
+    return SalesAnalysis(options, observed, markets, costs, found, source)
 
 
 def _groups(table: TableSource, options: TableOptions, observed: Sales) -> dict[str, Sales]:

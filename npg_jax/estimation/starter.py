@@ -3,11 +3,15 @@
 This is the last step of `npg fit --write-config`, and its result is the input of `npg sweep`.
 """
 
+import hashlib
 import json
 import math
+import re
+import shlex
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +19,10 @@ import pandas as pd
 from npg_jax.config.values import MAX_NAME
 from npg_jax.errors import InputError
 from npg_jax.estimation.regression import DemandFit, Regressor
+from npg_jax.estimation.sales import TableOptions
 from npg_jax.market.curves import FAMILIES
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS
+from npg_jax.tables.columns import TableSource
 from npg_jax.tables.numbers import are_sentinels
 
 _SPANS_TO_PRICE_MAX = 5
@@ -35,16 +41,62 @@ _FAR_FROM_ZERO = 100
 Otherwise θ0 and the control's effect would be large numbers that nearly cancel.
 """
 _LARGEST_FEATURE = 1e12
+_FLAGS = {"controls": "control", "instruments": "instrument", "categories": "category"}
+"""The flags of `npg fit` that are not named as their fields of `TableOptions` are."""
+
+
+class Source(NamedTuple):
+    """The table that markets were fitted to, and how, so that a reader can fit them again."""
+
+    table: TableSource
+    options: TableOptions
+    demand: str
+    robust: bool
+
+    def comments(self, config: Path, cost: float, salvage: float) -> str:
+        """Return two lines of YAML, with the command that writes the config and the checksum."""
+        if isinstance(self.table, pd.DataFrame):
+            name, content = (
+                "TABLE.csv",
+                self.table.to_csv(index=False, lineterminator="\n").encode(),
+            )
+            data = "a DataFrame, as CSV without its index"
+        else:
+            data = name = Path(self.table).name
+            content = Path(self.table).read_bytes() if Path(self.table).is_file() else None
+        flags = self.options._asdict() | {
+            "where": [f"{column}={value}" for column, value in self.options.where.items()],
+            **{"demand": self.demand, "robust": self.robust, "cost": cost, "salvage": salvage},
+            "write_config": config.name,
+        }
+        words = ["npg", "fit", name]
+        for key, value in flags.items():
+            flag = "--" + _FLAGS.get(key, key).replace("_", "-")
+            for item in filter(None, value if isinstance(value, list | tuple) else [value]):
+                words += [flag] if item is True else [flag, str(item)]
+        checksum = (
+            f"SHA-256 {hashlib.sha256(content).hexdigest()}" if content else "read from a pipe"
+        )
+        lines = (f"# Command: {shlex.join(words)}", f"# Data: {data}, {checksum}")
+        return "".join(
+            "".join(x if x.isprintable() else " " for x in line) + "\n" for line in lines
+        )
+
+
+def are_alike(one: bytes, other: bytes) -> bool:
+    """Tell whether two written files are the same, apart from the comments of a `Source`."""
+    return len({re.sub(rb"\A# Command: .*\n# Data: .*\n", b"", x) for x in (one, other)}) == 1
 
 
 def files(
-    fits: Mapping[str, DemandFit], path: Path, cost: float, salvage: float
+    fits: Mapping[str, DemandFit], path: Path, source: Source, cost: float, salvage: float
 ) -> dict[Path, str]:
     """Return the text of a config, and of any tables of features beside it, by their paths.
 
     Args:
         fits: The fitted markets, by name. Each becomes a scenario.
         path: Where the config will be written.
+        source: The data and the options of the fit.
         cost: The supplier's cost of a unit.
         salvage: The value of an unsold unit.
     """
@@ -72,6 +124,7 @@ def files(
     ridge = f", ridge: {max(1e-6 * lowest**2, 1e-12):.1g}" if lowest < 0.5 else ""
     careful = ", opening: careful" if is_noisy else ""
     config = f"""\
+{source.comments(path, cost, salvage)}\
 # Fitted by {next(iter(fits.values())).method}.
 # price_max and kappa are chosen to suit the data's units.
 {note}seed: 0

@@ -128,7 +128,7 @@ def _equilibria(trial: TracedTrial) -> pd.DataFrame:
     )
     rows, demand = trial.rounds.iloc[places], trial.true_demand
     numbers = np.array([trial.market_in(row)[:4] for _, row in rows.iterrows()], float)
-    curves = Curve(*numbers.reshape(-1, 4).T[..., None], trial.market.terms)
+    curves = Curve(*numbers.reshape(-1, 4).T[..., None])._replace(terms=trial.market.terms)
     wholesale = best_wholesale_price(demand, trial.rule, curves)
     retail = newsvendor.retail_price(demand, trial.rule, curves, wholesale)
     order = newsvendor.order(demand, curves, wholesale, retail)

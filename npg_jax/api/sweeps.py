@@ -22,7 +22,7 @@ from npg_jax.api.progress import ProgressReporter, open_display
 from npg_jax.config.documents import Source
 from npg_jax.config.game_study import GameStudy
 from npg_jax.config.planning import plan
-from npg_jax.config.schema import load
+from npg_jax.config.schema import LoadedConfig, load
 from npg_jax.config.study import Study
 from npg_jax.engine.devices import Devices
 from npg_jax.errors import InputError, listing
@@ -92,27 +92,43 @@ def simulate(
     """
     uses_cache = out is not None if cache is None else cache
     own_device = device if client is None else "cpu"  # The cards are left to Dask's workers.
+    destination = None if out is None else Destination(Path(out), overwrite, with_figures=plots)
     with planned_study(config, keys, own_device, uses_cache) as (study, devices):
-        if client is None:
-            runner: Runner = LocalRunner(study, devices)
-        else:
-            require_dask()
-            from npg_jax.run.dask_runner import DaskRunner
-
-            note = partial(_note_unless_silent, progress)
-            runner = DaskRunner(study, client, device, uses_cache, note, warnings.warn)
-        sweep = Sweep(study, devices, runner, progress)
-        if out is None:
-            results = sweep.in_memory()
-        else:
-            destination = Destination(Path(out), overwrite, with_figures=plots)
-            with start_if_useful(plots) as process:
-                results, _ = sweep.stored(destination, warnings.warn, process)
+        results = play_study(study, destination, devices, progress, client, device)
     if failed(results).all():
         raise InputError(str(results["failure"].values.flat[0]))
-    for warning in sweep.new_warnings(results):
+    for warning in new_warnings(study, results):
         warnings.warn(warning, stacklevel=2)
     return results
+
+
+def play_study(
+    study: Study,
+    destination: Destination | None,
+    devices: Devices,
+    progress: bool | None,
+    client: "Client | None" = None,
+    device: str = "auto",
+) -> xr.Dataset:
+    """Sweep a planned study, into a folder if there is one. The arguments are `simulate`'s."""
+    if client is None:
+        runner: Runner = LocalRunner(study, devices)
+    else:
+        require_dask()
+        from npg_jax.run.dask_runner import DaskRunner
+
+        note = partial(_note_unless_silent, progress)
+        runner = DaskRunner(study, client, device, devices.uses_cache, note, warnings.warn)
+    sweep = Sweep(study, devices, runner, progress)
+    if destination is None:
+        return sweep.in_memory()
+    with start_if_useful(destination.with_figures) as process:
+        return sweep.stored(destination, warnings.warn, process)[0]
+
+
+def new_warnings(study: Study, results: xr.Dataset) -> list[str]:
+    """Return the warnings in the results that planning could not give before they were played."""
+    return [warning for warning in warnings_of(results) if warning not in study.warnings]
 
 
 def dry_run(
@@ -168,17 +184,23 @@ def _note_unless_silent(shows_progress: bool | None, message: str) -> None:
 
 
 @contextmanager
-def planned_study(
+def loaded_config(
     config: Source | None, keys: Mapping[str, object], device: str, uses_cache: bool = False
-) -> Iterator[tuple[GameStudy, Devices]]:
-    """Load a config, find the devices, plan the study, and give the user its warnings.
-
-    Within the context, JAX makes its arrays on the chosen kind of device.
-    """
+) -> Iterator[tuple[LoadedConfig, Devices]]:
+    """Load a config and find the devices, on which JAX then makes its arrays within the context."""
     loaded = load({} if config is None else config, keys=keys)
     # The devices come before planning, as a user's file may start JAX with one core.
     devices = Devices.find(device, uses_cache)
     with devices.as_default():
+        yield loaded, devices
+
+
+@contextmanager
+def planned_study(
+    config: Source | None, keys: Mapping[str, object], device: str, uses_cache: bool = False
+) -> Iterator[tuple[GameStudy, Devices]]:
+    """Do what `loaded_config` does, plan the study, and give the user its warnings."""
+    with loaded_config(config, keys, device, uses_cache) as (loaded, devices):
         study = plan(loaded)
         for warning in study.warnings:
             warnings.warn(warning, stacklevel=4)  # Past `contextlib`, and the public function.
@@ -244,10 +266,6 @@ class Sweep:
             for name, content in publish(results, second_process=second_process).items():
                 output.folder.write(name, content)
         return results, output.folder.path
-
-    def new_warnings(self, results: xr.Dataset) -> list[str]:
-        """The warnings in the results that planning could not give before the sweep was played."""
-        return [warning for warning in warnings_of(results) if warning not in self.study.warnings]
 
     def _note_reuse(self, builder: DatasetBuilder, is_finished: bool, folder: Path) -> None:
         """Say how many cells need no play, and how many others already hold trials."""

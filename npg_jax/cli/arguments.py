@@ -1,5 +1,6 @@
 """The arguments that several commands take, and the step from those to a planned study."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,11 +9,13 @@ from npg_jax.store.without_dask import import_xarray
 
 if TYPE_CHECKING:
     from npg_jax.config.game_study import GameStudy
+    from npg_jax.config.schema import LoadedConfig
     from npg_jax.engine.devices import Devices
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a bundled preset such as `paper`.")
 ]
+SweepDir = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")]
 Assignments = Annotated[
     list[str] | None,
     typer.Option(
@@ -28,15 +31,27 @@ Device = Annotated[
 NoCache = Annotated[
     bool, typer.Option("--no-cache", help="Neither read nor write the cache of compiled code.")
 ]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the figures and report.html.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace stored results that this config changes.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS",
+        help="Play on a Dask cluster. Give its scheduler's address, such as tls://node1:8786, "
+        "or its scheduler file.",
+    ),
+]
 Cost = Annotated[float, typer.Option(help="What a unit costs the supplier to make.")]
 Salvage = Annotated[float, typer.Option(help="What the retailer gets for a unit left over.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]
 
 
-def prepare(
+def start(
     config: str, assignments: list[str] | None, device: str, no_cache: bool
-) -> tuple["GameStudy", "Devices"]:
-    """Load the config, start JAX on the chosen devices, and plan the study.
+) -> tuple["LoadedConfig", "Devices"]:
+    """Load the config, and start JAX on the chosen devices.
 
     Most faults of a config show in the first step, before NumPy or JAX is imported.
     """
@@ -46,7 +61,16 @@ def prepare(
     import_xarray()
 
     from npg_jax.cli.runner import start_jax
+
+    return loaded, start_jax(device, use_cache=not no_cache)
+
+
+def prepare(
+    config: str, assignments: list[str] | None, device: str, no_cache: bool
+) -> tuple["GameStudy", "Devices"]:
+    """Do what `start` does, and plan the study."""
+    loaded, devices = start(config, assignments, device, no_cache)
+
     from npg_jax.config.planning import plan
 
-    devices = start_jax(device, use_cache=not no_cache)
     return plan(loaded), devices

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -41,6 +42,16 @@ def showing_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=Caution):
         warnings.showwarning = show_plainly
         yield
+
+
+@contextlib.contextmanager
+def resumable() -> Iterator[None]:
+    """Within the context, end the command at Ctrl-C with a note that it can be resumed."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        note("Interrupted. Run the same command to resume.")
+        raise typer.Exit(130) from None
 
 
 def print_table(

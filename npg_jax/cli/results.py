@@ -14,10 +14,8 @@ from npg_jax.cli import arguments, console
 from npg_jax.errors import InputError
 from npg_jax.store.without_dask import import_xarray
 
-_SweepDir = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished sweep.")]
 
-
-def plot(directory: _SweepDir) -> None:
+def plot(directory: arguments.SweepDir) -> None:
     """Redraw a sweep's figures and report, without simulating."""
     import_xarray()
     from npg_jax.report.filenames import PAGE
@@ -31,7 +29,7 @@ def plot(directory: _SweepDir) -> None:
 
 
 def table(
-    directory: _SweepDir,
+    directory: arguments.SweepDir,
     format: Annotated[
         str, typer.Option(metavar="latex|markdown|csv", help="The form of the table.")
     ] = "latex",

@@ -5,10 +5,12 @@ The commands import this module only once their config has loaded, because it im
 
 import shlex
 import sys
+from pathlib import Path
 
 import jax
+import xarray as xr
 
-from npg_jax.api.sweeps import Sweep
+from npg_jax.api.sweeps import Sweep, new_warnings
 from npg_jax.cli import console
 from npg_jax.config.study import Study
 from npg_jax.engine import machine
@@ -18,6 +20,7 @@ from npg_jax.errors import InputError, size
 from npg_jax.numerics.jax_internals import BACKEND_LOGGER
 from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
+from npg_jax.report.ranking import about_opening
 from npg_jax.report.wording import count
 from npg_jax.run.jobs import Hardware
 from npg_jax.run.output import Destination, rounds_left
@@ -77,12 +80,28 @@ def run_sweep(
     study: Study, devices: Devices, runner: Runner, out: Destination, process: FigureProcess | None
 ) -> None:
     """Run the sweep, then print its ranking and its warnings."""
+    results, folder = store_sweep(study, devices, runner, out, process)
+    show_results(results, out._replace(path=folder), new_warnings(study, results))
+
+
+def store_sweep(
+    study: Study, devices: Devices, runner: Runner, out: Destination, process: FigureProcess | None
+) -> tuple[xr.Dataset, Path]:
+    """Run the sweep with notes of its progress. Return its results and the folder that has them."""
     sweep = Sweep(study, devices, runner, shows_progress=True, note=console.note)
-    results, folder = sweep.stored(out, console.warn, process, command=_command())
-    for table in tables.for_terminal(results):
+    return sweep.stored(out, console.warn, process, command=_command())
+
+
+def show_results(
+    results: xr.Dataset, out: Destination, warnings: list[str], metric: str | None = None
+) -> None:
+    """Print the ranking of stored results, by a metric if one is given, and then the warnings."""
+    for table in (
+        [tables.ranking(results, first=metric)] if metric else tables.for_terminal(results)
+    ):
         console.print_table(table.title, table.note, table.header, table.rows, table.labels)
-    console.note(f"Wrote {folder / (filenames.PAGE if out.with_figures else '')}")
-    for warning in sweep.new_warnings(results):
+    console.note(f"Wrote {out.path / (filenames.PAGE if out.with_figures else '')}")
+    for warning in filter(None, [*warnings, metric and about_opening(results, metric)]):
         console.warn(warning)
     if failures := int(failed(results).sum()):
         raise InputError(f"{count(failures, 'cell')} failed. Any others are stored.")
@@ -90,5 +109,5 @@ def run_sweep(
 
 def _command() -> str:
     """The command as `npg` spells it, whichever script was run."""
-    words = sys.argv[2:] if sys.argv[1:2] == ["sweep"] else sys.argv[1:]
-    return shlex.join(["npg", "sweep", *words]).encode(errors="replace").decode()
+    words = sys.argv[1:] if sys.argv[1:2] in (["sweep"], ["tune"]) else ["sweep", *sys.argv[1:]]
+    return shlex.join(["npg", *words]).encode(errors="replace").decode()

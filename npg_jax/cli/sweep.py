@@ -1,6 +1,5 @@
 """`npg sweep`: its flags, and the order of its steps, which are in `runner` and `clusters`."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,25 +21,14 @@ def sweep(
         typer.Option(metavar="DIR", help="The output folder.  [default: results/CONFIG]"),
     ] = None,
     assignments: arguments.Assignments = None,
-    no_plots: Annotated[
-        bool, typer.Option("--no-plots", help="Skip the figures and report.html.")
-    ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace stored results that this config changes.")
-    ] = False,
+    no_plots: arguments.NoPlots = False,
+    overwrite: arguments.Overwrite = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the cells, rounds, memory and disk needed.")
     ] = False,
     device: arguments.Device = "auto",
     no_cache: arguments.NoCache = False,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(
-            metavar="ADDRESS",
-            help="Play on a Dask cluster. Give its scheduler's address, such as tls://node1:8786, "
-            "or its scheduler file.",
-        ),
-    ] = None,
+    scheduler: arguments.Scheduler = None,
     coordinator: Annotated[
         str | None,
         _hosts_flag("HOST:PORT", "where process 0 listens. The port has no authentication."),
@@ -66,9 +54,8 @@ def sweep(
     """
     from npg_jax.report.figure_process import start_if_useful
 
-    stack = ExitStack()
-    try:
-        process = stack.enter_context(start_if_useful(not (no_plots or dry_run or process_id)))
+    draws = not (no_plots or dry_run or process_id)
+    with console.resumable(), start_if_useful(draws) as process:
         own_device = device if scheduler is None else "cpu"  # Any card is left to Dask's workers.
         study, devices = arguments.prepare(config, assignments, own_device, no_cache)
 
@@ -95,8 +82,3 @@ def sweep(
             return
         with clusters.open_runner(study, devices, cluster, scheduler, device.casefold()) as where:
             runner.run_sweep(study, devices, where, destination, process)
-    except KeyboardInterrupt:
-        console.note("Interrupted. Run the same command to resume.")
-        raise typer.Exit(130) from None
-    finally:
-        stack.close()

@@ -10,6 +10,7 @@ Code that finds a bad key raises an `InvalidKeyError` with the key's path, and
 
 import contextlib
 import functools
+import io
 import itertools
 import operator
 import os
@@ -191,6 +192,16 @@ def parse(text: str, source: str) -> Document:
         with document.locating_faults():
             document.data = _NodeReader(document).read(root, (), 0)
     return document
+
+
+def to_yaml(config: Mapping[str, ConfigValue]) -> str:
+    """Write a config of plain values as YAML text, which `parse` reads back."""
+    writer = YAML(typ="safe", pure=True)
+    writer.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    writer.width = 100
+    text = io.StringIO()
+    writer.dump(config, text)
+    return text.getvalue()
 
 
 def _syntax_error(error: YAMLError, text: str, source: str) -> InputError:

@@ -162,10 +162,7 @@ def variants(
             "is for `npg tune CONFIG --out DIR`, or npg_jax.tune. Run that, or remove the key."
         )
         raise InvalidKeyError(("policies", index, "tune"), problem)
-    has_code = any(values.is_code(entry.keys.get(role)) for role in ROLES)
-    if parts and not has_code and (name := entry.name.casefold()) in POLICIES:
-        # A swept part of the user's must not turn the policy into LNPG, as one in the entry does.
-        entry = ConfigEntry({"base": name, **entry.keys}, name, entry.label)
+    entry = with_base(entry) if parts else entry
     found = {}
     for choice in itertools.product(*parts.values()):
         try:
@@ -185,6 +182,14 @@ def variants(
                 raise ValueError(f"is no option of {first.references['name']}. {hint}")
     with blame("policies", index):
         return {choice: _with_checked_options(variant) for choice, variant in found.items()}
+
+
+def with_base(entry: ConfigEntry) -> ConfigEntry:
+    """Spell out the base of an entry without code, so that a user's part cannot change it."""
+    name = entry.name.casefold()
+    if name not in POLICIES or any(values.is_code(entry.keys.get(role)) for role in ROLES):
+        return entry
+    return ConfigEntry({"base": name, **entry.keys}, name, entry.label)
 
 
 def _with_checked_options(entry: ResolvedPolicy) -> ResolvedPolicy:

@@ -135,12 +135,12 @@ def _grid(given: object) -> dict[str, ConfigValue]:
 
 def _by_name(given: object, read: Callable[[object], T]) -> dict[str, T]:
     """Check a mapping whose keys are the user's names, by applying `read` to each value."""
-    checked = {}
+    found = {}
     for key, value in _mapping(given).items():
         with blame(key):
             name = values.name(key)
-            checked[name] = read(value)
-    return checked
+            found[name] = read(value)
+    return found
 
 
 def _figures(given: object) -> dict[str, list[str]]:
@@ -285,6 +285,11 @@ def load(
         documents.set_key_from_text(document, assignment)
     for key, value in (keys or {}).items():
         documents.set_key(document, key, documents.copied(value), "argument")
+    return checked(document, folder)
+
+
+def checked(document: Document, folder: Path) -> LoadedConfig:
+    """Check the keys and the size of a config that has been read, and whose paths start here."""
     with document.locating_faults():
         return LoadedConfig(document, _checked_config(document.data), folder)
 

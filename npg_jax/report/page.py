@@ -6,7 +6,6 @@ own, and are drawn here.
 
 import base64
 import contextlib
-import io
 import json
 import math
 from collections.abc import Iterable
@@ -18,14 +17,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from ruamel.yaml import YAML
 
+from npg_jax.config.documents import to_yaml
 from npg_jax.errors import InputError
 from npg_jax.report import figures, ranking, style, tables, wording
 from npg_jax.report.filenames import Plot
 from npg_jax.store.differences import own_code
 from npg_jax.store.metrics import metrics_of, player_regrets, regrets_of
-from npg_jax.store.names import StoredConfig, drift_of, jump_rounds
+from npg_jax.store.names import drift_of, jump_rounds
 from npg_jax.store.results import config_of, swept, trials_played, warnings_of
 
 # The results of another game bring their own title and summary, as attributes of those names.
@@ -69,7 +68,7 @@ def render(results: xr.Dataset, images: Iterable[tuple[Plot, bytes]]) -> bytes:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(counted=wording.count, data_url=_data_url, yaml=_yaml)
+    environment.filters.update(counted=wording.count, data_url=_data_url, yaml=to_yaml)
     html = environment.get_template("page.html").render(
         title=results.attrs.get("title", _TITLE),
         summary=results.attrs.get("summary", _SUMMARY),
@@ -99,15 +98,6 @@ def render(results: xr.Dataset, images: Iterable[tuple[Plot, bytes]]) -> bytes:
 
 def _data_url(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def _yaml(config: StoredConfig) -> str:
-    writer = YAML(typ="safe", pure=True)
-    writer.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
-    writer.width = 100
-    text = io.StringIO()
-    writer.dump(config, text)
-    return text.getvalue()
 
 
 def _top_figures(results: xr.Dataset) -> TopFigures:

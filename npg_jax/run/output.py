@@ -27,6 +27,7 @@ from npg_jax.store.folder import Folder, FolderInUse
 from npg_jax.store.metrics import metrics_of
 from npg_jax.store.results import (
     RESULTS,
+    TUNED,
     Chunk,
     Contents,
     DamagedResults,
@@ -178,7 +179,7 @@ class StudyFolder:
         """
         self._refuse_failures(results)
         # Stale figures go first: a kill must not leave them beside the new results.
-        self.folder.remove_all_but([RESULTS])
+        self.folder.remove_all_but([RESULTS, TUNED])
         with to_bytes(results) as content:
             self.folder.write(RESULTS, content, is_durable=True)
 

@@ -28,6 +28,8 @@ from npg_jax.store.names import QUANTILE_TRIALS, TRIALS_PLAYED, StoredConfig
 
 FORMAT_VERSION = 1
 RESULTS = "results.nc"
+TUNED = "tuned.yaml"
+"""The config that `npg tune` writes beside its results, and that a later sweep there may run."""
 GROUPS = 1000
 """Trial k belongs to group k mod `GROUPS`.
 

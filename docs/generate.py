@@ -35,7 +35,7 @@ from npg_jax.rl.scaled_environment import ScaledEnvironment, TwoSeatEnvironment
 NOTICE = "<!-- Written by `python docs/generate.py` from the declarations. Do not edit. -->"
 NO_MEANING = "(undocumented)"
 _SECTIONS = {
-    "Running a sweep": "simulate dry_run doctor",
+    "Running a sweep": "simulate tune verify dry_run doctor",
     "Reading results": "load_results plot rank exponents table write_report trace",
     "Solving and fitting markets": "equilibrium fit",
     "Your own parts": "Leader Belief Follower Estimator Fit Demand Drift Metric check",
@@ -98,8 +98,8 @@ def config_keys_page() -> Iterable[str]:
     yield (
         "Each entry of `policies` is the name of a [policy](policies.md), or a mapping such as "
         "`{name: ucb, arms: 50}`. The keys `leader`, `belief`, `follower` and `estimator` can "
-        "replace a part of the policy by [one of your own](own-policies.md), and the first three "
-        "by [another policy's](policies.md#mixing-policies)."
+        "replace a part of the policy by [one of your own](own-policies.md), or by "
+        "[another policy's](policies.md#mixing-policies)."
     )
     yield _key_table(POLICY_ENTRY_KEYS)
     yield "An entry can also have the options of its policy."

@@ -22,6 +22,8 @@ from .api.fitting import fit as fit
 from .api.sweeps import dry_run as dry_run
 from .api.sweeps import simulate as simulate
 from .api.traces import trace as trace
+from .api.tuning import tune as tune
+from .api.verification import verify as verify
 from .config.markets import equilibrium as equilibrium
 from .config.single_game import make_game as make_game
 from .engine.measuring import Metric as Metric

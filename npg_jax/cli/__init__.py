@@ -18,6 +18,8 @@ from npg_jax.cli.equilibrium import equilibrium
 from npg_jax.cli.fit import fit
 from npg_jax.cli.results import plot, table, trace
 from npg_jax.cli.sweep import sweep
+from npg_jax.cli.tune import tune
+from npg_jax.cli.verify import verify
 from npg_jax.errors import InputError, RunError
 
 
@@ -28,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def npg_application() -> typer.Typer:
     """Return the application that holds all the commands of `npg`."""
-    application = _application(sweep, plot, table, trace, equilibrium, fit, doctor)
+    application = _application(sweep, tune, verify, plot, table, trace, equilibrium, fit, doctor)
     application.callback()(_npg)
     return application
 

@@ -30,7 +30,7 @@ def report_files(
     of_players = [name for name in built_in_rankable(results) if name not in aside]
     ranked = ranking.rank_by_each(results, of_players or regrets_of(results))
     files = {
-        filenames.SUMMARY: tables.to_csv(_summary(results)),
+        filenames.SUMMARY: summary_csv(results),
         filenames.RANKING: tables.to_csv(ranked),
     }
     if not with_figures:
@@ -50,8 +50,8 @@ def report_files(
     return files | {filenames.PAGE: content}
 
 
-def _summary(results: xr.Dataset) -> pd.DataFrame:
-    """Make the table of `summary.csv`: the statistics of each cell and metric in the last round."""
+def summary_csv(results: xr.Dataset) -> bytes:
+    """Make `summary.csv`, which has the statistics of each cell and metric in the last round."""
     grid = swept(results)
     final = results[list(metrics_of(results))].isel(round=-1, drop=True).to_dataarray("metric")
     statistics = results["statistic"].values.tolist()
@@ -61,4 +61,4 @@ def _summary(results: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame(values, index, statistics).reset_index()
     table = table[["scenario", "policy", "metric", *statistics, *grid]]
     table = ranking.with_cell_columns(table, results)
-    return table[table["mean"].notna() | (table.get("failure", "") != "")]
+    return tables.to_csv(table[table["mean"].notna() | (table.get("failure", "") != "")])

@@ -205,7 +205,9 @@ def _confidence_set(
     """Draw an estimate, with θ1 across and θ0 upwards, and its set if there is a label for one."""
     centre = row[f"{prefix}theta1_hat"], row[f"{prefix}theta0_hat"]
     name = "leader's estimate" if prefix else "estimate"
-    axes.plot(*centre, "+", color=look["color"], label=None if label else name)
+    axes.plot(
+        *centre, "+", color=look["color"], ms=6 if label else 11, label=None if label else name
+    )
     if label:
         theta0, theta1 = outline(row, prefix)
         axes.fill(theta1, theta0, color=look["color"], alpha=0.15, lw=0)

@@ -200,11 +200,11 @@ def _lines(axes: Axes, values: xr.DataArray, x: str, log: bool, font: style.Opti
     axes.set_ylabel(str(values.name), **font)
     if values.sizes["scenario"] == 1:
         axes.set_title(wording.short(values["scenario"].item()), **font)
+    if log:  # A new scale resets the ticks, so it comes first.
+        axes.set(yscale="log", xscale="linear" if is_categorical else "log")
     if is_categorical:
         names = [wording.short(wording.parameter_value(name), 16) for name in values[x].values]
-        axes.set_xticks(points, names, rotation=30, **font)
-    if log:
-        axes.set(yscale="log", xscale="linear" if is_categorical else "log")
+        axes.set_xticks(points, names, rotation=45, ha="right", rotation_mode="anchor", **font)
 
     labels = [str(line.get_label()) for line in keys]
     if has_band:

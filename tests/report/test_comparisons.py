@@ -105,3 +105,9 @@ def test_several_metrics_share_one_legend_that_covers_no_panel(results):
         expected = results[metric].sel(scenario="a", policy="lnpg", statistic="mean", round=40)
         np.testing.assert_array_equal(axes.lines[0].get_xydata().T, [SHARES, expected])
     assert npg_jax.plot(results.sel(revenue_share=0.3), TOTALS).axes[0].get_xlabel() == "Round"
+
+
+def test_policies_keep_their_names_on_a_logarithmic_figure(results):
+    (axes,) = npg_jax.plot(results.sel(round=40, revenue_share=0), "leader_profit", log=True).axes
+    axes.figure.draw_without_rendering()
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["lnpg", "oracle"]

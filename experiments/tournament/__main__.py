@@ -16,6 +16,8 @@ def tournament(
     results = npg_jax.simulate("tournament", out=out, progress=True)
     for regret in ("leader_regret", "follower_regret"):
         print(npg_jax.table(results, regret, "markdown"))
+    finals = results.drop_sel(policy="oracle", errors="ignore").isel(round=-1)
+    npg_jax.plot(finals, "leader_regret", log=True).savefig(out / "tournament.png", dpi=130)
 
 
 if __name__ == "__main__":

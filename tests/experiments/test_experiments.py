@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import experiments.contracts.__main__ as contracts
 import experiments.coverage.__main__ as coverage
 import experiments.drift.__main__ as drift
 import experiments.feigning.__main__ as feigning
@@ -97,7 +96,16 @@ def test_reinforce_beats_ucb_where_it_was_trained(capsys):
 
 @pytest.mark.slow
 def test_learning_costs_the_chain_efficiency_and_revenue_sharing_restores_it():
-    known, early, late = contracts.outcomes("revenue_share", trials=512)[2]
+    keys = {"trials": 512, "horizon": 1000, "warmup": 0, "policies": ["lnpg"]}
+    grid = {"revenue_share": np.arange(10) / 10}
+    results = npg_jax.simulate(ROOT / "experiments/contracts/study.yaml", grid=grid, **keys)
+    early, late = (
+        100 * results["efficiency"].sel(statistic="mean", round=[100, 1000]).values.squeeze().T
+    )
+    solved = (
+        npg_jax.equilibrium(40, 5, 5.8, cost=1, revenue_share=x) for x in grid["revenue_share"]
+    )
+    known = 100 * np.array([x["channel_efficiency"]["riskless"] for x in solved])
     assert (early < late).all()
     assert late == pytest.approx(known - 1, abs=1)
     assert (np.diff(early) > 0).all()

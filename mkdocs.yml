@@ -25,6 +25,7 @@ nav:
       - config.md
       - policies.md
       - results.md
+      - studies.md
       - python.md
       - own-policies.md
       - markets.md

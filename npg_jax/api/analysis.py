@@ -220,7 +220,7 @@ def _with_all_dimensions(results: xr.Dataset | xr.DataArray) -> xr.Dataset:
     cell = [dim for dim in known if dim in results.coords and dim not in WITHIN_CELL]
     restored = {}
     for name, variable in results.data_vars.items():
-        is_of_opening = name in OF_OPENING and name not in metrics_of(results)
+        is_of_opening = name in OF_OPENING and results.attrs and name not in metrics_of(results)
         within = ("statistic", "round") if _is_metric(variable) and not is_of_opening else ()
         dims = [*cell, *(dim for dim in within if dim in variable.coords)]
         variable = variable.expand_dims([dim for dim in dims if dim not in variable.dims])
@@ -238,8 +238,9 @@ def _is_metric(variable: xr.DataArray) -> bool:
     the list of the other stored variables decides.
     """
     is_other = variable.name in NOT_METRICS or {"trial", "group"} & {*variable.dims}
+    is_of_opening = variable.name in OF_OPENING and "statistic" not in variable.coords
     is_count = variable.dtype.kind == "i"  # As `trials_played` is, under a tolerance.
-    return "round" in variable.dims or not (is_other or is_count)
+    return "round" in variable.dims or not (is_other or is_of_opening or is_count)
 
 
 def _is_whole_sweep(results: xr.Dataset) -> bool:

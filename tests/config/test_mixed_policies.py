@@ -91,6 +91,6 @@ def test_a_bad_mix_is_refused(entry, message):
         planned({"name": "lnpg", **entry})
 
 
-def test_a_grid_says_how_to_compare_a_feigning_retailer():
-    with pytest.raises(npg_jax.InputError, match="Give a feigning retailer an entry with a label"):
-        npg_jax.dry_run("paper", grid={"follower": ["riskless", "feigning"]})
+def test_a_grid_compares_a_feigning_retailer_with_a_riskless_one():
+    needed = npg_jax.dry_run("paper", grid={"follower": ["riskless", "feigning"]})
+    assert (needed.cells, needed.kernels) == (16, 4)

@@ -22,7 +22,7 @@ from experiments.claims.__main__ import claims
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.run.stopping import FIRST_LOOK, looks
 from tests.experiments.commands import output_of
-from tests.helpers import SMALL_BLOCKS
+from tests.helpers import ROOT, SMALL_BLOCKS
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def test_regret_tables_are_within_their_bounds(market):
     demand, plain = FAMILIES[market[-1]], reference.truth(*market)
     curves = demand.curve(*np.reshape(market[:3], (3, 1, 1)).astype(float))
     tables = tabulate(demand, "riskless", curves, np.full((1, 1), 50.0))
-    best, gap, value = jax.tree.map(lambda values: values[0], tables)
+    best, _, gap, value = jax.tree.map(lambda values: values[0], tables)
     prices = np.random.default_rng(0).uniform(0, 1.1 * plain.choke, 150)
     gap_errors = abs(gap.at(prices) - best + plain.leader_profit(prices)) / best
     assert gap_errors.max() < 2e-4

@@ -12,6 +12,7 @@ from ruamel.yaml import YAML
 
 import npg_jax
 from npg_jax.run import jobs
+from npg_jax.store.names import OF_OPENING
 from tests.helpers import SMALL_BLOCKS
 from tests.released.record import HERE, PRECISIONS, numbers
 
@@ -111,7 +112,7 @@ def test_the_folder_and_program_of_be693fd_are_reused_and_give_the_same_numbers(
     assert Path("folder/report.html").is_file()
     stored = npg_jax.load_results(HERE / "be693fd/folder")
     fresh = npg_jax.simulate("folder.yaml", **SMALL_BLOCKS)
-    later = ["grouped_everything"]  # That release stored no groups of a user's own metric.
+    later = ["grouped_everything", *OF_OPENING]  # It stored no groups of a user's own metric.
     xr.testing.assert_allclose(fresh.drop_vars(later), stored, rtol=1e-6, atol=1e-9)
 
     more = ["--set", "trials=64", "--set", "block_size=16", "--no-plots"]
@@ -137,4 +138,4 @@ def test_the_folder_and_program_of_d8f2054_are_reused_and_give_the_same_numbers(
     with pytest.warns(UserWarning, match="grid.buyback sweeps your leader's option"):
         fresh = npg_jax.simulate("folder.yaml")
     stored = npg_jax.load_results(HERE / "d8f2054/folder")
-    xr.testing.assert_allclose(fresh, stored, rtol=1e-6, atol=1e-9)
+    xr.testing.assert_allclose(fresh.drop_vars(OF_OPENING), stored, rtol=1e-6, atol=1e-9)

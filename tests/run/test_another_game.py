@@ -86,7 +86,13 @@ class Toy(Study):
 
 
 def sweep(out, trials=1000, watched=((), ()), figures=False, notes=None, **keys):
-    usual = {"seed": 0, "horizon": HORIZON, "precision": "float32", "save_trials": True}
+    usual = {
+        "seed": 0,
+        "horizon": HORIZON,
+        "warmup": 0,
+        "precision": "float32",
+        "save_trials": True,
+    }
     config = Config(trials=trials, price_max=None, grid_points=None, **usual, **keys)
     cells = [
         Cell(name, policy, Guessing(), {"sigma": sigma, "averages": averages, "watched": rounds})

@@ -49,7 +49,7 @@ def test_what_is_not_asked_for_is_absent_and_the_rest_is_the_same():
     lean = npg_jax.simulate(**keys, metrics=["leader_regret"], quantile_trials=0)
     assert set(lean.data_vars) == {
         *("leader_regret", "grouped_leader_regret", "final_leader_regret"),
-        *("equilibrium_profit", "lost_share", "cell_key"),
+        *("equilibrium_profit", "lost_share", "opening_rounds", "opening_share", "cell_key"),
     }
     full = npg_jax.simulate(**keys).sel(statistic=["mean", "stderr"])
     xr.testing.assert_allclose(lean["leader_regret"], full["leader_regret"], rtol=1e-5)

@@ -149,11 +149,9 @@ def ranking(
     if TRIALS_PLAYED in results and "tolerance" in config_of(results):
         header.append("trials")
         columns.append([f"{trials:,}" for trials in by_cell(results[TRIALS_PLAYED], ranked.index)])
-    if (opening := of_opening(results, "opening_rounds")) is not None:
-        header.append("opening rounds")
-        columns.append(
-            ["" if math.isnan(x) else f"{x:.1f}" for x in by_cell(opening, ranked.index)]
-        )
+    for name, column in _opening_column(results, ranked.index).items():
+        header.append(name)
+        columns.append(column)
     rows = []
     for cell, regret, *rest in zip(ranked.itertuples(), *columns, strict=True):
         if math.isnan(cell.mean):
@@ -174,6 +172,15 @@ def ranking(
     counted = wording.counted_rounds(config_of(results))
     order = f"{best} in {counted} first" if counted else f"{best} first"
     return TextTable(title, note, [*dims, *header], rows, len(dims), order, (_BEHIND, worst))
+
+
+def _opening_column(results: xr.Dataset, cells: pd.MultiIndex) -> dict[str, list[str]]:
+    """Write the mean length of each cell's opening under its heading, if the results have it."""
+    if (lengths := of_opening(results, "opening_rounds")) is None:
+        return {}
+    return {
+        "opening rounds": ["" if math.isnan(x) else f"{x:.1f}" for x in by_cell(lengths, cells)]
+    }
 
 
 def _heading(name: str, metric: MetricRecord) -> str:
@@ -228,7 +235,8 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
     """Tabulate the named metrics in the last round, with a row for each cell, up to `most`."""
     dims = ["scenario", *swept(results), "policy"]
     cells = product_index(results, dims)[:most]
-    columns = [_finals(results, name, cells) for name in names]
+    opening = {} if regrets_of(results) else _opening_column(results, cells)  # Or a ranking has it.
+    columns = [*(_finals(results, name, cells) for name in names), *opening.values()]
     failures = by_cell(failed(results), cells)
     rows = []
     for cell, has_failed, first, *rest in zip(cells, failures, *columns, strict=True):
@@ -238,7 +246,8 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
         note += f" Higher is better for {wording.joined(higher)}."
     if len(rows) < results["cell_key"].size:
         note += " summary.csv has the other cells."
-    return TextTable(f"Metrics {_extent(results)}", note, [*dims, *names], rows, labels=len(dims))
+    header = [*dims, *names, *opening]
+    return TextTable(f"Metrics {_extent(results)}", note, header, rows, labels=len(dims))
 
 
 def _extent(results: xr.Dataset) -> str:

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import npg_jax
-from npg_jax.report import figures, ranking, style
+from npg_jax.report import figures, ranking, style, tables
 from tests.helpers import PAPER, scenarios, unoptimised_sweeps
 
 SHARES = [0.0, 0.3, 0.6]
@@ -111,3 +111,9 @@ def test_policies_keep_their_names_on_a_logarithmic_figure(results):
     (axes,) = npg_jax.plot(results.sel(round=40, revenue_share=0), "leader_profit", log=True).axes
     axes.figure.draw_without_rendering()
     assert [label.get_text() for label in axes.get_xticklabels()] == ["lnpg", "oracle"]
+
+
+def test_a_sweep_without_regrets_shows_its_openings_too(results):
+    table = tables.headline(results.drop_vars("leader_regret"))
+    assert table.header[-1] == "opening rounds"
+    assert [float(row[-1]) for row in table.rows[:2]] == pytest.approx([10.2, 0], abs=0.5)

@@ -4,6 +4,7 @@ Such paths start at the config's folder. `npg tune` rewrites them for the config
 another folder, and `npg verify` lists them before it runs anything.
 """
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -43,7 +44,8 @@ def references(value: ConfigValue, place: KeyPath = ()) -> Iterator[Reference]:
     if isinstance(value, dict | list):
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from references(item, (*place, step))
-    elif isinstance(value, str):
+    elif isinstance(value, str | os.PathLike):
+        value = str(value)
         match place:
             case ("scenarios", int(), "features", int(), "file"):
                 yield Reference(place, value, is_code=False)

@@ -33,7 +33,9 @@ def assert_as_recorded(config, precision, policy, places=(0,)):
     """`places` are those of the config's scenarios that are played."""
     scenarios = [CONFIGS[config]["scenarios"][place] for place in places]
     keys = {"precision": precision, "policies": [policy], "scenarios": scenarios}
-    ((label, found),) = numbers(npg_jax.simulate(HERE / f"{config}.yaml", **keys)).items()
+    if config == "program" and "leader" not in policy:  # Its grid sweeps options of that leader.
+        keys["policies"].append(CONFIGS[config]["policies"][1])
+    (label, found), *_ = numbers(npg_jax.simulate(HERE / f"{config}.yaml", **keys)).items()
     recorded = RECORDED[f"{config} {precision} {label}"]
     assert found.keys() >= recorded.keys()
     if label == "on_oracle":  # Its leader was shown a viable price of 0.

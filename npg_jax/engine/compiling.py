@@ -38,8 +38,13 @@ A sweep does not use them. They halve the time to compile again, but play takes 
 and rounds differently, so a study's numbers would depend on its size.
 """
 # Each core is a device with its own rows, so splitting those again only adds hand-overs.
-# The second pass would remove the barriers of `computed_once` before fusion.
-_UNWANTED_PASSES = ("cpu-parallel-task-assigner", "cse_barrier_expander")
+# The second pass would remove the barriers of `computed_once` before fusion. The third cannot
+# compile such a barrier, which it meets in a search whose result is the same in every trial.
+_UNWANTED_PASSES = (
+    "cpu-parallel-task-assigner",
+    "cse_barrier_expander",
+    "small-while-loop-hoisting",
+)
 
 
 def compiler_options(

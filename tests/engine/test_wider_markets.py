@@ -127,3 +127,18 @@ def test_float32_holds_at_a_million_rounds(keys):
     markets = scenarios({"a": PAPER["fig8a"] | keys})
     single, double = precision.compare(["lnpg"], trials=16, horizon=10**6, scenarios=markets)
     assert (abs(single[0] - double[0]) <= precision.allowance(double)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
+def test_a_search_that_every_trial_shares_compiles():
+    market = PAPER["fig8c"] | {
+        "cost": 1,
+        "drift": [{"kind": "cycle", "period": 30, "theta0": 0.02}],
+    }
+    results = npg_jax.simulate(
+        policies=[{"name": "oracle", "follower": "exact"}],
+        scenarios=scenarios({"a": market}),
+        **{"trials": 16, "horizon": 50, "metrics": ["leader_regret"], "quantile_trials": 0},
+    )
+    assert abs(results["leader_regret"].sel(statistic="mean", round=50).item()) < 0.01

@@ -81,12 +81,18 @@ def engine(keys: dict[str, Any], repeats: int) -> Timing:
     return Timing(seconds, compiling, peak, [tuple(final[name].values) for name in REGRETS])
 
 
-def final_regrets(policy: str, device: str, repeats: int) -> Timing:
+def final_regrets(
+    policy: str, device: str, repeats: int, trials: int = 20_000, horizon: int = 1000
+) -> Timing:
     """Time `npg_jax.simulate` when it keeps only what the baselines do: the three final regrets."""
     keys = {"policies": [policy], "metrics": REGRETS, "quantile_trials": 0, "device": device}
-    # No config can leave rounds out of the record, so the study is told that there is only one.
-    with mock.patch("npg_jax.config.study.Study.rounds", np.array([1000])):
-        return engine(keys, repeats)
+    # No config can leave rounds out of the record, so the sweep is told that there is only one.
+    last = mock.Mock(return_value=np.array([horizon]))
+    with (
+        mock.patch("npg_jax.config.study.recorded_rounds", last),
+        mock.patch("npg_jax.run.builder.recorded_rounds", last),
+    ):
+        return engine(keys | {"trials": trials, "horizon": horizon}, repeats)
 
 
 def cells_from_python(keys: dict[str, Any], counts: tuple[int, ...]) -> list[float]:

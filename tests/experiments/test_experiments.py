@@ -44,6 +44,14 @@ def test_baselines_play_the_engines_game(module, policy, trials):
     assert not parts.agree(timing.engine(keys | {"horizon": 30}, 1), found)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler", "unoptimised")
+def test_the_engine_that_keeps_only_final_regrets_has_the_same_ones():
+    whole = timing.engine({"trials": 64, "horizon": 60}, 1)
+    final = timing.final_regrets("lnpg", "cpu", 1, trials=64, horizon=60)
+    assert np.allclose(final[-1], whole[-1], rtol=1e-3)
+
+
 @pytest.mark.parametrize(("exponent", "holds"), [(0.5, True), (0.8, False)])
 def test_growth_is_seen_through_a_one_off_cost(exponent, holds):
     rounds = np.array([10**3, 10**4, 10**5])

@@ -1,5 +1,9 @@
 """The written config holds the fitted market, wherever the zero of a control lies."""
 
+import hashlib
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +81,14 @@ def test_the_sweep_plays_the_same_game(tmp_path):
         results = npg_jax.simulate(folder / "c.yaml", trials=16, horizon=100, policies=["lnpg"])
         regrets.append(results["final_leader_regret"].values.ravel().tolist())
     assert regrets[0] == regrets[1] == regrets[2]
+
+
+def test_a_config_starts_with_a_command_that_writes_it_again_and_the_datas_checksum(npg):
+    pd.DataFrame({"unit price": PRICE, "q": 200 - 15 * PRICE + NOISE}).to_csv("my sales.csv")
+    npg_jax.fit("my sales.csv", price="unit price", quantity="q", cost=1.0, write_config="c.yaml")
+    command, data, *_ = (text := Path("c.yaml").read_text()).splitlines()
+    checksum = hashlib.sha256(Path("my sales.csv").read_bytes()).hexdigest()
+    assert data == f"# Data: my sales.csv, SHA-256 {checksum}"
+    Path("c.yaml").unlink()
+    assert npg(*shlex.split(command.removeprefix("# Command: npg")), "--no-plots")[0] == 0
+    assert Path("c.yaml").read_text() == text

@@ -112,12 +112,22 @@ def test_curves_show_the_means_and_the_equilibrium():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("policy", "horizon"), [("unequal", 60), ("thompson", 60), ("thompson", 1)]
+    ("policy", "horizon"), [("unequal", 60), ("thompson", 60), ("thompson", 1), ("greedy", 60)]
 )
-def test_a_trace_draws_the_four_illustrations(npg, policy, horizon):
+def test_a_trace_draws_the_trial_and_the_four_illustrations(npg, policy, horizon, monkeypatch):
+    legends, legend = [], style.legend
+
+    def noting_labels(figure, handles, labels):
+        legends.extend(labels)
+        legend(figure, handles, labels)
+
+    monkeypatch.setattr(style, "legend", noting_labels)
     changes = [f"--set=policies={policy}", f"--set=horizon={horizon}"]
     assert npg("trace", write_small(), *changes, "--plot", "--out", "o")[0] == 0
-    assert sorted(path.name for path in Path("o").glob("*.png")) == [f"fig{n}.png" for n in "2347"]
+    drawn = sorted(path.stem for path in Path("o").glob("*.png"))
+    assert drawn == ["fig2", "fig3", "fig4", "fig7", "trial"]
+    assert "equilibrium, or true" in legends
+    assert any(label.endswith("set") for label in legends) == (policy != "greedy")
 
 
 def test_a_drawn_ellipse_is_the_edge_of_the_set():

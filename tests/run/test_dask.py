@@ -11,6 +11,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -361,6 +362,19 @@ def test_workers_that_are_threads_play_and_leave_the_callers_cores_alone():
 
 
 @pytest.mark.slow
+def test_tuning_plays_on_a_cluster():
+    place = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    policies = [{"name": "lnpg", "tune": {"kappa": [0, 0.5]}}]
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **place) as cluster,
+        Client(cluster) as client,
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # Of a winner at the edge.
+    ):
+        results = npg_jax.tune(BRIEF, policies=policies, client=client)
+        assert_agree(results, npg_jax.tune(BRIEF, policies=policies))
+    assert results.attrs["device"] == "1 Dask worker"
+
+
 def test_unlike_workers_give_one_machines_numbers_on_their_own_cores(shared, undisturbed):
     assert_agree(npg_jax.simulate(LONG, client=shared), undisturbed)
     found = shared.run(eval, "__import__('jax').device_count()")

@@ -1,6 +1,6 @@
 """One-dimensional searches that solve a whole array of problems at once.
 
-The first three find many digits, and are used before play. The others are quick enough for a round.
+The first four find many digits, and are used before play. The others are quick enough for a round.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 
 from npg_jax.numerics.arrays import TINY, PyTree, Real, computed_once, namespace, repeat
 
-_SURVEY = 128  # The intervals of the grid on which `highest_peak` first looks.
+_RIVALS = 6  # The number of peaks that `highest_of_many` climbs.
 _NEAR = 1e-5  # Two points are taken for one if they are within this share of the range.
 _LEAST_FALL = 0.02  # The least slope that `secant_root` divides by.
 _FLAT = 1e-4  # A peak has been found once both of its neighbours lose less than this share of it.
@@ -54,11 +54,39 @@ def maximiser(value: Callable[[Real], Real], high: Real, points: int = 33) -> np
     return best
 
 
-def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
+def highest_of_many(value: Callable[[Real], Real], high: Real) -> np.ndarray:
+    """Do what `maximiser` does, for a function that has many peaks or teeth.
+
+    The highest peaks of a grid are all climbed, in steps that halve. The same is then done on a
+    finer grid around the best, in case the teeth were too close for the first one to tell apart.
+    """
+
+    def best_of(points: np.ndarray, heights: np.ndarray, count: int = 1) -> np.ndarray:
+        return np.take_along_axis(points, np.argsort(-heights, stable=True)[..., :count], -1)
+
+    best = np.asarray(high) / 2
+    for reach, finest in ((1 / 2, 15), (1 / 16, 26)):
+        grid = np.clip(best + high * reach * np.linspace(-1, 1, 257), 0.0, high)
+        heights = np.asarray(value(grid))
+        rises = np.diff(heights, prepend=-np.inf, append=-np.inf) > 0
+        is_peak = rises[..., :-1] & ~rises[..., 1:]
+        peaks = best_of(grid, np.where(is_peak, heights, -np.inf), _RIVALS)
+        heights = np.asarray(value(peaks))
+        for halvings in range(8, finest + 1):
+            sides = np.clip([peaks + x * high * reach / 2**halvings for x in (-1, 1)], 0.0, high)
+            found = np.split(np.asarray(value(np.concatenate(sides, -1))), 2, -1)
+            for side, height in zip(sides, found, strict=True):
+                peaks, heights = np.where(height > heights, side, peaks), np.fmax(height, heights)
+        best = best_of(peaks, heights)
+    return best
+
+
+def highest_peak(value: Callable[[Real], Real], low: Real, high: Real, survey: int = 128) -> Real:
     """Find the maximum in [low, high] of a function that may have several peaks, under NumPy.
 
-    A grid finds the peak, and the sign of a central difference then places it to about 1e-10
-    of the range, or 1e-5 at a kink. `value` is given its candidates along a new first axis.
+    A grid of `survey` intervals finds the peak, and the sign of a central difference then places it
+    to about 1e-10 of the range, or 1e-5 at a kink. `value` is given its candidates along a new
+    first axis.
     """
     low, high = np.broadcast_arrays(low, high)
     width = high - low
@@ -70,8 +98,8 @@ def highest_peak(value: Callable[[Real], Real], low: Real, high: Real) -> Real:
         left, right = np.asarray(value(np.clip(x + along(np.array([-1e-5, 1e-5])), low, high)))
         return right - left
 
-    best = np.argmax(value(low + along(np.linspace(0, 1, _SURVEY + 1))), axis=0)
-    below, above = (low + width * np.clip((best + side) / _SURVEY, 0, 1) for side in (-1, 1))
+    best = np.argmax(value(low + along(np.linspace(0, 1, survey + 1))), axis=0)
+    below, above = (low + width * np.clip((best + side) / survey, 0, 1) for side in (-1, 1))
     return sign_change(slope, below, above, steps=12)
 
 

@@ -15,6 +15,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR
+from npg_jax.market.noise import NORMAL
 from npg_jax.market.terms import LEAST_MARGIN, Terms
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
@@ -44,8 +45,9 @@ class BenchmarkTables(NamedTuple):
 
     leader_profit: Real
     integrated_profit: Real
-    leader_gap: table.LookupTable | table.SplitTable
-    """The gap is subtracted in float64, so that float32 keeps the digits of a small one."""
+    leader_gap: table.LookupTable | table.SplitTable | None
+    """The gap is subtracted in float64, so that float32 keeps the digits of a small one. It has no
+    table under other noise than the paper's, which can give it teeth."""
     follower_value: table.LookupTable | table.SplitTable
 
 
@@ -54,6 +56,8 @@ class TabulatedBenchmark(NamedTuple):
 
     tables: BenchmarkTables
     terms: Terms
+    informed_profit: Callable[[Real], Real]
+    """The supplier's profit at a wholesale price, for a gap that has no table."""
     scale: Real = 1.0
     """The factor by which the round's features multiply demand."""
 
@@ -69,6 +73,8 @@ class TabulatedBenchmark(NamedTuple):
 
     def leader_gap(self, wholesale_price: Real) -> Real:
         """Look up G* less the supplier's profit at this price."""
+        if self.tables.leader_gap is None:
+            return self.leader_profit - self.informed_profit(wholesale_price)
         return self.scale * self.tables.leader_gap.at(self._margin(wholesale_price))
 
     def follower_value(self, wholesale_price: Real) -> Real:
@@ -188,12 +194,15 @@ def tabulate(
         )
         drops_at_best = gap(best_margin + 1e-6 * (cost + end)) > 1e-4 * best
         knot = np.where(may_jump | drops_at_best, best_margin, last_order * (1 - 1e-9))
+    gaps: table.LookupTable | table.SplitTable | None = None
+    if demand.noise is NORMAL:
+        gaps = (
+            table.build(gap, end, 512) if knot is None else table.build_split(gap, knot, end, 512)
+        )
     return BenchmarkTables(
         leader_profit=np.asarray(best)[:, 0],
         integrated_profit=np.asarray(newsvendor.integrated_firm(demand, curves)[2])[:, 0],
-        leader_gap=table.build(gap, end, pieces=512)
-        if knot is None
-        else table.build_split(gap, knot, end, pieces=512),
+        leader_gap=gaps,
         follower_value=values,
     )
 

@@ -1,25 +1,31 @@
 """True demand curves that the players cannot fit: the logit curve, and a user's own.
 
 Their best prices have no closed form. They are searched for in float64 before play, and looked up
-in tables during it. This module also names every built-in kind of demand, in `DEMANDS`.
+in tables during it, as are those of a line with other noise than the paper's. This module also
+names every built-in kind of demand, in `DEMANDS`.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from npg_jax.market import newsvendor
-from npg_jax.market.demand import Curve, Family, Rule
+from npg_jax.market.counts import Counts
+from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
-from npg_jax.market.families import EXPONENTIAL, LINEAR, AdditiveNoise
+from npg_jax.market.families import EXPONENTIAL, LINEAR, MeanAndNoise
+from npg_jax.market.noise import NORMAL, Noise
 from npg_jax.market.options import Option, extended
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import Real, namespace
 from npg_jax.numerics.search import highest_peak, sign_change
 
+_SHORT_OF_TOOTH = 2e-5
+"""The share of her margin by which an informed supplier stays below the edge of a tooth, so that
+rounding in the round does not cost her a unit of the order."""
 _CHOKED = 1e-3
 """Demand has ended where it falls below this share of its value at price zero."""
 
@@ -28,7 +34,7 @@ _CHOKED = 1e-3
 class Demand:
     """A true demand curve of your own, to give as a scenario's `demand`.
 
-    The players do not know its form, and go on fitting a line. Normal noise is added to its mean.
+    The players do not know its form, and go on fitting a line. Its noise is the scenario's.
 
     Args:
         mean: The function `mean(params, price)`, which returns expected demand at one price. It
@@ -68,11 +74,16 @@ LOGIT = Demand(_logit, {"midpoint": _MIDPOINT})
 
 
 @dataclass(frozen=True, eq=False)
-class CurveModel(AdditiveNoise):
+class CurveModel(MeanAndNoise):
     """The `DemandModel` of a `Demand` and its options' values. Its searches run only in NumPy."""
 
     demand: Demand
     options: Mapping[str, Real]
+    noise: Noise = NORMAL
+
+    def with_noise(self, noise: Noise) -> "CurveModel":
+        """Return the same curve with this noise."""
+        return replace(self, noise=noise)
 
     def _unclipped(self, theta0: Real, theta1: Real, price: Real) -> Real:
         params = extended(CurveParams, {"theta0": theta0, "theta1": theta1, **self.options})
@@ -131,12 +142,6 @@ class CurveModel(AdditiveNoise):
         """Search for the supplier's best price a*."""
         return best_wholesale_price(self, rule, curve)
 
-    def tabulate(self, curves: Curve, rule: Rule) -> table.SplitTable:
-        """Tabulate the retail price against the wholesale price. It may jump at the knot, a*."""
-        price = partial(newsvendor.retail_price, self, rule, curves)
-        end = curves.terms.wholesale_price(curves.choke_price)
-        return table.build_split(price, self.wholesale_price(curves, rule), end, 512)
-
 
 def _best_price(profit: Callable[[Real], Real], curve: Curve, wholesale_price: Real) -> Real:
     lowest = np.minimum(curve.terms.effective_price(wholesale_price), curve.choke_price)
@@ -149,16 +154,42 @@ class PriceTables(NamedTuple):
     riskless: table.SplitTable
     exact: table.SplitTable
 
+    @classmethod
+    def of(cls, model: DemandModel, curves: Curve) -> "PriceTables":
+        """Tabulate the prices of some curves. A price may jump at its table's knot, which is a*."""
+        lowest, end = map(curves.terms.wholesale_price, (curves.terms.cost, curves.choke_price))
+
+        def tabulate(rule: Rule) -> table.SplitTable:
+            best = best_wholesale_price(model, rule, curves)
+            if isinstance(model.noise, Counts):
+                best = best - _SHORT_OF_TOOTH * (best - lowest)
+            price = partial(newsvendor.retail_price, model, rule, curves)
+            return table.build_split(price, best, end, 512)
+
+        return cls(*map(tabulate, RULES))
+
 
 @dataclass(frozen=True, eq=False)
-class TabulatedCurveModel(CurveModel):
-    """The model of a `Demand` for use in the round, where its best prices are looked up."""
+class TabulatedModel(MeanAndNoise):
+    """A true model for use in the round, where its best prices are looked up."""
 
+    model: DemandModel
     prices: PriceTables
+    noise: Noise
+
+    def with_noise(self, noise: Noise) -> DemandModel:
+        """Return the model with other noise, for which the tables do not hold."""
+        return self.model.with_noise(noise)
+
+    def mean(self, curve: Curve, price: Real) -> Real:
+        """Return the model's mean demand."""
+        return self.model.mean(curve, price)
 
     def riskless_price(self, curve: Curve, wholesale_price: Real) -> Real:
-        """Look up the riskless retailer's price."""
-        return self.prices.riskless.at(wholesale_price)
+        """Look up the riskless retailer's price, unless a line's formula gives it."""
+        if isinstance(self.model, CurveModel):
+            return self.prices.riskless.at(wholesale_price)
+        return self.model.riskless_price(curve, wholesale_price)
 
     def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
         """Look up the exact retailer's price."""

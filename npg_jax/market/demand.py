@@ -7,6 +7,7 @@ curve.
 from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
+from npg_jax.market.noise import Noise
 from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real
 
@@ -26,7 +27,8 @@ class Curve(NamedTuple):
     theta1: Real
     """How much mean demand, or its logarithm, falls when the price rises by 1."""
     sigma: Real
-    """The standard deviation of the noise."""
+    """The standard deviation of the noise. If that depends on the mean, a belief has its value at
+    the believed mean, and the true curve has the scenario's `sigma`."""
     choke_price: Real
     """The price H at which demand ends: θ0/θ1 for a line, and 1/θ1 under exponential demand.
 
@@ -57,23 +59,30 @@ class DemandModel(Protocol):
     def features_only_scale(self) -> bool:
         """Whether features multiply demand, and so leave every best price as it is."""
 
+    @property
+    def noise(self) -> Noise:
+        """How the reading of demand scatters around its mean."""
+
+    def with_noise(self, noise: Noise) -> "DemandModel":
+        """Return the model that has the same mean demand, and this noise."""
+
     def mean(self, curve: Curve, price: Real) -> Real:
         """Return expected demand, Γ(p)."""
 
     def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
-        """Return demand when the standard normal noise takes this value."""
+        """Return the demand of rank Φ(z), when the round's standard normal draw is z."""
 
     def reading(self, demand: Real) -> Real:
         """Return the reading of a demand: the demand itself or its logarithm.
 
-        The noise of a reading is normal, so readings are what the players regress on the price.
+        The mean of a reading is a line, so readings are what the players regress on the price.
         """
 
     def reading_bias(self, sigma: Real) -> Real:
         """Return the mean of the noise in a reading."""
 
-    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
-        """Return the reading of `at_noise` less its bias, without a demand that could underflow."""
+    def centred_reading(self, curve: Curve, price: Real, noise: Real, demand: Real) -> Real:
+        """Return the reading of this demand at this noise, less its bias, with no underflow."""
 
     def shifted(self, curve: Curve, shift: Real) -> Curve:
         """Return the curve after features have added `shift` to θ0."""

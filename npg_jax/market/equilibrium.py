@@ -13,9 +13,10 @@ import numpy as np
 from npg_jax.market import newsvendor
 from npg_jax.market.contract_price import newton_price
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
+from npg_jax.market.noise import NORMAL, Noise
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace, polynomial, traced_once
-from npg_jax.numerics.search import maximiser, surveyed_peak
+from npg_jax.numerics.search import highest_of_many, maximiser, surveyed_peak
 
 # Under a penalty the exact retailer's price can jump to the choke price, and her profit with it.
 _SURVEYED_PRICES, _SURVEYED_UNDER_PENALTY = 7, 25
@@ -33,20 +34,23 @@ def highest_trading_price(demand: DemandModel, curve: Curve) -> Real:
 
 
 def _best_above_cost(
-    demand: DemandModel, curves: Curve, value: Callable[[Real], Real], points: int = 33
+    demand: DemandModel, curves: Curve, value: Callable[[Real], Real], search: Callable[..., Real]
 ) -> np.ndarray:
     """Find the wholesale price of the highest value, among effective prices above the cost."""
     cost, price = curves.terms.cost, curves.terms.wholesale_price
     nothing = 0 * (curves.theta0 + curves.sigma)
     reach = np.maximum(highest_trading_price(demand, curves) - cost, nothing)
-    return np.asarray(price(cost + maximiser(lambda x: value(price(cost + x)), reach, points)))
+    return np.asarray(price(cost + search(lambda x: value(price(cost + x)), reach)))
 
 
 def best_wholesale_price(demand: DemandModel, rule: Rule, curves: Curve) -> np.ndarray:
     """Find the supplier's best price a*, for curves whose fields have a last axis of length 1."""
     profit = partial(newsvendor.leader_profit, demand, rule, curves)
+    if demand.noise is not NORMAL:  # Counts give her profit teeth, and residuals give it ripples.
+        return _best_above_cost(demand, curves, profit, highest_of_many)
     # A contract can give her profit a second peak, so the first grid must be finer.
-    return _best_above_cost(demand, curves, profit, 33 if curves.terms.has_only_costs else 129)
+    points = 33 if curves.terms.has_only_costs else 129
+    return _best_above_cost(demand, curves, profit, partial(maximiser, points=points))
 
 
 @cache
@@ -90,15 +94,36 @@ def quick_wholesale_price(demand: Family, rule: Rule, curve: Curve) -> Real:
     return price
 
 
-def _searched_price(demand: Family, rule: Rule, curve: Curve) -> Real:
-    """Find a* against an exact retailer, or under a contract, a penalty or a fixed price."""
+def _price_range(demand: DemandModel, curve: Curve) -> tuple[Real, Real, Real]:
+    """Return the lowest and highest wholesale price, and the distance of their effective prices."""
     terms, xp = curve.terms, namespace(*curve[:4])
     width = xp.maximum(highest_trading_price(demand, curve) - terms.cost, 0 * curve.theta0)
     lowest, highest = (terms.wholesale_price(terms.cost + x * width) for x in (0, 1))
-    profit = partial(newsvendor.leader_profit, demand, rule)
+    return lowest, highest, width
+
+
+def surveyed_wholesale_price(demand: DemandModel, rule: Rule, curve: Curve) -> Real:
+    """Find a* by comparing profits alone, which serves any retailer and any smooth noise."""
+
+    def profit(given: tuple[Noise | None, Curve], price: Real) -> Real:
+        model = demand if given[0] is None else demand.with_noise(given[0])
+        return newsvendor.leader_profit(model, rule, given[1], price)
+
+    lowest, highest, _ = _price_range(demand, curve)
+    can_jump = rule == "exact" and curve.terms.has_shortage
+    points = _SURVEYED_UNDER_PENALTY if can_jump else _SURVEYED_PRICES
+    # The noise may hold traced tables, and `jax.grad` passes only through what a search is given.
+    given = None if demand.noise is NORMAL else demand.noise, curve
+    return surveyed_peak(profit, given, lowest, highest + 0 * curve.sigma, points)
+
+
+def _searched_price(demand: Family, rule: Rule, curve: Curve) -> Real:
+    """Find a* against an exact retailer, or under a contract, a penalty or a fixed price."""
+    terms, xp = curve.terms, namespace(*curve[:4])
     if rule == "exact" and terms.fixed_price is None:
-        points = _SURVEYED_UNDER_PENALTY if terms.has_shortage else _SURVEYED_PRICES
-        return surveyed_peak(profit, curve, lowest, highest + 0 * curve.sigma, points)
+        return surveyed_wholesale_price(demand, rule, curve)
+    _, highest, width = _price_range(demand, curve)
+    profit = partial(newsvendor.leader_profit, demand, rule)
     guess = _first_guess(demand, curve, xp.maximum(width, TINY))
     peak = computed_once(newton_price(demand, curve, highest, guess))
     if not terms.has_shortage:
@@ -149,7 +174,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         return follower_profit("exact", a) - follower_profit("riskless", a)
 
     found: dict[str, dict[str, float]] = {rule: equilibrium(rule) for rule in RULES}
-    worst = _best_above_cost(demand, curve, shortfall, points=129)
+    worst = _best_above_cost(demand, curve, shortfall, partial(maximiser, points=129))
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
     price, order, integrated = map(_number, newsvendor.integrated_firm(demand, curve))

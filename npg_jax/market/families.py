@@ -1,39 +1,51 @@
 """The two families of demand that the players can learn: linear and exponential.
 
 Each implements `demand.Family`, whose docstrings say what every method returns. The docstrings here
-give the formulas.
+give the formulas. A line's best prices have quick methods under the paper's noise, and `NoisyLine`
+searches for them under any other.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
 
 from npg_jax.market import newsvendor
-from npg_jax.market.demand import Curve, Derivatives, Family, Rule
-from npg_jax.market.equilibrium import quick_wholesale_price
+from npg_jax.market.counts import Counts, without_teeth
+from npg_jax.market.demand import Curve, DemandModel, Derivatives, Family, Rule
+from npg_jax.market.equilibrium import quick_wholesale_price, surveyed_wholesale_price
+from npg_jax.market.noise import NORMAL, Noise
 from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import TINY, Real, namespace, traced_once
+from npg_jax.numerics.search import highest_peak, surveyed_peak
 
 _HALFWAY = 5.0  # The θ0/σ of a line whose shape is one half.
+_SURVEYED_PRICES = 5  # The retail prices that an exact retailer first tries under other noise.
 _HIGHEST_LOG = 45.0  # A wild early estimate of log demand must not overflow float32.
 
 
-class AdditiveNoise(ABC):
-    """Demand that is any mean plus normal noise: d = Γ(p) + σ·ε, as in (2.12)."""
+class MeanAndNoise(ABC):
+    """Demand that is any mean Γ(p), scattered by a `Noise`. The paper's is d = Γ(p) + σ·ε."""
 
     features_only_scale = False
+    noise: Noise = NORMAL
 
     @abstractmethod
     def mean(self, curve: Curve, price: Real) -> Real:
         """Return expected demand, Γ(p)."""
 
     def at_noise(self, curve: Curve, price: Real, noise: Real) -> Real:
-        """Return Γ(p) + σ·ε."""
-        return self.mean(curve, price) + curve.sigma * noise
+        """Return the noise's quantile, which is Γ(p) + σ·z in the paper."""
+        return self.noise.quantile(self.mean(curve, price), curve.sigma, noise)
 
-    centred_reading = at_noise
+    def centred_reading(self, curve: Curve, price: Real, noise: Real, demand: Real) -> Real:
+        """Return the demand itself."""
+        return demand
 
     def reading(self, demand: Real) -> Real:
-        """Return the demand itself, whose noise is normal."""
+        """Return the demand itself."""
         return demand
 
     def reading_bias(self, sigma: Real) -> Real:
@@ -50,17 +62,12 @@ class AdditiveNoise(ABC):
         return choke_price - cost
 
     def expected_sales(self, curve: Curve, price: Real, order: Real) -> Real:
-        """Return σ·[L(−μ/σ) − L((b − μ)/σ)], rewritten by L(−z) = z + L(z) to hold at σ = 0."""
-        xp = namespace(*curve[:4], price, order)
-        mean, per_sigma = self.mean(curve, price), 1 / xp.maximum(curve.sigma, TINY)
-        tails = normal.loss(mean * per_sigma) - normal.loss(xp.abs(order - mean) * per_sigma)
-        return xp.minimum(mean, order) + curve.sigma * tails
+        """Return the noise's expected sales, at the mean Γ(p)."""
+        return self.noise.expected_sales(self.mean(curve, price), curve.sigma, order)
 
     def expected_demand(self, curve: Curve, price: Real) -> Real:
-        """Return μ + σ·L(μ/σ)."""
-        mean = self.mean(curve, price)
-        sigma = namespace(mean, curve.sigma).maximum(curve.sigma, TINY)
-        return mean + curve.sigma * normal.loss(mean / sigma)
+        """Return the noise's expected demand, at the mean Γ(p)."""
+        return self.noise.expected_demand(self.mean(curve, price), curve.sigma)
 
     def price_limit(self, curve: Curve, wholesale_price: Real) -> Real:
         """Return the choke price. Above it noise alone sells, which would reward any price."""
@@ -68,12 +75,16 @@ class AdditiveNoise(ABC):
 
 
 @dataclass(frozen=True)
-class Linear(AdditiveNoise):
+class Linear(MeanAndNoise):
     """The paper's demand: d = max(0, θ0 − θ1·p) + σ·ε, as in (2.11) and (2.12)."""
 
     name: str = "linear"
     newton_steps: int = 2
     highest_sigma: float = 1e15
+
+    def with_noise(self, noise: Noise) -> DemandModel:
+        """Return a line that has this noise."""
+        return LINEAR if noise is NORMAL else NoisyLine(noise=noise)
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
         """Refuse a θ0 that is not positive."""
@@ -165,6 +176,51 @@ class Linear(AdditiveNoise):
         return Curve(shape, shape, (1 - shape) / _HALFWAY, 1.0)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoisyLine(Linear):
+    """A line whose noise is not the paper's. It finds best prices by comparing profits."""
+
+    noise: Noise
+
+    def exact_price(self, curve: Curve, wholesale_price: Real, steps: int) -> Real:
+        """Search for the price of most expected profit. In a round, counts are taken as normal."""
+        xp, highest = namespace(*curve[:4], wholesale_price), curve.choke_price
+        lowest = xp.minimum(curve.terms.effective_price(wholesale_price), highest)
+        if xp is np and isinstance(self.noise, Counts):
+            return self._price_of_best_whole_order(curve, wholesale_price, lowest)
+        if xp is np:
+            profit = partial(newsvendor.profit_at_price, self, curve, wholesale_price)
+            return highest_peak(profit, lowest + 0 * curve.sigma, highest, survey=32)
+
+        def value(given: tuple[Noise, Curve, Real], price: Real) -> Real:
+            return newsvendor.profit_at_price(self.with_noise(given[0]), *given[1:], price)
+
+        given = without_teeth(self.noise), curve, wholesale_price
+        return surveyed_peak(value, given, lowest, highest + 0 * curve.sigma, _SURVEYED_PRICES)
+
+    def _price_of_best_whole_order(self, curve: Curve, wholesale_price: Real, lowest: Real) -> Real:
+        """Bisect for the best order, giving each its best price. By price, each order is a peak."""
+
+        def best(order: Real) -> tuple[Real, Real]:
+            profit = partial(newsvendor.expected_profit, self, curve, wholesale_price)
+            low = lowest + 0 * order
+            price = highest_peak(partial(profit, quantity=order), low, curve.choke_price, 4)
+            return price, profit(price, order)
+
+        most = np.asarray(self.at_noise(curve, lowest, 5.0))
+        fewest = 0 * most
+        while (fewest < most).any():
+            middle = (fewest + most) // 2
+            profits = np.asarray(best(np.array([middle, middle + 1]))[1])
+            gains = (profits[1] > profits[0]) & (fewest < most)
+            fewest, most = np.where(gains, middle + 1, fewest), np.where(gains, most, middle)
+        return np.where(fewest > 0, best(fewest)[0], curve.choke_price)
+
+    def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
+        """Search for a*."""
+        return surveyed_wholesale_price(self, rule, curve)
+
+
 @dataclass(frozen=True)
 class Exponential:
     """Demand with lognormal noise of mean one: d = exp(θ0 − θ1·p + σ·ε − σ²/2) (Appendix C.6).
@@ -176,6 +232,12 @@ class Exponential:
     newton_steps: int = 3
     highest_sigma: float = 1.5
     features_only_scale: bool = True
+    noise: ClassVar[Noise] = NORMAL
+
+    def with_noise(self, noise: Noise) -> DemandModel:
+        """Return the curve as it is. A config that gives it other noise has been refused."""
+        assert noise is NORMAL
+        return self
 
     def fault(self, theta0: float, sigma: float) -> tuple[str, str] | None:
         """Refuse a θ0 or a σ that is too large to be on the scale of logarithms."""
@@ -209,7 +271,7 @@ class Exponential:
         """Return −σ²/2."""
         return -sigma * sigma / 2
 
-    def centred_reading(self, curve: Curve, price: Real, noise: Real) -> Real:
+    def centred_reading(self, curve: Curve, price: Real, noise: Real, demand: Real) -> Real:
         """Return θ0 − θ1·p + σ·ε."""
         return curve.theta0 - curve.theta1 * price + curve.sigma * noise
 

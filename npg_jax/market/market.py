@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from npg_jax.market import newsvendor
+from npg_jax.market.counts import Counts
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import FeatureStructure, FeatureValues
 from npg_jax.market.scenario import Information
@@ -114,7 +115,7 @@ class Market:
 
     @property
     def sigma(self) -> Real:
-        """The true standard deviation of the noise."""
+        """The scenario's true `sigma`, or under counts the root of their dispersion."""
         return self.curve.sigma
 
     @property
@@ -142,19 +143,34 @@ class Market:
         # The benchmark and the demand both use the shift many times.
         return self.model.shifted(self.curve, computed_once(jnp.asarray(shift + 0.0)))
 
+    def curve_as_believed(self, features: tuple[Array, ...]) -> Curve:
+        """Return `curve_at`, for a player who is told it.
+
+        If the noise depends on the mean, σ is the standard deviation at the equilibrium retail
+        price of a line without noise.
+        """
+        curve = self.curve_at(features)
+        price = curve.terms.retail_price((3 * curve.choke_price + curve.terms.cost) / 4)
+        mean = self.model.mean(curve, price)
+        return curve._replace(sigma=self.model.noise.deviation(mean, curve.sigma))
+
     def clear(self, wholesale_price: Real, answer: Answer, noise: Real) -> tuple[Real, Observation]:
         """Return the demand that this standard normal noise gives, and what the players see."""
         model, curve = self.model, self.curve
+        has_counts = isinstance(model.noise, Counts)
+        if has_counts:
+            answer = answer._replace(order=jnp.round(answer.order))
         demand = model.at_noise(curve, answer.retail_price, noise)
         trade = Trade(wholesale_price, *answer, demand, curve.terms)
         bias = model.reading_bias(curve.sigma)  # Only players who know σ can take this out.
         knows_sigma = self.information.knows_sigma
         if self.information.sees_demand:
-            reading = model.centred_reading(curve, answer.retail_price, noise)
+            reading = model.centred_reading(curve, answer.retail_price, noise, demand)
             return demand, Observation(trade, reading if knows_sigma else reading + bias)
         sales = computed_once(trade.sales)  # Every sum of the estimator uses it.
         reading = model.reading(sales) - (bias if knows_sigma else 0.0)
-        bound = jnp.where(sales >= answer.order, 1.0, jnp.where(sales > 0, 0.0, -1.0))
+        is_seen = has_counts or sales > 0  # Other demand may have been negative.
+        bound = jnp.where(sales >= answer.order, 1.0, jnp.where(is_seen, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
 
     def earlier_sale(self, now: RoundId) -> tuple[Context, Observation]:

@@ -32,6 +32,8 @@ class Option:
     """The words that the value can be, if it is a word."""
     word: str | None = None
     """A word that the value can be in place of a number."""
+    takes: str = ""
+    """What the value can be, in words for the reference, if the other fields do not say it."""
     takes_code: bool = False
     """Whether a user's own part may be given in place of one of the choices."""
     inherits: str | None = None

@@ -13,6 +13,7 @@ from npg_jax.market.variation import Change, Prior
 
 if TYPE_CHECKING:
     from npg_jax.market.features import Feature
+    from npg_jax.market.noise import Noise
 
 USUAL_PRICE_MAX = 50.0
 """The highest price in the paper's experiments (its Table 2)."""
@@ -20,8 +21,10 @@ COSTS = ("cost", "salvage")
 """The keys of what a unit costs to make, and of what it is worth when it is left over."""
 TRANSFERS = ("buyback", "revenue_share")
 """The keys of the payments between the firms. They are compiled in together, or not at all."""
-LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price")
+LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise")
 """The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
+COUNTS = ("poisson", "negative_binomial")
+"""The kinds of noise under which demand is in whole units."""
 # The default and the limits of a term that is an amount of money, and of one that is a share.
 _AMOUNT: dict[str, Any] = {"default": 0.0, "low": 0, "high": 1e9, "role": "terms", **ADDED_LATER}
 _SHARE: dict[str, Any] = _AMOUNT | {"high": 1 - 1e-6, "is_share": True}
@@ -35,6 +38,15 @@ class Information(NamedTuple):
     """Whether they see demand. If not, they see only sales."""
     features: int = 0
     """The number of features that they see before each round."""
+
+
+@dataclass(frozen=True)
+class LoadedNoise:
+    """The noise that a value of the key `noise` stands for, compared by its description."""
+
+    description: str
+    """Text that tells this noise from any other. A table counts by its contents."""
+    noise: "Noise" = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +78,15 @@ class Scenario:
         low=0,
         high=1e12,
         role="market",
-        meaning="The standard deviation of demand, or of its logarithm under exponential demand.",
+        meaning="The standard deviation of demand, or of its logarithm under exponential demand. "
+        "Under proportional noise it is the coefficient of variation. Counts have none.",
+    )
+    noise: str | dict[str, Any] = option(
+        "normal",
+        takes="a name, or a mapping with a `kind`",
+        meaning="The [distribution of demand](noise.md) around its mean: a continuous one of "
+        "`scipy.stats`, a `table` of residuals, `poisson` or `negative_binomial`.",
+        **ADDED_LATER,
     )
     kappa: float = option(
         low=0, high=1e12, meaning="The scale κ of LNPG's confidence ball, in the units of θ."
@@ -127,6 +147,8 @@ class Scenario:
     )
     curve_options: Mapping[str, float] = field(default_factory=dict)
     """The further keys that a `Demand` declares, such as `midpoint`."""
+    other_noise: LoadedNoise | None = None
+    """What `noise` stands for, unless that is the paper's noise."""
     features: tuple["Feature", ...] = ()
     priors: tuple[Prior, ...] = ()
     """The field of a key that has a prior holds the prior's median, which no trial plays."""
@@ -151,7 +173,8 @@ class Scenario:
     def market_key(self) -> tuple[object, ...]:
         """A value that is equal for two scenarios of one kind of demand if their markets are."""
         numbers = (getattr(self, key) for key, option in KEYS.items() if option.role)
-        return (*numbers, *self.curve_options.values(), self.features, self.priors, self.drift)
+        further = self.other_noise, self.features, self.priors, self.drift
+        return (*numbers, *self.curve_options.values(), *further)
 
     @property
     def payments(self) -> dict[str, Any]:
@@ -200,6 +223,11 @@ class Scenario:
         """The distance between two wholesale prices of the grid, or None if there is no grid."""
         points, width = self.grid_points, (self.highest_price - self.cost)
         return None if isinstance(points, str) else (1 - self.revenue_share) * width / (points - 1)
+
+
+def kind_of(noise: object) -> object:
+    """Return the kind of a value of the key `noise`, which is a name or a mapping."""
+    return noise.get("kind") if isinstance(noise, Mapping) else noise
 
 
 def choke_price_name(demand: object) -> str:

@@ -5,19 +5,21 @@ A scenario is split in two. Its `MarketStructure` decides what code is compiled,
 compiled code.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from npg_jax.market.benchmark import BenchmarkTables, mean_leader_profit, tabulate
-from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedCurveModel
-from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
+from npg_jax.market.counts import Counts
+from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedModel
+from npg_jax.market.demand import Curve, DemandModel, Family, Rule
 from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
+from npg_jax.market.noise import NORMAL, Additive, Noise, Shape
 from npg_jax.market.scenario import Information, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.variation import VariationStructure, VariationValues
-from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.arrays import PyTree, Real
 
 
 class TrueMarket(NamedTuple):
@@ -29,7 +31,7 @@ class TrueMarket(NamedTuple):
     """The options of a `Demand`, except the static ones."""
     features: tuple[FeatureValues, ...]
     prices: PriceTables | None
-    """The best prices of a `Demand`, if anyone in the game acts on the true curve."""
+    """The best prices of a `Demand`, or of a line with other noise, if the round needs them."""
     tables: BenchmarkTables | None
     """The benchmark's tables, or None if each round has to solve its own market."""
     equilibrium_profit: Real
@@ -37,6 +39,8 @@ class TrueMarket(NamedTuple):
     variation: VariationValues | None = None
     """The numbers of any priors and drift. The fields above then describe the priors' medians
     before any drift, and `Game.in_market` gives a round's own curve."""
+    shape: Shape | None = None
+    """The tables of the noise's shape, unless that is the paper's or demand is counts."""
 
 
 class MarketStructure(NamedTuple):
@@ -51,6 +55,8 @@ class MarketStructure(NamedTuple):
     information: Information
     feature_structures: tuple[FeatureStructure, ...]
     variation: VariationStructure | None
+    noise: type[Additive] | Counts | None
+    """How a tabulated shape is scaled, or the kind of counts, or None for the paper's noise."""
 
     @classmethod
     def of(
@@ -59,6 +65,7 @@ class MarketStructure(NamedTuple):
         """Return the structure of a scenario, given its demand and the keys that a grid sweeps."""
         priors = tuple((prior.key, prior.kind) for prior in scenario.priors)
         variation = VariationStructure(priors, tuple(x.structure for x in scenario.drift))
+        noise: Any = scenario.other_noise and scenario.other_noise.noise
         return cls(
             demand=demand,
             static=tuple((k, x) for k, x in scenario.curve_options.items() if isinstance(x, int)),
@@ -67,18 +74,21 @@ class MarketStructure(NamedTuple):
             information=scenario.information,
             feature_structures=tuple(feature.structure for feature in scenario.features),
             variation=variation if scenario.varies else None,
+            noise=type(noise) if isinstance(noise, Additive) else noise,
         )
 
-    def model(self, options: Mapping[str, Real], prices: PriceTables | None = None) -> DemandModel:
-        """Return the model of demand, given the values of a `Demand`'s traced options."""
-        if not isinstance(self.demand, Demand):
-            return self.demand
-        options = {**options, **dict(self.static)}
-        return (
-            TabulatedCurveModel(self.demand, options, prices)
-            if prices
-            else CurveModel(self.demand, options)
-        )
+    def model(self, truth: TrueMarket) -> DemandModel:
+        """Return the model of demand of one market, for use in the round."""
+        noise: Noise = self.noise if isinstance(self.noise, Counts) else NORMAL
+        if isinstance(self.noise, type) and truth.shape:
+            # A player who is told the curve is shown another σ, if the noise depends on the mean.
+            noise = self.noise(truth.shape, None if self.noise is Additive else truth.curve.sigma)
+        model: DemandModel
+        if isinstance(self.demand, Demand):
+            model = CurveModel(self.demand, {**truth.options, **dict(self.static)}, noise)
+        else:
+            model = self.demand.with_noise(noise)
+        return TabulatedModel(model, truth.prices, noise) if truth.prices else model
 
     @property
     def has_fixed_price(self) -> bool:
@@ -92,7 +102,8 @@ class MarketStructure(NamedTuple):
     def on_host(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
         """Return the model and the curves of n scenarios, with their features at their means.
 
-        The curves' fields are NumPy arrays in float64, with the shape (n, 1).
+        The scenarios must have the same noise. The curves' fields are NumPy arrays in float64, with
+        the shape (n, 1).
         """
         model, curves = self._without_features(scenarios)
         if self.feature_structures:
@@ -104,7 +115,7 @@ class MarketStructure(NamedTuple):
         """Solve the markets of n scenarios in float64.
 
         Args:
-            scenarios: Scenarios that have this structure.
+            scenarios: Scenarios that have this structure, and the same noise.
             rule: The rule of the retailer against whom regret is measured.
             with_prices: Whether anyone acts on the true curve, as the oracle and a history do.
 
@@ -114,11 +125,14 @@ class MarketStructure(NamedTuple):
         model, bare = self._without_features(scenarios)
         curves = bare._replace(theta0=bare.theta0 + np.array([[_centre(s)] for s in scenarios]))
         prices = tables = None
-        if with_prices and isinstance(model, CurveModel):
-            prices = PriceTables(*(model.tabulate(curves, each) for each in RULES))
         if not self.variation and (not self.feature_structures or model.features_only_scale):
+            is_curve = isinstance(model, CurveModel)
+            # Under other noise, each round works out the supplier's gap from the retailer's price.
+            with_prices |= bool(self.noise) and (is_curve or rule == "exact")
+            if with_prices and (is_curve or self.noise):
+                prices = PriceTables.of(model, curves)
             highest = _column(scenarios, "highest_price")
-            tables = tabulate(model, rule, curves, highest, may_jump=isinstance(model, CurveModel))
+            tables = tabulate(model, rule, curves, highest, may_jump=is_curve)
         if tables and not self.feature_structures:
             profit = tables.leader_profit
         else:
@@ -134,6 +148,7 @@ class MarketStructure(NamedTuple):
             tables=tables,
             equilibrium_profit=profit,
             variation=_stacked([_variation(s) for s in scenarios]) if self.variation else None,
+            shape=_shape(scenarios[0]) and _stacked([_shape(s) for s in scenarios]),
         )
 
     def unsolved(self, scenario: Scenario) -> TrueMarket:
@@ -144,20 +159,31 @@ class MarketStructure(NamedTuple):
         curve = curve._replace(terms=self.terms(scenario.payments))
         features = tuple(_with_whole_turn(feature.values) for feature in scenario.features)
         unsolved = TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
-        return unsolved._replace(variation=_variation(scenario) if self.variation else None)
+        variation = _variation(scenario) if self.variation else None
+        return unsolved._replace(variation=variation, shape=_shape(scenario))
 
     def _without_features(self, scenarios: Sequence[Scenario]) -> tuple[DemandModel, Curve]:
         theta0, theta1, sigma = (_column(scenarios, key) for key in ("theta0", "theta1", "sigma"))
         terms = self.terms({key: _column(scenarios, key) for key in self.payments})
+        noise = scenarios[0].other_noise.noise if scenarios[0].other_noise else NORMAL
         if not isinstance(self.demand, Demand):
-            return self.demand, self.demand.curve(theta0, theta1, sigma)._replace(terms=terms)
-        model = CurveModel(self.demand, self._traced(scenarios) | dict(self.static))
+            curves = self.demand.curve(theta0, theta1, sigma)
+            return self.demand.with_noise(noise), curves._replace(terms=terms)
+        model = CurveModel(self.demand, self._traced(scenarios) | dict(self.static), noise)
         curves = model.curve(theta0, theta1, sigma, _column(scenarios, "price_max"))
         return model, curves._replace(terms=terms)
 
     def _traced(self, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:
         names = scenarios[0].curve_options.keys() - dict(self.static).keys()
         return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
+
+
+def in_chunks(scenarios: Iterable[Scenario], most: int) -> list[list[Scenario]]:
+    """Divide scenarios of one structure into short lists that can each be solved at once."""
+    by_noise: dict[object, list[Scenario]] = {}
+    for scenario in scenarios:
+        by_noise.setdefault(scenario.other_noise, []).append(scenario)
+    return [x[start : start + most] for x in by_noise.values() for start in range(0, len(x), most)]
 
 
 def _column(scenarios: Sequence[Scenario], key: str) -> np.ndarray:
@@ -178,10 +204,14 @@ def _variation(scenario: Scenario) -> VariationValues:
     )
 
 
-def _stacked(variations: list[VariationValues]) -> VariationValues:
+def _shape(scenario: Scenario) -> Shape | None:
+    return getattr(scenario.other_noise and scenario.other_noise.noise, "shape", None)
+
+
+def _stacked(pytrees: list[PyTree]) -> PyTree:
     import jax  # Solving a market for `npg equilibrium` must not import it.
 
-    return jax.tree.map(lambda *numbers: np.array(numbers), *variations)
+    return jax.tree.map(lambda *numbers: np.array(numbers), *pytrees)
 
 
 def _with_whole_turn(numbers: FeatureValues) -> FeatureValues:

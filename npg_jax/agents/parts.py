@@ -32,7 +32,10 @@ class Params:
     """
 
     sigma: Real
-    """The standard deviation of demand. If it is unknown, this is its estimate, and 0 in `init`."""
+    """The standard deviation of demand. If it is unknown, this is its estimate, and 0 in `init`.
+
+    If it depends on mean demand, this is its value at the believed mean, and 0 in `init` too.
+    """
     kappa: Real
     """The scale κ of LNPG's confidence ball."""
     price_max: Real
@@ -66,7 +69,8 @@ class Params:
     demand: DemandModel
     """The model that turns a belief into prices and orders.
 
-    It is `family`, except that the oracle and an informed retailer get the true curve's model.
+    It is `family` with the noise that the players assume. The oracle and an informed retailer get
+    the true curve's model.
     """
     ridge: Real
     """The penalty λ of the ridge regression."""

@@ -28,7 +28,8 @@ from npg_jax.agents.parts import (
     as_vector,
 )
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
-from npg_jax.market.demand import Rule
+from npg_jax.market.counts import without_teeth
+from npg_jax.market.demand import DemandModel, Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
 from npg_jax.numerics.arrays import PyTree, Real, computed_once
 from npg_jax.numerics.compiler import select
@@ -53,6 +54,8 @@ class Learner:
     features: int
     """The number of features that the learner uses, which is 0 if its policy ignores them."""
     estimator: BoundEstimator | SigmaAndCensoring
+    assumes_noise: bool
+    """Whether the learner acts on the estimator's `assumed_noise`, in place of its model's own."""
     belief: BoundPart[Evidence, tuple[Real, Real] | BelievedDemand]
     starts_cold: bool
     """Whether the learner has no opening, and so may have to act before it has any data."""
@@ -83,6 +86,16 @@ class Learner:
             top_price = jnp.where(estimate.top_price > 0, estimate.top_price, self.params.price_max)
             estimate = estimate._replace(top_price=top_price)
         return estimate, sigma
+
+    def demand(self, state: LearnerState, now: Context, plans: bool = False) -> DemandModel:
+        """Return the model that turns the learner's belief into prices and orders.
+
+        Under counts, a supplier who `plans` expects the order for normal noise of their variance.
+        """
+        if not (self.assumes_noise and isinstance(self.estimator, SigmaAndCensoring)):
+            return self.params.demand
+        noise = self.estimator.assumed_noise(state.estimator, now.features[: self.features])
+        return self.params.demand.with_noise(without_teeth(noise) if plans else noise)
 
     def believe(
         self, state: LearnerState, last: Trade, now: Context
@@ -192,16 +205,22 @@ class Players:
             beliefs = true_belief(self.informed, now.features), beliefs[-1]
         return state._replace(learners=learners), Beliefs(*beliefs)
 
+    def planning(self, state: PlayersState, now: Context) -> Params:
+        """Return the `params` by which the supplier works out the retailer's answer."""
+        demand = self.learners[-1].demand(state.learners[-1], now, plans=True)
+        return replace(self.params, demand=demand)
+
     def post(
         self, state: PlayersState, beliefs: Beliefs, now: Context
     ) -> tuple[PlayersState, Real]:
         """Let the supplier post her price, which in the opening is midway from cost to rung."""
+        params = self.planning(state, now)
 
         def anticipate(price: Real) -> Response:
-            offer = self._offer(self.params, state, beliefs.leader, price, now)
+            offer = self._offer(params, state, beliefs.leader, price, now)
             if self._has_private_strategy:
                 return Response(*offer.best_response, offer.belief)
-            return _respond(self.follower, state, offer)[1]
+            return self._respond(params, state, offer)[1]
 
         opening, terms = state.opening, self.params.terms
         view = View(
@@ -216,7 +235,8 @@ class Players:
         shown: Any = view
         if self.leader.part.traits.is_seated:
             shown = self._situation(view, state, now)
-        kept, price = self.leader.step(state.leader, shown, sigma=view.belief.sigma)
+        current = {"sigma": view.belief.sigma, "demand": params.demand}
+        kept, price = self.leader.step(state.leader, shown, **current)
         if not self.leader.part.traits.pauses_itself:
             kept = select(opening.lasts, state.leader, kept)
         midway = terms.wholesale_price(self.params.between(opening.price, 0.5))
@@ -227,9 +247,10 @@ class Players:
         self, state: PlayersState, beliefs: Beliefs, wholesale_price: Real, now: Context
     ) -> tuple[PlayersState, Beliefs, Answer]:
         """Let the retailer answer. The beliefs come back with the curve that he acted on."""
-        params = self.informed or self.params
+        demand = self.learners[0].demand(state.learners[0], now)
+        params = self.informed or replace(self.params, demand=demand)
         offer = self._offer(params, state, beliefs.follower, wholesale_price, now)
-        kept, (price, order, curve) = self._response(state, offer, now)
+        kept, (price, order, curve) = self._response(params, state, offer, now)
         if self.order_noise is not None:
             noise = self.order_noise * now.draws(Stream.ORDER_NOISE).normal()
             order = jnp.maximum(order + noise, 0.0)
@@ -305,23 +326,23 @@ class Players:
         central, _ = learner.estimate(own, [jnp.zeros(())] * learner.features)
         return Situation(shown, estimate, central, sigma, state.opening.price)
 
-    def _response(self, state: PlayersState, offer: Offer, now: Context) -> tuple[PyTree, Response]:
+    def _response(
+        self, params: Params, state: PlayersState, offer: Offer, now: Context
+    ) -> tuple[PyTree, Response]:
         """Return the retailer's state and response. An informed one has nothing to explore."""
         follower = self.follower
         if follower.part.traits.is_seated:
             situation: Any = self._situation(offer, state, now)
             kept, (price, order, *_) = follower.step(state.follower, situation)
             return kept, Response(price, order, offer.belief)
-        if self.informed:
-            if not self._has_private_strategy:
-                return state.follower, Response(*offer.best_response, offer.belief)
-            params = replace(follower.params, demand=self.informed.demand)
-            follower = replace(follower, params=params)
-        return _respond(follower, state, offer)
+        if self.informed and not self._has_private_strategy:
+            return state.follower, Response(*offer.best_response, offer.belief)
+        return self._respond(params, state, offer)
 
-
-def _respond(
-    follower: BoundPart[Offer, tuple[Real, Real] | Response], state: PlayersState, offer: Offer
-) -> tuple[PyTree, Response]:
-    kept, answer = follower.step(state.follower, offer, sigma=offer.belief.sigma)
-    return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)
+    def _respond(
+        self, params: Params, state: PlayersState, offer: Offer
+    ) -> tuple[PyTree, Response]:
+        """Take the follower's step, with the model of demand that these `params` have."""
+        current = {"sigma": offer.belief.sigma, "demand": params.demand}
+        kept, answer = self.follower.step(state.follower, offer, **current)
+        return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)

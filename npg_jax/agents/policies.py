@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, track, ucb
+from npg_jax.agents.assumed_noise import ASSUMPTIONS
 from npg_jax.agents.bisection import BISECTION
 from npg_jax.agents.cover import UCB_COVER
 from npg_jax.agents.elimination import ELIMINATION
@@ -27,6 +28,7 @@ from npg_jax.agents.players import Learner, Players
 from npg_jax.agents.regression import REGRESSION
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import RULES, Rule
+from npg_jax.market.noise import NORMAL, Noise
 from npg_jax.market.options import ADDED_LATER, Option, filled
 from npg_jax.market.scenario import Information
 
@@ -59,6 +61,14 @@ _COMMON_OPTIONS = {
         choices=("tobit", "ignore"),
         static=True,
         meaning="Whether a round that sold out counts as a bound on demand, or as demand.",
+        **ADDED_LATER,
+    ),
+    "assumed_noise": Option(
+        "known",
+        choices=ASSUMPTIONS,
+        static=True,
+        meaning="The [noise](noise.md#what-the-players-assume) that the retailer orders by, and "
+        "that the supplier plans against.",
         **ADDED_LATER,
     ),
     "use_features": Option(
@@ -178,6 +188,7 @@ class Policy:
         known: Mapping[str, object],
         truth: Mapping[str, object],
         information: Information,
+        noise: Noise,
         options: Mapping[str, object],
     ) -> Players:
         """Build the players of one game.
@@ -187,6 +198,7 @@ class Policy:
             truth: The fields of `OracleParams` that tell the true market. Only the oracle and an
                 informed retailer are given them.
             information: What the market shows the players.
+            noise: The kind of noise. If that is not additive, it holds any σ that they are told.
             options: The value of each of the policy's options.
 
         Returns:
@@ -195,6 +207,10 @@ class Policy:
         ladder = LADDERS[self.choice("opening", options)]
         features = information.features if self.choice("use_features", options) else 0
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
+        assumption = self.choice("assumed_noise", options)
+        # The oracle's model has the true noise already.
+        is_modelled = assumption == "known" and self.belief.traits.is_told_truth
+        is_usual = noise is NORMAL and assumption in ("known", "normal")
         if not self.belief.traits.is_unit_free:
             known = {**known, "price_unit": 1.0}
         if self.belief.traits.is_told_truth:
@@ -216,11 +232,13 @@ class Policy:
                 "penalty": Ridge(params.ridge, params.ridge * params.price_unit**2),
             }
             estimator = self.estimator.bind({**known, **own, **for_estimator}, options)
-            is_enough = information.knows_sigma and not uses_tobit
+            is_enough = information.knows_sigma and not uses_tobit and is_usual
+            extended = SigmaAndCensoring(estimator, forgets, noise, assumption)
             return Learner(
                 params=params,
                 features=features,
-                estimator=estimator if is_enough else SigmaAndCensoring(estimator, forgets),
+                estimator=estimator if is_enough else extended,
+                assumes_noise=not (is_usual or is_modelled),
                 belief=self.belief.bind({**known, **own}, options),
                 starts_cold=not (ladder or self.belief.traits.is_told_truth),
                 forgetting=in_use.get("forgetting"),

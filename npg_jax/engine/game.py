@@ -4,9 +4,11 @@ A cell is split in two. Its `GameStructure` decides what code is compiled, and i
 numbers. A `Game` holds those numbers as arrays, so cells of one structure share compiled code.
 """
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -22,15 +24,17 @@ from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.measuring import Metric, OfRound, Tally
 from npg_jax.engine.metrics import ABOVE_CHOKE, BUILT_IN, COUNTERS
 from npg_jax.engine.rules import SUMMED_PROFIT
+from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
 from npg_jax.market.market import Market
 from npg_jax.market.moving import MarketState, Variation
+from npg_jax.market.noise import is_additive
 from npg_jax.market.scenario import PAYMENTS, Scenario
 from npg_jax.market.terms import Terms
-from npg_jax.market.truth import MarketStructure, TrueMarket
+from npg_jax.market.truth import MarketStructure, TrueMarket, in_chunks
 from npg_jax.numerics.arrays import Real
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
@@ -165,17 +169,19 @@ class Game:
     def market(self) -> Market:
         """The true market, before any round's features are drawn."""
         kind, truth = self.structure.market, self.truth
-        model = kind.model(truth.options, truth.prices)
+        model = kind.model(truth)
         return Market(model, truth.curve, kind.information, kind.feature_structures, truth.features)
 
     def benchmark(self, market: Market) -> Benchmark:
         """Return the benchmark of the round for which `Market.reveal` gave this market."""
         tables, terms = self.truth.tables, market.curve.terms
+        solved = market.model, self.structure.follower_rule, market.curve
         if tables is None:
-            return SolvedBenchmark.of(market.model, self.structure.follower_rule, market.curve)
+            return SolvedBenchmark.of(*solved)
+        benchmark = TabulatedBenchmark(tables, terms, partial(newsvendor.leader_profit, *solved))
         if not market.feature_structures:
-            return TabulatedBenchmark(tables, terms)
-        return TabulatedBenchmark(tables, terms, jnp.exp(market.theta0 - self.truth.curve.theta0))
+            return benchmark
+        return benchmark._replace(scale=jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
     def players(self) -> Players:
@@ -196,9 +202,13 @@ class Game:
             "demand": family,
             "feature_norm": None,
         }
-        truth = {"demand": self.market.model, "true_curve": self.market.curve_at}
+        market = self.market
+        truth = {"demand": market.model, "true_curve": market.curve_as_believed}
+        noise = market.model.noise
+        if not is_additive(noise):  # The noise holds any σ that is told, and gives no start.
+            noise, known["sigma"] = noise.with_sigma(self.known.get("sigma")), 0.0
         options = {**self.options, **dict(self.structure.static)}
-        return policy.players(known, truth, kind.information, options)
+        return policy.players(known, truth, kind.information, noise, options)
 
 
 def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int) -> Game:
@@ -283,12 +293,10 @@ def _arrays(
 def _solve(structure: GameStructure, scenarios: Sequence[Scenario]) -> TrueMarket:
     """Solve each market once, however many of the scenarios share it."""
     by_key = {scenario.market_key: scenario for scenario in scenarios}
-    distinct, places = list(by_key.values()), {key: place for place, key in enumerate(by_key)}
-    most = _CURVES_PER_SOLVE if isinstance(structure.market.demand, Demand) else _LINES_PER_SOLVE
+    is_searched = isinstance(structure.market.demand, Demand) or structure.market.noise
+    chunks = in_chunks(by_key.values(), _CURVES_PER_SOLVE if is_searched else _LINES_PER_SOLVE)
+    places = {x.market_key: place for place, x in enumerate(itertools.chain(*chunks))}
     rule, with_prices = structure.follower_rule, structure.acts_on_truth
-    solved = in_parallel(
-        lambda start: structure.market.solve(distinct[start : start + most], rule, with_prices),
-        range(0, len(distinct), most),
-    )
+    solved = in_parallel(lambda chunk: structure.market.solve(chunk, rule, with_prices), chunks)
     rows = [places[scenario.market_key] for scenario in scenarios]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *solved)

@@ -199,7 +199,7 @@ def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: C
         trade=state.last_trade,
         is_opening=state.players.opening.included(now.round),
         beliefs=beliefs,
-        params=game.players.params,
+        params=game.players.planning(state.players, now),
         market=market,
         benchmark=game.benchmark(market),
     )

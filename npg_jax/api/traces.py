@@ -1,6 +1,8 @@
 """Following one trial of a sweep round by round, and drawing the paper's figures from it."""
 
+import json
 import os
+import shlex
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -73,9 +75,9 @@ def find_cell(study: GameStudy, scenario: str | None, policy: str | None) -> Gam
     """The cell with this scenario and policy. Either may be None if the study has only one."""
     for name, points in study.axes.items():
         if len(points) > 1:
-            raise InputError(
-                f"{name} is swept. Choose a value, as in --set grid.{name}={points[0]}."
-            )
+            first = json.dumps(points[:1]) if isinstance(points[0], dict) else points[0]
+            example = shlex.quote(f"grid.{name}={first}")
+            raise InputError(f"{name} is swept. Choose a value, as in --set {example}.")
     chosen = []
     for role, given in (("scenario", scenario), ("policy", policy)):
         names = study.coordinates[role]

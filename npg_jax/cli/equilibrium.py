@@ -13,7 +13,15 @@ from npg_jax.report.wording import number
 def equilibrium(
     theta0: Annotated[float, typer.Option(help="Demand at price zero (its log, if exponential).")],
     theta1: Annotated[float, typer.Option(help="Demand (or log demand) lost per unit of price.")],
-    sigma: Annotated[float, typer.Option(help="Standard deviation of the noise.")],
+    sigma: Annotated[
+        float | None, typer.Option(help="Standard deviation of the noise. Counts have none.")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|MAPPING", help="The noise, as in poisson or '{kind: t, df: 5}'."
+        ),
+    ] = None,
     demand: Annotated[
         str, typer.Option(metavar="linear|exponential|logit|FILE.py:NAME", help="The demand model.")
     ] = "linear",
@@ -42,7 +50,7 @@ def equilibrium(
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
-    from npg_jax.config import markets, values
+    from npg_jax.config import documents, markets, values
 
     if values.is_code(demand):
         from npg_jax.engine.devices import keep_to_cpu
@@ -52,7 +60,9 @@ def equilibrium(
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
     keys |= {"buyback": buyback, "revenue_share": revenue_share}
     keys |= {"shortage": shortage, "fixed_price": fixed_price}
-    given = {key: value for key, value in keys.items() if value is not None}
+    given: dict[str, object] = {key: value for key, value in keys.items() if value is not None}
+    if noise is not None:
+        given["noise"] = documents.parse(noise, "--noise").data
     solved = markets.equilibrium(theta0, theta1, sigma, demand, **given)
     if as_json:
         print(json.dumps(solved, indent=2))

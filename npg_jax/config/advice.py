@@ -22,6 +22,7 @@ from npg_jax.market.demand import Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL
 from npg_jax.market.features import level_range
+from npg_jax.market.noise import Proportional
 from npg_jax.market.scenario import KEYS, Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.store.names import OF_SCENARIO, ROLES
@@ -73,6 +74,7 @@ def warnings(study: GameStudy) -> Iterator[str]:
     yield from _about_units([cell for cell in cells if not cell.structure.market.has_fixed_price])
     yield from _about_fixed_prices(cells)
     yield from _about_losses(cells)
+    yield from _about_proportional_noise(cells)
     if cold := [cell for cell in cells if _starts_without_data(cell)]:
         has_choke_price = all(cell.structure.market.demand is not EXPONENTIAL for cell in cold)
         yield (
@@ -181,12 +183,13 @@ def _about_fixed_prices(cells: Sequence[GameCell]) -> Iterator[str]:
 
 def _about_losses(cells: Sequence[GameCell]) -> Iterator[str]:
     """Warn where a shortage penalty leaves the retailer with a loss at the equilibrium."""
-    groups: dict[tuple[MarketStructure, Rule], dict[object, GameCell]] = {}
+    groups: dict[tuple[MarketStructure, Rule, object], dict[object, GameCell]] = {}
     for cell in (cell for cell in cells if cell.values.scenario.shortage):
-        group = groups.setdefault((cell.structure.market, cell.structure.follower_rule), {})
+        kind = cell.structure.market, cell.structure.follower_rule, cell.values.scenario.other_noise
+        group = groups.setdefault(kind, {})
         group[cell.scenario, cell.values.scenario.market_key] = cell
     losing: list[GameCell] = []
-    for (market, rule), group in groups.items():
+    for (market, rule, _), group in groups.items():
         distinct = list(group.values())
         for some in (distinct[start : start + 16] for start in range(0, len(distinct), 16)):
             model, curves = market.on_host([cell.values.scenario for cell in some])
@@ -200,6 +203,20 @@ def _about_losses(cells: Sequence[GameCell]) -> Iterator[str]:
             f"The retailer loses money at the equilibrium of {listing(x.scenario for x in losing)}"
             f", as with shortage {lowest.values.scenario.shortage:g} in {lowest.scenario}. He "
             "would not take part, though here he plays on. Lower `shortage`."
+        )
+
+
+def _about_proportional_noise(cells: Sequence[GameCell]) -> Iterator[str]:
+    """Warn where `sigma` is so large a coefficient of variation that it may be meant in units."""
+
+    def is_often_negative(scenario: Scenario) -> bool:
+        noise = scenario.other_noise and scenario.other_noise.noise
+        return isinstance(noise, Proportional) and bool(noise.quantile(1.0, scenario.sigma, -1) < 0)
+
+    if names := listing(x.scenario for x in cells if is_often_negative(x.values.scenario)):
+        yield (
+            f"Demand is negative in over 15% of the rounds of {names}. Under proportional noise, "
+            "sigma is a share of mean demand, such as 0.2. Lower it."
         )
 
 

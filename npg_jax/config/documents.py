@@ -314,7 +314,7 @@ def set_key_from_text(document: Document, assignment: str) -> None:
     set_key(document, key.strip(), parse(value, f"--set {key}").data, "--set")
 
 
-_DOTTED_GRID_KEY = r"(scenario\.)?(features\..+\.effect|drift\.\d+\.\w+)|scenario\.\w+"
+_DOTTED_GRID_KEY = r"(scenario\.)?(features\..+\.effect|drift\.\d+\.\w+|noise\.\w+)|scenario\.\w+"
 
 
 def set_key(document: Document, key: str, value: object, origin: str) -> None:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from npg_jax.config.noise import as_stored
 from npg_jax.engine.game import seed_words
 from npg_jax.errors import LOOK_FOR_NAN, listing
 from npg_jax.market.equilibrium import solve
@@ -118,23 +119,29 @@ def drawn(study: "GameStudy", key: str, trials: np.ndarray) -> np.ndarray:
 
 
 def own_equilibria(study: "GameStudy") -> list[dict[str, object]]:
-    """Solve the markets that need a user's code or tables, or that vary.
+    """Solve the markets that need a user's code or tables, that vary, or that have other noise.
 
     Any features are at their means, and any priors at their medians. Nothing has drifted yet.
     """
     cells = {
         (cell.scenario, cell.values.scenario.demand, _at_rest(cell).market_key): cell
         for cell in study.cells
-        if cell.demand_code or cell.values.scenario.features or cell.values.scenario.varies
+        if cell.demand_code or _is_unusual(cell.values.scenario)
     }
     equilibria: list[dict[str, object]] = []
     for cell in evenly_sampled(list(cells.values())):
         scenario = cell.values.scenario
         level = scenario.theta0 + level_range(scenario.features)[0]
         market = scenario.keys | {"theta0": level, "sigma_known": True, "observe": "demand"}
+        if scenario.other_noise:
+            market["noise"] = as_stored(scenario.noise)
         solved = solve(*cell.structure.market.on_host([scenario]))
         equilibria.append({"name": cell.scenario, "market": market, "solved": solved})
     return equilibria
+
+
+def _is_unusual(scenario: Scenario) -> bool:
+    return bool(scenario.features or scenario.varies or scenario.other_noise)
 
 
 def _at_rest(cell: "GameCell") -> Scenario:

@@ -88,6 +88,8 @@ class GameStudy(Study):
             if_used["warmup"] = self.config.warmup
         if entry.borrowed:
             if_used["parts"] = entry.borrowed
+        if scenario.other_noise:
+            if_used["noise"] = scenario.other_noise.description
         if scenario.features:
             if_used["features"] = [_described_feature(feature) for feature in scenario.features]
         if scenario.priors:

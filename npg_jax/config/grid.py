@@ -15,7 +15,7 @@ from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.errors import suggest
 from npg_jax.market.options import Option
-from npg_jax.market.scenario import KEYS
+from npg_jax.market.scenario import KEYS, LATER_KEYS
 from npg_jax.market.variation import PRIOR_KEYS
 from npg_jax.store.names import NOT_METRICS, OF_SCENARIO, TABLE_COLUMNS
 
@@ -119,7 +119,7 @@ def _check_prefixed(key: str, grid: Collection[str], known: Mapping[str, list[Op
     name = key.removeprefix(OF_SCENARIO)
     if name in grid and name not in known:
         raise InvalidKeyError(("grid", name), f"is swept by {key} too. Keep one.")
-    if name in KEYS and any(option is not KEYS[name] for option in known[key]):
+    if name in LATER_KEYS and not all(option.gives_way for option in known[key]):
         problem = f"a scenario cannot have this key while its curve has an option {name!r}."
         raise InvalidKeyError(("grid", key), f"{problem} Rename the option.")
 
@@ -145,7 +145,7 @@ def _axis(key: str, given: object, known: Mapping[str, Sequence[Option]]) -> lis
             raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
         for declaration in known[key]:  # The values must suit every setting that gets them.
             axis = [values.check(declaration, point) for point in points]
-        if len({isinstance(point, str) for point in axis}) > 1:
+        if len({isinstance(point, str | dict) for point in axis}) > 1:
             raise ValueError("cannot mix words with numbers. Give each a scenario.")
         if not 0 < len(axis) == len(set(map(repr, axis))):
             raise ValueError("needs at least one value, and each only once.")

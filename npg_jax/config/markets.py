@@ -5,7 +5,7 @@ checks for a single market. The module imports JAX only for a user's own demand 
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from npg_jax.config import values
+from npg_jax.config import noise, values
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.errors import Caution
 from npg_jax.market import newsvendor
@@ -23,7 +23,7 @@ from npg_jax.market.equilibrium import best_wholesale_price, solve
 from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
-from npg_jax.market.scenario import KEYS, Scenario, choke_price_name
+from npg_jax.market.scenario import KEYS, LoadedNoise, Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 
 # A fixed price must exceed the cost by this share, or float32 keeps few digits of the margin.
@@ -33,7 +33,11 @@ ROUNDING = 1e-9
 
 
 def equilibrium(
-    theta0: float, theta1: float, sigma: float, demand: str | Demand = "linear", **keys: object
+    theta0: float,
+    theta1: float,
+    sigma: float | None = None,
+    demand: str | Demand = "linear",
+    **keys: object,
 ) -> dict[str, Any]:
     """Solve a market for both of its Stackelberg equilibria under perfect information.
 
@@ -43,9 +47,9 @@ def equilibrium(
     Args:
         theta0: Mean demand at a price of zero, or its logarithm if demand is exponential.
         theta1: The demand, or log demand, that is lost for each unit of price.
-        sigma: The standard deviation of the noise in demand.
+        sigma: The standard deviation of the noise in demand. It is left out under counts.
         demand: `linear`, `exponential`, `logit`, a `Demand`, or `file.py:name` of one.
-        **keys: Further keys of a scenario, such as `cost`, `salvage`, `buyback`,
+        **keys: Further keys of a scenario, such as `noise`, `cost`, `salvage`, `buyback`,
             `revenue_share`, `shortage`, `fixed_price` or `midpoint`. `price_max` matters only
             to a curve whose demand has not ended by that price.
 
@@ -68,9 +72,12 @@ def equilibrium(
         >>> round(solved["riskless"]["wholesale_price"], 2)
         5.0
     """
+    found: list[str] = []
+    noises = noise.NoiseLoader(Path(), found)
+    numbers = {"theta0": theta0, "theta1": theta1, "sigma": sigma}
     with _on_cpu(demand):
-        solved = _solved(theta0, theta1, sigma, _demand_model(demand), keys)
-    for doubt in _doubts(solved):
+        solved = solved_market(keys | numbers, _demand_model(demand), noises.load)
+    for doubt in (*found, *_doubts(solved)):
         warnings.warn(doubt, Caution, stacklevel=2)
     return solved
 
@@ -84,19 +91,23 @@ def _on_cpu(demand: str | Demand) -> AbstractContextManager[object]:
     return Devices.find("cpu").as_default()
 
 
-def _solved(
-    theta0: float, theta1: float, sigma: float, model: Family | Demand, keys: dict[str, object]
+def solved_market(
+    keys: Mapping[str, object], model: Family | Demand, load: Callable[[object], LoadedNoise | None]
 ) -> dict[str, Any]:
-    """Check the market of `equilibrium`, and solve it."""
-    given = {"kappa": 0, **keys, "theta0": theta0, "theta1": theta1, "sigma": sigma}
-    if "fixed_price" in given and given["fixed_price"] is None:
-        del given["fixed_price"]
-    checked = values.check_mapping(
-        given, {**KEYS, **curve_keys(model)}, "is no key of this demand."
-    )
+    """Check the keys of the market of `equilibrium`, and solve it. `load` makes its noise."""
+    may_be_none = ("fixed_price", "sigma")
+    given = {"kappa": 0} | {k: x for k, x in keys.items() if x is not None or k not in may_be_none}
+    declared = {**KEYS, "noise": noise.NOISE, **curve_keys(model)}
+    other_noise = None
+    if declared["noise"] is noise.NOISE:  # A user's curve may have an option of this name.
+        other_noise = load(values.check_key(given, "noise", noise.NOISE))
+    if (of_counts := noise.sigma_of_counts(other_noise)) and "sigma" in given:
+        raise InvalidKeyError(("sigma",), noise.SIGMA_BESIDE_COUNTS)
+    checked = values.check_mapping(given | of_counts, declared, "is no key of this demand.")
     curve_options = {key: checked.pop(key) for key in curve_keys(model)}
     defaults: dict[str, Any] = {key: option.default for key, option in KEYS.items()}
-    scenario = Scenario(**defaults | checked, curve_options=curve_options)
+    scenario = Scenario(**defaults | checked, curve_options=curve_options, other_noise=other_noise)
+    noise.check_market(model, scenario)
     structure = MarketStructure.of(model, scenario)
     _check_curve(structure, scenario)
     _check_terms(structure, scenario)

@@ -14,6 +14,7 @@ from npg_jax.config import advice, policies, scenarios
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, swept_demands
+from npg_jax.config.noise import NoiseLoader, check_assumption
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
@@ -74,9 +75,10 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     all_policies = [next(iter(of_entry.values())) for of_entry in variants]
     _check_names(config, [policy.label for policy in all_policies])
     loaders = scenarios.DemandLoader(folder), DriftLoader(folder)
+    noises = NoiseLoader(folder, document.warnings)
     demands = swept_demands(config.grid)
     all_scenarios = [
-        scenarios.resolve(loaded, index, *loaders, demands)
+        scenarios.resolve(loaded, index, *loaders, noises, demands)
         for index in range(len(config.scenarios))
     ]
     grid = Grid(
@@ -143,6 +145,7 @@ def _cell(
     options = entry.options(vars(scenario), swept)
     with blame("policies", entry.position):
         entry.check(options)
+        check_assumption(entry.policy, options, market.structure.demand)
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."

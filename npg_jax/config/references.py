@@ -1,4 +1,4 @@
-"""The places where a config names the user's own files: code, and tables of features.
+"""The places where a config names the user's own files: code, and tables of features or residuals.
 
 Such paths start at the config's folder. `npg tune` rewrites them for the config that it saves in
 another folder, and `npg verify` lists them before it runs anything.
@@ -47,11 +47,17 @@ def references(value: ConfigValue, place: KeyPath = ()) -> Iterator[Reference]:
     elif isinstance(value, str | os.PathLike):
         value = str(value)
         match place:
-            case ("scenarios", int(), "features", int(), "file"):
+            case (
+                ("scenarios", int(), "features", int(), "file")
+                | ("scenarios", int(), "noise", "file")
+                | ("grid", str(), int(), "file")
+            ):
                 yield Reference(place, value, is_code=False)
             case ("scenarios" | "policies", int(), "name" | "label"):
                 pass
-            case ("scenarios", int(), "features", *_) | ("figures" | "metrics", *_):
+            case (
+                ("scenarios", int(), "features", *_) | ("figures" | "metrics", *_) | (*_, "column")
+            ):
                 pass
             case _ if ":" in value or value == FROM_PYTHON:
                 yield Reference(place, value, is_code=True)

@@ -10,25 +10,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from npg_jax.config import values
+from npg_jax.config import noise, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
-from npg_jax.config.values import ConfigKey
 from npg_jax.config.variation import DriftLoader, LoadedChange, check_every_market, priors_among
-from npg_jax.errors import quote, suggest
+from npg_jax.errors import suggest
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Feature, TableColumn
 from npg_jax.market.options import Option, without_defaults
-from npg_jax.market.scenario import KEYS, LATER_KEYS, Scenario
+from npg_jax.market.scenario import COUNTS, KEYS, LATER_KEYS, Scenario, kind_of
 from npg_jax.market.truth import MarketStructure
 from npg_jax.market.variation import Change
 from npg_jax.plugins import own_parts
-from npg_jax.tables import columns, numbers
+from npg_jax.tables import samples
 
+_SCENARIO_KEYS = KEYS | {"noise": noise.NOISE}
 KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
     "normal": {
         "mean": Option(0.0, low=-1e12, high=1e12, meaning="The feature's mean."),
@@ -41,11 +39,9 @@ KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
         "period": Option(low=1, high=1e9, meaning="In round t the feature is sin(2πt/period).")
     },
     "table": {
-        "file": ConfigKey(
-            read=lambda file: str(file) if file else values.name(file),
-            takes="a path from the config's folder",
-            meaning=f"A table of up to {MOST_ROWS:,} rows. Each round draws one row, which all "
-            "the features from this file share.",
+        "file": values.file_key(
+            f"A table of up to {MOST_ROWS:,} rows. Each round draws one row, which all the "
+            "features from this file share."
         ),
         "column": values.name_key("The column that holds the feature."),
     },
@@ -104,6 +100,7 @@ class ResolvedScenario:
     """The keys that the entry sets."""
     features: tuple[Feature, ...]
     drift: list[LoadedChange]
+    noises: noise.NoiseLoader
 
     @property
     def sweepable(self) -> list[tuple[str, Option]]:
@@ -114,12 +111,22 @@ class ResolvedScenario:
             for index, loaded in enumerate(self.drift)
             for name, option in loaded.options.items()
         ]
-        return [*self.own_keys.items(), *self.curve_keys, *effects, *changes]
+        return [*self.own_keys.items(), *self.curve_keys, *effects, *changes, *self._noise_keys]
+
+    @property
+    def _noise(self) -> ConfigValue:
+        """The entry's noise. A user's curve may have a number of that name."""
+        return self.given.get("noise", "normal") if "noise" in self.own_keys else "normal"
+
+    @property
+    def _noise_keys(self) -> list[tuple[str, Option]]:
+        declared = noise.declared_keys(kind_of(self._noise))
+        return [(f"noise.{key}", x) for key, x in declared.items() if key != "file"]
 
     @property
     def own_keys(self) -> dict[str, Option]:
         """The keys of a scenario, but for any whose name an option of the user's curve has."""
-        return {key: x for key, x in KEYS.items() if key not in dict(self.curve_keys)}
+        return {key: x for key, x in _SCENARIO_KEYS.items() if key not in dict(self.curve_keys)}
 
     @property
     def curve_keys(self) -> list[tuple[str, Option]]:
@@ -131,7 +138,10 @@ class ResolvedScenario:
         """The entry as a stored config has it, with its curve's defaults spelt out."""
         defaults = {key: o.default for key, o in self.curve_keys if o.default is not None}
         unset = {key: default for key, default in defaults.items() if key not in self.given}
-        return {"name": self.name, **without_defaults(self.given, self.own_keys), **unset}
+        given = without_defaults(self.given, self.own_keys)
+        if self._noise != "normal":
+            given["noise"] = noise.as_stored(self._noise)
+        return {"name": self.name, **given, **unset}
 
     def setting_at(self, path: Sequence[str | int]) -> str:
         """Return the name, as in `sweepable`, of the setting at this path within the entry."""
@@ -142,6 +152,8 @@ class ResolvedScenario:
                 return _change_key(index, name)
             case ["drift", str(name)]:  # A single change needs no list.
                 return _change_key(0, name)
+            case ["noise", str(name)]:
+                return f"noise.{name}"
         return str(path[0])
 
     def varies(self, swept: Collection[str]) -> bool:
@@ -152,22 +164,30 @@ class ResolvedScenario:
         self, config: Config, points: Sequence[Mapping[str, ConfigValue]], checks_markets: bool
     ) -> list[ScenarioAtPoint]:
         """Return the scenario at each point of the grid. A repeated point is checked only once."""
-        distinct = {tuple(point.values()): point for point in points}
+        distinct = {repr(point): point for point in points}
         checked = {}
+        kinds = (kind_of(point.get("noise", self._noise)) for point in distinct.values())
+        only_counts = "noise" in self.own_keys and all(kind in COUNTS for kind in kinds)
         for key, point in distinct.items():
             try:
+                if only_counts and "sigma" in {**self.given, **point}:
+                    raise InvalidKeyError(("sigma",), noise.SIGMA_BESIDE_COUNTS)
                 checked[key] = found = self._at_point(config, point)
                 if checks_markets:
                     check_every_market(found.structure, found.scenario, config.horizon, config.seed)
             except InvalidKeyError as fault:
-                parent = ("grid",) if fault.key in point else ("scenarios", self.index)
+                is_swept = fault.key in point or fault.path[0] in point
+                parent = ("grid",) if is_swept else ("scenarios", self.index)
                 raise InvalidKeyError((*parent, *fault.path), fault.problem) from None
-        return [checked[tuple(point.values())] for point in points]
+        return [checked[repr(point)] for point in points]
 
     def _at_point(self, config: Config, point: Mapping[str, ConfigValue]) -> ScenarioAtPoint:
         from_top_level = {key: getattr(config, key) for key in KEYS if key in CONFIG_KEYS}
         given = {**from_top_level, **self.given, **point}
         demand, digest, _ = self.demands[given["demand"]]
+        spelt = self._noise_at(point)
+        other_noise = self.noises.load(spelt)
+        given |= noise.sigma_of_counts(other_noise)
         priors = priors_among(given)
         given |= {prior.key: prior.quantile(0.5) for prior in priors}
         drift = tuple(_swept(index, x.change, point) for index, x in enumerate(self.drift))
@@ -191,14 +211,29 @@ class ResolvedScenario:
         curve_options = with_defaults(curve_keys(demand))
         defaults: dict[str, ConfigValue] = {key: option.default for key, option in KEYS.items()}
         scenario = Scenario(
-            **defaults | with_defaults(self.own_keys),
+            **defaults | with_defaults(self.own_keys) | {"noise": spelt},
+            other_noise=other_noise,
             curve_options=curve_options,
             features=features,
             priors=priors,
             drift=drift,
         )
+        noise.check_market(demand, scenario)
         structure = MarketStructure.of(demand, scenario, point.keys() & self.own_keys.keys())
         return ScenarioAtPoint(scenario, structure, digest)
+
+    def _noise_at(self, point: Mapping[str, ConfigValue]) -> ConfigValue:
+        """Return the noise at a point of the grid, which may replace it or change a parameter."""
+        swept = {key[len("noise.") :]: point[key] for key, _ in self._noise_keys if key in point}
+        if "noise" not in point or "noise" not in self.own_keys:
+            return noise.checked(noise.as_mapping(self._noise) | swept)
+        if swept:
+            problem = "cannot be swept beside one of its parameters. List each mapping here."
+            raise InvalidKeyError(("noise",), problem)
+        if noise.as_stored(point["noise"]) != point["noise"]:
+            problem = "takes SciPy's named distributions. Give one of your own a scenario."
+            raise InvalidKeyError(("noise",), problem)
+        return point["noise"]
 
 
 def resolve(
@@ -206,6 +241,7 @@ def resolve(
     index: int,
     loader: DemandLoader,
     drift_loader: DriftLoader,
+    noises: noise.NoiseLoader,
     swept_demands: Sequence[str],
 ) -> ResolvedScenario:
     """Load the demand, features and drift of one entry of `scenarios`, and check their keys.
@@ -215,6 +251,7 @@ def resolve(
         index: The entry's position in `scenarios`.
         loader: The loader of demand curves that all the config's scenarios share.
         drift_loader: The loader of users' drifts that all the config's scenarios share.
+        noises: The loader of noise that all the config's scenarios share.
         swept_demands: The grid's values of `demand`, if it has any.
     """
     entry = loaded.config.scenarios[index]
@@ -224,7 +261,7 @@ def resolve(
         played = [loader.load(reference) for reference in swept_demands] or [own]
     given: dict[str, ConfigValue] = {"demand": own.reference}
     given |= {key: entry.keys[key] for key in KEYS if key in entry.keys and key != "demand"}
-    known = {key: KEYS[key] for key in LATER_KEYS}  # A user's curve may declare one of these.
+    known = {key: _SCENARIO_KEYS[key] for key in LATER_KEYS}  # A user's curve may declare these.
     known |= {key: o for x in [own, *played] for key, o in curve_keys(x.demand).items()}
     for key, value in entry.keys.items():
         if key in known or key not in (*KEYS, "features", "drift"):
@@ -240,7 +277,7 @@ def resolve(
         if drift := drift_loader.load(None if "drift" in known else entry.keys.get("drift")):
             given["drift"] = [change.resolved for change in drift]
     demands = {x.reference: x for x in played}
-    return ResolvedScenario(entry.name, index, demands, given, features, drift)
+    return ResolvedScenario(entry.name, index, demands, given, features, drift, noises)
 
 
 def _change_key(index: int, name: str) -> str:
@@ -305,31 +342,10 @@ def _load_features(
         first = indices[0]
         names = [entries[index]["column"] for index in indices]
         with blame(first, "file"):
-            table = _read_columns(folder / entries[first]["file"], names, warnings)
+            table = samples.read(folder / entries[first]["file"], names, MOST_ROWS, warnings)
         for index, name in zip(indices, names, strict=True):
             digest = hashlib.sha256(table[name].tobytes()).hexdigest()
             features[index] = replace(
                 features[index], column=TableColumn(digest, first, table[name])
             )
     return tuple(features)
-
-
-def _read_columns(file: Path, names: list[str], warnings: list[str]) -> dict[str, np.ndarray]:
-    """Read the named columns, keeping the rows that have a value in all, and add to `warnings`."""
-    names = list(dict.fromkeys(names))
-    table = columns.read(file, names)
-    numbers.drop_units(table, names)
-    read = numbers.parse(table, names)
-    is_complete = ~np.isnan(read).any(axis=0)
-    if not 0 < is_complete.sum() <= MOST_ROWS or abs(read[:, is_complete]).max() > 1e12:
-        raise ValueError(
-            f"{file} needs from 1 to {MOST_ROWS:,} rows with a number under 1e+12 in "
-            f"{', '.join(map(quote, names))}, and has {is_complete.sum():,} rows."
-        )
-    warnings += [doubt.partition(" If that")[0] for doubt in table.warnings]
-    left_out = sum(len(rows) for reason, rows in table.skipped.items() if reason != "blank")
-    left_out += int((~is_complete).sum())
-    note = f"{left_out:,} of the rows of {file} lack a feature or hold no data, and are left out."
-    if left_out and note not in warnings:
-        warnings.append(note)
-    return dict(zip(names, np.ascontiguousarray(read[:, is_complete]), strict=True))

@@ -21,6 +21,7 @@ from npg_jax.config.variation import as_entries
 from npg_jax.engine.game import Game, GameValues, is_traced, traced_game
 from npg_jax.engine.machine import refuse_fork
 from npg_jax.errors import InputError
+from npg_jax.market.counts import Counts
 from npg_jax.market.curves import Demand
 from npg_jax.market.scenario import KEYS, Scenario
 from npg_jax.market.variation import PRIOR_KEYS, Prior
@@ -85,6 +86,8 @@ def make_game(
     (cell,) = study.cells
     if is_market_traced and isinstance(cell.structure.market.demand, Demand):
         raise InputError("A curve that is not a line is solved beforehand. Trace only kappa.")
+    if is_market_traced and isinstance(cell.structure.market.noise, Counts):
+        raise InputError("A market with counts is solved beforehand. Trace only kappa.")
     actual = _with_traced_numbers(study, traced, options, effects)
     actual = actual._replace(scenario=_with_traced_variation(actual.scenario, scenario))
     seed = seed if is_traced(seed) else study.config.seed

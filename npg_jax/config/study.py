@@ -23,7 +23,7 @@ from npg_jax.config.schema import Config
 from npg_jax.engine.measuring import BuiltInMetric, Metric
 from npg_jax.engine.rules import Rules
 from npg_jax.store.metrics import MetricRecord
-from npg_jax.store.names import QUANTILE_TRIALS, StoredConfig
+from npg_jax.store.names import QUANTILE_TRIALS, StoredConfig, point_label
 from npg_jax.store.results import Contents, recorded_rounds
 
 NUMERICS = 1
@@ -83,7 +83,8 @@ class Study(ABC):
         """The labels along each dimension of the cells: scenario, policy, and the grid's axes."""
         scenarios = dict.fromkeys(cell.scenario for cell in self.cells)
         policies = dict.fromkeys(cell.policy for cell in self.cells)
-        return {"scenario": list(scenarios), "policy": list(policies), **self.axes}
+        axes = {key: [*map(point_label, points)] for key, points in self.axes.items()}
+        return {"scenario": list(scenarios), "policy": list(policies), **axes}
 
     @cached_property
     def kernels(self) -> dict[Rules, Cell]:

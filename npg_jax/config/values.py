@@ -32,8 +32,6 @@ class ConfigKey(Option):
 
     read: Callable[[ConfigValue], object] | None = None
     """The function that checks a value and returns it, in place of the usual limits."""
-    takes: str = ""
-    """What `read` accepts, in words for the reference of config keys."""
     when_absent: str = ""
     """What holds if the key is left out, in words. A key with this text is never required."""
 
@@ -151,6 +149,15 @@ def name(value: object) -> str:
 def name_key(meaning: str) -> ConfigKey:
     """Declare a required key whose value is a name."""
     return ConfigKey(read=name, takes=f"text of up to {MAX_NAME} characters", meaning=meaning)
+
+
+def file_key(meaning: str) -> ConfigKey:
+    """Declare a required key whose value is the path of a file."""
+    return ConfigKey(
+        read=lambda file: str(file) if file else name(file),
+        takes="a path from the config's folder",
+        meaning=meaning,
+    )
 
 
 def _number(value: ConfigValue) -> Decimal:

@@ -16,6 +16,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel, Family, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR, fitted_family
+from npg_jax.market.noise import NORMAL
 from npg_jax.market.scenario import Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
@@ -216,7 +217,7 @@ def _confidence_set(
 
 def _mark_truth(axes: Axes, trial: TracedTrial, row: pd.Series) -> None:
     """Label the axes, and mark the true θ if the true curve is of the family that is fitted."""
-    if trial.true_demand is trial.demand:
+    if trial.true_demand.with_noise(NORMAL) is trial.demand:
         market = trial.market_in(row)
         axes.plot(market.theta1, market.theta0, label="true θ", **_TRUTH)
     axes.margins(0.2)

@@ -38,6 +38,7 @@ from npg_jax.store.names import (
     TRIALS_PLAYED,
     StoredConfig,
     drift_of,
+    noise_of,
     prior_keys,
     scenario_grid,
 )
@@ -288,8 +289,8 @@ def _ranked_with_oracles(results: xr.Dataset, metric: str, is_high: bool = False
 def equilibria(results: xr.Dataset) -> TextTable:
     """Tabulate the equilibria of the sweep's markets under perfect information.
 
-    Built-in markets are solved here. Markets with features, priors, a drift or a user's curve were
-    solved when the sweep ran, and are read from the results.
+    Built-in markets are solved here. Markets with features, priors, a drift, other noise or a
+    user's curve were solved when the sweep ran, and are read from the results.
     """
     config = config_of(results)
     markets = list(_built_in_markets(config))
@@ -308,9 +309,8 @@ def equilibria(results: xr.Dataset) -> TextTable:
     shown += [entry.values() for entry in json.loads(results.attrs.get("own_equilibria", "[]"))]
     rows = []
     for name, keys, solved in shown:
-        market = ", ".join(
-            [*(parameter_value(keys[k]) for k in _PARAMETERS), *wording.further_keys(keys)]
-        )
+        used = [parameter_value(keys[k]) for k in _PARAMETERS if wording.has_meaning(k, keys)]
+        market = ", ".join([*used, *wording.further_keys(keys)])
         for rule in RULES:
             outcome = [*solved[rule].values(), solved["channel_efficiency"][rule]]
             rows.append([name, market, rule, *("" if x is None else number(x) for x in outcome)])
@@ -325,6 +325,9 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
     grid = scenario_grid(config)
     for scenario in config["scenarios"]:
         if "features" in scenario or prior_keys(config, scenario) or drift_of(scenario):
+            continue
+        noises = [noise_of({"noise": x}) for x in grid.get("noise", [noise_of(scenario)])]
+        if "normal" not in noises:
             continue
         given = {
             "price_max": config.get("price_max"),

@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
-from npg_jax.market.scenario import KEYS, PAYMENTS
+from npg_jax.market.scenario import COUNTS, KEYS, PAYMENTS, kind_of
 from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
 from npg_jax.store.names import (
     FROM_PYTHON,
     OF_SCENARIO,
     StoredConfig,
     drift_of,
+    noise_of,
+    point_label,
 )
 
 if TYPE_CHECKING:  # `npg equilibrium` uses this module, and must not wait for xarray.
@@ -128,7 +130,10 @@ def market(scenario: StoredConfig, grid: StoredConfig) -> str:
     """Write a figure's title: the scenario's name, and the parameters that `grid` does not vary."""
     fixed = scenario | {key: grid[key][0] for key in grid if key in KEYS or key in scenario}
     shown = {key: value for key, value in fixed.items() if len(grid.get(key, [])) < 2}
-    parts = [assignment(key, shown[key]) for key in _SYMBOLS if key in shown] + further_keys(shown)
+    if isinstance(noise := shown.get("noise"), dict):
+        shown["noise"] = {key: x for key, x in noise.items() if f"noise.{key}" not in grid}
+    parts = [assignment(key, shown[key]) for key in _SYMBOLS if has_meaning(key, shown)]
+    parts += further_keys(shown)
     name = short(scenario["name"])
     lines = [f"{name}:"]
     for part in parts:
@@ -138,12 +143,21 @@ def market(scenario: StoredConfig, grid: StoredConfig) -> str:
     return "\n".join(line.strip() for line in lines)[:-1]
 
 
+def has_meaning(key: str, scenario: StoredConfig) -> bool:
+    """Tell whether a scenario has this key and uses it. Counts do not use `sigma`."""
+    return key in scenario and not (key == "sigma" and kind_of(noise_of(scenario)) in COUNTS)
+
+
 def further_keys(scenario: StoredConfig) -> list[str]:
     """Return a phrase for each way in which a scenario differs from the paper's kind of market."""
     phrases = []
     demand = scenario.get("demand", "linear")
     if demand != "linear":
         phrases += ["own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)]
+    if (noise := noise_of(scenario)) != "normal":
+        is_named = isinstance(kind := kind_of(noise), str) and kind != FROM_PYTHON
+        name = "residual" if kind == "table" else point_label(noise) if is_named else "own"
+        phrases.append(f"{short(name, 40)} noise")
     others = (key for key in scenario if key not in ("name", *KEYS))
     curve_keys = [key for key in others if not isinstance(scenario[key], list | tuple)]
     costs = [key for key in PAYMENTS if scenario.get(key)]

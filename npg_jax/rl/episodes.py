@@ -25,6 +25,7 @@ from npg_jax.engine.devices import Devices
 from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
 from npg_jax.engine.round import checked_trials
 from npg_jax.errors import Caution, InputError, quote, suggest
+from npg_jax.market.scenario import COUNTS, kind_of
 from npg_jax.rl.building import build, checked_horizon, with_open_seats
 from npg_jax.rl.environment import Environment
 from npg_jax.rl.scaled_environment import ScaledEnvironment
@@ -41,7 +42,9 @@ class _NoRendering(InputError, TypeError):
 
 def _with_default_market(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Return a scenario's keys. Without `theta0`, they are changes to the market of Fig. 8a."""
-    return dict(keys) if "theta0" in keys else _FIG_8A | dict(keys)
+    unused = {"sigma"} if kind_of(keys.get("noise")) in COUNTS else set()
+    defaults = {key: x for key, x in _FIG_8A.items() if key not in unused and "theta0" not in keys}
+    return defaults | dict(keys)
 
 
 @cache

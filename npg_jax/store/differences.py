@@ -5,20 +5,31 @@ the stored config with the new one, and put the reason for that refusal into wor
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from npg_jax.errors import quote
-from npg_jax.store.names import FROM_PYTHON, ROLES, StoredConfig, drift_of, scenario_grid
+from npg_jax.market.scenario import kind_of
+from npg_jax.store.names import (
+    FROM_PYTHON,
+    ROLES,
+    StoredConfig,
+    drift_of,
+    noise_of,
+    point_label,
+    scenario_grid,
+)
 
 
 def describe_losses(old: StoredConfig, new: StoredConfig) -> str:
     """Say why running the `new` config would lose results that the `old` one stored.
 
-    If the configs show no reason, then some code or a table of features must have changed.
+    If the configs show no reason, then some code or a table must have changed.
     """
     if found := list(differences(old, new)):
         return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
     features = [feature for entry in old["scenarios"] for feature in entry.get("features", [])]
-    tables = sorted({feature["file"] for feature in features if "file" in feature})
+    noises = [*map(noise_of, old["scenarios"]), *scenario_grid(old).get("noise", [])]
+    tables = sorted({x["file"] for x in features + noises if isinstance(x, dict) and "file" in x})
     if owners := own_code(old):
         suspects = " or ".join([*owners, *tables])
         return f"the code of {suspects} has changed, or something that it reads has"
@@ -50,10 +61,14 @@ def differences(old: StoredConfig, new: StoredConfig) -> Iterator[str]:
                 for name in before | after:
                     if name not in before:
                         yield f"grid.{name} is new"
-                    elif gone := sorted(set(before[name]) - set(after.get(name, []))):
+                    elif gone := sorted(_labels(before, name) - _labels(after, name)):
                         yield f"grid.{name} no longer has {quote(gone)}"
             case _:
                 yield from _value_change(key, old, new)
+
+
+def _labels(grid: StoredConfig, name: str) -> set[Any]:
+    return {*map(point_label, grid.get(name, []))}
 
 
 def _entry_changes(key: str, old: list[StoredConfig], new: list[StoredConfig]) -> Iterator[str]:
@@ -89,9 +104,9 @@ def own_code(config: StoredConfig) -> list[str]:
     ]
 
 
-def _kinds(scenario: StoredConfig) -> list[str]:
-    """Return the names of a scenario's demand curve and of the changes of its drift."""
-    return [scenario.get("demand", ""), *(change["kind"] for change in drift_of(scenario))]
+def _kinds(scenario: StoredConfig) -> list[object]:
+    """Return the names of a scenario's demand curve, its noise and the changes of its drift."""
+    return [scenario.get("demand", ""), *map(kind_of, [noise_of(scenario), *drift_of(scenario)])]
 
 
 def _is_code(value: object) -> bool:

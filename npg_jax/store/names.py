@@ -49,6 +49,20 @@ TRUTH_COLUMNS = ("choke_price_true", "theta0_true", "theta1_true", "sigma_true")
 """The columns of a trace that describe each round's market, if it has a prior or a drift."""
 
 
+def point_label(value: Any) -> Any:
+    """Return the coordinate of one value of a grid. A mapping becomes text, as in `t(df=5)`."""
+    if not isinstance(value, dict):
+        return value
+    texts = {key: f"{x:.15g}" if isinstance(x, float) else x for key, x in value.items()}
+    keys = [key if x is True else f"{key}={x}" for key, x in texts.items() if key != "kind"]
+    return f"{value['kind']}({', '.join(keys)})" if keys else value["kind"]
+
+
+def noise_of(scenario: StoredConfig) -> str | StoredConfig:
+    """Return the noise of a stored scenario. A user's curve may have a number called `noise`."""
+    return noise if isinstance(noise := scenario.get("noise"), str | dict) else "normal"
+
+
 def drift_of(scenario: StoredConfig) -> list[StoredConfig]:
     """Return the changes of a stored scenario. A user's curve may have a number called `drift`."""
     return drift if isinstance(drift := scenario.get("drift"), list) else []

@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from npg_jax.config.markets import InvalidKeyError, equilibrium
+from npg_jax.config.markets import InvalidKeyError, solved_market
 from npg_jax.errors import InputError, suggest
 from npg_jax.estimation import regression, sales, starter
 from npg_jax.estimation.diagnostics import warnings_about
-from npg_jax.estimation.regression import DEMAND_FORMS, DemandFit, Regressor
+from npg_jax.estimation.regression import DEMAND_FORMS, NOISES, DemandFit, Regressor
 from npg_jax.estimation.sales import MOST_GROUPS, Sales, TableOptions
+from npg_jax.market.curves import FAMILIES
+from npg_jax.market.scenario import LoadedNoise
 from npg_jax.report import load_matplotlib
 from npg_jax.report.filenames import file_stem
 from npg_jax.store.files import replacing
@@ -48,8 +50,9 @@ class FittedMarket(NamedTuple):
         fit, sales = self.fit, self.sales
         errors = {"elasticity": fit.stderr["theta1"]} if fit.demand == "isoelastic" else {}
         estimates = fit._asdict()
-        del estimates["covariance"], estimates["level"]
+        del estimates["covariance"], estimates["level"], estimates["residuals"]
         return estimates | {
+            "sigma": None if fit.dispersion else fit.sigma,
             "stderr": fit.stderr | errors,
             "effects": _by_column((term, effect) for term, effect, _ in fit.effects),
             "effects_stderr": _by_column((term, error) for term, _, error in fit.effects),
@@ -118,7 +121,9 @@ class SalesAnalysis(NamedTuple):
     def _suits_exponential(self, market: FittedMarket) -> bool:
         """Return whether an exponential curve through a market's sales has an equilibrium."""
         try:
-            return bool(_fit_market(market.sales, "exponential", False, self.costs).equilibria)
+            return bool(
+                _fit_market(market.sales, "exponential", False, "normal", self.costs).equilibria
+            )
         except InputError:
             return False
 
@@ -130,6 +135,7 @@ def fit(
     quantity: str,
     stock: str | None = None,
     demand: str = "linear",
+    noise: str = "normal",
     control: str | Sequence[str] = (),
     categories: str | Sequence[str] = (),
     instrument: str | Sequence[str] = (),
@@ -150,8 +156,8 @@ def fit(
 ) -> Json:
     """Fit a demand curve to a table of prices and sales, as `npg fit` does.
 
-    The method is least squares, in two stages if there are instruments, or maximum likelihood if
-    some rows sold out. Each reason to doubt the fit is issued as a warning.
+    The method is least squares, in two stages if there are instruments, or maximum likelihood for
+    counts or if some rows sold out. Each reason to doubt the fit is issued as a warning.
 
     Args:
         table: A DataFrame, or the path of a text file, a workbook, or a Parquet or Stata file.
@@ -159,6 +165,7 @@ def fit(
         quantity: The column of quantities sold.
         stock: The column of stock on hand. A row that sold all of it counts as censored.
         demand: The form of the curve: "linear", "exponential" or "isoelastic".
+        noise: A line's noise: "normal", its "residuals", "poisson" or "negative_binomial".
         control: One or more columns that shift demand. A column of numbers gets one slope, and
             so does a column of dates, as days since the earliest. A column of names, or of the
             pandas type `category`, gets an effect for each value.
@@ -187,6 +194,7 @@ def fit(
         `r_squared`, `first_stage_f`, `rows`, `sold_out_rows`, `skipped_rows`, `choke_price`,
         `markup`, `equilibrium` and `warnings`. Exponential demand has no choke price, so both
         `markup` and `choke_price` then hold the markup 1/θ1. Under other curves `markup` is None.
+        `noise` is the argument. Counts have a `dispersion`, and their `sigma` is None.
         With `by`, `groups` has one such dictionary for each group.
 
     Raises:
@@ -217,7 +225,7 @@ def fit(
         by=by,
     )
     costs = {"cost": _python_number(cost), "salvage": _python_number(salvage)}
-    analysis = analyse(table, options, demand, bool(robust), costs)
+    analysis = analyse(table, options, demand, bool(robust), costs, noise)
     for warning in analysis.warnings:
         warnings.warn(warning, stacklevel=2)
     if out is not None:
@@ -228,7 +236,12 @@ def fit(
 
 
 def analyse(
-    table: TableSource, options: TableOptions, demand: str, robust: bool, costs: dict[str, float]
+    table: TableSource,
+    options: TableOptions,
+    demand: str,
+    robust: bool,
+    costs: dict[str, float],
+    noise: str = "normal",
 ) -> SalesAnalysis:
     """Read a table, and fit a market to each group of its rows.
 
@@ -239,9 +252,14 @@ def analyse(
         demand: The form of the demand curve.
         robust: Whether the standard errors allow for unequal variance.
         costs: The scenario keys `cost` and `salvage`, for the equilibria.
+        noise: The kind of noise.
     """
     if (demand := demand.casefold()) not in DEMAND_FORMS:
         raise InputError(f"--demand: {demand!r} is unknown. {suggest(demand, DEMAND_FORMS)}")
+    if (noise := str(noise).casefold()) not in NOISES:
+        raise InputError(f"--noise: {noise!r} is unknown. {suggest(noise, NOISES)}")
+    if noise != "normal" and demand != "linear":
+        raise InputError(f"--noise: {demand} demand has lognormal noise of its own. Leave one out.")
     if options.stock and options.instruments:
         raise InputError(
             "--instrument cannot be used with --stock: two-stage least squares does not allow for "
@@ -255,7 +273,9 @@ def analyse(
         if options.by or options.where:
             rows = rows.without_constant_controls()
         try:
-            markets[name] = _fit_market(rows, demand, robust, costs, is_group=bool(options.by))
+            markets[name] = _fit_market(
+                rows, demand, robust, noise, costs, is_group=bool(options.by)
+            )
             found += [prefix + warning for warning in markets[name].warnings]
         except InputError as error:
             if not options.by:
@@ -264,7 +284,7 @@ def analyse(
     if not markets:
         cause = found[-1] if found else "The table has no row with every value."
         raise InputError(f"No group can be fitted. {cause}")
-    source = starter.Source(table, options, demand, robust)
+    source = starter.Source(table, options, demand, robust, noise)
     return SalesAnalysis(options, observed, markets, costs, found, source)
 
 
@@ -282,14 +302,23 @@ def _groups(table: TableSource, options: TableOptions, observed: Sales) -> dict[
 
 
 def _fit_market(
-    rows: Sales, demand: str, robust: bool, costs: dict[str, float], is_group: bool = False
+    rows: Sales,
+    demand: str,
+    robust: bool,
+    noise: str,
+    costs: dict[str, float],
+    is_group: bool = False,
 ) -> FittedMarket:
-    fitted = regression.fit(rows, demand, robust)
+    fitted = regression.fit(rows, demand, robust, noise)
+    try:
+        loaded = None if noise == "normal" else LoadedNoise(noise, fitted.distribution)
+    except ValueError as error:
+        raise InputError(f"--noise residuals: the fit {error}") from None
     found = warnings_about(rows, fitted, is_group)
     if demand == "isoelastic":
         return FittedMarket(rows, fitted, None, _UNPLAYABLE, found)
     try:
-        solved = equilibrium(fitted.level, fitted.theta1, fitted.sigma, demand, **costs)
+        solved = solved_market(fitted.keys | costs, FAMILIES[demand], lambda _: loaded)
         return FittedMarket(rows, fitted, solved, None, found)
     except InvalidKeyError as error:
         if error.key in costs and fitted.theta1 > 0:

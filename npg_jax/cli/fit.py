@@ -35,6 +35,9 @@ def fit(
     demand: Annotated[
         str, _option("linear|exponential|isoelastic", "The demand curve.")
     ] = "linear",
+    noise: Annotated[
+        str, _option("NAME", "A line's noise: normal, residuals, poisson or negative_binomial.")
+    ] = "normal",
     control: Annotated[
         list[str] | None,
         _option("COLUMN", "Amounts, dates or names that shift demand. Repeatable."),
@@ -109,7 +112,7 @@ def fit(
         where=filters,
         by=by,
     )
-    analysis = analyse(file, options, demand, robust, {"cost": cost, "salvage": salvage})
+    analysis = analyse(file, options, demand, robust, {"cost": cost, "salvage": salvage}, noise)
     for reason, rows in analysis.sales.skipped.items():
         listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
         console.note(f"Skipped {count(len(rows), 'row')} ({reason}): {listed}")

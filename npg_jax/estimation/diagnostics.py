@@ -5,12 +5,15 @@ These checks run after `regression.fit`. They change no estimate.
 
 import itertools
 import shlex
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.linalg import null_space
 from scipy.special import fdtrc, stdtrit
 
+from npg_jax.config.noise import FEWEST_RESIDUALS
 from npg_jax.errors import InputError, quote
 from npg_jax.estimation import regression
 from npg_jax.estimation.regression import DemandFit, regressor, response
@@ -20,6 +23,8 @@ from npg_jax.tables.numbers import is_missing
 _WEAK_F = 10
 # A richer model is clearly better if it removes this share of the variance left, at this p-value.
 _CLEAR_GAIN, _P_VALUE = 0.04, 1e-4
+# Noise is clearly not the paper's beyond this skewness, excess kurtosis, or ratio of two spreads.
+_CLEAR_SKEWNESS, _CLEAR_KURTOSIS, _CLEAR_GROWTH = 0.5, 1.5, 1.3
 # To save time, a control is tried as a category on its commonest values and a sample of rows.
 _MOST_VALUES, _MOST_ROWS = 60, 10_000
 
@@ -82,6 +87,8 @@ def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list
         for name in sales.controls
         if _is_better_as_category(sales, fit, name)
     ]
+    if fit.demand == "linear" and not sales.sold_out.any():
+        found += _about_counts(sales, fit) if fit.dispersion else _about_residuals(sales, fit)
     if fit.theta1 <= 0 or fit.demand == "isoelastic":
         return found
     is_linear = fit.demand == "linear"
@@ -93,7 +100,7 @@ def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list
             "extrapolation."
         )
     negative = int(np.count_nonzero(price > scale)) if is_linear else 0
-    if negative > 0.05 * len(price):
+    if negative > 0.05 * len(price) and not fit.dispersion:  # Counts then predict no sales.
         advice = ": try --demand exponential."
         if sales.quantity.min() <= 0:
             advice = ", and an exponential curve cannot be fitted to rows with no sales."
@@ -102,6 +109,53 @@ def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list
             f"Demand is not linear here{advice}"
         )
     return found
+
+
+def _about_residuals(sales: Sales, fit: DemandFit) -> Iterator[str]:
+    """Warn if a line's residuals are clearly not normal, or clearly spread out with the mean."""
+    residuals, mean = fit.residuals, sales.quantity - fit.residuals
+    if len(residuals) < FEWEST_RESIDUALS or fit.sigma <= 1e-9 * abs(sales.quantity).max():
+        return
+    are_counts = sales.quantity.min() >= 0 and not (sales.quantity % 1).any()
+    skewness, kurtosis = stats.skew(residuals), stats.kurtosis(residuals)
+    faults = []
+    if abs(skewness) > _CLEAR_SKEWNESS and stats.skewtest(residuals).pvalue < _P_VALUE:
+        faults.append(f"skewed (skewness {skewness:.2g})")
+    if kurtosis > _CLEAR_KURTOSIS and stats.kurtosistest(residuals).pvalue < _P_VALUE:
+        faults.append(f"heavy-tailed (excess kurtosis {kurtosis:.3g})")
+    if faults and fit.noise == "normal":
+        yield (
+            f"The residuals are clearly {' and '.join(faults)}, so normal noise gives the wrong "
+            "orders. Use --noise residuals to play them as they are."
+        )
+    if np.ptp(mean) <= 1e-9 * abs(mean).max() or not np.ptp(abs(residuals)):
+        return
+    lowest, _, highest = (x.std() for x in np.array_split(residuals[np.argsort(mean)], 3))
+    p_value = stats.pearsonr(mean, abs(residuals), alternative="greater").pvalue
+    if highest > _CLEAR_GROWTH * lowest and p_value < _P_VALUE:
+        counts = "--noise negative_binomial, " if are_counts else ""
+        yield (
+            f"The spread of the residuals grows with the mean, from {lowest:.3g} in the lowest "
+            f"third of the rows to {highest:.3g} in the highest, and this fit has one sigma. Try "
+            f"{counts}--demand exponential, or `proportional` noise in the config."
+        )
+
+
+def _about_counts(sales: Sales, fit: DemandFit) -> Iterator[str]:
+    """Warn if sales clearly vary more or less than the fitted counts do, by Pearson's test."""
+    mean = sales.quantity - fit.residuals
+    used = mean > 0.1  # The test does not hold for rows that expect next to no sales.
+    if (freedom := int(used.sum()) - len(fit.effects) - 2) < 1:
+        return
+    ratio = np.sum(fit.residuals[used] ** 2 / mean[used]) / freedom
+    below = stats.chi2.cdf(ratio * freedom, freedom)
+    start = f"The variance of sales is {ratio:.3g} times their mean, where"
+    if fit.noise == "poisson" and ratio > _CLEAR_GROWTH and below > 1 - _P_VALUE:
+        yield f"{start} Poisson's equals it. Use --noise negative_binomial."
+    elif ratio < 1 / _CLEAR_GROWTH and below < _P_VALUE:
+        yield f"{start} that of counts is at least their mean. Use --noise residuals."
+    elif fit.noise == "negative_binomial" and fit.dispersion == 1:
+        yield "Sales vary no more than Poisson's do, so the dispersion is 1. Use --noise poisson."
 
 
 def _advice_on_splitting(sales: Sales, name: str, demand: str, is_group: bool) -> str:

@@ -17,10 +17,15 @@ from scipy import optimize
 from scipy.linalg import block_diag
 from scipy.special import erfcx, log_ndtr
 
+from npg_jax.config.noise import shape_of_residuals
 from npg_jax.errors import InputError
 from npg_jax.estimation.sales import MOST_GROUPS, Sales, Variable
+from npg_jax.market.counts import Counts
+from npg_jax.market.noise import NORMAL, Additive, Noise
+from npg_jax.market.scenario import COUNTS
 
 DEMAND_FORMS = ("linear", "exponential", "isoelastic")
+NOISES = ("normal", "residuals", *COUNTS)
 
 
 class Regressor(NamedTuple):
@@ -51,6 +56,7 @@ class DemandFit(NamedTuple):
     """The intercept when every control is zero, or is its first category."""
     theta1: float
     sigma: float
+    """Under counts this is the standard deviation at the rows' mean demand."""
     stderr: dict[str, float]
     r_squared: float
     """The share of the variance of y that is explained. It is of demand, not of capped sales."""
@@ -61,9 +67,31 @@ class DemandFit(NamedTuple):
     first_stage_f: float | None
     """The F statistic of the instruments in the regression of the price, if there are any."""
     covariance: np.ndarray
-    """The covariance of θ0, the effects, θ1 and σ, in that order."""
+    """The covariance of θ0, the effects, θ1, and σ or the dispersion, in that order."""
     level: float
     """The intercept θ0 with the controls at their means."""
+    residuals: np.ndarray
+    """Each row's y less the line."""
+    noise: str
+    """One of `NOISES`."""
+    dispersion: float | None
+    """Under counts, the variance of demand over its mean."""
+
+    @property
+    def distribution(self) -> Noise:
+        """The noise of the fitted market."""
+        if self.dispersion:
+            return Counts(self.dispersion)
+        return Additive(shape_of_residuals(self.residuals)) if self.noise == "residuals" else NORMAL
+
+    @property
+    def keys(self) -> dict[str, object]:
+        """The fitted market as a scenario's keys, with the controls at their means."""
+        line = {"demand": self.demand, "theta0": self.level, "theta1": self.theta1}
+        if self.noise == "negative_binomial":
+            return line | {"noise": {"kind": self.noise, "dispersion": self.dispersion}}
+        noise = "table" if self.noise == "residuals" else self.noise
+        return line | {"noise": noise} | ({} if self.dispersion else {"sigma": self.sigma})
 
     def mean(self, price: np.ndarray) -> np.ndarray:
         """Return mean demand at these prices, with the controls at their means."""
@@ -73,19 +101,29 @@ class DemandFit(NamedTuple):
         return np.exp(line + self.sigma**2 / 2 if self.demand == "isoelastic" else line)
 
 
-def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
-    """Fit a demand curve by least squares, or by maximum likelihood if any row sold out.
+def fit(sales: Sales, demand: str, robust: bool = False, noise: str = "normal") -> DemandFit:
+    """Fit a demand curve by least squares, or by maximum likelihood for counts or sold-out rows.
 
     Args:
         sales: The observations. With instruments, least squares is in two stages.
         demand: One of `DEMAND_FORMS`.
         robust: Whether the standard errors allow for unequal variance.
+        noise: One of `NOISES`. All but `normal` need linear demand.
     """
     controls, instruments = checked_terms(sales, demand)
+    _check_noise(sales, noise)
     x, y = regressor(sales.price, demand), response(sales.quantity, demand)
     columns = np.column_stack([np.ones(len(x)), *(term.centred for term in controls), -x])
     first_stage_f = None
-    if sales.sold_out.any():
+    if noise in COUNTS:
+        from npg_jax.estimation import counts  # statsmodels takes a second to import.
+
+        method = f"{noise.replace('_', ' ').replace('poisson', 'Poisson')} maximum likelihood"
+        values, covariance = counts.maximum_likelihood(
+            columns, y.round(), noise == "poisson", robust
+        )
+        explained = 1 - (y - np.maximum(columns @ values[:-1], 0)).var() / max(y.var(), 1e-300)
+    elif sales.sold_out.any():
         method = "censored maximum likelihood"
         values, covariance = _maximum_likelihood(columns, y, sales.sold_out, robust)
         explained = 1 / (1 + values[-1] ** 2 / max((columns @ values[:-1]).var(), 1e-300))
@@ -93,6 +131,7 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
         method = "two-stage least squares" if instruments else "least squares"
         values, covariance, first_stage_f = _least_squares(columns, y, instruments, robust)
         explained = 1 - (y - columns @ values[:-1]).var() / max(y.var(), 1e-300)
+    residuals = y - columns @ values[:-1]
     elasticity_per_slope = 1.0 if demand == "isoelastic" else x.mean()
     if demand == "linear":
         elasticity_per_slope /= (columns @ values[:-1]).mean() or np.inf
@@ -108,20 +147,42 @@ def fit(sales: Sales, demand: str, robust: bool = False) -> DemandFit:
     covariance = shift @ covariance @ shift.T
     theta0, *effects, theta1, sigma = (values + 0.0).tolist()  # Adding 0 turns −0 into 0.
     errors = np.sqrt(abs(covariance.diagonal())).tolist()
+    stderr, dispersion = {"theta0": errors[0], "theta1": errors[-2]}, None
+    if noise in COUNTS:
+        sigma, dispersion = float(np.sqrt(sigma * y.mean())), sigma
+    if noise != "poisson":
+        stderr["dispersion" if dispersion else "sigma"] = errors[-1]
     return DemandFit(
         demand=demand,
         method=f"{method}, with robust standard errors" if robust else method,
         theta0=theta0,
         theta1=theta1,
         sigma=sigma,
-        stderr={"theta0": errors[0], "theta1": errors[-2], "sigma": errors[-1]},
+        stderr=stderr,
         r_squared=float(explained) if np.ptp(y) else 0.0,
         elasticity=float(-theta1 * elasticity_per_slope),
         effects=list(zip(controls, effects, errors[1:-2], strict=True)),
         first_stage_f=first_stage_f,
         covariance=covariance,
         level=level,
+        residuals=residuals,
+        noise=noise,
+        dispersion=dispersion,
     )
+
+
+def _check_noise(sales: Sales, noise: str) -> None:
+    """Refuse sales to which this noise cannot be fitted."""
+    if noise != "normal" and sales.sold_out.any():
+        raise InputError(f"--noise {noise} does not allow for rows that sold out. Leave it out.")
+    is_odd = (sales.quantity < 0) | (abs(sales.quantity - sales.quantity.round()) > 1e-6)
+    if noise in COUNTS and is_odd.any():
+        raise InputError(
+            f"--noise {noise} needs whole numbers from 0, and a row has the quantity "
+            f"{sales.quantity[is_odd][0]:g}. Use --noise residuals."
+        )
+    if noise in COUNTS and sales.instruments:
+        raise InputError(f"--noise {noise} cannot be used with --instrument. Leave one out.")
 
 
 def regressor(price: np.ndarray, demand: str) -> np.ndarray:

@@ -52,6 +52,7 @@ class Source(NamedTuple):
     options: TableOptions
     demand: str
     robust: bool
+    noise: str
 
     def comments(self, config: Path, cost: float, salvage: float) -> str:
         """Return two lines of YAML, with the command that writes the config and the checksum."""
@@ -67,6 +68,7 @@ class Source(NamedTuple):
         flags = self.options._asdict() | {
             "where": [f"{column}={value}" for column, value in self.options.where.items()],
             **{"demand": self.demand, "robust": self.robust, "cost": cost, "salvage": salvage},
+            "noise": None if self.noise == "normal" else self.noise,
             "write_config": config.name,
         }
         words = ["npg", "fit", name]
@@ -91,7 +93,7 @@ def are_alike(one: bytes, other: bytes) -> bool:
 def files(
     fits: Mapping[str, DemandFit], path: Path, source: Source, cost: float, salvage: float
 ) -> dict[Path, str]:
-    """Return the text of a config, and of any tables of features beside it, by their paths.
+    """Return the text of a config, and of any tables that it names, by their paths.
 
     Args:
         fits: The fitted markets, by name. Each becomes a scenario.
@@ -111,11 +113,14 @@ def files(
         name = _new_name(name, names)
         suffix = f"-{index}" if len(fits) > 1 else ""
         table = path.with_name(f"{path.stem}-features{suffix}.csv")
+        residuals = path.with_name(f"{path.stem}-residuals{suffix}.csv")
         fit, notes = _as_written(fit)
+        if fit.noise == "residuals":
+            tables[residuals] = _table({"residual": _sample(fit.residuals) / fit.sigma})
         features, content = _features(fit, table.name)
         if content:
             tables[table] = content
-        scenarios += _scenario(name, fit, cost, salvage) + notes + features
+        scenarios += _scenario(name, fit, cost, salvage, residuals.name) + notes + features
     lowest = min(_price_span(fit, cost) for fit in fits.values())
     is_noisy = any(
         fit.demand == "linear" and fit.sigma > _NOISY * (fit.level - fit.theta1 * cost)
@@ -160,10 +165,11 @@ def _as_written(fit: DemandFit) -> tuple[DemandFit, str]:
     A term may be measured from another origin, which θ0 makes up for, and in a larger unit.
     """
     effects, notes = [], ""
+    if fit.dispersion and fit.effects:
+        notes = "    # Counts cannot have features, so the controls are held at their means.\n"
+        fit = fit._replace(effects=[])
     for term, effect, error in fit.effects:
-        values = term.values
-        if len(values) > MOST_ROWS:  # Every term keeps the same rows.
-            values = values[np.random.default_rng(0).permutation(len(values))[:MOST_ROWS]]
+        values = _sample(term.values)
         low, span = float(values.min()), float(np.ptp(values))
         unit = 1000.0 ** math.ceil(math.log(max(2 * span / _LARGEST_FEATURE, 1), 1000))
         is_far = abs(low) > min(_FAR_FROM_ZERO * span, _LARGEST_FEATURE / 2)
@@ -180,6 +186,13 @@ def _as_written(fit: DemandFit) -> tuple[DemandFit, str]:
             notes += f"    # {_printable(term.name)} is measured from {origin!r}{scale}.\n"
     theta0 = fit.level - float(sum(effect * term.values.mean() for term, effect, _ in effects))
     return fit._replace(theta0=theta0, effects=effects), notes
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    """Return as many of a column's values as a config may have. All columns keep the same rows."""
+    if len(values) <= MOST_ROWS:
+        return values
+    return values[np.random.default_rng(0).permutation(len(values))[:MOST_ROWS]]
 
 
 def _printable(name: str) -> str:
@@ -205,8 +218,8 @@ def _price_span(fit: DemandFit, cost: float) -> float:
     )
 
 
-def _scenario(name: str, fit: DemandFit, cost: float, salvage: float) -> str:
-    """Return a fitted market's lines of YAML, apart from its features."""
+def _scenario(name: str, fit: DemandFit, cost: float, salvage: float, residuals: str) -> str:
+    """Return a fitted market's lines of YAML, apart from its features. `residuals` is a file."""
     price_span = _price_span(fit, cost)
     price_max = cost + _SPANS_TO_PRICE_MAX * price_span
     kappa = _OPTIMISM * fit.theta1
@@ -216,13 +229,20 @@ def _scenario(name: str, fit: DemandFit, cost: float, salvage: float) -> str:
         # The confidence set is a ball in θ, so its effect on the choke price depends on the units.
         kappa *= price_span / math.hypot(math.sqrt(1 + len(fit.effects)), fit.level / fit.theta1)
     costs = f"    cost: {cost!r}\n    salvage: {salvage!r}\n" if cost else ""
+    file = json.dumps(residuals, ensure_ascii=False)
+    noise = {
+        "residuals": f"{{kind: table, file: {file}, column: residual}}",
+        "poisson": "poisson",
+        "negative_binomial": f"{{kind: negative_binomial, dispersion: {fit.dispersion!r}}}",
+    }
+    spread = "" if fit.dispersion else f"    sigma: {fit.sigma!r}\n"
+    spread += f"    noise: {noise[fit.noise]}\n" if fit.noise in noise else ""
     return f"""\
   - name: {json.dumps(name, ensure_ascii=False)}
     demand: {fit.demand}
     theta0: {fit.theta0!r}
     theta1: {fit.theta1!r}
-    sigma: {fit.sigma!r}
-    kappa: {kappa:.2g}
+{spread}    kappa: {kappa:.2g}
     price_max: {price_max:.{6 if cost else 2}g}
 {costs}"""
 
@@ -248,7 +268,10 @@ def _features(fit: DemandFit, table: str) -> tuple[str, str]:
         else:
             columns[f"x{index}"] = term.values
         lines += f"      - {{name: {name}, kind: {kind}, effect: {effect!r}}}\n"
+    return lines, _table(columns) if columns else ""
+
+
+def _table(columns: Mapping[str, np.ndarray]) -> str:
     # These digits read back exactly, and an exponent leaves no doubt about the decimal mark.
     exact = partial(np.format_float_scientific, trim="0")
-    content = pd.DataFrame(columns).to_csv(index=False, lineterminator="\n", float_format=exact)
-    return lines, content if columns else ""
+    return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n", float_format=exact)

@@ -27,9 +27,11 @@ def render(
     ends = [sales.price.min(), sales.price.max(), *filter(None, [equilibrium_price])]
     prices = np.linspace(min(ends), max(ends), 200)
     mean = fit.mean(prices)
-    noise = fit.sigma * np.array([[-1.96], [1.96]])
-    is_linear = fit.demand == "linear"
-    band = np.maximum(mean + noise, 0) if is_linear else mean * np.exp(noise - fit.sigma**2 / 2)
+    scores = np.array([[-1.96], [1.96]])
+    if fit.demand == "linear":
+        band = np.maximum(fit.distribution.quantile(mean, fit.sigma, scores), 0)
+    else:
+        band = mean * np.exp(fit.sigma * scores - fit.sigma**2 / 2)
     with style.figure_style(name + options.price + options.quantity):
         figure = Figure(figsize=(style.WIDTH, 4.2))
         axes = figure.subplots()
@@ -47,9 +49,8 @@ def render(
             label = "equilibrium price"
             axes.axvline(equilibrium_price, color=style.BLACK, ls=":", lw=1, label=label)
         axes.yaxis.set_major_formatter(lambda value, _: wording.parameter_value(value))
-        curve = {"theta0": fit.level, "theta1": fit.theta1, "sigma": fit.sigma}
         axes.set(
-            title=wording.market({"name": name, "demand": fit.demand, **curve}, {}),
+            title=wording.market({"name": name, **fit.keys}, {}),
             xlabel=_label(options.price, options.log_price),
             ylabel=_label(options.quantity, options.log_quantity),
         )

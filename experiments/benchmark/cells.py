@@ -31,6 +31,26 @@ _CORNERS: dict[str, tuple[Any, dict[str, Any], str]] = {  # The policy, the mark
     "oful": ("oful", {}, "10"),
     "piyavskii": ("piyavskii", {}, "10"),
 }
+_SKEWED = {"noise": {"kind": "gamma", "a": 2}}
+_NOISES: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "lnpg": ("lnpg", {}, ""),
+    "a shape": ("lnpg", _SKEWED, "4"),
+    "proportional noise": (
+        "lnpg",
+        {"sigma": 0.2, "noise": {"kind": "norm", "proportional": True}},
+        "4",
+    ),
+    **{
+        f"a shape, assumed_noise: {x}": ({"name": "lnpg", "assumed_noise": x}, _SKEWED, "")
+        for x in ("normal", "scarf", "empirical")
+    },
+    "poisson": ("lnpg", {"sigma": None, "noise": "poisson"}, "25"),
+    "negative_binomial": (
+        "lnpg",
+        {"sigma": None, "noise": {"kind": "negative_binomial", "dispersion": 2.5}},
+        "25",
+    ),
+}
 _LARGE: dict[str, Any] = {"trials": 20_000, "horizon": 1000}
 _SMALL: dict[str, Any] = {"trials": 200, "horizon": 200, "metrics": ["leader_regret"]}
 _KINDS = (
@@ -42,15 +62,16 @@ _KINDS = (
 def _seconds(policies: list[Any], market: dict[str, Any], **keys: Any) -> float:
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of slow learners.
-        npg_jax.simulate(
-            policies=policies, scenarios=[SCENARIO | market], quantile_trials=0, **keys
-        )
+        scenario = {key: x for key, x in (SCENARIO | market).items() if x is not None}
+        npg_jax.simulate(policies=policies, scenarios=[scenario], quantile_trials=0, **keys)
     return time.perf_counter() - started
 
 
-def _time_corners(device: str, repeats: int, size: dict[str, Any]) -> np.ndarray:
+def _time_cases(
+    cases: dict[str, Any], device: str, repeats: int, size: dict[str, Any]
+) -> np.ndarray:
     def time_each_once() -> list[float]:
-        return [_seconds([x], market, device=device, **size) for x, market, _ in _CORNERS.values()]
+        return [_seconds([x], market, device=device, **size) for x, market, _ in cases.values()]
 
     time_each_once()  # This compiles.
     return np.min([time_each_once() for _ in range(repeats)], axis=0)
@@ -58,7 +79,9 @@ def _time_corners(device: str, repeats: int, size: dict[str, Any]) -> np.ndarray
 
 def corners(device: str, repeats: int) -> None:
     """Print the cost of the policies and retailers that search, in a large and a small study."""
-    large, small = (in_new_process(_time_corners, device, repeats, x) for x in (_LARGE, _SMALL))
+    large, small = (
+        in_new_process(_time_cases, _CORNERS, device, repeats, x) for x in (_LARGE, _SMALL)
+    )
     rows = [
         [name, f"{x:.2f}", f"{x / large[0]:.1f}", limit, f"{y:.2f}", f"{y / small[0]:.1f}"]
         for (name, (*_, limit)), x, y in zip(_CORNERS.items(), large, small, strict=True)
@@ -66,6 +89,17 @@ def corners(device: str, repeats: int) -> None:
     header = ["", "large, s", "× lnpg", "at most", "small, s", "× lnpg"]
     note = "Large is 20,000 trials of 1,000 rounds. Small is 200 of 200, with one metric.\n"
     console.print_table("The slow corners", note, header, rows, labels=1)
+
+
+def noises(device: str, repeats: int) -> None:
+    """Print the cost of other noise than the paper's, and of each assumption about it."""
+    seconds = in_new_process(_time_cases, _NOISES, device, repeats, _LARGE)
+    rows = [
+        [name, f"{x:.2f}", f"{x / seconds[0]:.1f}", limit]
+        for (name, (*_, limit)), x in zip(_NOISES.items(), seconds, strict=True)
+    ]
+    note = "Each is 20,000 trials of 1,000 rounds.\n"
+    console.print_table("Other noise", note, ["", "s", "× lnpg", "at most"], rows, labels=1)
 
 
 def _time_market(kind: str, device: str) -> dict[str, float]:

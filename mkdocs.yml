@@ -29,6 +29,7 @@ nav:
       - python.md
       - own-policies.md
       - markets.md
+      - noise.md
       - contracts.md
       - features.md
       - moving-markets.md

@@ -20,6 +20,7 @@ from npg_jax.agents.policies import POLICIES
 from npg_jax.config import values
 from npg_jax.config.grid import RANGE_KEYS
 from npg_jax.config.markets import curve_keys
+from npg_jax.config.noise import KEYS_BY_NOISE_KIND
 from npg_jax.config.scenarios import FEATURE_KEYS, KEYS_BY_FEATURE_KIND
 from npg_jax.config.schema import CONFIG_KEYS, POLICY_ENTRY_KEYS, SCENARIO_ENTRY_KEYS
 from npg_jax.config.values import ConfigKey
@@ -76,6 +77,13 @@ def config_keys_page() -> Iterable[str]:
         if keys := curve_keys(demand):
             yield f"A scenario with `demand: {name}` also has:"
             yield _key_table(keys)
+
+    yield "## Noise keys"
+    yield (
+        "Beside its `kind`, a [`noise`](noise.md) has these keys. A distribution of SciPy has its "
+        "own parameters and `proportional`."
+    )
+    yield _shared_key_table("Kinds", KEYS_BY_NOISE_KIND)
 
     yield "## Feature keys"
     yield f"A scenario can have up to {MOST_FEATURES} [features](features.md), with these keys."
@@ -156,7 +164,7 @@ def _default(option: Option) -> str:
 
 
 def _allowed(option: Option) -> str:
-    if isinstance(option, ConfigKey) and option.takes:
+    if option.takes:
         return option.takes
     if option.is_flag:
         return "`true`, `false`"

@@ -19,7 +19,7 @@ from npg_jax.run.stopping import looks
 # These bytes were measured on Linux, and rounded up.
 _LIBRARIES = 450e6  # Python, JAX's compiler and Matplotlib.
 _DRAWING = 210e6  # The second process, which draws the figures of a brief sweep.
-_COMPILER, _PER_OPERATION = 50e6, 45e3  # Compiling, and each operation of the round that it takes.
+_COMPILER, _PER_OPERATION = 110e6, 45e3  # Compiling, and each operation of the round in it.
 _PER_KERNEL, _PER_CELL = 15e6, 60e3  # Compiled code, and a cell's config, tables and report.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
 _RECORD_COPIES = 3  # On the device for this segment and the next, and in order for ranking.

@@ -115,7 +115,8 @@ def illustrate(
         keys["drift"] = [{"kind": str(change.kind)} for change in scenario.drift]
     title = f"{wording.market(keys, {})}; {wording.short(cell.policy, 20)}, trial {trial}"
     market, rule = cell.structure.market, cell.structure.follower_rule
-    drawn = illustrations.render_all(rounds, market, scenario, rule, title)
+    assumed = cell.structure.policy.choice("assumed_noise", cell.values.options)
+    drawn = illustrations.render_all(rounds, market, scenario, rule, assumed, title)
     files = {
         f"{stem}.{suffix}": content
         for stem, rendered in drawn.items()

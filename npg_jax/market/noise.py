@@ -124,7 +124,7 @@ class NormalShape(NamedTuple):
 
     def excess(self, level: Real) -> Real:
         """Return L(|k|), since L(−k) = k + L(k)."""
-        return normal.loss(abs(level))
+        return normal.loss(namespace(level).abs(level))
 
 
 NORMAL = Additive(NormalShape())
@@ -169,7 +169,7 @@ class TabulatedShape(NamedTuple):
     def excess(self, level: Real) -> Real:
         """Look up the excess at a level, whose distance from the median is squeezed into ±1."""
         distance = level - self.median
-        squeezed = distance / (abs(distance) + self.width)
+        squeezed = distance / (namespace(distance).abs(distance) + self.width)
         return table.interpolated(self.excesses, 0.5 + 0.5 * squeezed)
 
 

@@ -16,7 +16,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.demand import Curve, DemandModel, Family, Rule
 from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import LINEAR, fitted_family
-from npg_jax.market.noise import NORMAL
+from npg_jax.market.noise import NORMAL, is_additive
 from npg_jax.market.scenario import Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics import normal
@@ -47,6 +47,16 @@ class TracedTrial(NamedTuple):
     """If it has a prior or a drift, each row of `rounds` holds its own market."""
     rule: Rule
     """The rule of the retailer in the equilibrium."""
+    assumed_noise: str
+    """The policy's option of that name."""
+
+    @property
+    def believed_demand(self) -> DemandModel | None:
+        """The model that the retailer orders by, or None if the trace does not tell it."""
+        noise = self.true_demand.noise
+        if self.assumed_noise == "known" and (is_additive(noise) or self.scenario.sigma_known):
+            return self.demand.with_noise(noise)
+        return self.demand if self.assumed_noise == "normal" and is_additive(noise) else None
 
     @property
     def has_set(self) -> bool:
@@ -64,7 +74,12 @@ class TracedTrial(NamedTuple):
 
 
 def render_all(
-    rounds: pd.DataFrame, structure: MarketStructure, scenario: Scenario, rule: Rule, title: str
+    rounds: pd.DataFrame,
+    structure: MarketStructure,
+    scenario: Scenario,
+    rule: Rule,
+    assumed_noise: str,
+    title: str,
 ) -> dict[str, dict[str, bytes]]:
     """Draw the figures, and return their files by stem and then by suffix.
 
@@ -73,6 +88,7 @@ def render_all(
         structure: The kind of market in which the trial was played.
         scenario: The parameters of that market.
         rule: The rule of the retailer in the equilibrium.
+        assumed_noise: The policy's option of that name.
         title: The title of each figure.
     """
     demand = fitted_family(structure.demand)
@@ -81,7 +97,9 @@ def render_all(
     last = int(rounds.index[-1])
     first = min(int(rounds["opening"].sum()) + 1, last)
     shown = sorted({round(t) for t in np.geomspace(first, last, 3)})
-    trial = TracedTrial(rounds.astype(float), demand, true_demand, market, shown, scenario, rule)
+    trial = TracedTrial(
+        rounds.astype(float), demand, true_demand, market, shown, scenario, rule, assumed_noise
+    )
     files = {}
     drawings = {"fig2": _demand_line, "fig3": _rays, "fig4": _order_on_cdf, "fig7": _two_sets}
     if scenario.varies:
@@ -257,12 +275,20 @@ def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
         price = row["retail_price"]
         believed = _curve(trial, row["theta0_bar"], row["theta1_bar"])
         believed = believed._replace(sigma=row.get("sigma_hat", believed.sigma))
-        demands = trial.demand.at_noise(believed, price, noise)
-        axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
+        if model := trial.believed_demand:
+            demands = model.at_noise(believed, price, noise)
+            axes.plot(demands, normal.cdf(noise), label=f"belief, round {t:,}", **look)
         fractile = np.asarray(
             trial.market.terms.critical_ratio(row["wholesale_price"], price)
         ).item()
-        axes.plot(row["order"], fractile, "o", color=look["color"], zorder=4)
+        axes.plot(
+            row["order"],
+            fractile,
+            "o",
+            color=look["color"],
+            zorder=4,
+            label=None if model else f"round {t:,}",
+        )
         axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
     truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))
     axes.plot(truth, normal.cdf(noise), ":", color=style.BLACK, label="true, last round")

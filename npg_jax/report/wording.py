@@ -156,7 +156,7 @@ def further_keys(scenario: StoredConfig) -> list[str]:
         phrases += ["own curve" if demand == FROM_PYTHON else short(demand.rpartition(":")[2], 16)]
     if (noise := noise_of(scenario)) != "normal":
         is_named = isinstance(kind := kind_of(noise), str) and kind != FROM_PYTHON
-        name = "residual" if kind == "table" else point_label(noise) if is_named else "own"
+        name = "residual" if kind == "table" else point_label(noise, 4) if is_named else "own"
         phrases.append(f"{short(name, 40)} noise")
     others = (key for key in scenario if key not in ("name", *KEYS))
     curve_keys = [key for key in others if not isinstance(scenario[key], list | tuple)]

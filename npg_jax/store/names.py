@@ -49,11 +49,11 @@ TRUTH_COLUMNS = ("choke_price_true", "theta0_true", "theta1_true", "sigma_true")
 """The columns of a trace that describe each round's market, if it has a prior or a drift."""
 
 
-def point_label(value: Any) -> Any:
+def point_label(value: Any, digits: int = 15) -> Any:
     """Return the coordinate of one value of a grid. A mapping becomes text, as in `t(df=5)`."""
     if not isinstance(value, dict):
         return value
-    texts = {key: f"{x:.15g}" if isinstance(x, float) else x for key, x in value.items()}
+    texts = {key: f"{x:.{digits}g}" if isinstance(x, float) else x for key, x in value.items()}
     keys = [key if x is True else f"{key}={x}" for key, x in texts.items() if key != "kind"]
     return f"{value['kind']}({', '.join(keys)})" if keys else value["kind"]
 

@@ -14,6 +14,11 @@ from scipy import stats
 import npg_jax
 import npg_jax.gym
 from npg_jax.agents.policies import POLICIES
+from npg_jax.config.single_game import planned_game
+from npg_jax.market.counts import Counts
+from npg_jax.market.families import LINEAR
+from npg_jax.market.noise import NORMAL
+from npg_jax.report.illustrations import TracedTrial
 from npg_jax.store.earlier_releases import REGRETS
 from tests.expected import NOISES
 from tests.helpers import PAPER, SMALL, normals, play, scenarios
@@ -177,3 +182,21 @@ def test_a_shapes_market_can_be_differentiated():
         found = jax.jit(jax.grad(profit))(5.8)
     low, high = (npg_jax.equilibrium(**SKEWED | {"sigma": x})["riskless"] for x in (5.7, 5.9))
     assert found == pytest.approx((high["leader_profit"] - low["leader_profit"]) / 0.2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("assumed", "market", "expected"),
+    [
+        ("known", POISSON, Counts(1)),
+        ("normal", SKEWED, NORMAL),
+        ("normal", POISSON, None),
+        ("scarf", SKEWED, None),
+    ],
+)
+def test_a_trace_draws_a_believed_distribution_only_if_it_knows_it(assumed, market, expected):
+    (cell,) = planned_game("lnpg", market).cells
+    model, curve = cell.structure.market.on_host([scenario := cell.values.scenario])
+    believed = TracedTrial(
+        None, LINEAR, model, curve, [], scenario, "riskless", assumed
+    ).believed_demand
+    assert (believed and believed.noise) == expected

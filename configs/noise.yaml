@@ -1,4 +1,4 @@
-# Skewed demand, noise that grows with demand, and demand in whole units, under four assumptions.
+# Skewed demand, heavy tails, and demand in whole units, under four assumptions about the noise.
 seed: 0
 trials: 2000
 horizon: 1000
@@ -9,8 +9,7 @@ policies:
   - {name: lnpg, label: empirical, assumed_noise: empirical}
 scenarios:
   - {name: skewed, theta0: 40, theta1: 5, sigma: 5.8, kappa: 0.05, noise: {kind: gamma, a: 2}}
-  - {name: proportional, theta0: 73, theta1: 7, sigma: 0.2, kappa: 1, cost: 1,
-     noise: {kind: lognorm, s: 0.2, proportional: true}}
-  - {name: counts, theta0: 120, theta1: 12, kappa: 0.5, cost: 1, noise: poisson}
+  - {name: heavy_tails, theta0: 73, theta1: 7, sigma: 6, kappa: 1, noise: {kind: t, df: 5}}
+  - {name: counts, theta0: 120, theta1: 12, kappa: 0.5, noise: poisson}
 figures:
-  noise: [skewed, proportional, counts]
+  noise: [skewed, heavy_tails, counts]

@@ -204,6 +204,7 @@ def test_the_public_names():
         "contracts",
         "coverage",
         "feigning",
+        "noise",
         "table1",
         "tournament",
         "precision",

@@ -1,0 +1,1 @@
+"""The study of what it costs to assume normal noise wrongly."""

@@ -91,6 +91,7 @@ def final_regrets(
     with (
         mock.patch("npg_jax.config.study.recorded_rounds", last),
         mock.patch("npg_jax.run.builder.recorded_rounds", last),
+        warnings.catch_warnings(action="ignore"),  # One round cannot show which trials are lost.
     ):
         return engine(keys | {"trials": trials, "horizon": horizon}, repeats)
 

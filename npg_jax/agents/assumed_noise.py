@@ -2,6 +2,9 @@
 
 They may know its kind, take it to be normal, guard against the worst case as Scarf (1958) does, or
 learn its quantiles from their own errors. None of this changes how they estimate the line.
+
+A quantile's *rank* is the chance of an error below it, and its *normal score* is the z whose Φ(z)
+is that rank. `Shape`, in `market/noise.py`, defines the quantile and the excess of an order.
 """
 
 from typing import NamedTuple
@@ -25,7 +28,7 @@ _GAIN = 2.0  # The steps would be best at 1 for normal noise. Longer ones also s
 
 def assumed_shape(assumption: str, errors: "ErrorQuantiles | None") -> Additive:
     """Return the noise of a player who does not know its kind. It has the curve's σ."""
-    if errors is not None:
+    if assumption == "empirical" and errors is not None:
         return Additive(errors.in_order())
     if assumption == "scarf":
         return Additive(TabulatedShape(*(jnp.asarray(np.copy(x), float) for x in scarfs_shape())))
@@ -42,8 +45,8 @@ class ErrorQuantiles(NamedTuple):
 
     levels: tuple[Array, ...]
     """The quantile of each of `_SCORES`. The others lie on straight lines between these."""
-    rows: Array
-    """The total weight of the errors so far."""
+    total_weight: Array
+    """The sum of the weights of the errors so far. The steps shrink as it grows."""
 
     @classmethod
     def before_any_error(cls) -> "ErrorQuantiles":
@@ -56,22 +59,25 @@ class ErrorQuantiles(NamedTuple):
         Args:
             error: The reading less its prediction, in units of σ.
             weight: How much the error counts, from 0 to 1.
-            bound: None or 0 if the error was seen, 1 if it was at least this, and −1 if at most.
-                A bound counts as the errors that it allows, by the quantiles so far.
+            bound: 0 if the error was seen, 1 if it was at least this, and −1 if at most. It is None
+                if every error is seen. A bound counts as the errors that it allows, by the
+                quantiles so far.
         """
-        rows = self.rows + weight
+        total = self.total_weight + weight
         covered = None if bound is None else computed_once(self._rank(error))
 
         def stepped(level: Array, score: float, rank: float) -> Array:
             below = jnp.less(error, level).astype(float)
             if bound is not None and covered is not None:
+                # These are P(ε < level | ε ≥ error) and P(ε < level | ε ≤ error), where
+                # P(ε < level) is `rank` and P(ε < error) is `covered`.
                 if_above = jnp.maximum(rank - covered, 0.0) / (1 - covered)
                 if_below = jnp.minimum(rank / covered, 1.0)
                 below = jnp.where(bound > 0, if_above, jnp.where(bound < 0, if_below, below))
-            step = _GAIN / (_GAIN + float(normal.density(score)) * rows)  # It is at most one σ.
+            step = _GAIN / (_GAIN + float(normal.density(score)) * total)  # It is at most one σ.
             return level + weight * step * (rank - below)
 
-        return ErrorQuantiles(tuple(map(stepped, self.levels, _SCORES, _RANKS)), rows)
+        return ErrorQuantiles(tuple(map(stepped, self.levels, _SCORES, _RANKS)), total)
 
     def in_order(self) -> "ErrorQuantiles":
         """Move the quantiles apart from the median where they have crossed, as early ones can."""
@@ -94,7 +100,10 @@ class ErrorQuantiles(NamedTuple):
         )
 
     def excess(self, level: Real) -> Real:
-        """Return the excess of errors that are spread evenly between neighbouring quantiles."""
+        """Return E[max(ε − level, 0)] less max(median − level, 0), which is the `Shape`'s excess.
+
+        The errors are taken to be spread evenly between neighbouring quantiles.
+        """
         level, levels = jnp.clip(level, self.levels[0], self.levels[-1]), self.levels
         loss = (1 - _RANKS[-1]) * (levels[-1] - level)
         for low, high, chance in zip(levels, levels[1:], np.diff(_RANKS).tolist(), strict=False):

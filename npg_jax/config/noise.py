@@ -1,11 +1,11 @@
 """A scenario's key `noise`: checking how it is spelt, and making the noise that it stands for.
 
 `checked` gives every spelling one form, which is a name or a mapping with a `kind`. A grid may then
-change a parameter, and `NoiseLoader` makes the tables. This module also refuses the markets that
+change a parameter, and `NoiseLoader` makes the tables. The `kind` is a name too, unless it is a
+user's own distribution from Python, which has none. This module also refuses the markets that
 cannot have other noise than the paper's.
 """
 
-import contextlib
 import hashlib
 import math
 import warnings
@@ -23,7 +23,7 @@ from npg_jax.market.counts import HIGHEST_MEAN, Counts
 from npg_jax.market.curves import Demand
 from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import MOST_ROWS
-from npg_jax.market.noise import Additive, Proportional, TabulatedShape
+from npg_jax.market.noise import SCORES, Additive, Proportional, TabulatedShape
 from npg_jax.market.options import Option
 from npg_jax.market.scenario import COUNTS, KEYS, LoadedNoise, Scenario, kind_of
 from npg_jax.numerics import normal
@@ -34,6 +34,7 @@ if TYPE_CHECKING:  # `npg equilibrium` uses this module, and must not wait for J
     from npg_jax.agents.policies import Policy
 
 FEWEST_RESIDUALS = 20
+_HIGHEST_SHARE = 5  # A larger coefficient of variation is surely meant in units of demand.
 SIGMA_BESIDE_COUNTS = "counts have none, since their spread follows from their mean. Remove it."
 _SHAPE_KEYS: dict[str, Option] = {
     "proportional": Option(
@@ -70,11 +71,12 @@ def checked(given: object) -> ConfigValue:
         problem = "has no effect, since the noise gets a mean of 0 and `sigma`. Remove it."
         raise InvalidKeyError((fixed[0],), problem)
     given_keys = {key: option for key, option in declared.items() if key in keys}
-    for key in keys.keys() - declared.keys():
-        hint = suggest(str(key), declared) if declared else "It takes none."
-        raise InvalidKeyError((key,), f"is no parameter of this noise. {hint}")
+    if unknown := [key for key in keys if key not in declared]:
+        hint = suggest(str(unknown[0]), declared) if declared else "It takes none."
+        raise InvalidKeyError((unknown[0],), f"is no parameter of this noise. {hint}")
     found = values.check_mapping(keys, given_keys)
-    found = {key: x for key, x in found.items() if x is not False}
+    if found.get("proportional") is False:  # That is the default, so the one form leaves it out.
+        del found["proportional"]
     return {"kind": kind, **found} if found or not isinstance(kind, str) else kind
 
 
@@ -93,7 +95,8 @@ def declared_keys(kind: object) -> dict[str, Option]:
         raise ValueError(f"{quote(kind)} is not continuous. For counts use {' or '.join(COUNTS)}.")
     names = [name for name, x in vars(stats).items() if isinstance(x, stats.rv_continuous)]
     if kind not in names:
-        near = suggest(kind, [*KEYS_BY_NOISE_KIND, *names])
+        known = [*KEYS_BY_NOISE_KIND, *names]
+        near = suggest(next((x for x in kind.split("_") if x in names), kind), known)
         raise ValueError(f"{quote(kind)} is no noise or distribution of scipy.stats. {near}")
     return dict.fromkeys(_parameters(getattr(stats, kind)), Option(static=True)) | _SHAPE_KEYS
 
@@ -149,7 +152,11 @@ class NoiseLoader:
         return self._loaded[repr(spelt)]
 
     def _make(self, kind: ConfigValue, **given: ConfigValue) -> LoadedNoise:
-        keys = values.check_mapping(given, declared_keys(kind))
+        declared = declared_keys(kind)
+        if missing := [key for key, x in declared.items() if x.is_required and key not in given]:
+            example = ", ".join(f"{key}: ..." for key in missing)
+            raise InvalidKeyError((missing[0],), f"is missing. Write {{kind: {kind}, {example}}}.")
+        keys = values.check_mapping(given, declared)
         if kind in COUNTS:
             return LoadedNoise(
                 point_label({"kind": kind, **keys}), Counts(keys.get("dispersion", 1))
@@ -182,19 +189,14 @@ def _shape_of(distribution: Any) -> TabulatedShape:
         if np.isnan(distribution.support()).any():
             raise ValueError("has parameters that SciPy does not allow. See its page on this kind.")
         mean, variance = map(float, distribution.stats("mv"))
-
-        def quantile(score: np.ndarray) -> np.ndarray:
-            low, high = normal.cdf(score[score <= 0]), normal.cdf(-score[score > 0])
-            found = np.append(distribution.ppf(low), distribution.isf(high))
-            standard = (found - mean) / math.sqrt(variance)
-            # Where there is no variance, some of SciPy's formulas still give a number.
-            if not np.trapezoid(standard**2 * normal.density(score), score) < 1.05:
-                raise ArithmeticError
-            return standard
-
+        low, high = normal.cdf(SCORES[SCORES <= 0]), normal.cdf(-SCORES[SCORES > 0])
         if 0 < variance < math.inf:
-            with contextlib.suppress(ArithmeticError):
-                return TabulatedShape.of(quantile)
+            quantiles = np.append(distribution.ppf(low), distribution.isf(high))
+            standard = (quantiles - mean) / math.sqrt(variance)
+            # Where there is no variance, some of SciPy's formulas still give a number. The table,
+            # which lacks only the furthest tails, then has more variance than that.
+            if np.trapezoid(standard**2 * normal.density(SCORES), SCORES) < 1.05:
+                return TabulatedShape.of(standard)
     raise ValueError(
         "has no variance that SciPy can find, so it cannot be scaled to `sigma`. Choose lighter "
         "tails, as in {kind: t, df: 3}."
@@ -211,15 +213,18 @@ def shape_of_residuals(residuals: np.ndarray) -> TabulatedShape:
     if np.ptp(residuals) <= 1e-12 * abs(residuals).max():
         raise ValueError("has the same residual in every row, and so no shape. Use other noise.")
     levels = np.sort(residuals)
-    levels -= np.mean(levels[1:] + levels[:-1]) / 2
+    levels -= np.mean(levels[1:] + levels[:-1]) / 2  # This is the mean of the even pieces.
     low, high = levels[:-1], levels[1:]
-    levels /= np.sqrt(np.mean(low * low + low * high + high * high) / 3)
+    levels /= np.sqrt(np.mean(low * low + low * high + high * high) / 3)  # And this their σ.
     ranks = np.linspace(0, 1, len(levels))
-    return TabulatedShape.of(lambda score: np.interp(normal.cdf(score), ranks, levels))
+    return TabulatedShape.of(np.interp(normal.cdf(SCORES), ranks, levels))
 
 
 def sigma_of_counts(loaded: LoadedNoise | None) -> dict[str, float]:
-    """Return the key `sigma` that a `Scenario` holds under counts, or no key under other noise."""
+    """Return the key `sigma` that a `Scenario` holds under counts, or no key under other noise.
+
+    Users give none, but every curve has one. It is the standard deviation at a mean of 1.
+    """
     noise = loaded and loaded.noise
     return {"sigma": math.sqrt(noise.dispersion)} if isinstance(noise, Counts) else {}
 
@@ -229,6 +234,9 @@ def check_market(demand: object, scenario: Scenario) -> None:
     if scenario.other_noise and demand is EXPONENTIAL:
         problem = "exponential demand has lognormal noise of its own. Remove `noise`, or `demand`."
         raise InvalidKeyError(("noise",), problem)
+    if as_mapping(scenario.noise).get("proportional") and scenario.sigma > _HIGHEST_SHARE:
+        problem = "is a share of mean demand under proportional noise, such as 0.2 for 20%."
+        raise InvalidKeyError(("sigma",), f"{problem} Divide it by the usual demand.")
     if kind_of(scenario.noise) not in COUNTS:
         return
     refused = {
@@ -239,8 +247,8 @@ def check_market(demand: object, scenario: Scenario) -> None:
         "`sigma_known: false`": not scenario.sigma_known,
         f"a theta0 above {HIGHEST_MEAN:g}": scenario.theta0 > HIGHEST_MEAN,
     }
-    for what in (what for what, is_used in refused.items() if is_used):
-        problem = f"counts are not modelled with {what}. Remove that, or use a shape such as gamma."
+    if used := [what for what, is_used in refused.items() if is_used]:
+        problem = f"counts are not modelled with {used[0]}. Remove that, or use a shape."
         raise InvalidKeyError(("noise",), problem)
 
 

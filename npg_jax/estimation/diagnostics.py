@@ -137,7 +137,8 @@ def _about_residuals(sales: Sales, fit: DemandFit) -> Iterator[str]:
         yield (
             f"The spread of the residuals grows with the mean, from {lowest:.3g} in the lowest "
             f"third of the rows to {highest:.3g} in the highest, and this fit has one sigma. Try "
-            f"{counts}--demand exponential, or `proportional` noise in the config."
+            f"{counts}--demand exponential, or `proportional` noise in the config with a `sigma` "
+            f"of {fit.sigma / np.sqrt(np.mean(mean**2)):.2g}, which is then a share of the mean."
         )
 
 

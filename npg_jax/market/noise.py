@@ -8,7 +8,6 @@ This module has the noise that is a multiple of one *shape*, which is a distribu
 standard deviation 1. `counts.py` has demand in whole units.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, Protocol, Self
 
@@ -20,6 +19,8 @@ from npg_jax.numerics.arrays import TINY, Real, namespace
 HIGHEST_SCORE = 5.4
 """No draw and no order has a normal score beyond this, in either direction."""
 _PIECES = 512
+SCORES = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 2 * _PIECES + 1)
+"""The normal scores at which a shape's quantiles are tabulated."""
 
 
 class Noise(Protocol):
@@ -141,10 +142,9 @@ class TabulatedShape(NamedTuple):
     excesses: Real
 
     @classmethod
-    def of(cls, quantile: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Tabulate a shape in float64, given its quantile as a function of the normal score."""
-        scores = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 2 * _PIECES + 1)
-        values = np.maximum.accumulate(quantile(scores))
+    def of(cls, at_scores: np.ndarray) -> Self:
+        """Tabulate a shape in float64, given its quantiles at `SCORES`."""
+        values = np.maximum.accumulate(at_scores)
         # A parabola keeps rising only if its middle lies in the central half of its rise.
         left, rise = values[:-1:2], np.diff(values[::2])
         values[1::2] = np.clip(values[1::2], left + rise / 4, left + 3 * rise / 4)
@@ -181,9 +181,5 @@ def scarfs_shape() -> TabulatedShape:
     F = u/(o + u), it is (√(u/o) − √(o/u))/2 standard deviations above the mean. Taken as a function
     of F, that is the quantile of a distribution whose loss is the worst case at every level.
     """
-
-    def quantile(score: np.ndarray) -> np.ndarray:
-        root = np.sqrt(normal.cdf(score) / normal.cdf(-score))
-        return (root - 1 / root) / 2
-
-    return TabulatedShape.of(quantile)
+    root = np.sqrt(normal.cdf(SCORES) / normal.cdf(-SCORES))
+    return TabulatedShape.of((root - 1 / root) / 2)

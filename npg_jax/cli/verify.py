@@ -46,12 +46,13 @@ def verify(
         device_name, *versions = environment.items()
         print(f"{name:<11}{device_name[1]}; {', '.join(map(' '.join, versions))}")
     if found.files:
-        print(f"own files  {', '.join(found.files)}")
+        print(f"own files  {', '.join(found.files)} (whoever gets the folder needs them too)")
     metric, cell, round, stored, now, tolerance = found.largest
     print(f"largest    {metric} of {cell} in round {round:,}: {stored:.7g} stored, {now:.7g} here")
     print(f"difference {abs(now - stored):.3g}, with a tolerance of {tolerance:.3g}")
     if not found.summary_agrees:
         print("summary.csv does not hold the numbers of results.nc.")
+    print("unchecked  ranking.csv, figures and report. `npg table` ranks from results.nc itself.")
     means = count(found.compared, "mean")
     if found.disagreeing:
         print(f"The results DISAGREE: {found.disagreeing:,} of {means} are past their tolerance.")

@@ -242,7 +242,7 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
     rows = []
     for cell, has_failed, first, *rest in zip(cells, failures, *columns, strict=True):
         rows.append([*map(parameter_value, cell), "failed" if has_failed else first, *rest])
-    note = "In the last round: mean ± standard error."
+    note = "Mean ± standard error, as each stands at the end."
     if higher := [name for name in names if metrics_of(results)[name].higher_is_better]:
         note += f" Higher is better for {wording.joined(higher)}."
     if len(rows) < results["cell_key"].size:

@@ -87,8 +87,6 @@ def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list
         for name in sales.controls
         if _is_better_as_category(sales, fit, name)
     ]
-    if fit.demand == "linear" and not sales.sold_out.any():
-        found += _about_counts(sales, fit) if fit.dispersion else _about_residuals(sales, fit)
     if fit.theta1 <= 0 or fit.demand == "isoelastic":
         return found
     is_linear = fit.demand == "linear"
@@ -108,6 +106,8 @@ def warnings_about(sales: Sales, fit: DemandFit, is_group: bool = False) -> list
             f"The line predicts negative demand on {negative:,} of {len(price):,} rows. "
             f"Demand is not linear here{advice}"
         )
+    if is_linear and fit.theta1 > margin and not sales.sold_out.any():
+        found += _about_counts(sales, fit) if fit.dispersion else _about_residuals(sales, fit)
     return found
 
 

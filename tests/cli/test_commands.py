@@ -57,8 +57,8 @@ def test_a_trace_is_that_very_trial(npg, policy, precision):
 @pytest.mark.slow
 def test_a_trace_names_only_the_figures_that_it_drew(npg):
     Path("fixed.yaml").write_text(SMALL.replace("kappa: 1", "kappa: 1, fixed_price: 7"))
-    assert "Wrote fig4 to o" in npg("trace", "fixed.yaml", "--plot", "--out", "o")[2]
-    assert {path.stem for path in Path("o").glob("*.p*")} == {"fig4"}
+    assert "Wrote trial, fig4 to o" in npg("trace", "fixed.yaml", "--plot", "--out", "o")[2]
+    assert {path.stem for path in Path("o").glob("*.p*")} == {"trial", "fig4"}
 
 
 def test_equilibrium(npg):

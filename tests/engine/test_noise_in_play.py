@@ -61,7 +61,7 @@ def test_scarfs_order_is_played_around_the_believed_mean():
         policies=assuming("scarf"),
         scenarios=scenarios({"a": SKEWED}),
         metrics=["leader_regret"],
-    ).query("not opening")
+    ).query("opening == 0")
     a, p = rounds["wholesale_price"], rounds["retail_price"]
     root = np.sqrt((p - a) / a)
     expected = rounds["theta0_bar"] - rounds["theta1_bar"] * p + 5.8 * (root - 1 / root) / 2

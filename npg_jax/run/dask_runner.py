@@ -154,7 +154,9 @@ class DaskRunner:
                     running[task] = Submitted(turn, address, key)
                 if not running:
                     time.sleep(POLL_SECONDS)
-                for task in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
+                done = wait(running, POLL_SECONDS, FIRST_COMPLETED).done
+                # Errors in a row are counted, so replies are read in the order of their tasks.
+                for task in [task for task in running if task in done]:
                     turn, address, _ = running.pop(task)
                     try:
                         begun += self._record(turn, _reply(task, address), queue)

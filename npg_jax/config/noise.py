@@ -55,7 +55,7 @@ KEYS_BY_NOISE_KIND: dict[str, dict[str, Option]] = {
         )
     },
 }
-"""The keys of each kind that is not SciPy's. One of those has its parameters and `proportional`."""
+"""The keys of each built-in kind. A SciPy distribution takes its parameters and `proportional`."""
 
 
 def checked(given: object) -> ConfigValue:

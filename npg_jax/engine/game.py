@@ -205,7 +205,9 @@ class Game:
         market = self.market
         truth = {"demand": market.model, "true_curve": market.curve_as_believed}
         noise = market.model.noise
-        if not is_additive(noise):  # The noise holds any σ that is told, and gives no start.
+        # If the spread depends on mean demand, the noise holds any σ that the players are told.
+        # Their `sigma` is then 0 until they have an estimate of the mean.
+        if not is_additive(noise):
             noise, known["sigma"] = noise.with_sigma(self.known.get("sigma")), 0.0
         options = {**self.options, **dict(self.structure.static)}
         return policy.players(known, truth, kind.information, noise, options)

@@ -103,7 +103,7 @@ class Counts:
 
 
 def without_teeth(noise: Noise) -> Noise:
-    """Return the noise that a quick search can take, which is the noise itself unless it counts."""
+    """Replace counts by normal noise, under which profits do not jump. Other noise is kept."""
     return noise.as_normal if isinstance(noise, Counts) else noise
 
 

@@ -199,7 +199,7 @@ class NoisyLine(Linear):
         return surveyed_peak(value, given, lowest, highest + 0 * curve.sigma, _SURVEYED_PRICES)
 
     def _price_of_best_whole_order(self, curve: Curve, wholesale_price: Real, lowest: Real) -> Real:
-        """Bisect for the best order, giving each its best price. By price, each order is a peak."""
+        """Bisect for the best whole order, and return the best retail price for that order."""
 
         def best(order: Real) -> tuple[Real, Real]:
             profit = partial(newsvendor.expected_profit, self, curve, wholesale_price)

@@ -45,6 +45,13 @@ Scheduler = Annotated[
 ]
 Cost = Annotated[float, typer.Option(help="What a unit costs the supplier to make.")]
 Salvage = Annotated[float, typer.Option(help="What the retailer gets for a unit left over.")]
+Carryover = Annotated[
+    float | None,
+    typer.Option(help="The share of the leftovers that can be sold in the next round."),
+]
+Holding = Annotated[
+    float | None, typer.Option(help="What the retailer pays for each unit left over.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, at full precision.")]
 
 

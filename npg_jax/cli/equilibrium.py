@@ -47,6 +47,8 @@ def equilibrium(
     fixed_price: Annotated[
         float | None, typer.Option(help="The retail price, if the retailer cannot choose it.")
     ] = None,
+    carryover: arguments.Carryover = None,
+    holding: arguments.Holding = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
@@ -60,6 +62,7 @@ def equilibrium(
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
     keys |= {"buyback": buyback, "revenue_share": revenue_share}
     keys |= {"shortage": shortage, "fixed_price": fixed_price}
+    keys |= {"carryover": carryover, "holding": holding}
     given: dict[str, object] = {key: value for key, value in keys.items() if value is not None}
     if noise is not None:
         given["noise"] = documents.parse(noise, "--noise").data
@@ -74,6 +77,7 @@ def show(solved: dict[str, Any], demand: str) -> None:
     """Print the result of `npg_jax.equilibrium` for this kind of demand, as a table."""
     rules = ("riskless", "exact")
     one_firm = solved["integrated"]
+    keeps_stock = any(solved[x]["base_stock"] != solved[x]["order"] for x in (*rules, "integrated"))
     rows = [
         [
             key.replace("_", " "),
@@ -81,6 +85,7 @@ def show(solved: dict[str, Any], demand: str) -> None:
             number(one_firm[key], 6) if key in one_firm else "",
         ]
         for key in solved["riskless"]
+        if key != "base_stock" or keeps_stock
     ]
     chain = [solved[rule]["leader_profit"] + solved[rule]["follower_profit"] for rule in rules]
     rows.append(["chain profit", *(number(x, 6) for x in (*chain, one_firm["profit"]))])

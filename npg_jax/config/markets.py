@@ -18,7 +18,7 @@ from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.errors import Caution
 from npg_jax.market import newsvendor
 from npg_jax.market.curves import DEMANDS, CurveModel, Demand
-from npg_jax.market.demand import RULES, Family
+from npg_jax.market.demand import RULES, Curve, DemandModel, Family
 from npg_jax.market.equilibrium import best_wholesale_price, solve
 from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import level_range
@@ -50,14 +50,16 @@ def equilibrium(
         sigma: The standard deviation of the noise in demand. It is left out under counts.
         demand: `linear`, `exponential`, `logit`, a `Demand`, or `file.py:name` of one.
         **keys: Further keys of a scenario, such as `noise`, `cost`, `salvage`, `buyback`,
-            `revenue_share`, `shortage`, `fixed_price` or `midpoint`. `price_max` matters only
-            to a curve whose demand has not ended by that price.
+            `revenue_share`, `shortage`, `fixed_price`, `carryover`, `holding` or `midpoint`.
+            `price_max` matters only to a curve whose demand has not ended by that price.
 
     Returns:
         What `npg equilibrium --json` prints. Under `riskless` and `exact` are the prices, order
         and profits of each equilibrium. Under `integrated` are the price, order and profit of a
         single firm that both makes and sells the goods. `channel_efficiency` is the two firms'
         profit over that firm's for each equilibrium, or None if that firm makes no profit.
+        Each firm's `base_stock` is what it has for sale in a round, and its `order` is what it buys
+        in the mean round. The two differ only if stock carries over.
         Exponential demand has no choke price, and `choke_price` then holds the markup 1/theta1.
 
     Warns:
@@ -176,6 +178,9 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
     if scenario.salvage > scenario.cost:
         problem = f"must be at most the cost, {scenario.cost:g}, or waste would pay without limit."
         raise InvalidKeyError(("salvage",), problem)
+    if scenario.carryover == 1 and not scenario.holding:
+        problem = "must be above 0 if carryover is 1, or the retailer would stock without limit."
+        raise InvalidKeyError(("holding",), f"{problem} Raise it, or lower carryover.")
     if not structure.payments:
         return
     model, curve = structure.on_host([scenario])
@@ -193,9 +198,10 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
         if (mean := np.asarray(model.mean(curve, fixed)).item()) < 1e-6:
             problem = f"leaves a mean demand of {mean:.2g}, which is under 1e-06. Lower it."
             raise InvalidKeyError(("fixed_price",), problem)
-    lowest = curve.terms.wholesale_price(curve.terms.cost)
-    price = newsvendor.retail_price(model, "riskless", curve, lowest)
-    if not np.all(newsvendor.order(model, curve, lowest, price)):
+    if not _retailer_orders(model, curve):
+        if _retailer_orders(*structure.on_host([replace(scenario, holding=0.0)])):
+            problem = "is so high that the retailer would order nothing, even at cost. Lower it."
+            raise InvalidKeyError(("holding",), problem)
         mend = "Lower the cost or sigma, or raise the salvage."
         raise InvalidKeyError(
             ("cost" if fixed is None else "fixed_price",),
@@ -211,6 +217,13 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
             "with this much noise the supplier would lose money on any order, so nobody trades. "
             "Lower it, or lower the cost or sigma.",
         )
+
+
+def _retailer_orders(model: DemandModel, curve: Curve) -> bool:
+    """Tell whether the retailer orders anything at the lowest wholesale price."""
+    lowest = curve.terms.wholesale_price(curve.terms.cost)
+    price = newsvendor.retail_price(model, "riskless", curve, lowest)
+    return bool(np.all(newsvendor.order(model, curve, lowest, price)))
 
 
 def _supplier_can_profit(structure: MarketStructure, scenario: Scenario) -> bool:

@@ -239,6 +239,9 @@ def check_market(demand: object, scenario: Scenario) -> None:
         raise InvalidKeyError(("sigma",), f"{problem} Divide it by the usual demand.")
     if kind_of(scenario.noise) not in COUNTS:
         return
+    if scenario.carryover not in (0, 1):
+        problem = "must be 0 or 1 under counts, or the stock would hold parts of units."
+        raise InvalidKeyError(("carryover",), f"{problem} Change it, or use other noise.")
     refused = {
         "a curve that is not a line": demand is not LINEAR,
         "features": scenario.features,

@@ -1,4 +1,4 @@
-"""The supplier's best price under a contract, a penalty or a fixed price, by Newton's method.
+"""The supplier's best price by Newton's method, under any terms beyond a cost and a salvage value.
 
 A learning supplier needs this price in every round, and a search that only compares profits would
 take ten times as long as the rest of the round. `equilibrium.py` does search in that way before
@@ -11,7 +11,8 @@ their slopes come from the two ends of the range, whatever the terms are. The su
     margin(x)·order(x) − leftover_loss(x)·leftovers(x),
 
 where the margin is her profit on a unit that he sells, and the loss is how much less she makes on
-a unit that he has left.
+a unit that he has left. Where stock carries over, the order in this formula is his base stock, and
+the loss includes her margin on the units that he need not buy again.
 """
 
 from collections.abc import Callable
@@ -74,10 +75,15 @@ def _newton_step(demand: Family, curve: Curve, highest: Real, odds: Real) -> Rea
         linear(lambda a, p: terms.overage_cost(a)), linear(terms.mismatch_cost)
     )
     order, leftovers = demand.order_and_leftovers(curve, linear(lambda a, p: p), chance, _z(chance))
-    margin = linear(partial(terms.leader_profit, order=1.0, sales=1.0))
-    _, slope, curvature = _product(margin, order)
-    if terms.has_transfers:
-        lost = _product(linear(partial(terms.leader_profit, order=0.0, sales=1.0)), leftovers)
+
+    def profit_on_one_sale(base_stock: float) -> Derivatives:
+        bought, stock = terms.in_long_run(base_stock, 1.0)
+        return linear(partial(terms.leader_profit, order=bought, sales=1.0, stock=stock))
+
+    _, slope, curvature = _product(profit_on_one_sale(base_stock=1.0), order)
+    if terms.has_transfers or terms.has_stock:
+        # The profit is linear, so a sale from no units at all gives the loss on one leftover.
+        lost = _product(profit_on_one_sale(base_stock=0.0), leftovers)
         slope, curvature = slope - lost.first, curvature - lost.second
     # By the chain rule this is the curvature in the log odds, over the slope's factor x·(1 − x).
     curvature = curvature * x * (1 - x) + slope * (1 - 2 * x)

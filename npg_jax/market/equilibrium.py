@@ -118,7 +118,7 @@ def surveyed_wholesale_price(demand: DemandModel, rule: Rule, curve: Curve) -> R
 
 
 def _searched_price(demand: Family, rule: Rule, curve: Curve) -> Real:
-    """Find a* against an exact retailer, or under a contract, a penalty or a fixed price."""
+    """Find a* against an exact retailer, or under any terms beyond the costs."""
     terms, xp = curve.terms, namespace(*curve[:4])
     if rule == "exact" and terms.fixed_price is None:
         return surveyed_wholesale_price(demand, rule, curve)
@@ -161,13 +161,14 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     def equilibrium(rule: Rule) -> dict[str, float]:
         wholesale = best_wholesale_price(demand, rule, curve)
         price = newsvendor.retail_price(demand, rule, curve, wholesale)
-        order = newsvendor.order(demand, curve, wholesale, price)
+        base_stock = newsvendor.order(demand, curve, wholesale, price)
         return {
             "wholesale_price": _number(wholesale),
             "retail_price": _number(price),
-            "order": _number(order),
+            "order": _number(newsvendor.mean_order(demand, curve, price, base_stock)),
             "leader_profit": _number(newsvendor.leader_profit(demand, rule, curve, wholesale)),
             "follower_profit": _number(follower_profit(rule, wholesale)),
+            "base_stock": _number(base_stock),
         }
 
     def shortfall(a: Real) -> Real:
@@ -177,7 +178,9 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     worst = _best_above_cost(demand, curve, shortfall, partial(maximiser, points=129))
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
-    price, order, integrated = map(_number, newsvendor.integrated_firm(demand, curve))
+    price, base_stock, profit = newsvendor.integrated_firm(demand, curve)
+    order, integrated = newsvendor.mean_order(demand, curve, price, base_stock), _number(profit)
+    one_firm = {"retail_price": price, "order": order, "profit": profit, "base_stock": base_stock}
     chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
         **found,
@@ -185,7 +188,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),
         "integrated_profit": integrated,
-        "integrated": {"retail_price": price, "order": order, "profit": integrated},
+        "integrated": {key: _number(value) for key, value in one_firm.items()},
         "channel_efficiency": {
             rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
         },

@@ -2,6 +2,10 @@
 
 The same functions serve a retailer who knows the true curve and one who acts on a belief. In all of
 them `demand` is the model of demand, and `curve` holds its parameters and the terms of trade.
+
+Where stock carries over, the newsvendor's order is the retailer's *base stock*: the amount that he
+wants to have for sale, with what he kept. The profits here are then means over the long run, in
+which he has the same amount for sale in every round.
 """
 
 from collections.abc import Callable
@@ -27,12 +31,17 @@ def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real)
         price: What he will charge for it.
 
     Returns:
-        The order. It is zero if he has no margin.
+        The order of a retailer who has no stock. It is zero if he has no margin.
     """
     z = -normal.quantile(curve.terms.stockout_chance(wholesale_price, price))
     quantile = demand.at_noise(curve, price, z)
     xp = namespace(quantile)
     return xp.where(curve.terms.has_margin(wholesale_price, price), xp.maximum(quantile, 0.0), 0.0)
+
+
+def mean_order(demand: DemandModel, curve: Curve, price: Real, base_stock: Real) -> Real:
+    """Return B, what the retailer buys in the mean round if he orders up to this base stock."""
+    return curve.terms.in_long_run(base_stock, demand.expected_sales(curve, price, base_stock))[0]
 
 
 def retail_price(
@@ -49,10 +58,11 @@ def retail_price(
 def expected_profit(
     demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, quantity: Real
 ) -> Real:
-    """Return the retailer's expected profit (2.15) if he charges `price` and orders `quantity`."""
+    """Return the retailer's expected profit (2.15) if he offers `quantity` units at `price`."""
     sales = demand.expected_sales(curve, price, quantity)
     unmet = demand.expected_demand(curve, price) - sales if curve.terms.has_shortage else 0.0
-    return curve.terms.follower_profit(wholesale_price, price, quantity, sales, unmet)
+    bought, stock = curve.terms.in_long_run(quantity, sales)
+    return curve.terms.follower_profit(wholesale_price, price, bought, sales, unmet, stock)
 
 
 def profit_at_price(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real) -> Real:
@@ -64,20 +74,22 @@ def profit_at_price(demand: DemandModel, curve: Curve, wholesale_price: Real, pr
 def expected_leader_profit(
     demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, quantity: Real
 ) -> Real:
-    """Return the supplier's expected profit if the retailer charges `price` and orders `quantity`.
+    """Return the supplier's expected profit if the retailer offers `quantity` units at `price`.
 
-    Without transfers she is paid for the order whatever is sold, so the costly expectation is
-    skipped.
+    Without transfers or stock she is paid for them all whatever is sold, so the costly expectation
+    is skipped.
     """
     terms = curve.terms
-    sales = demand.expected_sales(curve, price, quantity) if terms.has_transfers else quantity
-    return terms.leader_profit(wholesale_price, price, quantity, sales)
+    needs_sales = terms.has_transfers or terms.has_stock
+    sales = demand.expected_sales(curve, price, quantity) if needs_sales else quantity
+    bought, stock = terms.in_long_run(quantity, sales)
+    return terms.leader_profit(wholesale_price, price, bought, sales, stock)
 
 
 def leader_profit(demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real) -> Real:
     """Return the supplier's expected profit from a retailer who follows `rule`.
 
-    Without transfers it is (a − c)·B(a), where B(a) is his order.
+    Without transfers it is (a − c)·B(a), where B(a) is his mean order.
     """
     price = retail_price(demand, rule, curve, wholesale_price)
     quantity = order(demand, curve, wholesale_price, price)

@@ -21,7 +21,9 @@ COSTS = ("cost", "salvage")
 """The keys of what a unit costs to make, and of what it is worth when it is left over."""
 TRANSFERS = ("buyback", "revenue_share")
 """The keys of the payments between the firms. They are compiled in together, or not at all."""
-LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise")
+STOCK_KEYS = ("carryover", "holding")
+"""The keys of how much of the leftovers the retailer can keep, and of what they cost him."""
+LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise", *STOCK_KEYS)
 """The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
 COUNTS = ("poisson", "negative_binomial")
 """The kinds of noise under which demand is in whole units."""
@@ -133,6 +135,15 @@ class Scenario:
         "order. It lies between the cost and any choke price.",
         **ADDED_LATER,
     )
+    carryover: float = option(
+        **_SHARE | {"high": 1},
+        meaning="The share of the leftover units that [can still be sold](stock.md) in the next "
+        "round. The rest is salvaged.",
+    )
+    holding: float = option(
+        **_AMOUNT,
+        meaning="What the retailer pays for each unit that is left over at the end of a round.",
+    )
     sigma_known: bool = option(
         True,
         is_flag=True,
@@ -184,14 +195,16 @@ class Scenario:
     def payments_in_use(self, swept: Collection[str] = ()) -> tuple[str, ...]:
         """Return the keys of the terms that have to be compiled in. The paper's game has none.
 
-        A transfer or a penalty that is among the `swept` keys counts even where it is 0, so that a
-        grid over it compiles once.
+        Any but a cost or a salvage value counts even where it is 0 if it is among the `swept` keys,
+        so that a grid over it compiles once.
         """
         used = {
             key for key, x in self.payments.items() if x or (key in swept and key in LATER_KEYS)
         }
         if used & {*TRANSFERS}:
             used |= {*TRANSFERS}
+        if "carryover" in used:
+            used.add("holding")
         return tuple(key for key in PAYMENTS if key in used or key in COSTS) if used else ()
 
     @property

@@ -8,19 +8,21 @@ their profits from here. The symbols are those of the manual's page on contracts
   unit of demand that he cannot meet. These amounts pass between him and the outside world.
 - A contract adds *transfers* between the two firms. The supplier takes the share r of the
   retailer's revenue, which leaves him φ = 1 − r. She refunds the share k of his loss on a leftover.
+- Where goods keep, the share δ of the leftovers is his *stock* in the next round, and he pays the
+  holding cost h for every leftover. Only the units that spoil are then salvaged and refunded.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from npg_jax.market.scenario import COSTS
+from npg_jax.market.scenario import COSTS, STOCK_KEYS
 from npg_jax.numerics.arrays import TINY, Real, namespace
 
 RATIO_CLIP = 1e-6
 """How near the critical ratio may come to 0 or 1. At 1, the order would be infinite."""
 LEAST_MARGIN = 2e-6
 """The share of the retail price below which the retailer's margin may be mere rounding."""
-_OF_ONE_FIRM = (*COSTS, "shortage", "fixed_price")
+_OF_ONE_FIRM = (*COSTS, "shortage", "fixed_price", *STOCK_KEYS)
 
 
 class Terms(NamedTuple):
@@ -60,6 +62,26 @@ class Terms(NamedTuple):
         return self.payments.get("fixed_price")
 
     @property
+    def carryover(self) -> Real:
+        """The share of the leftovers that the retailer can still sell in the next round: δ."""
+        return self.payments.get("carryover", 0.0)
+
+    @property
+    def holding(self) -> Real:
+        """What the retailer pays for each unit that is left over: h."""
+        return self.payments.get("holding", 0.0)
+
+    @property
+    def has_stock(self) -> bool:
+        """Whether a stock is compiled in. The share that carries over may still be 0."""
+        return "carryover" in self.payments
+
+    @property
+    def has_holding(self) -> bool:
+        """Whether a holding cost is compiled in, as it always is beside a stock."""
+        return "holding" in self.payments
+
+    @property
     def has_transfers(self) -> bool:
         """Whether the firms pay each other anything besides the wholesale price."""
         return any(key not in _OF_ONE_FIRM for key in self.payments)
@@ -71,7 +93,7 @@ class Terms(NamedTuple):
 
     @property
     def has_only_costs(self) -> bool:
-        """Whether there is no contract, no penalty and no fixed price."""
+        """Whether the only terms are a cost and a salvage value."""
         return all(key in COSTS for key in self.payments)
 
     def without_transfers(self) -> "Terms":
@@ -112,17 +134,24 @@ class Terms(NamedTuple):
         return (1 - self.revenue_share) * (retail_price - self.salvage)
 
     def refund(self, wholesale_price: Real) -> Real:
-        """Return k·(a − φ·s), which the supplier pays the retailer for each leftover unit."""
+        """Return k·(a − φ·s), which the supplier pays the retailer for each unit that spoils."""
         if "buyback" not in self.payments:
             return 0.0
         return self.buyback * (wholesale_price - (1 - self.revenue_share) * self.salvage)
 
     def overage_cost(self, wholesale_price: Real) -> Real:
-        """Return o = (1 − k)·(a − φ·s), the retailer's loss on a unit that he does not sell."""
-        return (1 - self.buyback) * (wholesale_price - (1 - self.revenue_share) * self.salvage)
+        """Return o = (1 − δ)·(1 − k)·(a − φ·s) + h, the retailer's loss on a unit too many.
+
+        A unit that carries over loses him only the holding cost, since it saves him buying one.
+        """
+        loss = (1 - self.buyback) * (wholesale_price - (1 - self.revenue_share) * self.salvage)
+        return (1 - self.carryover) * loss + self.holding if self.has_holding else loss
 
     def mismatch_cost(self, wholesale_price: Real, retail_price: Real) -> Real:
         """Return o + u, where u = φ·p − a + g is the retailer's loss on a unit too few."""
+        if self.has_holding:
+            margin = (1 - self.revenue_share) * retail_price - wholesale_price
+            return self.overage_cost(wholesale_price) + margin + self.shortage
         return self.sale_value(retail_price) - self.refund(wholesale_price) + self.shortage
 
     def stockout_chance(self, wholesale_price: Real, retail_price: Real) -> Real:
@@ -141,28 +170,54 @@ class Terms(NamedTuple):
         return 1 - self.stockout_chance(wholesale_price, retail_price)
 
     # Profits. They are linear in sales and unmet demand, so expected values give expected profits.
+    # `stock` is what the retailer had before his order arrived.
 
     def leader_profit(
-        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real
+        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real, stock: Real = 0.0
     ) -> Real:
-        """Return the supplier's profit, (a − c)·b + r·revenue − k·(a − φ·s)·leftovers."""
+        """Return the supplier's profit, (a − c)·b + r·revenue − k·(a − φ·s)·spoiled."""
         profit = (wholesale_price - self.cost) * order
         if not self.has_transfers:
             return profit
-        leftovers = order - sales
-        revenue = retail_price * sales + self.salvage * leftovers
-        return profit + self.revenue_share * revenue - self.refund(wholesale_price) * leftovers
+        spoiled = (
+            (1 - self.carryover) * (stock + order - sales) if self.has_stock else order - sales
+        )
+        revenue = retail_price * sales + self.salvage * spoiled
+        return profit + self.revenue_share * revenue - self.refund(wholesale_price) * spoiled
 
     def follower_profit(
-        self, wholesale_price: Real, retail_price: Real, order: Real, sales: Real, unmet: Real = 0.0
+        self,
+        wholesale_price: Real,
+        retail_price: Real,
+        order: Real,
+        sales: Real,
+        unmet: Real = 0.0,
+        stock: Real = 0.0,
     ) -> Real:
-        """Return the retailer's profit, φ·revenue − a·b + k·(a − φ·s)·leftovers − g·unmet.
+        """Return the retailer's profit, φ·revenue − a·b + k·(a − φ·s)·spoiled − h·left − g·unmet.
 
         In the paper's game this is p·sales − a·b, as in (2.14).
         """
-        gain = self.sale_value(retail_price) - self.refund(wholesale_price)
-        profit = gain * sales - self.overage_cost(wholesale_price) * order
+        if self.has_holding:
+            kept, left = 1 - self.revenue_share, stock + order - sales
+            if_spoiled = kept * self.salvage + self.refund(wholesale_price)
+            per_leftover = (1 - self.carryover) * if_spoiled - self.holding
+            profit = kept * retail_price * sales - wholesale_price * order + per_leftover * left
+        else:
+            gain = self.sale_value(retail_price) - self.refund(wholesale_price)
+            profit = gain * sales - self.overage_cost(wholesale_price) * order
         return profit - self.shortage * unmet if self.has_shortage else profit
+
+    def in_long_run(self, base_stock: Real, sales: Real) -> tuple[Real, Real]:
+        """Return the mean order and the mean stock of a retailer who has these mean sales.
+
+        He orders up to the same base stock in every round, and so buys what he sold or what
+        spoiled. If nothing carries over, his order is the base stock.
+        """
+        if not self.has_stock:
+            return base_stock, 0.0
+        stock = self.carryover * (base_stock - sales)
+        return sales + (1 - self.carryover) * (base_stock - sales), stock
 
 
 NO_PAYMENTS = Terms({})

@@ -95,6 +95,11 @@ class MarketStructure(NamedTuple):
         """Whether the retailer must charge one price."""
         return "fixed_price" in self.payments
 
+    @property
+    def has_stock(self) -> bool:
+        """Whether leftovers can carry over to the next round."""
+        return "carryover" in self.payments
+
     def terms(self, payments: Mapping[str, Real]) -> Terms:
         """Return the terms that hold those of these payments that the scenario uses."""
         return Terms({key: payments[key] for key in self.payments})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.lnpg import FollowerParams, order_for_price
+from npg_jax.agents.lnpg import FollowerParams, answer_at_price
 from npg_jax.agents.parts import Follower, NoState, Offer, stateless
 from npg_jax.market.market import Answer
 from npg_jax.market.options import option
@@ -45,7 +45,7 @@ def dithered_answer(params: DitherParams, state: NoState, offer: Offer) -> tuple
     price = params.between(
         offer.best_response.retail_price, centre + jnp.where(is_up, swing, -swing)
     )
-    return state, order_for_price(params, curve, offer.wholesale_price, price)
+    return state, answer_at_price(params, curve, offer, price)
 
 
 def _discount(params: DitherParams, noise: Array) -> Real:

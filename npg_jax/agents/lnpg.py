@@ -147,13 +147,20 @@ def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Rea
         wholesale_price: What he pays for a unit, a.
 
     Returns:
-        His price, and the newsvendor order (2.16) for it. He orders nothing if a is above H̄.
+        His price, and the newsvendor order (2.16) for it. He orders nothing if a is above H̄. Where
+        stock carries over, this order is his base stock, and he buys only what his stock lacks.
     """
     price = newsvendor.retail_price(params.demand, rule, curve, wholesale_price)
-    return order_for_price(params, curve, wholesale_price, price)
+    return _newsvendor(params, curve, wholesale_price, price)
 
 
-def order_for_price(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:
+def answer_at_price(params: Params, curve: Curve, offer: Offer, price: Real) -> Answer:
+    """Answer an offer as a retailer who believes in a curve, and has chosen his price otherwise."""
+    answer = _newsvendor(params, curve, offer.wholesale_price, price)
+    return answer.less(offer.stock) if params.terms.has_stock else answer
+
+
+def _newsvendor(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:
     """Charge `price` as far as the rules allow, and place the newsvendor order (2.16)."""
     price = params.terms.retail_price(jnp.minimum(price, params.price_max))
     return Answer(price, newsvendor.order(params.demand, curve, wholesale_price, price))

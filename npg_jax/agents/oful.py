@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.lnpg import optimistic_curve, order_for_price
+from npg_jax.agents.lnpg import answer_at_price, optimistic_curve
 from npg_jax.agents.parts import (
     Belief,
     BelievedDemand,
@@ -118,7 +118,7 @@ def optimistic_answer(
     low, high = ascend(jnp.minimum(break_even, ceiling)), ascend(ceiling)
     price = computed_once(jnp.where(profit(high) > profit(low), high, low))
     curve = _highest_demand(params, region, price - region.mean_price)
-    return state, Response(*order_for_price(params, curve, wholesale_price, price), curve)
+    return state, Response(*answer_at_price(params, curve, offer, price), curve)
 
 
 def _highest_demand(params: Params, region: Ellipse, distance: Real) -> Curve:
@@ -160,6 +160,8 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
         price, order, curve = view.anticipate(lowest + margin)
         profit: Real = margin * order  # Taken as (c + margin) − c, it would lose digits.
         if terms.has_transfers:
+            if terms.has_stock:  # His sales depend on his base stock, and not on what he buys.
+                order = newsvendor.order(params.demand, curve, lowest + margin, price)
             profit = newsvendor.expected_leader_profit(
                 params.demand, curve, lowest + margin, price, order
             )

@@ -98,7 +98,7 @@ class RungCounts(NamedTuple):
     rounds_here: Array
     demand_here: Array
     stock: Array
-    """What the retailer orders, if he sees only sales."""
+    """What the retailer wants to have for sale, if he sees only sales."""
 
 
 class OpeningState(NamedTuple):
@@ -147,7 +147,10 @@ class Opening:
         return OpeningState(first, zero, jnp.int32(-1), counts if repeats else None)
 
     def answer(self, state: OpeningState, last: Trade) -> Answer:
-        """Charge the rung. Order the last round's demand or, if only sales are seen, the stock."""
+        """Charge the rung. Order the last round's demand or, if only sales are seen, the stock.
+
+        This is the answer of a retailer who has kept nothing from earlier rounds.
+        """
         if state.counts and not self.information.sees_demand:
             return Answer(state.price, state.counts.stock)
         return Answer(state.price, jnp.maximum(last.demand, 0.0))

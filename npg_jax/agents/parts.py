@@ -58,6 +58,10 @@ class Params:
     """What the retailer pays for a unit of demand that he cannot meet."""
     fixed_price: Real | None
     """The price that the retailer must charge, or None if he chooses his price."""
+    carryover: Real
+    """The share of the leftover units that the retailer can still sell in the next round."""
+    holding: Real
+    """What the retailer pays for each unit that is left over."""
     terms: Terms
     """The record of all payments, which gives both firms' profits."""
     has_grid: bool
@@ -226,11 +230,16 @@ class View(NamedTuple):
     belief: Curve
     """The demand curve that the supplier believes in."""
     anticipate: Callable[[Real], Response]
-    """A function from a wholesale price to the answer of a retailer who shares that belief."""
+    """A function from a wholesale price to the answer of a retailer who shares that belief.
+
+    Where stock carries over, its order is his mean order in the long run at that price.
+    """
     random: Draws
     """The supplier's random numbers for this round."""
     features: Array
     """The round's features, in the scenario's order."""
+    stock: Real = 0.0
+    """What the retailer has kept from earlier rounds. It is 0 if no stock carries over."""
 
 
 class Offer(NamedTuple):
@@ -243,7 +252,7 @@ class Offer(NamedTuple):
     confidence_set: Ball | Ellipse
     """The values of θ that the data leave plausible."""
     best_response: Answer
-    """The `retail_price` and `order` of a built-in retailer who has that belief."""
+    """The `retail_price` and `order` of a built-in retailer who has that belief and the stock."""
     turn: Array
     """The number of the round, counted from 1 after the opening."""
     last: Trade
@@ -252,6 +261,8 @@ class Offer(NamedTuple):
     """The retailer's random numbers for this round."""
     features: Array
     """The round's features, in the scenario's order."""
+    stock: Real = 0.0
+    """What he has kept from earlier rounds, and can sell beside his order. It may be 0."""
 
 
 class Situation(NamedTuple):

@@ -28,6 +28,7 @@ from npg_jax.agents.parts import (
     as_vector,
 )
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
+from npg_jax.market import newsvendor
 from npg_jax.market.counts import without_teeth
 from npg_jax.market.demand import DemandModel, Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
@@ -132,8 +133,8 @@ class Learner:
         if self.starts_cold:  # At first there is no line to judge a price by.
             rows = self.estimator.fit(state.estimator, now.features[: self.features]).rows
             enters |= rows < 2 + self.features
-        if seen.bound is not None:  # No order teaches nothing, and a sold-out rung is played again.
-            enters &= (seen.trade.order > 0) & ~(is_opening & (seen.bound > 0))
+        if seen.bound is not None:  # An empty shelf shows nothing, and a sold-out rung is repeated.
+            enters &= (seen.trade.available > 0) & ~(is_opening & (seen.bound > 0))
             enters = computed_once(enters)  # Every sum of the estimator uses it.
         row = self._row(now.features, seen, enters)._replace(round=now.round, is_opening=is_opening)
         earlier = state.estimator
@@ -192,7 +193,9 @@ class Players:
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
         """Return the state before round 1."""
         learners = tuple(learner.init(earlier_sale) for learner in self.learners)
-        nothing = Trade(*jnp.zeros(4))._replace(terms=self.params.terms)
+        terms = self.params.terms
+        stock = jnp.zeros(()) if terms.has_stock else None
+        nothing = Trade(*jnp.zeros(4))._replace(terms=terms, stock_before=stock)
         opening = self.opening.init(self.params) if self.opening else self._no_opening(learners[-1])
         return PlayersState(learners, self.leader.init(), self.follower.init(), nothing, opening)
 
@@ -217,10 +220,15 @@ class Players:
         params = self.planning(state, now)
 
         def anticipate(price: Real) -> Response:
-            offer = self._offer(params, state, beliefs.leader, price, now)
-            if self._has_private_strategy:
-                return Response(*offer.best_response, offer.belief)
-            return self._respond(params, state, offer)[1]
+            # A retailer who has no stock orders his base stock, which decides his mean order.
+            offer = self._offer(params, state, beliefs.leader, price, now._replace(stock=None))
+            answer = Response(*offer.best_response, offer.belief)
+            if not self._has_private_strategy:
+                answer = self._respond(params, state, offer)[1]
+            if now.stock is None:
+                return answer
+            order = newsvendor.mean_order(params.demand, answer.curve, *answer[:2])
+            return answer._replace(order=order)
 
         opening, terms = state.opening, self.params.terms
         view = View(
@@ -231,6 +239,7 @@ class Players:
             anticipate=anticipate,
             random=now.draws(Stream.LEADER),
             features=self._features(now),
+            stock=_shown_stock(now),
         )
         shown: Any = view
         if self.leader.part.traits.is_seated:
@@ -257,7 +266,10 @@ class Players:
         beliefs = beliefs._replace(follower=beliefs.follower._replace(curve=curve))
         answer = Answer(price, order)
         if self.opening:
-            overruled = state.follower, self.opening.answer(state.opening, state.last)
+            overruled = (
+                state.follower,
+                self.opening.answer(state.opening, state.last).less(now.stock),
+            )
             kept, answer = select(state.opening.lasts, overruled, (kept, answer))
         return state._replace(follower=kept), beliefs, answer
 
@@ -306,11 +318,14 @@ class Players:
             wholesale_price=price,
             belief=believed.curve,
             confidence_set=believed.confidence_set,
-            best_response=lnpg.best_response(params, self.rule, believed.curve, price),
+            best_response=lnpg.best_response(params, self.rule, believed.curve, price).less(
+                now.stock
+            ),
             turn=state.opening.turn(now.round),
             last=state.last,
             random=now.draws(Stream.FOLLOWER),
             features=self._features(now),
+            stock=_shown_stock(now),
         )
 
     @property
@@ -346,3 +361,7 @@ class Players:
         current = {"sigma": offer.belief.sigma, "demand": params.demand}
         kept, answer = self.follower.step(state.follower, offer, **current)
         return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)
+
+
+def _shown_stock(now: Context) -> Real:
+    return jnp.zeros(()) if now.stock is None else now.stock

@@ -20,7 +20,7 @@ from jax import Array
 
 from npg_jax.agents.beliefs import ellipse_of_95_percent
 from npg_jax.agents.estimators import Estimate, Fit, Row
-from npg_jax.agents.lnpg import FollowerParams, optimistic_curve, order_for_price
+from npg_jax.agents.lnpg import FollowerParams, answer_at_price, optimistic_curve
 from npg_jax.agents.parts import (
     Belief,
     BelievedDemand,
@@ -256,7 +256,7 @@ def probing_answer(params: ProbeParams, state: NoState, offer: Offer) -> tuple[N
     best = offer.best_response.retail_price
     room = jnp.maximum(params.demand.price_limit(curve, offer.wholesale_price) - best, 0.0)
     price = computed_once(best + room * jnp.where(probes, reach, -_discount(params, noise)))
-    return state, order_for_price(params, curve, offer.wholesale_price, price)
+    return state, answer_at_price(params, curve, offer, price)
 
 
 def _discount(params: ProbeParams, noise: Array) -> Real:

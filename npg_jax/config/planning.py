@@ -92,15 +92,17 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     axes = grid.axes
     extra_metrics = _load_extra_metrics(config, folder, axes)
     varies = any(x.varies(grid.keys_for(x.sweepable, of_scenario=True)) for x in all_scenarios)
-    metrics = _wanted_metrics(config, extra_metrics, varies)
+    points = [grid.points_for(x.sweepable, of_scenario=True) for x in all_scenarios]
+    keeps_stock = any(map(scenarios.ResolvedScenario.keeps_stock, all_scenarios, points))
+    occasions = {"always": True, "if markets vary": varies, "if stock carries over": keeps_stock}
+    metrics = _wanted_metrics(config, extra_metrics, occasions)
     _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
 
     taken = frozenset(OF_OPENING) & {*axes, *extra_metrics}
     make_cell = partial(_cell, metrics=metrics, warmup=config.warmup, taken_names=taken)
     cells: list[GameCell] = []
-    for scenario in all_scenarios:
-        points = grid.points_for(scenario.sweepable, of_scenario=True)
-        markets = scenario.at_points(config, points, checks_markets)
+    for scenario, its_points in zip(all_scenarios, points, strict=True):
+        markets = scenario.at_points(config, its_points, checks_markets)
         for of_entry in variants:
             played = _at_points(of_entry, grid, parts)
             cells += (make_cell(scenario.name, x, *y) for x, y in zip(markets, played, strict=True))
@@ -193,11 +195,13 @@ def _load_extra_metrics(
 
 
 def _wanted_metrics(
-    config: Config, extra: Mapping[str, LoadedCode[Metric]], varies: bool
+    config: Config, extra: Mapping[str, LoadedCode[Metric]], occasions: Mapping[str, bool]
 ) -> dict[str, Metric]:
-    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own."""
-    occasions = ("always", "if markets vary") if varies else ("always",)
-    usual = [name for name, metric in BUILT_IN.items() if metric.recorded in occasions]
+    """Return the built-in metrics that the key `metrics` asks for, and all of the user's own.
+
+    `occasions` tells which values of a metric's `recorded` hold for this config.
+    """
+    usual = [name for name, metric in BUILT_IN.items() if occasions.get(metric.recorded)]
     names = usual if config.metrics is None else config.metrics
     for index, name in enumerate(names):
         if name not in BUILT_IN and name not in extra:

@@ -20,7 +20,7 @@ from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Family
 from npg_jax.market.features import MOST_FEATURES, MOST_ROWS, Feature, TableColumn
 from npg_jax.market.options import Option, without_defaults
-from npg_jax.market.scenario import COUNTS, KEYS, LATER_KEYS, Scenario, kind_of
+from npg_jax.market.scenario import COUNTS, KEYS, LATER_KEYS, STOCK_KEYS, Scenario, kind_of
 from npg_jax.market.truth import MarketStructure
 from npg_jax.market.variation import Change
 from npg_jax.plugins import own_parts
@@ -160,6 +160,11 @@ class ResolvedScenario:
         """Whether the market has a drift, or a prior that no swept key replaces."""
         return bool(self.drift) or any(x.key not in swept for x in priors_among(self.given))
 
+    def keeps_stock(self, points: Sequence[Mapping[str, ConfigValue]]) -> bool:
+        """Whether any stock carries over at any of these points of the grid."""
+        shares = ((self.given | dict(point)).get("carryover") for point in points)
+        return "carryover" in self.own_keys and any(shares)
+
     def at_points(
         self, config: Config, points: Sequence[Mapping[str, ConfigValue]], checks_markets: bool
     ) -> list[ScenarioAtPoint]:
@@ -168,11 +173,18 @@ class ResolvedScenario:
         checked = {}
         kinds = (kind_of(point.get("noise", self._noise)) for point in distinct.values())
         only_counts = "noise" in self.own_keys and all(kind in COUNTS for kind in kinds)
+        # A grid that holds the stock's keys at 0 throughout leaves their code out.
+        swept = {
+            key
+            for point in distinct.values()
+            for key in point.keys() & self.own_keys.keys()
+            if key not in STOCK_KEYS or point[key]
+        }
         for key, point in distinct.items():
             try:
                 if only_counts and "sigma" in {**self.given, **point}:
                     raise InvalidKeyError(("sigma",), noise.SIGMA_BESIDE_COUNTS)
-                checked[key] = found = self._at_point(config, point)
+                checked[key] = found = self._at_point(config, point, swept)
                 if checks_markets:
                     check_every_market(found.structure, found.scenario, config.horizon, config.seed)
             except InvalidKeyError as fault:
@@ -181,7 +193,9 @@ class ResolvedScenario:
                 raise InvalidKeyError((*parent, *fault.path), fault.problem) from None
         return [checked[repr(point)] for point in points]
 
-    def _at_point(self, config: Config, point: Mapping[str, ConfigValue]) -> ScenarioAtPoint:
+    def _at_point(
+        self, config: Config, point: Mapping[str, ConfigValue], swept: Collection[str]
+    ) -> ScenarioAtPoint:
         from_top_level = {key: getattr(config, key) for key in KEYS if key in CONFIG_KEYS}
         given = {**from_top_level, **self.given, **point}
         demand, digest, _ = self.demands[given["demand"]]
@@ -219,7 +233,7 @@ class ResolvedScenario:
             drift=drift,
         )
         noise.check_market(demand, scenario)
-        structure = MarketStructure.of(demand, scenario, point.keys() & self.own_keys.keys())
+        structure = MarketStructure.of(demand, scenario, swept)
         return ScenarioAtPoint(scenario, structure, digest)
 
     def _noise_at(self, point: Mapping[str, ConfigValue]) -> ConfigValue:

@@ -61,7 +61,9 @@ class Metric:
 class BuiltInMetric(Metric):
     """A metric of the package's own, which also says when it is recorded and where it is shown."""
 
-    recorded: Literal["always", "if markets vary", "on request"] = "on request"
+    recorded: Literal["always", "if markets vary", "if stock carries over", "on request"] = (
+        "on request"
+    )
     """When it is recorded if a config has no `metrics`.
 
     Only the first release's metrics are recorded always, because stored results lack any others. A

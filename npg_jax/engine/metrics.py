@@ -73,16 +73,22 @@ def _realized_regret(round: Round) -> Real:
 
     Under a contract her profit depends on the draw of demand, and its expectation is taken.
     """
-    market = round.market
-    earned = newsvendor.expected_leader_profit(market.model, market.curve, *round.trade[:3])
-    return round.equilibrium_profit - earned
+    market, trade = round.market, round.trade
+    sales = trade.available
+    if trade.terms.has_transfers:
+        sales = market.model.expected_sales(market.curve, trade.retail_price, trade.available)
+    return round.equilibrium_profit - trade.leader_profit_at(sales)
 
 
 def _follower_regret(round: Round) -> Real:
-    """Return V(a) less the expected profit of the retailer's price and order (2.3)."""
-    market, (wholesale_price, price, order, *_) = round.market, round.trade
-    earned = newsvendor.expected_profit(market.model, market.curve, wholesale_price, price, order)
-    return round.benchmark.follower_value(wholesale_price) - earned
+    """Return V(a) less the expected profit of the retailer's price and order (2.3).
+
+    Any stock, whether he had it or keeps it, counts at the round's wholesale price.
+    """
+    market, trade = round.market, round.trade
+    offered = trade.wholesale_price, trade.retail_price, trade.available
+    earned = newsvendor.expected_profit(market.model, market.curve, *offered)
+    return round.benchmark.follower_value(trade.wholesale_price) - earned
 
 
 def _chain_profit(round: Round) -> Real:
@@ -109,13 +115,17 @@ def _order_low(round: Round) -> Real:
     plain = lnpg.nearest_curve(params, theta0, theta1, choke_price, scale)
     if params.terms.fixed_price is not None:
         plain = optimistic._replace(theta0=theta0)
-    return lnpg.best_response(params, "riskless", plain, round.trade.wholesale_price).order
+    return _expected_order(round, params, plain)
 
 
 def _order_high(round: Round) -> Real:
     """Return the order that the supplier expects of a retailer as optimistic as she is (3.4)."""
-    curve = round.beliefs.leader.curve
-    return lnpg.best_response(round.params, "riskless", curve, round.trade.wholesale_price).order
+    return _expected_order(round, round.params, round.beliefs.leader.curve)
+
+
+def _expected_order(round: Round, params: Params, curve: Curve) -> Real:
+    answer = lnpg.best_response(params, "riskless", curve, round.trade.wholesale_price)
+    return answer.less(round.trade.stock_before).order
 
 
 def _has_true_theta(policy: Policy, market: MarketStructure) -> bool:
@@ -158,6 +168,9 @@ BUILT_IN = {
     "coverage": _usual(_coverage, label="Coverage", applies=_has_true_theta),
     "order_low": _usual(_order_low, label="Order low", applies=_is_unequal),
     "order_high": _usual(_order_high, label="Order high", applies=_is_unequal),
+    "stock": BuiltInMetric(
+        attrgetter("trade.stock_after"), label="Stock", recorded="if stock carries over"
+    ),
     "leader_loss": BuiltInMetric(
         _leader_regret,
         denominator=_equilibrium_profit,

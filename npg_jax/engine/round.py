@@ -44,6 +44,8 @@ class State(NamedTuple):
     """The last round's demand if the players saw only its sales, and otherwise None."""
     market: MarketState | None = None
     """What the trial has drawn from its priors and how far it has drifted, if it has either."""
+    stock: Real | None = None
+    """What the retailer has kept for the next round, or None if no stock carries over."""
 
     @property
     def last_trade(self) -> Trade:
@@ -89,7 +91,8 @@ def init_state(game: Game, trial: ArrayLike) -> State:
     market = game.market
     players = game.players.init(lambda index: market.earlier_sale(RoundId(game.seed, trial, index)))
     hidden_demand = None if market.information.sees_demand else jnp.zeros(())
-    return State(trial, players, game.structure.tally.start(), hidden_demand, drawn)
+    stock = jnp.zeros(()) if game.terms.has_stock else None
+    return State(trial, players, game.structure.tally.start(), hidden_demand, drawn, stock)
 
 
 def move_market(game: Game, state: State, t: Array) -> tuple[Game, State]:
@@ -117,12 +120,14 @@ def play(
     game, state = move_market(game, state, t)
     players = seat(game.players) if seat else game.players
 
-    market, now = game.market.reveal(RoundId(game.seed, state.trial, t))
+    market, now = game.market.reveal(RoundId(game.seed, state.trial, t), state.stock)
     memory, beliefs = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, beliefs, now)
     memory, beliefs, answer = players.answer(memory, beliefs, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
     memory = players.learn(memory, beliefs, observation, now)
+    if state.stock is not None:
+        state = state._replace(stock=observation.trade.stock_after)
 
     # The rest adds this round to the regrets, which the players never see.
     hidden_demand = None if market.information.sees_demand else demand
@@ -189,7 +194,8 @@ def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, A
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
     """Return round `t` as a metric sees it, given what `play` returned for it."""
     game = game.in_market(state.market)
-    return _as_round(game, state, beliefs, *game.market.reveal(RoundId(game.seed, state.trial, t)))
+    revealed = game.market.reveal(RoundId(game.seed, state.trial, t), state.last_trade.stock_before)
+    return _as_round(game, state, beliefs, *revealed)
 
 
 def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: Context) -> Round:

@@ -29,6 +29,8 @@ class Context(NamedTuple):
     round_id: RoundId
     features: tuple[Array, ...]
     """The round's features. Those that have units are standardised."""
+    stock: Real | None = None
+    """What the retailer has kept from earlier rounds, or None if no stock carries over."""
 
     @property
     def round(self) -> Array:
@@ -46,6 +48,10 @@ class Answer(NamedTuple):
     retail_price: Real
     order: Real
 
+    def less(self, stock: Real | None) -> "Answer":
+        """Return the answer that tops a stock up to this order, or orders nothing if it is more."""
+        return self if stock is None else self._replace(order=jnp.maximum(self.order - stock, 0.0))
+
 
 class Trade(NamedTuple):
     """What happened in one round. Parts see it as `last`, and metrics as `round.trade`."""
@@ -60,16 +66,32 @@ class Trade(NamedTuple):
     """The demand that was drawn. Players who see only sales are shown the sales here."""
     terms: Terms = NO_PAYMENTS
     """The costs, the contract and any fixed price."""
+    stock_before: Real | None = None
+    """What the retailer had before his order arrived, or None if no stock carries over."""
+
+    @property
+    def available(self) -> Real:
+        """The units for sale: the order, and any stock that the retailer had."""
+        return self.order if self.stock_before is None else self.stock_before + self.order
 
     @property
     def sales(self) -> Array:
-        """The units sold, which is demand clipped to [0, order]."""
-        return jnp.minimum(jnp.maximum(self.demand, 0.0), self.order)
+        """The units sold, which is demand clipped to the range from 0 to those available."""
+        return jnp.minimum(jnp.maximum(self.demand, 0.0), self.available)
+
+    @property
+    def stock_after(self) -> Real:
+        """The stock that the round leaves for the next."""
+        return self.terms.carryover * (self.available - self.sales)
 
     @property
     def leader_reward(self) -> Real:
         """The supplier's profit in the round, after all payments."""
-        return self.terms.leader_profit(*self[:3], sales=self.sales)
+        return self.leader_profit_at(self.sales)
+
+    def leader_profit_at(self, sales: Real) -> Real:
+        """Return the supplier's profit in the round, had the retailer sold this much."""
+        return self.terms.leader_profit(*self[:3], sales, self._stock)
 
     @property
     def follower_reward(self) -> Real:
@@ -78,8 +100,12 @@ class Trade(NamedTuple):
         Players who see only sales are shown it without the shortage penalty, which would tell them
         the demand. Metrics always see it whole.
         """
-        unmet = jnp.maximum(self.demand - self.order, 0.0) if self.terms.has_shortage else 0.0
-        return self.terms.follower_profit(*self[:3], sales=self.sales, unmet=unmet)
+        unmet = jnp.maximum(self.demand - self.available, 0.0) if self.terms.has_shortage else 0.0
+        return self.terms.follower_profit(*self[:3], self.sales, unmet, self._stock)
+
+    @property
+    def _stock(self) -> Real:
+        return 0.0 if self.stock_before is None else self.stock_before
 
 
 class Observation(NamedTuple):
@@ -102,6 +128,8 @@ class Market:
     information: Information
     feature_structures: tuple[FeatureStructure, ...]
     features: tuple[FeatureValues, ...]
+    stock: Real | None = None
+    """What the retailer has kept from earlier rounds, or None if no stock carries over."""
 
     @property
     def theta0(self) -> Real:
@@ -127,13 +155,14 @@ class Market:
         """Return the true expected demand at a retail price."""
         return self.model.mean(self.curve, price)
 
-    def reveal(self, now: RoundId) -> tuple["Market", Context]:
-        """Draw a round's features. Return the market with that round's curve, and the context."""
+    def reveal(self, now: RoundId, stock: Real | None = None) -> tuple["Market", Context]:
+        """Draw a round's features. Return the market with its curve and stock, and the context."""
         # Drawing a feature is costly, and the whole round uses it.
         features = tuple(
             computed_once(self._feature(i, now)) for i in range(len(self.feature_structures))
         )
-        return replace(self, curve=self.curve_at(features)), Context(now, features)
+        market = replace(self, curve=self.curve_at(features), stock=stock)
+        return market, Context(now, features, stock)
 
     def curve_at(self, features: tuple[Array, ...]) -> Curve:
         """Return the true curve at these features. Any that are left out are at their centres."""
@@ -161,7 +190,7 @@ class Market:
         if has_counts:
             answer = answer._replace(order=jnp.round(answer.order))
         demand = model.at_noise(curve, answer.retail_price, noise)
-        trade = Trade(wholesale_price, *answer, demand, curve.terms)
+        trade = Trade(wholesale_price, *answer, demand, curve.terms, self.stock)
         bias = model.reading_bias(curve.sigma)  # Only players who know σ can take this out.
         knows_sigma = self.information.knows_sigma
         if self.information.sees_demand:
@@ -170,7 +199,7 @@ class Market:
         sales = computed_once(trade.sales)  # Every sum of the estimator uses it.
         reading = model.reading(sales) - (bias if knows_sigma else 0.0)
         is_seen = has_counts or sales > 0  # Other demand may have been negative.
-        bound = jnp.where(sales >= answer.order, 1.0, jnp.where(is_seen, 0.0, -1.0))
+        bound = jnp.where(sales >= trade.available, 1.0, jnp.where(is_seen, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
 
     def earlier_sale(self, now: RoundId) -> tuple[Context, Observation]:

@@ -72,7 +72,8 @@ def _column_order(cell: GameCell) -> list[str]:
         f"{kind}_{source.name}" for kind in ("feature", "effect") for source in feature_structures
     ]
     learnt = [*beliefs, "sigma_hat", "ball_height", *features]
-    return [*_TRADE_COLUMNS, "sales", *learnt, "opening", *cell.structure.metric_names]
+    stock = ["available", "stock"] if cell.structure.market.has_stock else []
+    return [*_TRADE_COLUMNS, "sales", *stock, *learnt, "opening", *cell.structure.metric_names]
 
 
 def _belief_columns(belief: BelievedDemand, prefix: str = "") -> dict[str, Real]:
@@ -90,8 +91,10 @@ def _market_columns(game: Game, state: State, played: Round) -> dict[str, Real]:
     if game.variation:
         truth = (market.choke_price, market.theta0, market.theta1, market.sigma)
         columns |= zip(TRUTH_COLUMNS, truth, strict=True)
-    if not market.information.sees_demand:
+    if game.terms.has_stock or not market.information.sees_demand:
         columns["sales"] = played.trade.sales
+    if game.terms.has_stock:
+        columns |= {"available": played.trade.available, "stock": played.trade.stock_after}
     if not market.information.knows_sigma:
         columns["sigma_hat"] = played.belief.sigma
     if (norm := getattr(played.confidence_set, "feature_norm", None)) is not None:

@@ -150,7 +150,8 @@ def _equilibria(trial: TracedTrial) -> pd.DataFrame:
     curves = Curve(*numbers.reshape(-1, 4).T[..., None])._replace(terms=trial.market.terms)
     wholesale = best_wholesale_price(demand, trial.rule, curves)
     retail = newsvendor.retail_price(demand, trial.rule, curves, wholesale)
-    order = newsvendor.order(demand, curves, wholesale, retail)
+    base_stock = newsvendor.order(demand, curves, wholesale, retail)
+    order = newsvendor.mean_order(demand, curves, retail, base_stock)
     names = ["wholesale_price", "retail_price", "order", "choke_price"]
     return pd.DataFrame(
         np.hstack([wholesale, retail, order, curves.choke_price]), rows.index, names
@@ -269,6 +270,8 @@ def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
     """Draw Fig. 4: the order is where the believed CDF of demand meets the critical fractile."""
     axes = figure.subplots()
     noise = np.linspace(-3.2, 3.2, 200)
+    has_stock = trial.market.terms.has_stock
+    offered, name = ("available", "stock and order") if has_stock else ("order", "order")
     for index, t in enumerate(trial.shown):
         row = trial.rounds.loc[t]
         look = style.line(index)
@@ -282,17 +285,17 @@ def _order_on_cdf(figure: Figure, trial: TracedTrial) -> None:
             trial.market.terms.critical_ratio(row["wholesale_price"], price)
         ).item()
         axes.plot(
-            row["order"],
+            row[offered],
             fractile,
             "o",
             color=look["color"],
             zorder=4,
             label=None if model else f"round {t:,}",
         )
-        axes.vlines(row["order"], 0, fractile, color=look["color"], lw=0.7)
+        axes.vlines(row[offered], 0, fractile, color=look["color"], lw=0.7)
     truth = np.ravel(trial.true_demand.at_noise(trial.market_in(row), price, noise))
     axes.plot(truth, normal.cdf(noise), ":", color=style.BLACK, label="true, last round")
-    axes.plot([], [], "o", color=style.BLACK, label="order at the critical fractile")
+    axes.plot([], [], "o", color=style.BLACK, label=f"{name} at the critical fractile")
     axes.set(xlabel="Demand at the round's retail price", ylabel="Cumulative probability")
     axes.set_ylim(0, 1)
 

@@ -270,7 +270,8 @@ class Environment(GymnaxEnvironment):
         low, high = terms.wholesale_price(terms.cost), terms.wholesale_price(highest_price)
         if seat == "follower":
             low, high = 0.0, namespace(highest_price).array([highest_price, _LARGEST_ORDER])
-        return Spaces(observation_names(_OBSERVED, seat, features), _LARGEST_OBSERVATION, low, high)
+        names = observation_names(_OBSERVED, seat, features, structure.market.has_stock)
+        return Spaces(names, _LARGEST_OBSERVATION, low, high)
 
     def _play(self, game: Game, state: Episode, actions: Mapping[str, Array]) -> tuple[Any, ...]:
         def with_agent(players: Players) -> Players:
@@ -283,14 +284,17 @@ class Environment(GymnaxEnvironment):
         progress = state.played.astype(float) / self._steps(game)
         game, _ = move_market(game, state.game, state.played + 1)
         players, kept = game.players, state.game.players
-        _, now = game.market.reveal(RoundId(game.seed, state.trial, state.played + 1))
+        _, now = game.market.reveal(
+            RoundId(game.seed, state.trial, state.played + 1), state.game.stock
+        )
         own = -1 if seat == "leader" else 0
         estimate, sigma = players.learners[own].estimate(kept.learners[own], now.features)
         seen = [progress, kept.opening.lasts, *kept.last[:4]]
         seen += [estimate.theta0, estimate.theta1, sigma]
         if seat == "follower":
             seen.append(players.post(*players.believe(kept, now), now)[1])
-        return jnp.stack([jnp.asarray(x).astype(float) for x in (*seen, *now.features)])
+        seen += [*now.features, *([] if now.stock is None else [now.stock])]
+        return jnp.stack([jnp.asarray(x).astype(float) for x in seen])
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,8 @@ class ScaledEnvironment(_Scaled, GymnaxEnvironment):
         """Describe a seat, which observes only the features that the policy uses."""
         uses_features = structure.policy.choice("use_features", dict(structure.static))
         features = [x.name for x in structure.market.feature_structures if uses_features]
-        return Spaces(observation_names(OBSERVED, seat, features), LARGEST_OBSERVATION, -1.0, 1.0)
+        names = observation_names(OBSERVED, seat, features, structure.market.has_stock)
+        return Spaces(names, LARGEST_OBSERVATION, -1.0, 1.0)
 
 
 class TwoSeatEnvironment(_Scaled):

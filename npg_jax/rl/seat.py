@@ -92,10 +92,13 @@ def _estimated_span(params: Params, estimate: Estimate) -> Real:
     return _widening(params) * params.family.price_span(choke_price, params.cost)
 
 
-def observation_names(common: tuple[str, ...], seat: str, features: list[str]) -> tuple[str, ...]:
+def observation_names(
+    common: tuple[str, ...], seat: str, features: list[str], has_stock: bool
+) -> tuple[str, ...]:
     """Name the entries of a seat's observation, given those that both seats always have."""
     posted = ("wholesale_price",) if seat == "follower" else ()
-    return (*common, *posted, *(f"feature_{name}" for name in features))
+    stock = ("stock",) if has_stock else ()
+    return (*common, *posted, *(f"feature_{name}" for name in features), *stock)
 
 
 def _observe(params: Params, scales: Scales, seen: Situation) -> Array:
@@ -120,7 +123,8 @@ def _observe(params: Params, scales: Scales, seen: Situation) -> Array:
     ]
     if isinstance(shown, Offer):
         entries.append(price(terms.effective_price(shown.wholesale_price)))
-    observation = jnp.stack([*entries, *shown.features])
+    stock = [quantity(shown.stock)] if terms.has_stock else []
+    observation = jnp.stack([*entries, *shown.features, *stock])
     return jnp.clip(observation, -LARGEST_OBSERVATION, LARGEST_OBSERVATION).astype(jnp.float32)
 
 

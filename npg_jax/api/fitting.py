@@ -109,7 +109,7 @@ class SalesAnalysis(NamedTuple):
             raise InputError(f"No config was written, because {obstacle}")
         if os.path.isdir(path) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
             raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
-        texts = starter.files(fits, path, self.source, **self.costs)
+        texts = starter.files(fits, path, self.source, self.costs)
         files = {at: text.encode() for at, text in texts.items()}
         for at, content in files.items():
             if at.exists() and not (overwrite or starter.are_alike(at.read_bytes(), content)):
@@ -150,6 +150,8 @@ def fit(
     encoding: str | None = None,
     cost: float = 0.0,
     salvage: float = 0.0,
+    carryover: float = 0.0,
+    holding: float = 0.0,
     write_config: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -184,6 +186,8 @@ def fit(
         encoding: The encoding of a text file, such as "cp1251", if it is not detected.
         cost: The supplier's cost of a unit, for the equilibria and the config.
         salvage: The value of an unsold unit, for the equilibria and the config.
+        carryover: The share of the unsold units that can be sold in the next round, likewise.
+        holding: What the retailer pays for each unsold unit, likewise.
         write_config: A path at which to write a config for `simulate` or `npg sweep`.
         overwrite: Whether to replace that config if it exists and differs.
         out: A folder in which to plot the data with the fit. Without it nothing is drawn.
@@ -224,7 +228,8 @@ def fit(
         where=where or {},
         by=by,
     )
-    costs = {"cost": _python_number(cost), "salvage": _python_number(salvage)}
+    given = {"cost": cost, "salvage": salvage, "carryover": carryover, "holding": holding}
+    costs = {key: _python_number(value) for key, value in given.items()}
     analysis = analyse(table, options, demand, bool(robust), costs, noise)
     for warning in analysis.warnings:
         warnings.warn(warning, stacklevel=2)
@@ -251,7 +256,7 @@ def analyse(
             out with a warning.
         demand: The form of the demand curve.
         robust: Whether the standard errors allow for unequal variance.
-        costs: The scenario keys `cost` and `salvage`, for the equilibria.
+        costs: The scenario keys `cost`, `salvage`, `carryover` and `holding`, for the equilibria.
         noise: The kind of noise.
     """
     if (demand := demand.casefold()) not in DEMAND_FORMS:

@@ -72,6 +72,8 @@ def fit(
     sheet: Annotated[str | None, _option("NAME", "The sheet, if several have the columns.")] = None,
     cost: arguments.Cost = 0.0,
     salvage: arguments.Salvage = 0.0,
+    carryover: arguments.Carryover = None,
+    holding: arguments.Holding = None,
     write_config: Annotated[
         Path | None, _option("FILE", "Write a config for `npg sweep` here.")
     ] = None,
@@ -112,7 +114,9 @@ def fit(
         where=filters,
         by=by,
     )
-    analysis = analyse(file, options, demand, robust, {"cost": cost, "salvage": salvage}, noise)
+    costs = {"cost": cost, "salvage": salvage}
+    costs |= {"carryover": carryover or 0.0, "holding": holding or 0.0}
+    analysis = analyse(file, options, demand, robust, costs, noise)
     for reason, rows in analysis.sales.skipped.items():
         listed = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
         console.note(f"Skipped {count(len(rows), 'row')} ({reason}): {listed}")

@@ -54,7 +54,7 @@ class Source(NamedTuple):
     robust: bool
     noise: str
 
-    def comments(self, config: Path, cost: float, salvage: float) -> str:
+    def comments(self, config: Path, costs: Mapping[str, float]) -> str:
         """Return two lines of YAML, with the command that writes the config and the checksum."""
         if isinstance(self.table, pd.DataFrame):
             name, content = (
@@ -67,7 +67,7 @@ class Source(NamedTuple):
             content = Path(self.table).read_bytes() if Path(self.table).is_file() else None
         flags = self.options._asdict() | {
             "where": [f"{column}={value}" for column, value in self.options.where.items()],
-            **{"demand": self.demand, "robust": self.robust, "cost": cost, "salvage": salvage},
+            **{"demand": self.demand, "robust": self.robust, **costs},
             "noise": None if self.noise == "normal" else self.noise,
             "write_config": config.name,
         }
@@ -91,7 +91,7 @@ def are_alike(one: bytes, other: bytes) -> bool:
 
 
 def files(
-    fits: Mapping[str, DemandFit], path: Path, source: Source, cost: float, salvage: float
+    fits: Mapping[str, DemandFit], path: Path, source: Source, costs: Mapping[str, float]
 ) -> dict[Path, str]:
     """Return the text of a config, and of any tables that it names, by their paths.
 
@@ -99,10 +99,9 @@ def files(
         fits: The fitted markets, by name. Each becomes a scenario.
         path: Where the config will be written.
         source: The data and the options of the fit.
-        cost: The supplier's cost of a unit.
-        salvage: The value of an unsold unit.
+        costs: The scenario keys `cost`, `salvage`, `carryover` and `holding`.
     """
-    note = ""
+    note, cost = "", costs["cost"]
     if any(len(fit.effects) > MOST_FEATURES for fit in fits.values()):
         note = "# A feature named after a column of categories holds each row's fitted effect.\n"
     fits = {name: _with_few_features(fit) for name, fit in fits.items()}
@@ -120,7 +119,7 @@ def files(
         features, content = _features(fit, table.name)
         if content:
             tables[table] = content
-        scenarios += _scenario(name, fit, cost, salvage, residuals.name) + notes + features
+        scenarios += _scenario(name, fit, costs, residuals.name) + notes + features
     lowest = min(_price_span(fit, cost) for fit in fits.values())
     is_noisy = any(
         fit.demand == "linear" and fit.sigma > _NOISY * (fit.level - fit.theta1 * cost)
@@ -129,7 +128,7 @@ def files(
     ridge = f", ridge: {max(1e-6 * lowest**2, 1e-12):.1g}" if lowest < 0.5 else ""
     careful = ", opening: careful" if is_noisy else ""
     config = f"""\
-{source.comments(path, cost, salvage)}\
+{source.comments(path, costs)}\
 # Fitted by {next(iter(fits.values())).method}.
 # price_max and kappa are chosen to suit the data's units.
 {note}seed: 0
@@ -218,8 +217,9 @@ def _price_span(fit: DemandFit, cost: float) -> float:
     )
 
 
-def _scenario(name: str, fit: DemandFit, cost: float, salvage: float, residuals: str) -> str:
+def _scenario(name: str, fit: DemandFit, costs: Mapping[str, float], residuals: str) -> str:
     """Return a fitted market's lines of YAML, apart from its features. `residuals` is a file."""
+    cost = costs["cost"]
     price_span = _price_span(fit, cost)
     price_max = cost + _SPANS_TO_PRICE_MAX * price_span
     kappa = _OPTIMISM * fit.theta1
@@ -228,7 +228,8 @@ def _scenario(name: str, fit: DemandFit, cost: float, salvage: float, residuals:
         price_max = max(price_max, 1.1 * (np.max(intercepts) / fit.theta1))
         # The confidence set is a ball in θ, so its effect on the choke price depends on the units.
         kappa *= price_span / math.hypot(math.sqrt(1 + len(fit.effects)), fit.level / fit.theta1)
-    costs = f"    cost: {cost!r}\n    salvage: {salvage!r}\n" if cost else ""
+    written = {key: x for key, x in costs.items() if x or (cost and key == "salvage")}
+    terms = "".join(f"    {key}: {x!r}\n" for key, x in written.items())
     file = json.dumps(residuals, ensure_ascii=False)
     noise = {
         "residuals": f"{{kind: table, file: {file}, column: residual}}",
@@ -244,7 +245,7 @@ def _scenario(name: str, fit: DemandFit, cost: float, salvage: float, residuals:
     theta1: {fit.theta1!r}
 {spread}    kappa: {kappa:.2g}
     price_max: {price_max:.{6 if cost else 2}g}
-{costs}"""
+{terms}"""
 
 
 def _features(fit: DemandFit, table: str) -> tuple[str, str]:

@@ -151,3 +151,40 @@ NOISES = {
         {"normal": [(2959.17, 13.42)]},
     ),
 }
+
+# Each market, its riskless equilibrium with the base stock last, and LNPG's three regrets and stock
+# in round 1,000, with their standard errors.
+STOCKS = {
+    "durable": (
+        {"theta0": 73, "theta1": 7, "kappa": 1, "sigma": 3.2, "carryover": 1, "holding": 0.5},
+        (5.1371815, 7.7828765, 18.252642, 93.767135, 46.559242, 21.716004),
+        [(790.984, 0.449), (3619.854, 20.39), (1566.86, 1.469), (4.025, 0.052)],
+    ),
+    "spoiling": (
+        {
+            "theta0": 40,
+            "theta1": 5,
+            "kappa": 0.05,
+            "sigma": 5.8,
+            "cost": 1,
+            "salvage": 0.5,
+            "carryover": 0.8,
+            "holding": 0.1,
+        },
+        (4.0640842, 6.0320421, 9.7068073, 29.742475, 14.120519, 13.010544),
+        [(223.628, 0.61), (100.144, 20.639), (428.492, 1.268), (3.269, 0.059)],
+    ),
+    "skewed_stock": (
+        {
+            "theta0": 40,
+            "theta1": 5,
+            "kappa": 0.05,
+            "sigma": 5.8,
+            "cost": 1,
+            "carryover": 0.5,
+            "noise": {"kind": "gamma", "a": 2},
+        },
+        (3.5470911, 5.7735456, 9.631804, 24.533082, 15.946279, 10.584164),
+        [(160.706, 0.336), (17.8, 19.182), (770.271, 5.656), (0.941, 0.02)],
+    ),
+}

@@ -185,6 +185,19 @@ def test_a_first_look_that_is_too_early_misses_rare_lost_trials():
     assert early < 0.9 < 0.93 < usual < 0.97
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_retailer_who_buys_ahead_ruins_a_supplier_who_eliminates_prices():
+    plain, ahead = {"name": "elimination"}, {"label": "ahead", "follower": "buy_ahead.py:follower"}
+    results = npg_jax.simulate(
+        ROOT / "experiments/stock/study.yaml",
+        policies=[plain, {"name": "x", "base": "elimination", **ahead}],
+        **{"grid": {"carryover": 1}, "trials": 16, "horizon": 2000},
+    )
+    before, after = results["leader_profit"].sel(statistic="mean", round=2000).values.ravel()
+    assert after < 0.5 * before
+
+
 def test_the_public_names():
     assert all(callable(getattr(npg_jax, name)) for name in npg_jax.__all__)
     assert not hasattr(npg_jax, "anything_else")

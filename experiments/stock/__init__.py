@@ -1,0 +1,1 @@
+"""The study of goods that keep from one round to the next."""

@@ -51,6 +51,18 @@ _NOISES: dict[str, tuple[Any, dict[str, Any], str]] = {
         "25",
     ),
 }
+_DURABLE = {"carryover": 1, "holding": 0.5}
+_STOCKS: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "lnpg": ("lnpg", {}, ""),
+    "goods that keep": ("lnpg", _DURABLE, "3"),
+    "goods that partly spoil, with costs": (
+        "lnpg",
+        {"carryover": 0.8, "cost": 2, "salvage": 1},
+        "3",
+    ),
+    "goods that keep, under a contract": ("lnpg", _DURABLE | MARKETS["all three payments"], "3"),
+    "goods that keep, follower: exact": (_EXACT, _DURABLE, ""),
+}
 _LARGE: dict[str, Any] = {"trials": 20_000, "horizon": 1000}
 _SMALL: dict[str, Any] = {"trials": 200, "horizon": 200, "metrics": ["leader_regret"]}
 _KINDS = (
@@ -93,13 +105,22 @@ def corners(device: str, repeats: int) -> None:
 
 def noises(device: str, repeats: int) -> None:
     """Print the cost of other noise than the paper's, and of each assumption about it."""
-    seconds = in_new_process(_time_cases, _NOISES, device, repeats, _LARGE)
+    _compare("Other noise", _NOISES, device, repeats)
+
+
+def stock(device: str, repeats: int) -> None:
+    """Print the cost of stock that carries over."""
+    _compare("Stock", _STOCKS, device, repeats)
+
+
+def _compare(title: str, cases: dict[str, Any], device: str, repeats: int) -> None:
+    seconds = in_new_process(_time_cases, cases, device, repeats, _LARGE)
     rows = [
         [name, f"{x:.2f}", f"{x / seconds[0]:.1f}", limit]
-        for (name, (*_, limit)), x in zip(_NOISES.items(), seconds, strict=True)
+        for (name, (*_, limit)), x in zip(cases.items(), seconds, strict=True)
     ]
     note = "Each is 20,000 trials of 1,000 rounds.\n"
-    console.print_table("Other noise", note, ["", "s", "× lnpg", "at most"], rows, labels=1)
+    console.print_table(title, note, ["", "s", "× lnpg", "at most"], rows, labels=1)
 
 
 def _time_market(kind: str, device: str) -> dict[str, float]:

@@ -31,6 +31,7 @@ nav:
       - markets.md
       - noise.md
       - contracts.md
+      - stock.md
       - features.md
       - moving-markets.md
       - data.md

@@ -77,7 +77,6 @@ def show(solved: dict[str, Any], demand: str) -> None:
     """Print the result of `npg_jax.equilibrium` for this kind of demand, as a table."""
     rules = ("riskless", "exact")
     one_firm = solved["integrated"]
-    keeps_stock = any(solved[x]["base_stock"] != solved[x]["order"] for x in (*rules, "integrated"))
     rows = [
         [
             key.replace("_", " "),
@@ -85,7 +84,6 @@ def show(solved: dict[str, Any], demand: str) -> None:
             number(one_firm[key], 6) if key in one_firm else "",
         ]
         for key in solved["riskless"]
-        if key != "base_stock" or keeps_stock
     ]
     chain = [solved[rule]["leader_profit"] + solved[rule]["follower_profit"] for rule in rules]
     rows.append(["chain profit", *(number(x, 6) for x in (*chain, one_firm["profit"]))])

@@ -158,6 +158,10 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     def follower_profit(rule: Rule, wholesale_price: Real) -> Real:
         return newsvendor.follower_profit(demand, rule, curve, wholesale_price)
 
+    def of_stock(base_stock: Real) -> dict[str, float]:
+        # Other markets get no further key, because programs may unpack the values by position.
+        return {"base_stock": _number(base_stock)} if curve.terms.has_holding else {}
+
     def equilibrium(rule: Rule) -> dict[str, float]:
         wholesale = best_wholesale_price(demand, rule, curve)
         price = newsvendor.retail_price(demand, rule, curve, wholesale)
@@ -168,7 +172,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
             "order": _number(newsvendor.mean_order(demand, curve, price, base_stock)),
             "leader_profit": _number(newsvendor.leader_profit(demand, rule, curve, wholesale)),
             "follower_profit": _number(follower_profit(rule, wholesale)),
-            "base_stock": _number(base_stock),
+            **of_stock(base_stock),
         }
 
     def shortfall(a: Real) -> Real:
@@ -180,7 +184,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
     price, base_stock, profit = newsvendor.integrated_firm(demand, curve)
     order, integrated = newsvendor.mean_order(demand, curve, price, base_stock), _number(profit)
-    one_firm = {"retail_price": price, "order": order, "profit": profit, "base_stock": base_stock}
+    one_firm = {"retail_price": price, "order": order, "profit": profit}
     chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
         **found,
@@ -188,7 +192,8 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),
         "integrated_profit": integrated,
-        "integrated": {key: _number(value) for key, value in one_firm.items()},
+        "integrated": {key: _number(value) for key, value in one_firm.items()}
+        | of_stock(base_stock),
         "channel_efficiency": {
             rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
         },

@@ -54,6 +54,7 @@ from npg_jax.store.results import (
 
 _BEHIND = "behind best"
 _PARAMETERS = ("theta0", "theta1", "sigma")
+_OUTCOMES = ("wholesale_price", "retail_price", "order", "leader_profit", "follower_profit")
 _LATEX_ESCAPES = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -312,11 +313,13 @@ def equilibria(results: xr.Dataset) -> TextTable:
         used = [parameter_value(keys[k]) for k in _PARAMETERS if wording.has_meaning(k, keys)]
         market = ", ".join([*used, *wording.further_keys(keys)])
         for rule in RULES:
-            outcome = [*solved[rule].values(), solved["channel_efficiency"][rule]]
+            outcome = [
+                *(solved[rule][key] for key in _OUTCOMES),
+                solved["channel_efficiency"][rule],
+            ]
             rows.append([name, market, rule, *("" if x is None else number(x) for x in outcome)])
     labels = ["scenario", ", ".join(map(wording.symbol, _PARAMETERS)), "follower"]
-    numbers = ["wholesale price", "retail price", "order", "leader profit", "follower profit"]
-    header = [*labels, *numbers, "efficiency"]
+    header = [*labels, *(key.replace("_", " ") for key in _OUTCOMES), "efficiency"]
     return TextTable("With perfect information", note, header, rows, labels=len(labels))
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import npg_jax
@@ -17,6 +18,7 @@ from npg_jax.market.curves import FAMILIES
 from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
 from npg_jax.market.market import Trade
 from npg_jax.market.terms import Terms
+from npg_jax.report import tables
 from tests.expected import STOCKS
 from tests.helpers import PAPER, quick_jit, scenarios
 from tests.market.test_contracts import random_market
@@ -188,12 +190,20 @@ def test_keys_that_are_0_throughout_compile_nothing_new_and_a_grid_compiles_once
     assert "stock" in structure.metric_names
 
 
-def test_the_command_shows_a_base_stock_only_where_it_is_not_the_order(npg):
+def test_the_command_shows_a_base_stock_only_in_a_market_with_stock(npg):
     flags = ["equilibrium", "--theta0=73", "--theta1=7", "--sigma=3.2"]
     assert "base stock" not in npg(*flags)[1]
     flags += ["--carryover=1", "--holding=0.5"]
     assert "base stock 21.7160 21.6952" in " ".join(npg(*flags)[1].split())
     assert json.loads(npg(*flags, "--json")[1]) == npg_jax.equilibrium(**DURABLE)
+
+
+def test_the_reports_table_of_equilibria_has_a_heading_for_each_number():
+    config = {"policies": ["lnpg"], "scenarios": scenarios({"a": DURABLE | {"demand": "linear"}})}
+    table = tables.equilibria(xr.Dataset(attrs={"config": json.dumps(config)}))
+    row = dict(zip(table.header, table.rows[0], strict=True))
+    assert (row["order"], row["follower profit"]) == ("18.25", "46.56")
+    assert float(row["efficiency"]) < 1
 
 
 def test_a_fit_solves_and_writes_a_market_that_keeps_stock(npg, tmp_path):

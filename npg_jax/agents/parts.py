@@ -17,10 +17,13 @@ from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
 from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
 from npg_jax.market.options import Option, declared, extended, filled
-from npg_jax.market.scenario import Scenario
+from npg_jax.market.scenario import STOCK_KEYS, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.draws import Draws
+
+_NEWER_FIELDS = STOCK_KEYS
+"""The fields of `Params` that release 0.2.0 lacked."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -345,10 +348,12 @@ class HasOptions:
         """Return the part's `params`, which for a user's part are of the class `own`.
 
         If a user's option has the name of something known, only the part that declares it sees it.
+        All parts do if that name was still free in release 0.2.0, as they did then.
         """
         if isinstance(self.options, type):  # A built-in part declares a subclass of `Params`.
             return filled(self.options, {**options, **known})
-        shown = {k: x for k, x in options.items() if k in self.options or k not in known}
+        hidden = known.keys() - {*self.options, *_NEWER_FIELDS}
+        shown = {name: x for name, x in options.items() if name not in hidden}
         return filled(own, {**options, **known, "options": shown})
 
 

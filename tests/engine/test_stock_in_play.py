@@ -25,15 +25,15 @@ slow = pytest.mark.slow
 
 def stockpile(params, state, offer):
     """He buys for five rounds at a time, and ignores the best order."""
-    order = jnp.where(offer.stock < 10, params.holding, 0.0)
+    order = jnp.where(offer.stock < 10, 200 * params.terms.holding, 0.0)
     return state, (offer.best_response.retail_price, order)
 
 
 def test_a_users_retailer_stockpiles_and_the_market_sells_from_his_stock():
-    """His option and his metric have names that are now built in, and keep their meanings."""
+    """His option and a metric have names that are now built in, and keep their meanings."""
     follower = npg_jax.Follower(lambda params: (), stockpile, {"holding": 100.0})
     leader = npg_jax.Leader(
-        lambda params: (), lambda params, state, view: (state, 4 + params.holding * view.stock / 50)
+        lambda params: (), lambda params, state, view: (state, 4 + view.stock / params.holding)
     )
     metrics = {
         "kept": npg_jax.Metric(lambda round: round.trade.stock_after),

@@ -218,6 +218,7 @@ def test_the_public_names():
         "coverage",
         "feigning",
         "noise",
+        "stock",
         "table1",
         "tournament",
         "precision",

@@ -60,8 +60,10 @@ def suppliers(trials: int, out: Path) -> None:
     finals = []
     for case, (share, part) in _RETAILERS.items():
         policies = [{"name": name, "base": name, **part} for name in _SUPPLIERS]
-        keys = {"grid": {"carryover": share}, "trials": trials, "out": out / case}
-        finals.append(_last_round(npg_jax.simulate(_CONFIG, policies=policies, **keys)).squeeze())
+        results = npg_jax.simulate(
+            _CONFIG, policies=policies, grid={"carryover": share}, trials=trials, out=out / case
+        )
+        finals.append(_last_round(results).squeeze())
     for metric in (*_PROFITS, "wholesale_price"):
         rows = [[x, *(_text(final[metric].sel(policy=x)) for final in finals)] for x in _SUPPLIERS]
         console.print_table(metric, "", ["supplier", *_RETAILERS], rows, labels=1)

@@ -58,8 +58,8 @@ def equilibrium(
         and profits of each equilibrium. Under `integrated` are the price, order and profit of a
         single firm that both makes and sells the goods. `channel_efficiency` is the two firms'
         profit over that firm's for each equilibrium, or None if that firm makes no profit.
-        With `carryover` or `holding`, all three also have `base_stock`, which is what is for sale in
-        a round. The `order` is then what is bought in the mean round.
+        With `carryover` or `holding`, all three also have `base_stock`, the amount for sale in a
+        round. The `order` is then what is bought in the mean round.
         Exponential demand has no choke price, and `choke_price` then holds the markup 1/theta1.
 
     Warns:

@@ -77,13 +77,17 @@ def show(solved: dict[str, Any], demand: str) -> None:
     """Print the result of `npg_jax.equilibrium` for this kind of demand, as a table."""
     rules = ("riskless", "exact")
     one_firm = solved["integrated"]
+    names = {key: key.replace("_", " ") for key in solved["riskless"]}
+    if "base_stock" in names:
+        names = dict.fromkeys(["wholesale_price", "retail_price", "base_stock"], "") | names
+        names["order"] = "mean order"
     rows = [
         [
-            key.replace("_", " "),
+            name,
             *(number(solved[rule][key], 6) for rule in rules),
             number(one_firm[key], 6) if key in one_firm else "",
         ]
-        for key in solved["riskless"]
+        for key, name in names.items()
     ]
     chain = [solved[rule]["leader_profit"] + solved[rule]["follower_profit"] for rule in rules]
     rows.append(["chain profit", *(number(x, 6) for x in (*chain, one_firm["profit"]))])

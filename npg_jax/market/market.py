@@ -1,6 +1,7 @@
 """The market in one round. It knows the true curve, and shows the players only what they may see.
 
 `Market.reveal` begins a round by drawing its features. `Market.clear` ends it by drawing demand.
+Where stock carries over, `engine/round.py` gives each round's `stock_after` to the next `reveal`.
 """
 
 import math
@@ -49,7 +50,7 @@ class Answer(NamedTuple):
     order: Real
 
     def less(self, stock: Real | None) -> "Answer":
-        """Return the answer that tops a stock up to this order, or orders nothing if it is more."""
+        """Take this order for a base stock, and order only what the retailer's stock lacks of it."""
         return self if stock is None else self._replace(order=jnp.maximum(self.order - stock, 0.0))
 
 
@@ -91,7 +92,9 @@ class Trade(NamedTuple):
 
     def leader_profit_at(self, sales: Real) -> Real:
         """Return the supplier's profit in the round, had the retailer sold this much."""
-        return self.terms.leader_profit(*self[:3], sales, self._stock)
+        return self.terms.leader_profit(
+            self.wholesale_price, self.retail_price, self.order, sales, self._stock
+        )
 
     @property
     def follower_reward(self) -> Real:
@@ -101,7 +104,8 @@ class Trade(NamedTuple):
         the demand. Metrics always see it whole.
         """
         unmet = jnp.maximum(self.demand - self.available, 0.0) if self.terms.has_shortage else 0.0
-        return self.terms.follower_profit(*self[:3], self.sales, unmet, self._stock)
+        prices = self.wholesale_price, self.retail_price
+        return self.terms.follower_profit(*prices, self.order, self.sales, unmet, self._stock)
 
     @property
     def _stock(self) -> Real:
@@ -176,7 +180,7 @@ class Market:
         """Return `curve_at`, for a player who is told it.
 
         If the noise depends on the mean, σ is the standard deviation at the equilibrium retail
-        price of a line without noise.
+        price of a line without noise, which is three quarters of the way from the cost to H.
         """
         curve = self.curve_at(features)
         price = curve.terms.retail_price((3 * curve.choke_price + curve.terms.cost) / 4)

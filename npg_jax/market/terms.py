@@ -23,13 +23,17 @@ RATIO_CLIP = 1e-6
 LEAST_MARGIN = 2e-6
 """The share of the retail price below which the retailer's margin may be mere rounding."""
 _OF_ONE_FIRM = (*COSTS, "shortage", "fixed_price", *STOCK_KEYS)
+"""The terms that remain if one firm both makes and sells the goods."""
 
 
 class Terms(NamedTuple):
     """The payments of a scenario, and any fixed retail price. Both players know them."""
 
     payments: Mapping[str, Real]
-    """The amounts by scenario key. It is empty in the paper's game, so that none is compiled in."""
+    """The amounts, shares and any fixed price, by scenario key.
+
+    A key that is left out has no code compiled for it, and the paper's game has no key at all.
+    """
 
     @property
     def cost(self) -> Real:
@@ -78,7 +82,11 @@ class Terms(NamedTuple):
 
     @property
     def has_holding(self) -> bool:
-        """Whether a holding cost is compiled in, as it always is beside a stock."""
+        """Whether the formulas with δ and h are compiled in, as they are if either key is used.
+
+        They hold for δ = h = 0 too. Other markets keep the shorter formulas, which round as they
+        always have.
+        """
         return "holding" in self.payments
 
     @property
@@ -199,10 +207,12 @@ class Terms(NamedTuple):
         In the paper's game this is p·sales − a·b, as in (2.14).
         """
         if self.has_holding:
-            kept, left = 1 - self.revenue_share, stock + order - sales
-            if_spoiled = kept * self.salvage + self.refund(wholesale_price)
+            his_share, left = 1 - self.revenue_share, stock + order - sales
+            if_spoiled = his_share * self.salvage + self.refund(wholesale_price)
             per_leftover = (1 - self.carryover) * if_spoiled - self.holding
-            profit = kept * retail_price * sales - wholesale_price * order + per_leftover * left
+            profit = (
+                his_share * retail_price * sales - wholesale_price * order + per_leftover * left
+            )
         else:
             gain = self.sale_value(retail_price) - self.refund(wholesale_price)
             profit = gain * sales - self.overage_cost(wholesale_price) * order

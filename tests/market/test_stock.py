@@ -170,6 +170,11 @@ def test_stock_with_no_meaning_is_refused_by_its_key(keys, message):
             call(**market)
 
 
+def test_spoilage_is_not_taken_for_a_misspelt_salvage():
+    with pytest.raises(InputError, match=r"spoilage: unknown key\. .* give `carryover`"):
+        npg_jax.make_game(**PAPER["fig8a"], spoilage=0.2)
+
+
 def cells_of(market, **keys):
     config = {
         "trials": 2,
@@ -194,7 +199,7 @@ def test_the_command_shows_a_base_stock_only_in_a_market_with_stock(npg):
     flags = ["equilibrium", "--theta0=73", "--theta1=7", "--sigma=3.2"]
     assert "base stock" not in npg(*flags)[1]
     flags += ["--carryover=1", "--holding=0.5"]
-    assert "base stock 21.7160 21.6952" in " ".join(npg(*flags)[1].split())
+    assert "mean order 18.2526 18.2533" in " ".join(npg(*flags)[1].split())
     assert json.loads(npg(*flags, "--json")[1]) == npg_jax.equilibrium(**DURABLE)
 
 

@@ -188,3 +188,27 @@ STOCKS = {
         [(160.706, 0.336), (17.8, 19.182), (770.271, 5.656), (0.941, 0.02)],
     ),
 }
+
+# Each market, the retailer's risk, the riskless equilibrium with its contract last, and the two
+# regrets of LNPG's anticipating supplier in round 1,000, with their standard errors.
+OFFERS = {
+    "menu": (
+        {
+            "theta0": 40,
+            "theta1": 5,
+            "kappa": 0.05,
+            "sigma": 5.8,
+            "cost": 1,
+            "buyback": {"menu": [0, 0.4, 0.8, 0.95]},
+        },
+        1,
+        (4.2252256, 6.1126128, 12.324961, 26.525795, 12.571309, 0.8, 0.0),
+        [(197.165, 0.724), (61.328, 21.635)],
+    ),
+    "cautious": (
+        {"theta0": 73, "theta1": 7, "kappa": 1, "sigma": 3.2},
+        0.5,
+        (4.4843131, 7.4564423, 18.1037, 81.182659, 51.154725, 0.0, 0.0),
+        [(649.674, 0.324), (-1289.204, 18.489)],
+    ),
+}

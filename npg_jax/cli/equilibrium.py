@@ -34,12 +34,19 @@ def equilibrium(
     cost: arguments.Cost = 0.0,
     salvage: arguments.Salvage = 0.0,
     buyback: Annotated[
-        float | None,
-        typer.Option(help="The share of his loss on a leftover that the retailer gets back."),
+        str | None,
+        typer.Option(
+            metavar="SHARE|MENU",
+            help="The share of his loss on a leftover that the retailer gets back, "
+            "or a menu as in '{menu: [0, 0.4]}'.",
+        ),
     ] = None,
     revenue_share: Annotated[
-        float | None,
-        typer.Option(help="The share of the retailer's revenue that the supplier takes."),
+        str | None,
+        typer.Option(
+            metavar="SHARE|MENU",
+            help="The share of the retailer's revenue that the supplier takes.",
+        ),
     ] = None,
     shortage: Annotated[
         float | None, typer.Option(help="The retailer's penalty for a unit of unmet demand.")
@@ -49,6 +56,10 @@ def equilibrium(
     ] = None,
     carryover: arguments.Carryover = None,
     holding: arguments.Holding = None,
+    risk: Annotated[
+        float | None,
+        typer.Option(help="The share of worst outcomes that a cautious retailer orders for."),
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
@@ -60,12 +71,12 @@ def equilibrium(
         keep_to_cpu()
 
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
-    keys |= {"buyback": buyback, "revenue_share": revenue_share}
     keys |= {"shortage": shortage, "fixed_price": fixed_price}
-    keys |= {"carryover": carryover, "holding": holding}
+    keys |= {"carryover": carryover, "holding": holding, "risk": risk}
     given: dict[str, object] = {key: value for key, value in keys.items() if value is not None}
-    if noise is not None:
-        given["noise"] = documents.parse(noise, "--noise").data
+    for key, text in {"noise": noise, "buyback": buyback, "revenue_share": revenue_share}.items():
+        if text is not None:
+            given[key] = documents.parse(text, "--" + key.replace("_", "-")).data
     solved = markets.equilibrium(theta0, theta1, sigma, demand, **given)
     if as_json:
         print(json.dumps(solved, indent=2))
@@ -78,7 +89,7 @@ def show(solved: dict[str, Any], demand: str) -> None:
     rules = ("riskless", "exact")
     one_firm = solved["integrated"]
     names = {key: key.replace("_", " ") for key in solved["riskless"]}
-    if "base_stock" in names:
+    if "base_stock" in names:  # Its row goes before that of the order.
         names = dict.fromkeys(["wholesale_price", "retail_price", "base_stock"], "") | names
         names["order"] = "mean order"
     rows = [

@@ -15,7 +15,6 @@ import xarray as xr
 from npg_jax.config.noise import as_stored
 from npg_jax.engine.game import seed_words
 from npg_jax.errors import LOOK_FOR_NAN, listing
-from npg_jax.market.equilibrium import solve
 from npg_jax.market.features import level_range
 from npg_jax.market.moving import prior_share
 from npg_jax.market.scenario import Scenario
@@ -133,9 +132,10 @@ def own_equilibria(study: "GameStudy") -> list[dict[str, object]]:
         scenario = cell.values.scenario
         level = scenario.theta0 + level_range(scenario.features)[0]
         market = scenario.keys | {"theta0": level, "sigma_known": True, "observe": "demand"}
+        market |= scenario.spelt_menus
         if scenario.other_noise:
             market["noise"] = as_stored(scenario.noise)
-        solved = solve(*cell.structure.market.on_host([scenario]))
+        solved = cell.structure.market.equilibria(scenario)
         equilibria.append({"name": cell.scenario, "market": market, "solved": solved})
     return equilibria
 

@@ -15,7 +15,7 @@ from npg_jax.config import values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.errors import suggest
 from npg_jax.market.options import Option
-from npg_jax.market.scenario import KEYS, LATER_KEYS
+from npg_jax.market.scenario import KEYS, LATER_KEYS, TRANSFERS
 from npg_jax.market.variation import PRIOR_KEYS
 from npg_jax.store.names import NOT_METRICS, OF_SCENARIO, TABLE_COLUMNS
 
@@ -33,6 +33,7 @@ RANGE_KEYS = {
         meaning="Whether neighbouring values have equal differences or equal ratios.",
     ),
 }
+_NO_MENU = "a grid takes numbers, and not menus. Give each menu a scenario."
 # A swept parameter becomes a dimension of the results, so it cannot share a name with these.
 _NAMES_IN_RESULTS = {*NOT_METRICS, *TABLE_COLUMNS}
 
@@ -143,6 +144,8 @@ def _axis(key: str, given: object, known: Mapping[str, Sequence[Option]]) -> lis
         points = _range_points(given, known[key][0].whole) if is_range else _as_list(given)
         if name in PRIOR_KEYS and any(isinstance(point, Mapping) for point in points):
             raise ValueError("a grid takes numbers, and not priors. Give each prior a scenario.")
+        if name in TRANSFERS and any(isinstance(point, Mapping) for point in points):
+            raise ValueError(_NO_MENU)
         for declaration in known[key]:  # The values must suit every setting that gets them.
             axis = [values.check(declaration, point) for point in points]
         if len({isinstance(point, str | dict) for point in axis}) > 1:
@@ -158,6 +161,8 @@ def _as_list(given: object) -> list[object]:
 
 def _range(given: ConfigValue) -> dict[str, ConfigValue]:
     """Check the keys of a range. Its faults are reported at the parameter that it sweeps."""
+    if "menu" in given:
+        raise ValueError(_NO_MENU)
     if {*given, "scale"} != RANGE_KEYS.keys():
         raise ValueError(
             f"has the keys {', '.join(map(str, given))[:60]}. Write a list, or a range as "

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from npg_jax.config import noise, values
+from npg_jax.config import noise, offers, values
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.errors import Caution
 from npg_jax.market import newsvendor
 from npg_jax.market.curves import DEMANDS, CurveModel, Demand
-from npg_jax.market.demand import RULES, Curve, DemandModel, Family
-from npg_jax.market.equilibrium import best_wholesale_price, solve
+from npg_jax.market.demand import RULES, Family
+from npg_jax.market.equilibrium import best_wholesale_price
 from npg_jax.market.families import EXPONENTIAL, LINEAR
 from npg_jax.market.features import level_range
 from npg_jax.market.options import Option
-from npg_jax.market.scenario import KEYS, LoadedNoise, Scenario, choke_price_name
+from npg_jax.market.scenario import KEYS, RISK, LoadedNoise, Scenario, choke_price_name
 from npg_jax.market.truth import MarketStructure
 
 # A fixed price must exceed the cost by this share, or float32 keeps few digits of the margin.
@@ -52,6 +52,8 @@ def equilibrium(
         **keys: Further keys of a scenario, such as `noise`, `cost`, `salvage`, `buyback`,
             `revenue_share`, `shortage`, `fixed_price`, `carryover`, `holding` or `midpoint`.
             `price_max` matters only to a curve whose demand has not ended by that price.
+            `buyback` and `revenue_share` may be menus, as in `{"menu": [0, 0.4]}`. The policy
+            option `risk` makes the retailer cautious, and the supplier then anticipates that.
 
     Returns:
         What `npg equilibrium --json` prints. Under `riskless` and `exact` are the prices, order
@@ -60,6 +62,7 @@ def equilibrium(
         profit over that firm's for each equilibrium, or None if that firm makes no profit.
         With `carryover` or `holding`, all three also have `base_stock`, the amount for sale in a
         round. The `order` is then what is bought in the mean round.
+        With a menu or `risk`, both equilibria have the `buyback` and `revenue_share` on offer.
         Exponential demand has no choke price, and `choke_price` then holds the markup 1/theta1.
 
     Warns:
@@ -97,9 +100,9 @@ def solved_market(
     keys: Mapping[str, object], model: Family | Demand, load: Callable[[object], LoadedNoise | None]
 ) -> dict[str, Any]:
     """Check the keys of the market of `equilibrium`, and solve it. `load` makes its noise."""
-    may_be_none = ("fixed_price", "sigma")
+    may_be_none = ("fixed_price", "sigma", "risk")
     given = {"kappa": 0} | {k: x for k, x in keys.items() if x is not None or k not in may_be_none}
-    declared = {**KEYS, "noise": noise.NOISE, **curve_keys(model)}
+    declared = {**KEYS, "noise": noise.NOISE, **offers.MENU_KEYS, "risk": RISK, **curve_keys(model)}
     other_noise = None
     if declared["noise"] is noise.NOISE:  # A user's curve may have an option of this name.
         other_noise = load(values.check_key(given, "noise", noise.NOISE))
@@ -108,14 +111,17 @@ def solved_market(
     checked = values.check_mapping(given | of_counts, declared, "is no key of this demand.")
     curve_options = {key: checked.pop(key) for key in curve_keys(model)}
     defaults: dict[str, Any] = {key: option.default for key, option in KEYS.items()}
-    scenario = Scenario(**defaults | checked, curve_options=curve_options, other_noise=other_noise)
+    risk = checked.pop("risk", None)  # A user's curve may have taken it as an option.
+    fields = offers.with_menus_apart(defaults | checked)
+    scenario = Scenario(**fields, curve_options=curve_options, other_noise=other_noise)
     noise.check_market(model, scenario)
+    offers.check_market(model, scenario)
     structure = MarketStructure.of(model, scenario)
     _check_curve(structure, scenario)
     _check_terms(structure, scenario)
     if isinstance(model, Demand):  # The other curves are solved without regard to `price_max`.
         _check_choke_price(structure, scenario)
-    return solve(*structure.on_host([scenario]))
+    return structure.equilibria(scenario, risk if "risk" in given else None)
 
 
 def _doubts(solved: dict[str, Any]) -> Iterator[str]:
@@ -151,7 +157,8 @@ def check_market(structure: MarketStructure, scenario: Scenario) -> None:
     _check_curve(structure, scenario)
     _check_terms(structure, scenario)
     _check_choke_price(structure, scenario)
-    _check_ceiling(structure, scenario)
+    for contract in scenario.contracts:
+        _check_ceiling(structure, contract)
 
 
 def _check_curve(structure: MarketStructure, scenario: Scenario) -> None:
@@ -198,8 +205,8 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
         if (mean := np.asarray(model.mean(curve, fixed)).item()) < 1e-6:
             problem = f"leaves a mean demand of {mean:.2g}, which is under 1e-06. Lower it."
             raise InvalidKeyError(("fixed_price",), problem)
-    if not _retailer_orders(model, curve):
-        if _retailer_orders(*structure.on_host([replace(scenario, holding=0.0)])):
+    if not _retailer_orders(structure, scenario):
+        if _retailer_orders(structure, replace(scenario, holding=0.0)):
             problem = "is so high that the retailer would order nothing, even at cost. Lower it."
             raise InvalidKeyError(("holding",), problem)
         mend = "Lower the cost or sigma, or raise the salvage."
@@ -209,7 +216,7 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
             + (mend if fixed is None else f"Change it. Or: {mend}"),
         )
     if curve.terms.has_transfers and not _supplier_can_profit(structure, scenario):
-        without_refunds = replace(scenario, buyback=0.0)
+        without_refunds = replace(scenario.contracts[0], buyback=0.0)
         is_buyback = scenario.buyback and _supplier_can_profit(structure, without_refunds)
         key = "buyback" if is_buyback or not scenario.revenue_share else "revenue_share"
         raise InvalidKeyError(
@@ -219,17 +226,18 @@ def _check_terms(structure: MarketStructure, scenario: Scenario) -> None:
         )
 
 
-def _retailer_orders(model: DemandModel, curve: Curve) -> bool:
-    """Tell whether the retailer orders anything at the lowest wholesale price."""
+def _retailer_orders(structure: MarketStructure, scenario: Scenario) -> bool:
+    """Tell whether the retailer orders anything at the lowest wholesale price of any contract."""
+    model, curve = structure.on_host(scenario.contracts)
     lowest = curve.terms.wholesale_price(curve.terms.cost)
     price = newsvendor.retail_price(model, "riskless", curve, lowest)
-    return bool(np.all(newsvendor.order(model, curve, lowest, price)))
+    return bool(np.any(newsvendor.order(model, curve, lowest, price)))
 
 
 def _supplier_can_profit(structure: MarketStructure, scenario: Scenario) -> bool:
-    model, curve = structure.on_host([scenario])
+    model, curve = structure.on_host(scenario.contracts)
     best = best_wholesale_price(model, "riskless", curve)
-    return bool(np.all(newsvendor.leader_profit(model, "riskless", curve, best) > 0))
+    return bool(np.any(newsvendor.leader_profit(model, "riskless", curve, best) > 0))
 
 
 def _check_choke_price(structure: MarketStructure, scenario: Scenario) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from npg_jax.config import noise, values
+from npg_jax.config import noise, offers, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
@@ -26,7 +26,7 @@ from npg_jax.market.variation import Change
 from npg_jax.plugins import own_parts
 from npg_jax.tables import samples
 
-_SCENARIO_KEYS = KEYS | {"noise": noise.NOISE}
+_SCENARIO_KEYS = KEYS | {"noise": noise.NOISE} | offers.MENU_KEYS
 KEYS_BY_FEATURE_KIND: dict[str, dict[str, Option]] = {
     "normal": {
         "mean": Option(0.0, low=-1e12, high=1e12, meaning="The feature's mean."),
@@ -160,10 +160,10 @@ class ResolvedScenario:
         """Whether the market has a drift, or a prior that no swept key replaces."""
         return bool(self.drift) or any(x.key not in swept for x in priors_among(self.given))
 
-    def keeps_stock(self, points: Sequence[Mapping[str, ConfigValue]]) -> bool:
-        """Whether any stock carries over at any of these points of the grid."""
-        shares = ((self.given | dict(point)).get("carryover") for point in points)
-        return "carryover" in self.own_keys and any(shares)
+    def keys_at(self, point: Mapping[str, ConfigValue]) -> dict[str, ConfigValue]:
+        """Return the keys that are given at a point of the grid, without a user's curve's."""
+        of_curve = dict(self.curve_keys)
+        return {key: x for key, x in {**self.given, **point}.items() if key not in of_curve}
 
     def at_points(
         self, config: Config, points: Sequence[Mapping[str, ConfigValue]], checks_markets: bool
@@ -225,7 +225,7 @@ class ResolvedScenario:
         curve_options = with_defaults(curve_keys(demand))
         defaults: dict[str, ConfigValue] = {key: option.default for key, option in KEYS.items()}
         scenario = Scenario(
-            **defaults | with_defaults(self.own_keys) | {"noise": spelt},
+            **offers.with_menus_apart(defaults | with_defaults(self.own_keys) | {"noise": spelt}),
             other_noise=other_noise,
             curve_options=curve_options,
             features=features,
@@ -233,6 +233,7 @@ class ResolvedScenario:
             drift=drift,
         )
         noise.check_market(demand, scenario)
+        offers.check_market(demand, scenario)
         structure = MarketStructure.of(demand, scenario, swept)
         return ScenarioAtPoint(scenario, structure, digest)
 

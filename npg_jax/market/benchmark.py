@@ -128,6 +128,30 @@ class SolvedBenchmark(NamedTuple):
         return newsvendor.expected_profit(LINEAR, curve, wholesale_price, price, order)
 
 
+class OfferBenchmark(NamedTuple):
+    """A `Benchmark` for a supplier who chooses the contract, or anticipates another retailer."""
+
+    usual: Benchmark
+    """The benchmark under the round's contract, which has the retailer's and one firm's values."""
+    leader_profit: Real
+    """The profit of her best offer, G*."""
+    informed_profit: Callable[[Real], Real]
+    """Her profit at a wholesale price under the round's contract, from an informed retailer."""
+
+    @property
+    def integrated_profit(self) -> Real:
+        """The integrated firm's expected profit."""
+        return self.usual.integrated_profit
+
+    def leader_gap(self, wholesale_price: Real) -> Real:
+        """Return G* less the supplier's profit at this price."""
+        return self.leader_profit - self.informed_profit(wholesale_price)
+
+    def follower_value(self, wholesale_price: Real) -> Real:
+        """Return V(a)."""
+        return self.usual.follower_value(wholesale_price)
+
+
 @cache
 def _exact_markup() -> Callable[[Real, Real], Real]:
     """Tabulate the exact retailer's (p − a)/(H − a) by the line's shape and the root of a/H."""

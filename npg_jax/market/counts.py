@@ -107,6 +107,11 @@ def without_teeth(noise: Noise) -> Noise:
     return noise.as_normal if isinstance(noise, Counts) else noise
 
 
+def tradable(noise: Noise, order: Real) -> Real:
+    """Return the order, which under counts is rounded to a whole unit."""
+    return namespace(order).round(order) if isinstance(noise, Counts) else order
+
+
 def _place(mean: Real) -> Real:
     """Return how far a mean lies along the tables, from 0 to 1."""
     xp = namespace(mean)

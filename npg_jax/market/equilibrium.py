@@ -4,7 +4,7 @@
 same price in a few operations, for a supplier who solves her believed market in every round.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -14,12 +14,15 @@ from npg_jax.market import newsvendor
 from npg_jax.market.contract_price import newton_price
 from npg_jax.market.demand import RULES, Curve, DemandModel, Family, Rule
 from npg_jax.market.noise import NORMAL, Noise
+from npg_jax.market.scenario import TRANSFERS
 from npg_jax.numerics import table
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace, polynomial, traced_once
 from npg_jax.numerics.search import highest_of_many, maximiser, surveyed_peak
 
 # Under a penalty the exact retailer's price can jump to the choke price, and her profit with it.
 _SURVEYED_PRICES, _SURVEYED_UNDER_PENALTY = 7, 25
+TIE = 1e-6
+"""Of two contracts whose profits differ by less than this share, she offers the earlier."""
 _JUST_SHORT = 1e-5  # A share of the price. It is far enough for float32 to tell the two apart.
 
 
@@ -43,9 +46,11 @@ def _best_above_cost(
     return np.asarray(price(cost + search(lambda x: value(price(cost + x)), reach)))
 
 
-def best_wholesale_price(demand: DemandModel, rule: Rule, curves: Curve) -> np.ndarray:
+def best_wholesale_price(
+    demand: DemandModel, rule: Rule, curves: Curve, risk: float | None = None
+) -> np.ndarray:
     """Find the supplier's best price a*, for curves whose fields have a last axis of length 1."""
-    profit = partial(newsvendor.leader_profit, demand, rule, curves)
+    profit = partial(newsvendor.leader_profit, demand, rule, curves, risk=risk)
     if demand.noise is not NORMAL:  # Counts give her profit teeth, and residuals give it ripples.
         return _best_above_cost(demand, curves, profit, highest_of_many)
     # A contract can give her profit a second peak, so the first grid must be finer.
@@ -147,11 +152,12 @@ def _first_guess(demand: Family, curve: Curve, width: Real) -> Real:
     return lowered * _best_share(demand, "riskless")(shape) * price_span / width
 
 
-def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
+def solve(demand: DemandModel, curve: Curve, risk: float | None = None) -> dict[str, Any]:
     """Solve one market for both rules, with ε_B (2.10), ε̂ (Corollary 3.1) and its efficiency.
 
     Each field of the curve is an array of one number. The result is what `npg_jax.equilibrium`
-    returns. The efficiency is None if even a single firm would make no profit.
+    returns. The efficiency is None if even a single firm would make no profit. `risk` changes the
+    retailer's order, but not ε_B or the single firm.
     """
     zero = np.zeros_like(curve.theta0)
 
@@ -163,15 +169,16 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
         return {"base_stock": _number(base_stock)} if curve.terms.has_holding else {}
 
     def equilibrium(rule: Rule) -> dict[str, float]:
-        wholesale = best_wholesale_price(demand, rule, curve)
+        wholesale = best_wholesale_price(demand, rule, curve, risk)
         price = newsvendor.retail_price(demand, rule, curve, wholesale)
-        base_stock = newsvendor.order(demand, curve, wholesale, price)
+        base_stock = newsvendor.order(demand, curve, wholesale, price, risk)
+        outcome = demand, curve, wholesale, price, base_stock
         return {
             "wholesale_price": _number(wholesale),
             "retail_price": _number(price),
             "order": _number(newsvendor.mean_order(demand, curve, price, base_stock)),
-            "leader_profit": _number(newsvendor.leader_profit(demand, rule, curve, wholesale)),
-            "follower_profit": _number(follower_profit(rule, wholesale)),
+            "leader_profit": _number(newsvendor.expected_leader_profit(*outcome)),
+            "follower_profit": _number(newsvendor.expected_profit(*outcome)),
             **of_stock(base_stock),
         }
 
@@ -181,7 +188,7 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
     found: dict[str, dict[str, float]] = {rule: equilibrium(rule) for rule in RULES}
     worst = _best_above_cost(demand, curve, shortfall, partial(maximiser, points=129))
     mistake = zero + found["riskless"]["wholesale_price"]
-    mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake))
+    mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake, risk))
     price, base_stock, profit = newsvendor.integrated_firm(demand, curve)
     order, integrated = newsvendor.mean_order(demand, curve, price, base_stock), _number(profit)
     one_firm = {"retail_price": price, "order": order, "profit": profit}
@@ -198,6 +205,27 @@ def solve(demand: DemandModel, curve: Curve) -> dict[str, Any]:
             rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
         },
     }
+
+
+def solve_menu(
+    markets: Sequence[tuple[DemandModel, Curve]], risk: float | None = None
+) -> dict[str, Any]:
+    """Do what `solve` does for one market under each contract, and let the supplier choose.
+
+    Each equilibrium also has the contract that she offers. ε_B and ε̂ are for the riskless one's.
+    """
+    each = [solve(demand, curve, risk) for demand, curve in markets]
+
+    def choice(rule: Rule) -> int:
+        profits = np.array([solved[rule]["leader_profit"] for solved in each])
+        return int(np.argmax(profits >= profits.max() - TIE * abs(profits.max())))
+
+    found: dict[str, Any] = dict(each[choice("riskless")], channel_efficiency={})
+    for rule in RULES:
+        solved, (_, curve) = each[choice(rule)], markets[choice(rule)]
+        found[rule] = solved[rule] | {key: _number(getattr(curve.terms, key)) for key in TRANSFERS}
+        found["channel_efficiency"][rule] = solved["channel_efficiency"][rule]
+    return found
 
 
 def _number(value: Real) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from npg_jax.market import newsvendor
-from npg_jax.market.counts import Counts
+from npg_jax.market.counts import Counts, tradable
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import FeatureStructure, FeatureValues
 from npg_jax.market.scenario import Information
@@ -50,7 +50,7 @@ class Answer(NamedTuple):
     order: Real
 
     def less(self, stock: Real | None) -> "Answer":
-        """Take this order for a base stock, and order only what the retailer's stock lacks of it."""
+        """Take this order for a base stock, and order only what the stock lacks of it."""
         return self if stock is None else self._replace(order=jnp.maximum(self.order - stock, 0.0))
 
 
@@ -168,6 +168,10 @@ class Market:
         market = replace(self, curve=self.curve_at(features), stock=stock)
         return market, Context(now, features, stock)
 
+    def under(self, terms: Terms) -> "Market":
+        """Return the same market with other terms of trade."""
+        return replace(self, curve=self.curve._replace(terms=terms))
+
     def curve_at(self, features: tuple[Array, ...]) -> Curve:
         """Return the true curve at these features. Any that are left out are at their centres."""
         if not self.feature_structures:
@@ -190,9 +194,7 @@ class Market:
     def clear(self, wholesale_price: Real, answer: Answer, noise: Real) -> tuple[Real, Observation]:
         """Return the demand that this standard normal noise gives, and what the players see."""
         model, curve = self.model, self.curve
-        has_counts = isinstance(model.noise, Counts)
-        if has_counts:
-            answer = answer._replace(order=jnp.round(answer.order))
+        answer = answer._replace(order=tradable(model.noise, answer.order))
         demand = model.at_noise(curve, answer.retail_price, noise)
         trade = Trade(wholesale_price, *answer, demand, curve.terms, self.stock)
         bias = model.reading_bias(curve.sigma)  # Only players who know σ can take this out.
@@ -202,7 +204,9 @@ class Market:
             return demand, Observation(trade, reading if knows_sigma else reading + bias)
         sales = computed_once(trade.sales)  # Every sum of the estimator uses it.
         reading = model.reading(sales) - (bias if knows_sigma else 0.0)
-        is_seen = has_counts or sales > 0  # Other demand may have been negative.
+        is_seen = (
+            isinstance(model.noise, Counts) or sales > 0
+        )  # Other demand may have been negative.
         bound = jnp.where(sales >= trade.available, 1.0, jnp.where(is_seen, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
 

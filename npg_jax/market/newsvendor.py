@@ -13,13 +13,17 @@ from functools import partial
 
 import numpy as np
 
+from npg_jax.market.counts import tradable
 from npg_jax.market.demand import Curve, DemandModel, Rule
+from npg_jax.market.terms import RATIO_CLIP
 from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import secant_root, sign_change
 
 
-def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real) -> Real:
+def order(
+    demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, risk: Real | None = None
+) -> Real:
     """Return the order that maximises the retailer's expected profit at a given retail price.
 
     This is equation (2.16): mean demand plus a safety stock that the critical ratio sets.
@@ -29,14 +33,41 @@ def order(demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real)
         curve: The curve that the retailer believes in, and the terms of trade.
         wholesale_price: What he pays for a unit.
         price: What he will charge for it.
+        risk: A share η, if he maximises only his mean profit over the worst η of outcomes.
 
     Returns:
         The order of a retailer who has no stock. It is zero if he has no margin.
     """
-    z = -normal.quantile(curve.terms.stockout_chance(wholesale_price, price))
-    quantile = demand.at_noise(curve, price, z)
+    if risk is None:
+        z = -normal.quantile(curve.terms.stockout_chance(wholesale_price, price))
+        quantile = demand.at_noise(curve, price, z)
+    else:
+        quantile = _cautious_order(demand, curve, wholesale_price, price, risk)
     xp = namespace(quantile)
     return xp.where(curve.terms.has_margin(wholesale_price, price), xp.maximum(quantile, 0.0), 0.0)
+
+
+def _cautious_order(
+    demand: DemandModel, curve: Curve, wholesale_price: Real, price: Real, risk: Real
+) -> Real:
+    """Return the order of the best conditional value at risk (Gotoh and Takano, 2007).
+
+    The worst outcomes are the lowest demands and, under a penalty, also the highest. The order is
+    then a weighted mean of the two quantiles at which those outcomes begin.
+    """
+    terms = curve.terms
+    stockout = terms.stockout_chance(wholesale_price, price)
+    xp = namespace(stockout, risk, *curve[:4])
+
+    def at_tail(share: Real, side: int) -> Real:
+        z = -side * normal.quantile(xp.maximum(risk * share, RATIO_CLIP))
+        return xp.maximum(demand.at_noise(curve, price, z), 0.0)
+
+    low = at_tail(1 - stockout, side=-1)
+    if not terms.has_shortage:
+        return low
+    weight = terms.shortage / xp.maximum(terms.mismatch_cost(wholesale_price, price), TINY)
+    return tradable(demand.noise, low + xp.minimum(weight, 1.0) * (at_tail(stockout, side=1) - low))
 
 
 def mean_order(demand: DemandModel, curve: Curve, price: Real, base_stock: Real) -> Real:
@@ -86,13 +117,15 @@ def expected_leader_profit(
     return terms.leader_profit(wholesale_price, price, bought, sales, stock)
 
 
-def leader_profit(demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real) -> Real:
-    """Return the supplier's expected profit from a retailer who follows `rule`.
+def leader_profit(
+    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, risk: Real | None = None
+) -> Real:
+    """Return the supplier's expected profit from a retailer who has this `rule` and `risk`.
 
     Without transfers it is (a − c)·B(a), where B(a) is his mean order.
     """
     price = retail_price(demand, rule, curve, wholesale_price)
-    quantity = order(demand, curve, wholesale_price, price)
+    quantity = order(demand, curve, wholesale_price, price, risk)
     return expected_leader_profit(demand, curve, wholesale_price, price, quantity)
 
 

@@ -4,11 +4,13 @@ The config is checked against these declarations, and a `Scenario` then holds th
 cell. This module imports nothing heavy, so that a bad config is refused quickly.
 """
 
+import itertools
+import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from npg_jax.market.options import ADDED_LATER, declared, option
+from npg_jax.market.options import ADDED_LATER, Option, declared, option
 from npg_jax.market.variation import Change, Prior
 
 if TYPE_CHECKING:
@@ -30,6 +32,17 @@ COUNTS = ("poisson", "negative_binomial")
 # The default and the limits of a term that is an amount of money, and of one that is a share.
 _AMOUNT: dict[str, Any] = {"default": 0.0, "low": 0, "high": 1e9, "role": "terms", **ADDED_LATER}
 _SHARE: dict[str, Any] = _AMOUNT | {"high": 1 - 1e-6, "is_share": True}
+
+RISK = Option(
+    1.0,
+    low=1e-6,
+    high=1,
+    is_share=True,
+    meaning="The share of worst outcomes over which a [cautious "
+    "retailer](policies.md#other-retailers) maximises his mean profit.",
+    **ADDED_LATER,
+)
+"""The policy option `risk`. It is declared here because an equilibrium takes it too."""
 
 
 class Information(NamedTuple):
@@ -116,11 +129,13 @@ class Scenario:
     )
     buyback: float = option(
         **_SHARE,
-        meaning="The share of the retailer's loss on a leftover unit that the supplier refunds.",
+        meaning="The share of the retailer's loss on a leftover unit that the supplier refunds. "
+        "`{menu: [0, 0.4]}` [lets her choose](contracts.md#a-menu-of-contracts) among several.",
     )
     revenue_share: float = option(
         **_SHARE,
-        meaning="The share of the retailer's revenue, salvage included, that the supplier takes.",
+        meaning="The share of the retailer's revenue, salvage included, that the supplier takes. "
+        "It can be a menu too.",
     )
     shortage: float = option(
         **_AMOUNT,
@@ -164,6 +179,25 @@ class Scenario:
     priors: tuple[Prior, ...] = ()
     """The field of a key that has a prior holds the prior's median, which no trial plays."""
     drift: tuple[Change, ...] = ()
+    menus: Mapping[str, list[float]] = field(default_factory=dict)
+    """The shares that the supplier can choose from, by key. That key's field holds the first."""
+
+    @property
+    def contracts(self) -> list["Scenario"]:
+        """The scenario under each contract that the supplier can offer, with no menu of its own."""
+        shares = (self.menus.get(key, [getattr(self, key)]) for key in TRANSFERS)
+        pairs = itertools.product(*shares)
+        return [replace(self, buyback=k, revenue_share=r, menus={}) for k, r in pairs]
+
+    @property
+    def contract_count(self) -> int:
+        """The number of contracts that the supplier can offer, which is 1 without a menu."""
+        return math.prod(map(len, self.menus.values()))
+
+    @property
+    def spelt_menus(self) -> dict[str, dict[str, list[float]]]:
+        """The keys that are menus, with their values as a config gives them."""
+        return {key: {"menu": shares} for key, shares in self.menus.items()}
 
     @property
     def varies(self) -> bool:
@@ -184,7 +218,7 @@ class Scenario:
     def market_key(self) -> tuple[object, ...]:
         """A value that is equal for two scenarios of one kind of demand if their markets are."""
         numbers = (getattr(self, key) for key, option in KEYS.items() if option.role)
-        further = self.other_noise, self.features, self.priors, self.drift
+        further = self.other_noise, self.features, self.priors, self.drift, repr(self.menus)
         return (*numbers, *self.curve_options.values(), *further)
 
     @property
@@ -201,7 +235,7 @@ class Scenario:
         used = {
             key for key, x in self.payments.items() if x or (key in swept and key in LATER_KEYS)
         }
-        if used & {*TRANSFERS}:
+        if used & {*TRANSFERS} or self.contract_count > 1:
             used |= {*TRANSFERS}
         if "carryover" in used:
             used.add("holding")

@@ -13,10 +13,15 @@ their profits from here. The symbols are those of the manual's page on contracts
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from npg_jax.market.scenario import COSTS, STOCK_KEYS
-from npg_jax.numerics.arrays import TINY, Real, namespace
+from npg_jax.numerics.arrays import TINY, Real, computed_once, look_up, namespace
+
+if TYPE_CHECKING:
+    from jax import Array
 
 RATIO_CLIP = 1e-6
 """How near the critical ratio may come to 0 or 1. At 1, the order would be infinite."""
@@ -232,3 +237,28 @@ class Terms(NamedTuple):
 
 NO_PAYMENTS = Terms({})
 """The terms of the paper's game, in which goods cost nothing to make and leftovers are lost."""
+
+
+class Menu(NamedTuple):
+    """The contracts that the supplier can offer. Each array has one entry for each contract."""
+
+    buyback: Real
+    revenue_share: Real
+
+    @property
+    def size(self) -> int:
+        """The number of contracts."""
+        return np.size(self.buyback)
+
+    def index_of(self, number: Real) -> "Array":
+        """Return the index of a contract that is nearest to any number."""
+        xp = namespace(self.buyback)
+        return xp.clip(xp.round(number), 0, self.size - 1).astype(np.int32)
+
+    def terms(self, usual: Terms, index: Real) -> Terms:
+        """Return the usual terms, with the contract that has this index in place of their own."""
+        if self.size == 1:
+            return usual
+        # A look-up is costly, and the rest of the round uses these two throughout.
+        shares = computed_once(tuple(look_up(entries, index) for entries in self))
+        return Terms({**usual.payments, **dict(zip(self._fields, shares, strict=True))})

@@ -14,6 +14,7 @@ from npg_jax.market.benchmark import BenchmarkTables, mean_leader_profit, tabula
 from npg_jax.market.counts import Counts
 from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedModel
 from npg_jax.market.demand import Curve, DemandModel, Family, Rule
+from npg_jax.market.equilibrium import solve, solve_menu
 from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
 from npg_jax.market.noise import NORMAL, Additive, Noise, Shape
 from npg_jax.market.scenario import Information, Scenario
@@ -41,6 +42,8 @@ class TrueMarket(NamedTuple):
     before any drift, and `Game.in_market` gives a round's own curve."""
     shape: Shape | None = None
     """The tables of the noise's shape, unless that is the paper's or demand is counts."""
+    best_offer_profit: Real | None = None
+    """G* under a menu or against an anticipated retailer, if it is the same in every round."""
 
 
 class MarketStructure(NamedTuple):
@@ -57,6 +60,8 @@ class MarketStructure(NamedTuple):
     variation: VariationStructure | None
     noise: type[Additive] | Counts | None
     """How a tabulated shape is scaled, or the kind of counts, or None for the paper's noise."""
+    contracts: int = 1
+    """The number of contracts that the supplier can offer."""
 
     @classmethod
     def of(
@@ -75,6 +80,7 @@ class MarketStructure(NamedTuple):
             feature_structures=tuple(feature.structure for feature in scenario.features),
             variation=variation if scenario.varies else None,
             noise=type(noise) if isinstance(noise, Additive) else noise,
+            contracts=scenario.contract_count,
         )
 
     def model(self, truth: TrueMarket) -> DemandModel:
@@ -116,6 +122,12 @@ class MarketStructure(NamedTuple):
             curves = model.shifted(curves, means)
         return model, curves
 
+    def equilibria(self, scenario: Scenario, risk: float | None = None) -> dict[str, Any]:
+        """Return what `npg_jax.equilibrium` does, with the scenario's features at their means."""
+        markets = [self.on_host([contract]) for contract in scenario.contracts]
+        # Other markets get no key for the contract, since programs may unpack values by position.
+        return solve_menu(markets, risk) if scenario.menus or risk else solve(*markets[0])
+
     def solve(self, scenarios: Sequence[Scenario], rule: Rule, with_prices: bool) -> TrueMarket:
         """Solve the markets of n scenarios in float64.
 
@@ -130,7 +142,8 @@ class MarketStructure(NamedTuple):
         model, bare = self._without_features(scenarios)
         curves = bare._replace(theta0=bare.theta0 + np.array([[_centre(s)] for s in scenarios]))
         prices = tables = None
-        if not self.variation and (not self.feature_structures or model.features_only_scale):
+        keeps_prices = not self.feature_structures or model.features_only_scale
+        if keeps_prices and not self.variation and self.contracts == 1:
             is_curve = isinstance(model, CurveModel)
             # Under other noise, each round works out the supplier's gap from the retailer's price.
             with_prices |= bool(self.noise) and (is_curve or rule == "exact")

@@ -103,4 +103,4 @@ THOMPSON = Belief(
     stateless, thompson, ThompsonParams, traits=Traits(is_unit_free=True, gives_ellipse=True)
 )
 ORACLE = Belief(stateless, oracle, OracleParams, traits=Traits(is_told_truth=True))
-OFF_GRID = Leader(stateless, off_grid_price, LeaderParams)
+OFF_GRID = Leader(stateless, off_grid_price, LeaderParams, traits=Traits(uses_model=True))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from npg_jax.agents.lnpg import FollowerParams, answer_at_price
-from npg_jax.agents.parts import Follower, NoState, Offer, stateless
+from npg_jax.agents.parts import Follower, NoState, Offer, Traits, stateless
 from npg_jax.market.market import Answer
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real
@@ -60,4 +60,6 @@ def _discount(params: DitherParams, noise: Array) -> Real:
     return 0.6 * noise * jnp.maximum(1 - 6.5 * noise, 0.0)
 
 
-DITHERING = Follower(stateless, dithered_answer, DitherParams)
+DITHERING = Follower(
+    stateless, dithered_answer, DitherParams, traits=Traits(plays_best_response=True)
+)

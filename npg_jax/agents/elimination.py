@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Leader, Params, Traits, View
+from npg_jax.agents.parts import Leader, Params, Posting, Traits, View
+from npg_jax.agents.ucb import contract_and_place
 from npg_jax.market.options import option
-from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.arrays import computed_once
 from npg_jax.numerics.compiler import read_entry, select, write_entry
 
 _NEVER = 2**31 - 1
@@ -77,23 +78,24 @@ class EliminationState(NamedTuple):
 
 
 def init(params: EliminationParams) -> EliminationState:
-    """Start with every arm in play, and none tried."""
-    zeros, first = jnp.zeros(params.arms), jnp.int32(0)
-    arms = Arms(zeros, zeros, jnp.full(params.arms, _NEVER, jnp.int32))
+    """Start with every arm in play, and none tried. Each contract of a menu has its own arms."""
+    zeros, first = jnp.zeros(params.arms * params.menu.size), jnp.int32(0)
+    arms = Arms(zeros, zeros, jnp.full(len(zeros), _NEVER, jnp.int32))
     return EliminationState(first, jnp.int32(1), Best(first, zeros[0], zeros[0]), arms)
 
 
 def step(
     params: EliminationParams, state: EliminationState, view: View
-) -> tuple[EliminationState, Real]:
+) -> tuple[EliminationState, Posting]:
     """Judge the arm that was played last, and play the next higher one that survives."""
     state = _judge_last_arm(params, state, view)
     arm = _next_survivor(state.arms.dropped_at, state.played, view.turn)
     has_begun = view.turn > 1
     pulls = jnp.where(has_begun & (arm <= state.played), state.pulls + 1, state.pulls)
     state = state._replace(played=jnp.where(has_begun, arm, 0), pulls=pulls)
-    share = (state.played.astype(float) + 0.5) / params.arms
-    return state, params.wholesale_between(view.viable_price, share)
+    contract, place = contract_and_place(params, state.played, params.arms)
+    price = params.wholesale_between(view.viable_price, (place.astype(float) + 0.5) / params.arms)
+    return state, params.posted_under(contract, price)
 
 
 def _next_survivor(dropped_at: Array, played: Array, turn: Array) -> Array:
@@ -133,4 +135,6 @@ def _judge_last_arm(
 
 
 # The arms are too many to restore after each round of the opening, so `step` ignores those rounds.
-ELIMINATION = Leader(init, step, EliminationParams, traits=Traits(pauses_itself=True))
+ELIMINATION = Leader(
+    init, step, EliminationParams, traits=Traits(pauses_itself=True, chooses_contract=True)
+)

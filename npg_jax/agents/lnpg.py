@@ -163,7 +163,8 @@ def answer_at_price(params: Params, curve: Curve, offer: Offer, price: Real) -> 
 def _newsvendor(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:
     """Charge `price` as far as the rules allow, and place the newsvendor order (2.16)."""
     price = params.terms.retail_price(jnp.minimum(price, params.price_max))
-    return Answer(price, newsvendor.order(params.demand, curve, wholesale_price, price))
+    risk = params.risk_level
+    return Answer(price, newsvendor.order(params.demand, curve, wholesale_price, price, risk))
 
 
 def _follow(params: FollowerParams, state: NoState, offer: Offer) -> tuple[NoState, Answer]:
@@ -243,7 +244,7 @@ def enters_estimate(params: Params, belief: BelievedDemand, trade: Trade) -> Arr
 
 
 OPTIMISTIC = Belief(stateless, optimistic_belief, Params, traits=Traits(uses_kappa=True))
-MYOPIC = Follower(stateless, _follow, FollowerParams)
+MYOPIC = Follower(stateless, _follow, FollowerParams, traits=Traits(plays_best_response=True))
 STACKELBERG = Leader(
-    stateless, stackelberg_price, LeaderParams, traits=Traits(uses_price_grid=True)
+    stateless, stackelberg_price, LeaderParams, traits=Traits(uses_model=True, uses_price_grid=True)
 )

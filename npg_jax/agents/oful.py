@@ -190,5 +190,8 @@ JOINT_OPTIMIST = Follower(
 )
 # The search is unrolled, which makes the step long.
 SEARCHING = Leader(
-    stateless, searched_price, Params, traits=Traits(uses_price_grid=True, has_long_step=True)
+    stateless,
+    searched_price,
+    Params,
+    traits=Traits(uses_model=True, uses_price_grid=True, has_long_step=True),
 )

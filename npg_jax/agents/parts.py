@@ -18,11 +18,13 @@ from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
 from npg_jax.market.options import Option, declared, extended, filled
 from npg_jax.market.scenario import STOCK_KEYS, Scenario
-from npg_jax.market.terms import Terms
+from npg_jax.market.terms import Menu, Terms
 from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.draws import Draws
 
-_NEWER_FIELDS = STOCK_KEYS
+Posting: TypeAlias = Real | tuple[Real, Array]
+"""What a leader posts: a wholesale price, alone or with the index of a contract of the menu."""
+_NEWER_FIELDS = (*STOCK_KEYS, "menu", "risk_level")
 """The fields of `Params` that release 0.2.0 lacked."""
 
 
@@ -67,6 +69,13 @@ class Params:
     """What the retailer pays for each unit that is left over."""
     terms: Terms
     """The record of all payments, which gives both firms' profits."""
+    menu: Menu
+    """The `buyback` and `revenue_share` of each contract that the supplier can offer, as arrays.
+
+    A scenario with no menu has one contract. A leader's other `params` are those of the first.
+    """
+    risk_level: Real | None
+    """The policy's `risk` if the retailer's order is to be cautious, and otherwise None."""
     has_grid: bool
     """Whether the supplier chooses from a grid of prices."""
     family: Family
@@ -98,6 +107,13 @@ class Params:
     def wholesale_between(self, top: Real, share: Real) -> Real:
         """Return the price that lies this share of the way from `wholesale_min` to `top`."""
         return self.wholesale_min + share * (top - self.wholesale_min)
+
+    def posted_under(self, contract: Array, price: Real) -> "Posting":
+        """Move a price from the first contract's range to the same place in this contract's."""
+        if self.menu.size == 1:
+            return price
+        offered = self.menu.terms(self.terms, contract)
+        return offered.wholesale_price(self.terms.effective_price(price)), contract
 
     if TYPE_CHECKING:  # An editor should not mark a user's own option as a mistake.
 
@@ -232,10 +248,11 @@ class View(NamedTuple):
     """
     belief: Curve
     """The demand curve that the supplier believes in."""
-    anticipate: Callable[[Real], Response]
+    anticipate: Callable[..., Response]
     """A function from a wholesale price to the answer of a retailer who shares that belief.
 
-    Where stock carries over, its order is his mean order in the long run at that price.
+    Under a menu it also takes the index of a contract, which is 0 by default. Where stock carries
+    over, the answer's order is his mean order in the long run at that price.
     """
     random: Draws
     """The supplier's random numbers for this round."""
@@ -303,6 +320,12 @@ class Traits:
     """Whether a follower reads the confidence set as an `Ellipse`."""
     is_private: bool = False
     """Whether a follower's strategy is hidden from the supplier, as that of a user's always is."""
+    plays_best_response: bool = False
+    """Whether a follower plays `offer.best_response`, apart from the prices that he tries."""
+    uses_model: bool = False
+    """Whether a leader keeps no state, and posts the price that is best under her belief."""
+    chooses_contract: bool = False
+    """Whether a leader who uses no model chooses from a menu, as a user's always may."""
     uses_price_grid: bool = False
     """Whether a leader chooses from the scenario's grid of prices."""
     pauses_itself: bool = False
@@ -484,14 +507,15 @@ class Belief(Part[Evidence, tuple[Real, Real] | BelievedDemand]):
     """
 
 
-class Leader(Part[View, Real]):
+class Leader(Part[View, Posting]):
     """Your own supplier, to give as a policy's `leader`.
 
     Args:
         init: The function `init(params)`, which takes `Params` and returns the first state. A
             state is any nesting of numbers and arrays.
         step: The function `step(params, state, view)`, which takes a `View` and returns
-            `(state, wholesale_price)`. Both are ignored during the opening.
+            `(state, wholesale_price)`. Both are ignored during the opening. To choose a contract
+            of `params.menu`, it returns `(state, (wholesale_price, index))`.
         options: The names and defaults of its options, which it reads as `params.<name>`.
 
     Example:

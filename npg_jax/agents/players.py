@@ -6,6 +6,7 @@ parts' states, and lets the opening overrule them in the first rounds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array, lax
 from npg_jax.agents import lnpg
 from npg_jax.agents.beliefs import OracleParams, point_belief, true_belief
 from npg_jax.agents.estimators import Estimate, Row
+from npg_jax.agents.offers import Forecast, best_of_menu, foreseen_answer
 from npg_jax.agents.opening import Opening, OpeningState
 from npg_jax.agents.parts import (
     BelievedDemand,
@@ -22,16 +24,17 @@ from npg_jax.agents.parts import (
     Evidence,
     Offer,
     Params,
+    Posting,
     Response,
     Situation,
     View,
     as_vector,
 )
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
-from npg_jax.market import newsvendor
 from npg_jax.market.counts import without_teeth
 from npg_jax.market.demand import DemandModel, Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
+from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import PyTree, Real, computed_once
 from npg_jax.numerics.compiler import select
 from npg_jax.numerics.draws import Stream
@@ -158,6 +161,8 @@ class PlayersState(NamedTuple):
     follower: PyTree
     last: Trade
     opening: OpeningState
+    contract: Array | None = None
+    """The index of the contract that the supplier posted last, or None if she has no choice."""
 
 
 class Beliefs(NamedTuple):
@@ -172,6 +177,11 @@ class Beliefs(NamedTuple):
         """The belief that the supplier acts on."""
         return self.leader_alone or self.follower
 
+    def under(self, terms: Terms) -> "Beliefs":
+        """Return the same beliefs about demand, with these terms of trade in their curves."""
+        pair: list[Any] = [x and x._replace(curve=x.curve._replace(terms=terms)) for x in self]
+        return Beliefs(*pair)
+
 
 @dataclass(frozen=True)
 class Players:
@@ -180,15 +190,25 @@ class Players:
     params: Params
     learners: tuple[Learner, ...]
     """One learner that both share, or the retailer's and then the supplier's (section 3.5)."""
-    leader: BoundPart[View, Real]
+    leader: BoundPart[View, Posting]
     follower: BoundPart[Offer, tuple[Real, Real] | Response]
     rule: Rule
     """The rule that gives `offer.best_response`."""
     opening: Opening | None
-    informed: OracleParams | None
-    """What the retailer alone is told of the true market, or None if he has to learn it."""
+    truth: OracleParams
+    """The true market, for an informed retailer and for the benchmark of the supplier's regret."""
+    informed: bool
+    """Whether the retailer is told the true market, so that only the supplier has to learn it."""
     order_noise: Real | None
     """The standard deviation of the noise in his order, or None if there is none."""
+    risk: Real | None
+    """The share of worst outcomes that he orders for, or None if he is neutral to risk."""
+    anticipates: bool
+    """Whether the supplier plans against this very retailer, whatever his rule is."""
+    needs_search: bool
+    """Whether she then has to search for her price, since no formula gives it."""
+    under: Callable[[Array], "Players"] | None
+    """Under a menu, a function from a contract's index to the same players on its terms."""
 
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
         """Return the state before round 1."""
@@ -197,7 +217,10 @@ class Players:
         stock = jnp.zeros(()) if terms.has_stock else None
         nothing = Trade(*jnp.zeros(4))._replace(terms=terms, stock_before=stock)
         opening = self.opening.init(self.params) if self.opening else self._no_opening(learners[-1])
-        return PlayersState(learners, self.leader.init(), self.follower.init(), nothing, opening)
+        parts = self.leader.init(), self.follower.init()
+        return PlayersState(
+            learners, *parts, nothing, opening, jnp.int32(0) if self.under else None
+        )
 
     def believe(self, state: PlayersState, now: Context) -> tuple[PlayersState, Beliefs]:
         """Form each player's belief about this round's demand."""
@@ -205,7 +228,7 @@ class Players:
         stepped = [learner.believe(own, state.last, now) for learner, own in pairs]
         learners, beliefs = zip(*stepped, strict=True)
         if self.informed:
-            beliefs = true_belief(self.informed, now.features), beliefs[-1]
+            beliefs = true_belief(self.truth, now.features), beliefs[-1]
         return state._replace(learners=learners), Beliefs(*beliefs)
 
     def planning(self, state: PlayersState, now: Context) -> Params:
@@ -216,39 +239,22 @@ class Players:
     def post(
         self, state: PlayersState, beliefs: Beliefs, now: Context
     ) -> tuple[PlayersState, Real]:
-        """Let the supplier post her price, which in the opening is midway from cost to rung."""
-        params = self.planning(state, now)
+        """Let the supplier post her price. The state comes back with the contract that she offers.
 
-        def anticipate(price: Real) -> Response:
-            # A retailer who has no stock orders his base stock, which decides his mean order.
-            offer = self._offer(params, state, beliefs.leader, price, now._replace(stock=None))
-            answer = Response(*offer.best_response, offer.belief)
-            if not self._has_private_strategy:
-                answer = self._respond(params, state, offer)[1]
-            if now.stock is None:
-                return answer
-            order = newsvendor.mean_order(params.demand, answer.curve, *answer[:2])
-            return answer._replace(order=order)
-
-        opening, terms = state.opening, self.params.terms
-        view = View(
-            turn=opening.turn(now.round),
-            last=state.last,
-            viable_price=jnp.asarray(terms.wholesale_price(opening.price)),
-            belief=beliefs.leader.curve,
-            anticipate=anticipate,
-            random=now.draws(Stream.LEADER),
-            features=self._features(now),
-            stock=_shown_stock(now),
-        )
-        shown: Any = view
-        if self.leader.part.traits.is_seated:
-            shown = self._situation(view, state, now)
-        current = {"sigma": view.belief.sigma, "demand": params.demand}
-        kept, price = self.leader.step(state.leader, shown, **current)
-        if not self.leader.part.traits.pauses_itself:
+        In the opening the price is midway from the cost to the rung, and the contract is the first.
+        """
+        opening, traits = state.opening, self.leader.part.traits
+        if traits.uses_model and (self.needs_search or self.under):
+            search = partial(self._best_under, state, beliefs, now)
+            kept, posted = state.leader, best_of_menu(self.params.menu.size, search)[:2]
+        else:
+            kept, posted = self._lead(state, beliefs, now)
+        if not traits.pauses_itself:
             kept = select(opening.lasts, state.leader, kept)
-        midway = terms.wholesale_price(self.params.between(opening.price, 0.5))
+        price, contract = posted if isinstance(posted, tuple) else (posted, jnp.int32(0))
+        if self.under:
+            state = state._replace(contract=jnp.where(opening.lasts, 0, contract))
+        midway = self.params.terms.wholesale_price(self.params.between(opening.price, 0.5))
         price = jnp.where(opening.lasts, midway, price)
         return state._replace(leader=kept), computed_once(price)  # The rest of the round uses it.
 
@@ -257,7 +263,8 @@ class Players:
     ) -> tuple[PlayersState, Beliefs, Answer]:
         """Let the retailer answer. The beliefs come back with the curve that he acted on."""
         demand = self.learners[0].demand(state.learners[0], now)
-        params = self.informed or replace(self.params, demand=demand)
+        params = self.truth if self.informed else replace(self.params, demand=demand)
+        params = replace(params, risk_level=self.risk)
         offer = self._offer(params, state, beliefs.follower, wholesale_price, now)
         kept, (price, order, curve) = self._response(params, state, offer, now)
         if self.order_noise is not None:
@@ -296,6 +303,10 @@ class Players:
         folded = (own._replace(estimator=one.estimator.fold(own.estimator)) for one, own in pairs)
         return state._replace(learners=tuple(folded))
 
+    def informed_forecast(self, now: Context) -> Forecast:
+        """Return what the supplier could expect if both firms knew the true market."""
+        return self._expecting(self.truth, true_belief(self.truth, now.features), now, state=None)
+
     def _no_opening(self, state: LearnerState) -> OpeningState:
         """Return an opening that ended before round 1, at the history's highest price if any."""
         learner, params = self.learners[-1], self.params
@@ -303,17 +314,76 @@ class Players:
         viable_price = jnp.where(top > 0, jnp.maximum(top, params.cost), params.price_max)
         return OpeningState(viable_price, jnp.zeros(()), ended=jnp.int32(0))
 
+    def _lead(self, state: PlayersState, beliefs: Beliefs, now: Context) -> tuple[PyTree, Any]:
+        """Show the leader her view, and take her step."""
+
+        def anticipate(price: Real, contract: Array | int = 0) -> Response:
+            players = self.under(self.params.menu.index_of(contract)) if self.under else self
+            return players._forecast(state, beliefs, now).mean_answer(price)
+
+        view = View(
+            turn=state.opening.turn(now.round),
+            last=state.last,
+            viable_price=jnp.asarray(self.params.terms.wholesale_price(state.opening.price)),
+            belief=beliefs.leader.curve,
+            anticipate=anticipate,
+            random=now.draws(Stream.LEADER),
+            features=self._features(now),
+            stock=_shown_stock(now),
+        )
+        shown: Any = view
+        if self.leader.part.traits.is_seated:
+            shown = self._situation(view, state, now)
+        demand = self.planning(state, now).demand
+        return self.leader.step(state.leader, shown, sigma=view.belief.sigma, demand=demand)
+
+    def _best_under(
+        self, state: PlayersState, beliefs: Beliefs, now: Context, contract: Array
+    ) -> tuple[Real, Real]:
+        """Return the price of a supplier who uses a model under one contract, and its profit."""
+        players = replace(self.under(contract), under=None) if self.under else self
+        forecast = players._forecast(state, beliefs, now)
+        if self.needs_search:
+            return forecast.best_price(on_grid=self.leader.part.traits.uses_price_grid)
+        price = computed_once(players._lead(state, beliefs.under(players.params.terms), now)[1])
+        return price, forecast.profit(price)
+
+    def _forecast(self, state: PlayersState, beliefs: Beliefs, now: Context) -> Forecast:
+        """Return what the supplier expects of a retailer who shares her belief."""
+        believed = beliefs.under(self.params.terms).leader
+        skips_step = self.anticipates and self.follower.part.traits.plays_best_response
+        known_state = None if skips_step or self._has_private_strategy else state
+        return self._expecting(self.planning(state, now), believed, now, known_state)
+
+    def _expecting(
+        self, params: Params, believed: BelievedDemand, now: Context, state: PlayersState | None
+    ) -> Forecast:
+        """Return a forecast, in which a built-in retailer takes his step if `state` is given."""
+        params = replace(params, risk_level=self.risk if self.anticipates else None)
+
+        def answer(price: Real) -> Response:
+            offer = self._offer(params, state, believed, price, now._replace(stock=None))
+            if state:
+                return self._respond(params, state, offer)[1]
+            if self.anticipates and self.follower.part.is_own:
+                return foreseen_answer(self.follower, offer, **_current(params, offer))
+            return Response(*offer.best_response, offer.belief)
+
+        return Forecast(params, believed.curve, answer)
+
     def _features(self, now: Context) -> Array:
         return as_vector(now.features[: self.learners[0].features])
 
     def _offer(
         self,
         params: Params,
-        state: PlayersState,
+        state: PlayersState | None,
         believed: BelievedDemand,
         price: Real,
         now: Context,
     ) -> Offer:
+        """Return what a follower is shown. Without a state, it has no turn and no last round."""
+        history: Any = (state.opening.turn(now.round), state.last) if state else (None, None)
         return Offer(
             wholesale_price=price,
             belief=believed.curve,
@@ -321,8 +391,8 @@ class Players:
             best_response=lnpg.best_response(params, self.rule, believed.curve, price).less(
                 now.stock
             ),
-            turn=state.opening.turn(now.round),
-            last=state.last,
+            turn=history[0],
+            last=history[1],
             random=now.draws(Stream.FOLLOWER),
             features=self._features(now),
             stock=_shown_stock(now),
@@ -357,10 +427,14 @@ class Players:
     def _respond(
         self, params: Params, state: PlayersState, offer: Offer
     ) -> tuple[PyTree, Response]:
-        """Take the follower's step, with the model of demand that these `params` have."""
-        current = {"sigma": offer.belief.sigma, "demand": params.demand}
-        kept, answer = self.follower.step(state.follower, offer, **current)
+        """Take the follower's step, with the model of demand and the risk that `params` have."""
+        kept, answer = self.follower.step(state.follower, offer, **_current(params, offer))
         return kept, answer if isinstance(answer, Response) else Response(*answer, offer.belief)
+
+
+def _current(params: Params, offer: Offer) -> dict[str, Any]:
+    """Return those of a follower's `params` that depend on the round, and on who asks him."""
+    return {"sigma": offer.belief.sigma, "demand": params.demand, "risk_level": params.risk_level}
 
 
 def _shown_stock(now: Context) -> Real:

@@ -30,7 +30,7 @@ from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import RULES, Rule
 from npg_jax.market.noise import NORMAL, Noise
 from npg_jax.market.options import ADDED_LATER, Option, filled
-from npg_jax.market.scenario import Information
+from npg_jax.market.scenario import RISK, Information
 
 _COMMON_OPTIONS = {
     "ridge": Option(1e-6, low=1e-12, high=1e12, meaning="The penalty λ of the ridge regression."),
@@ -92,8 +92,18 @@ _COMMON_OPTIONS = {
         meaning="The standard deviation of normal noise that is added to the retailer's order.",
         **ADDED_LATER,
     ),
+    "risk": RISK,
+    "anticipate": Option(
+        False,
+        is_flag=True,
+        static=True,
+        meaning="Whether the supplier, and the benchmark of her regret, [answer this policy's own "
+        "retailer](own-policies.md#a-supplier-who-answers-your-retailer).",
+        **ADDED_LATER,
+    ),
 }
-_SWITCHED_OFF = {"forgetting": 1, "order_noise": 0}  # At these values no code is compiled in.
+# At these values no code is compiled in.
+_SWITCHED_OFF = {"forgetting": 1, "order_noise": 0, "risk": 1}
 _KAPPA = Option(low=0, high=1e12, inherits="kappa")
 _HISTORY = replace(
     _COMMON_OPTIONS["history"], omits_default=False, gives_way=False, inherits="history"
@@ -154,12 +164,15 @@ class Policy:
         return self.options.get("forgetting") is _COMMON_OPTIONS["forgetting"]
 
     def switched_off(self, options: Mapping[str, Any]) -> list[str]:
-        """Return the built-in numeric options that have no effect at these values."""
+        """Return the built-in numeric options that have no effect at these values.
+
+        An option that is left out counts as having an effect.
+        """
         return [
             name
             for name, idle in _SWITCHED_OFF.items()
             if self.options.get(name) is _COMMON_OPTIONS[name]
-            and isinstance(options[name], int | float)  # Otherwise it is an array, or is traced.
+            and isinstance(options.get(name), int | float)  # Otherwise it is an array, or traced.
             and options[name] == idle
         ]
 
@@ -183,6 +196,15 @@ class Policy:
         """Return the rule of the retailer whose equilibrium regret is measured against."""
         return options.get("leader_assumes" if self.follower.is_own else "follower", "riskless")
 
+    def is_cautious(self, options: Mapping[str, Any]) -> bool:
+        """Tell whether the built-in option `risk` changes the retailer's order."""
+        return self.options["risk"] is RISK and "risk" not in self.switched_off(options)
+
+    def has_other_retailer(self, options: Mapping[str, Any]) -> bool:
+        """Tell whether the retailer, if he knew demand, would still not follow the `rule`."""
+        is_private = self.follower.is_own or self.follower.traits.is_private
+        return is_private or self.is_cautious(options)
+
     def players(
         self,
         known: Mapping[str, object],
@@ -205,6 +227,9 @@ class Policy:
             The players, whose every part has its `params`.
         """
         ladder = LADDERS[self.choice("opening", options)]
+        anticipates = self.choice("anticipate", options)
+        if anticipates and "leader_assumes" in self.leader.declared_options:
+            options = {**options, "leader_assumes": self.rule(options)}
         features = information.features if self.choice("use_features", options) else 0
         uses_tobit = self.choice("censoring", options) == "tobit" and not information.sees_demand
         assumption = self.choice("assumed_noise", options)
@@ -251,7 +276,7 @@ class Policy:
                 for player in ("follower", "leader")
             )
         opening = ladder and Opening(ladder, information, known["fixed_price"] is not None)
-        told = filled(beliefs.OracleParams, {**options, **known, **truth})
+        is_plain = self.follower.traits.plays_best_response and not self.has_other_retailer(options)
         return Players(
             params=filled(Params, {**options, **known}),
             learners=learners,
@@ -259,8 +284,13 @@ class Policy:
             follower=self.follower.bind(known, options),
             rule=self.rule(options),
             opening=opening,
-            informed=told if self.choice("informed_follower", options) else None,
+            truth=filled(beliefs.OracleParams, {**options, **known, **truth}),
+            informed=self.choice("informed_follower", options),
             order_noise=in_use.get("order_noise"),
+            risk=in_use.get("risk"),
+            anticipates=anticipates,
+            needs_search=anticipates and not is_plain,
+            under=None,
         )
 
 

@@ -274,4 +274,9 @@ KALMAN_MIXTURE = Estimator(_init, _update, _fit, EstimatorParams, _forget, _fold
 FALLING_LINE = Belief(
     stateless, falling_line, Params, traits=Traits(is_unit_free=True, gives_ellipse=True)
 )
-PROBING = Follower(stateless, probing_answer, ProbeParams, traits=Traits(needs_ellipse=True))
+PROBING = Follower(
+    stateless,
+    probing_answer,
+    ProbeParams,
+    traits=Traits(needs_ellipse=True, plays_best_response=True),
+)

@@ -5,7 +5,7 @@ her own profit. The policy `ucb` spreads the arms up to `price_max`, and `ucb_vi
 price at which the opening ended.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from npg_jax.agents.parts import Leader, Params, Traits, View
+from npg_jax.agents.parts import Leader, Params, Posting, Traits, View
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import first_argmax, packed, read_entry, unpacked, write_entry
@@ -51,7 +51,7 @@ class UcbState(NamedTuple):
 
 def init(params: UcbParams) -> UcbState:
     """Start with no pull of any arm."""
-    return untried(params.arms)
+    return untried(params.arms * params.menu.size)
 
 
 def untried(count: int) -> UcbState:
@@ -60,20 +60,27 @@ def untried(count: int) -> UcbState:
     return UcbState(jnp.int32(0), packed(Arms(zeros.astype(int), zeros, zeros, zeros)))
 
 
-def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[UcbState, Real]:
+def step(params: UcbParams, state: UcbState, view: View, viable: bool) -> tuple[UcbState, Posting]:
     """Play each arm once in rising order, and then the largest mean + c·√(2·ln m / n).
 
     Here m counts all pulls so far, and n those of the arm. If `viable` is true, the arms end at the
-    viable price and not at `price_max`.
+    viable price and not at `price_max`. Under a menu, each contract has arms of its own.
     """
-    state, arms, pulls = after_last_pull(state, view, params.arms)
+    count = params.arms * params.menu.size
+    state, arms, pulls = after_last_pull(state, view, count)
     bonus = params.exploration * confidence_radius(pulls)
     best = first_argmax(arms.mean, arms.width, score=lambda mean, width: mean + bonus * width)
-    arm = jnp.where(pulls < params.arms, pulls, best)
+    arm = jnp.where(pulls < count, pulls, best)
+    contract, place = contract_and_place(params, arm, params.arms)
     top = view.viable_price if viable else params.wholesale_max
     lowest = params.wholesale_min
-    price = lowest + arm.astype(float) * ((top - lowest) / (params.arms - 1))
-    return state._replace(played=arm), price
+    price = lowest + place.astype(float) * ((top - lowest) / (params.arms - 1))
+    return state._replace(played=arm), params.posted_under(contract, price)
+
+
+def contract_and_place(params: Params, arm: Array, prices: int) -> tuple[Array, Array]:
+    """Return an arm's contract, and its place among the so many prices that each contract has."""
+    return (jnp.int32(0), arm) if params.menu.size == 1 else jnp.divmod(arm, prices)
 
 
 def after_last_pull(
@@ -110,5 +117,7 @@ def _credit_last_arm(state: UcbState, reward: Real, is_first: Array) -> UcbState
 
 
 _TRAITS = Traits(pauses_itself=True)
-UCB = Leader(init, partial(step, viable=False), UcbParams, traits=_TRAITS)
+UCB = Leader(
+    init, partial(step, viable=False), UcbParams, traits=replace(_TRAITS, chooses_contract=True)
+)
 VIABLE_UCB = Leader(init, partial(step, viable=True), UcbParams, traits=_TRAITS)

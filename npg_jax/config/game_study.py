@@ -90,6 +90,8 @@ class GameStudy(Study):
             if_used["parts"] = entry.borrowed
         if scenario.other_noise:
             if_used["noise"] = scenario.other_noise.description
+        if scenario.menus:
+            if_used["menus"] = scenario.menus
         if scenario.features:
             if_used["features"] = [_described_feature(feature) for feature in scenario.features]
         if scenario.priors:
@@ -141,9 +143,14 @@ class GameStudy(Study):
 
     @property
     def attributes(self) -> dict[str, str]:
-        """The equilibria that only the user's code can give, and the labels of any oracles."""
+        """The equilibria that only the user's code can give, and the labels of some policies.
+
+        Those are any oracles, and any whose retailer is not the one in the benchmark.
+        """
         references = [label for label, x in self.policies.items() if x.policy.is_reference]
         found = {"own_equilibria": findings.own_equilibria(self), "reference_policies": references}
+        if others := [*dict.fromkeys(x.policy for x in self.cells if _is_unanticipated(x))]:
+            found["other_retailers"] = others
         return {name: json.dumps(value, ensure_ascii=False) for name, value in found.items()}
 
     @property
@@ -167,6 +174,12 @@ class GameStudy(Study):
     def advice_on_failure(self, cell: GameCell) -> str | None:
         """Name the user's code that is most likely to have given a NaN."""
         return findings.advice_on_failure(cell, self.config.precision)
+
+
+def _is_unanticipated(cell: GameCell) -> bool:
+    """Tell whether the supplier's regret is measured against another retailer than the cell's."""
+    is_other = cell.structure.policy.has_other_retailer(cell.values.options)
+    return is_other and not cell.structure.anticipates_other
 
 
 def _revision(cell: GameCell) -> int:

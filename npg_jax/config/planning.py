@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from npg_jax.agents.policies import Policy
-from npg_jax.config import advice, policies, scenarios
+from npg_jax.config import advice, offers, policies, scenarios
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, swept_demands
@@ -93,8 +93,13 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
     extra_metrics = _load_extra_metrics(config, folder, axes)
     varies = any(x.varies(grid.keys_for(x.sweepable, of_scenario=True)) for x in all_scenarios)
     points = [grid.points_for(x.sweepable, of_scenario=True) for x in all_scenarios]
-    keeps_stock = any(map(scenarios.ResolvedScenario.keeps_stock, all_scenarios, points))
-    occasions = {"always": True, "if markets vary": varies, "if stock carries over": keeps_stock}
+    given = [x.keys_at(y) for x, ys in zip(all_scenarios, points, strict=True) for y in ys]
+    occasions = {
+        "always": True,
+        "if markets vary": varies,
+        "if stock carries over": any(keys.get("carryover") for keys in given),
+        "under a menu": any(offers.with_menus_apart(keys)["menus"] for keys in given),
+    }
     metrics = _wanted_metrics(config, extra_metrics, occasions)
     _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
 
@@ -148,6 +153,7 @@ def _cell(
     with blame("policies", entry.position):
         entry.check(options)
         check_assumption(entry.policy, options, market.structure.demand)
+        offers.check_policy(entry.policy, options, market.structure.demand, scenario)
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."

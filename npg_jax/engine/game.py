@@ -6,9 +6,10 @@ numbers. A `Game` holds those numbers as arrays, so cells of one structure share
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
+from operator import itemgetter
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -17,27 +18,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from npg_jax.agents.offers import best_of_menu
 from npg_jax.agents.parts import HasOptions
 from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy, built_in_parts
+from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.engine.machine import in_parallel
 from npg_jax.engine.measuring import Metric, OfRound, Tally
 from npg_jax.engine.metrics import ABOVE_CHOKE, BUILT_IN, COUNTERS
 from npg_jax.engine.rules import SUMMED_PROFIT
 from npg_jax.market import newsvendor
-from npg_jax.market.benchmark import Benchmark, SolvedBenchmark, TabulatedBenchmark
+from npg_jax.market.benchmark import Benchmark, OfferBenchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.demand import Rule
 from npg_jax.market.families import EXPONENTIAL, fitted_family
-from npg_jax.market.market import Market
+from npg_jax.market.market import Context, Market
 from npg_jax.market.moving import MarketState, Variation
 from npg_jax.market.noise import is_additive
 from npg_jax.market.scenario import PAYMENTS, Scenario
-from npg_jax.market.terms import Terms
+from npg_jax.market.terms import Menu, Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket, in_chunks
-from npg_jax.numerics.arrays import Real
+from npg_jax.numerics.arrays import Real, computed_once
+from npg_jax.numerics.draws import RoundId
+from npg_jax.numerics.jax_internals import outside_any_trace
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
+_SAMPLED_ROUNDS = 2048
 
 
 class GameStructure(NamedTuple):
@@ -106,11 +112,23 @@ class GameStructure(NamedTuple):
         return self.policy.rule(dict(self.static))
 
     @property
+    def anticipates_other(self) -> bool:
+        """Whether the supplier's regret is measured against another retailer than the rule's."""
+        options = dict(self.static)  # It holds every option that is switched off.
+        return self.policy.choice("anticipate", options) and self.policy.has_other_retailer(options)
+
+    @property
+    def searches_benchmark(self) -> bool:
+        """Whether G* is the profit of the supplier's best offer, as `Game.best_profit` finds it."""
+        return self.anticipates_other or self.market.contracts > 1
+
+    @property
     def acts_on_truth(self) -> bool:
-        """Whether a player who is told the true curve, or a history, sets prices by it."""
+        """Whether a player, a history or the benchmark sets prices by the true curve in a round."""
         static, policy = dict(self.static), self.policy
         is_told = policy.belief.traits.is_told_truth or static.get("informed_follower", False)
-        return bool(is_told) or any(static.get(name, 1) for name in policy.histories)
+        has_history = any(static.get(name, 1) for name in policy.histories)
+        return bool(is_told) or has_history or self.anticipates_other
 
 
 def _name_in(built_in: Mapping[str, object], wanted: object) -> str | None:
@@ -131,7 +149,7 @@ class Game:
 
     structure: GameStructure = field(metadata={"static": True})
     truth: TrueMarket
-    known: Mapping[str, Real]
+    known: Mapping[str, Any]
     """The numbers that the scenario tells the players."""
     terms: Terms
     options: Mapping[str, Real]
@@ -165,6 +183,18 @@ class Game:
         known = {**self.known, "sigma": curve.sigma} if kind.information.knows_sigma else self.known
         return replace(self, truth=self.truth._replace(curve=curve), known=known)
 
+    def under(self, contract: Array | None) -> "Game":
+        """Return the game on the terms of one contract of its menu, or as it is for None."""
+        if contract is None or self.structure.market.contracts == 1:
+            return self
+        terms, known = self.known["menu"].terms(self.terms, contract), dict(self.known)
+        if "grid_step" in known:  # The grid is evenly spaced in the effective price.
+            known["grid_step"] = terms.wholesale_price(
+                self.terms.effective_price(known["grid_step"])
+            )
+        truth = self.truth._replace(curve=self.truth.curve._replace(terms=terms))
+        return replace(self, truth=truth, known=known, terms=terms)
+
     @property
     def market(self) -> Market:
         """The true market, before any round's features are drawn."""
@@ -172,8 +202,30 @@ class Game:
         model = kind.model(truth)
         return Market(model, truth.curve, kind.information, kind.feature_structures, truth.features)
 
-    def benchmark(self, market: Market) -> Benchmark:
-        """Return the benchmark of the round for which `Market.reveal` gave this market."""
+    def benchmark(self, market: Market, now: Context) -> Benchmark:
+        """Return the benchmark of the round for which `Market.reveal` gave these two."""
+        usual = self._usual_benchmark(market)
+        if not self.structure.searches_benchmark:
+            return usual
+        best = self.truth.best_offer_profit
+        best = self.best_profit(now) if best is None else best
+        return OfferBenchmark(usual, best, self.players.informed_forecast(now).profit)
+
+    def best_profit(self, now: Context) -> Real:
+        """Return what the supplier's best offer would earn if both firms knew the market."""
+
+        def best_under(contract: Array) -> tuple[Real, Real]:
+            forecast = self.under(contract).players.informed_forecast(now)
+            if self.structure.anticipates_other:
+                return forecast.best_price(on_grid=False)
+            rule = self.structure.follower_rule
+            price = computed_once(forecast.params.demand.wholesale_price(forecast.curve, rule))
+            return price, forecast.profit(price)
+
+        return jnp.maximum(best_of_menu(self.structure.market.contracts, best_under)[2], 0.0)
+
+    def _usual_benchmark(self, market: Market) -> Benchmark:
+        """Return the benchmark against a built-in retailer, under this game's one contract."""
         tables, terms = self.truth.tables, market.curve.terms
         solved = market.model, self.structure.follower_rule, market.curve
         if tables is None:
@@ -191,6 +243,8 @@ class Game:
         known: dict[str, object] = {
             "sigma": 0.0,
             "grid_step": 0.0,
+            "menu": Menu(*(jnp.full(1, getattr(self.terms, key)) for key in Menu._fields)),
+            "risk_level": None,
             **self.known,
             **{key: getattr(self.terms, key) for key in PAYMENTS},
             "wholesale_min": self.terms.wholesale_price(self.terms.cost),
@@ -210,7 +264,10 @@ class Game:
         if not is_additive(noise):
             noise, known["sigma"] = noise.with_sigma(self.known.get("sigma")), 0.0
         options = {**self.options, **dict(self.structure.static)}
-        return policy.players(known, truth, kind.information, noise, options)
+        players = policy.players(known, truth, kind.information, noise, options)
+        if kind.contracts == 1:
+            return players
+        return replace(players, under=lambda contract: self.under(contract).players)
 
 
 def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int) -> Game:
@@ -221,7 +278,34 @@ def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int
     arrays = [_arrays(structure, values, seed, np) for values in cells]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *arrays)
     game = Game(structure, _solve(structure, [values.scenario for values in cells]), *stacked)
-    return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)
+    game = jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), game)
+    return _with_best_offers(game, len(cells)) if structure.searches_benchmark else game
+
+
+def _with_best_offers(games: Game, count: int) -> Game:
+    """Give each of some stacked games the G* of its best offer, which may need a user's code."""
+    kind, mean_profit = games.structure.market, _mean_best_profit()
+    with outside_any_trace():
+        profits = np.array([mean_profit(jax.tree.map(itemgetter(i), games)) for i in range(count)])
+    fixed = None if kind.variation or kind.feature_structures else profits
+    truth = games.truth._replace(equilibrium_profit=profits, best_offer_profit=fixed)
+    return replace(games, truth=truth)
+
+
+@cache
+def _mean_best_profit() -> Callable[[Game], Array]:
+    """Return a function that gives a game's G*, as a mean over some draws of any features."""
+
+    def in_round(game: Game, t: Array) -> Real:
+        return game.best_profit(
+            game.market.reveal(RoundId(seed_words(0, jnp), jnp.uint32(0), t))[1]
+        )
+
+    def mean(game: Game) -> Array:
+        rounds = jnp.arange(_SAMPLED_ROUNDS if game.truth.features else 1, dtype=jnp.int32)
+        return jnp.mean(jax.vmap(partial(in_round, game))(rounds))
+
+    return jax.jit(mean, compiler_options=known_options(UNOPTIMISED))
 
 
 def one_game(structure: GameStructure, values: GameValues, seed: int = 0) -> Game:
@@ -258,6 +342,8 @@ def traced_game(
         truth = structure.market.unsolved(scenario)
     else:
         truth = one_game(structure, checked).truth
+        if any(map(is_traced, [scenario.kappa, *options.values()])):  # The retailer may read them.
+            truth = truth._replace(best_offer_profit=None)
     return Game(structure, jax.tree.map(jnp.asarray, truth), *_arrays(structure, actual, seed, jnp))
 
 
@@ -279,6 +365,9 @@ def _arrays(
     known, terms = jax.tree.map(
         lambda x: xp.asarray(x, float), (scenario.known, structure.market.terms(scenario.payments))
     )
+    if structure.market.contracts > 1:
+        shares = ([getattr(x, key) for x in scenario.contracts] for key in Menu._fields)
+        known["menu"] = Menu(*(xp.asarray(entries, float) for entries in shares))
     options = {
         name: xp.asarray(values.options[name], np.int32 if option.whole else float)
         for name, option in structure.policy.options.items()

@@ -15,6 +15,10 @@ from npg_jax.numerics.sums import Sum
 
 OfRound: TypeAlias = Callable[[Any], Real]
 """A function from a round that has been played to one number."""
+Occasion: TypeAlias = Literal[
+    "always", "if markets vary", "if stock carries over", "under a menu", "on request"
+]
+"""When a built-in metric is recorded."""
 Totals: TypeAlias = dict[str, Sum]
 """The running sums of one trial, by name."""
 
@@ -61,9 +65,7 @@ class Metric:
 class BuiltInMetric(Metric):
     """A metric of the package's own, which also says when it is recorded and where it is shown."""
 
-    recorded: Literal["always", "if markets vary", "if stock carries over", "on request"] = (
-        "on request"
-    )
+    recorded: Occasion = "on request"
     """When it is recorded if a config has no `metrics`.
 
     Only the first release's metrics are recorded always, because stored results lack any others. A

@@ -171,6 +171,14 @@ BUILT_IN = {
     "stock": BuiltInMetric(
         attrgetter("trade.stock_after"), label="Stock", recorded="if stock carries over"
     ),
+    "offered_buyback": BuiltInMetric(
+        attrgetter("trade.terms.buyback"), label="Offered buy-back", recorded="under a menu"
+    ),
+    "offered_revenue_share": BuiltInMetric(
+        attrgetter("trade.terms.revenue_share"),
+        label="Offered revenue share",
+        recorded="under a menu",
+    ),
     "leader_loss": BuiltInMetric(
         _leader_regret,
         denominator=_equilibrium_profit,

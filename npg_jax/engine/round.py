@@ -123,6 +123,9 @@ def play(
     market, now = game.market.reveal(RoundId(game.seed, state.trial, t), state.stock)
     memory, beliefs = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, beliefs, now)
+    if memory.contract is not None:  # The rest of the round is on the terms that she has chosen.
+        game = game.under(memory.contract)
+        players, market, beliefs = game.players, market.under(game.terms), beliefs.under(game.terms)
     memory, beliefs, answer = players.answer(memory, beliefs, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
     memory = players.learn(memory, beliefs, observation, now)
@@ -193,7 +196,7 @@ def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, A
 
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
     """Return round `t` as a metric sees it, given what `play` returned for it."""
-    game = game.in_market(state.market)
+    game = game.in_market(state.market).under(state.players.contract)
     revealed = game.market.reveal(RoundId(game.seed, state.trial, t), state.last_trade.stock_before)
     return _as_round(game, state, beliefs, *revealed)
 
@@ -207,7 +210,7 @@ def _as_round(game: Game, state: State, beliefs: Beliefs, market: Market, now: C
         beliefs=beliefs,
         params=game.players.planning(state.players, now),
         market=market,
-        benchmark=game.benchmark(market),
+        benchmark=game.benchmark(market, now),
     )
 
 

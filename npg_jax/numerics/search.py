@@ -16,6 +16,7 @@ _NEAR = 1e-5  # Two points are taken for one if they are within this share of th
 _LEAST_FALL = 0.02  # The least slope that `secant_root` divides by.
 _FLAT = 1e-4  # A peak has been found once both of its neighbours lose less than this share of it.
 _NEWTON_STEPS, _MOST_STEPS = 6, 26
+_CLIMBED_PEAKS, _GOLDEN_STEPS = 3, 16  # Those of `best_peak`.
 _GOLDEN = (3 - 5**0.5) / 2
 
 
@@ -205,6 +206,70 @@ def surveyed_peak(
     _, *found = _until_done(refine, (given, low, high), (zero, *shares, *values), _MOST_STEPS)
     bracket = _Bracket(*found)
     return low + (bracket.best + bracket.parabola()[0]) * (high - low)
+
+
+def best_peak(
+    value: Callable[[Real], Real],
+    place: Callable[[Real], Real],
+    points: int,
+    beside: Callable[[Real, Real], Real],
+    zero: Real,
+) -> tuple[Real, Real]:
+    """Find the maximum of a function that may have several peaks and jumps, within a round.
+
+    A survey finds the three highest peaks, and golden sections close in on each, to a thousandth of
+    the distance between two surveyed points. A peak that lies between two of those is missed.
+
+    Args:
+        value: The function.
+        place: A rising function from a share, in [0, 1], to the point that lies so far along.
+        points: The number of evenly spaced shares in the survey.
+        beside: A function from a peak and a side, which is 0 or 1, to the allowed point just below
+            or just above it.
+        zero: A zero that has the shape and the type of the values.
+
+    Returns:
+        The best of the allowed points beside the peaks, and its value.
+    """
+    xp, stride, lowest = namespace(zero), 1 / (points - 1), zero - np.inf
+
+    def at(share: Real) -> Real:  # The point and the value both have many uses.
+        return computed_once(value(computed_once(place(share))))
+
+    def try_next(survey: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        index, before, last, peaks = survey
+        found = xp.where(index < points, at(xp.minimum(index * stride, 1.0)), lowest)
+        new: tuple[Real, ...]
+        new = (index - 1) * stride + zero, xp.where((last > before) & (last >= found), last, lowest)
+        ranked = []
+        for peak in peaks:  # The new peak takes its place among the highest, and moves others down.
+            is_higher = new[1] > peak[1]
+            ranked.append(_choose(is_higher, new, peak))
+            new = _choose(is_higher, peak, new)
+        return index + 1, last, found, ranked
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        below, above = bracket.best - bracket.left, bracket.right - bracket.best
+        share = bracket.best + _GOLDEN * xp.where(above > below, above, -below)
+        return bracket.with_point(share, at(share))
+
+    def climb_next(search: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        ((share, height), *others), best = search
+        left, right = xp.maximum(share - stride, 0.0), xp.minimum(share + stride, 1.0)
+        start = _Bracket(left, share, right, height, height, height)
+        peak = place(repeat(xp, _GOLDEN_STEPS, narrow, start).best)
+
+        def try_side(sides: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+            side, best = sides
+            point = computed_once(beside(peak, side))
+            found = computed_once(value(point))
+            return side + 1, _choose(found > best[1], (point, found), best)
+
+        return [*others, (share, height)], repeat(xp, 2, try_side, (xp.zeros(()), best))[1]
+
+    nothing: list[tuple[Real, ...]] = [(zero, lowest)] * _CLIMBED_PEAKS
+    peaks = repeat(xp, points + 1, try_next, (xp.zeros(()), lowest, lowest, nothing))[-1]
+    return repeat(xp, _CLIMBED_PEAKS, climb_next, (peaks, (place(zero), lowest)))[1]
 
 
 def fixed_point(

@@ -272,12 +272,19 @@ def _step_returns(part: AnyPart) -> str:
     return f"(state, {names})" if isinstance(part, Leader) else f"(state, ({names}))"
 
 
-def _checked_action(
-    guard: "Guard", part: AnyPart, params: Params, action: UserValue
-) -> Array | tuple[Array, Array]:
+def _checked_action(guard: "Guard", part: AnyPart, params: Params, action: UserValue) -> Any:
     """Check the shape of a part's action, and clip its prices and order to what is allowed."""
     if isinstance(part, Leader):
-        return jnp.clip(guard.number(action, "price"), params.wholesale_min, params.wholesale_max)
+        if not (isinstance(action, tuple | list) and len(action) == 2):
+            posted = guard.number(action, "price")
+            return jnp.clip(posted, params.wholesale_min, params.wholesale_max)
+        posted, number = map(guard.number, action, ("price", "the index of a contract"))
+        contract = params.menu.index_of(number)
+        ends = map(
+            params.menu.terms(params.terms, contract).wholesale_price,
+            (params.cost, params.price_max),
+        )
+        return jnp.where(jnp.isnan(number), jnp.nan, jnp.clip(posted, *ends)), contract
     first, second = guard.pair(action, _action_names(part), _step_returns(part))
     if isinstance(part, Follower):
         price = params.terms.retail_price(jnp.clip(first, 0.0, params.price_max))

@@ -63,6 +63,8 @@ def build(
 ) -> PureEnvironment:
     """Build the environment of these seats, in version 1 if `is_scaled` and else in version 0."""
     game = make_game(with_open_seats(policy, seats) if is_scaled else policy, **keys)
+    if game.structure.market.contracts > 1:
+        raise InputError("An environment has no menu. Give buyback and revenue_share as numbers.")
     scaled = TwoSeatEnvironment if seats == SEATS else ScaledEnvironment
     params = EnvParams(**vars(game), max_steps_in_episode=horizon)
     return (scaled if is_scaled else Environment)(seats, params, horizon)

@@ -280,7 +280,7 @@ def _ready_to_rank(results: xr.Dataset, metric: str, across: str, tail: float | 
         raise InputError(f"{across!r} was not swept, so there are no values to rank. {hint}")
     if tail is not None:
         _check_tail(results, metric, tail)
-    if caution := ranking.about_opening(results, metric):
+    for caution in ranking.cautions(results, metric, across):
         warnings.warn(caution, Caution, stacklevel=3)
     return results
 

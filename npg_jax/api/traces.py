@@ -109,14 +109,22 @@ def illustrate(
     from npg_jax.report import illustrations
 
     scenario = cell.values.scenario
-    keys = {"name": cell.scenario, **scenario.keys, "features": scenario.features}
+    keys = {
+        "name": cell.scenario,
+        **scenario.keys,
+        **scenario.spelt_menus,
+        "features": scenario.features,
+    }
     keys |= {key: {kind: ends} for key, kind, *ends in scenario.priors}
     if scenario.drift:
         keys["drift"] = [{"kind": str(change.kind)} for change in scenario.drift]
     title = f"{wording.market(keys, {})}; {wording.short(cell.policy, 20)}, trial {trial}"
-    market, rule = cell.structure.market, cell.structure.follower_rule
+    market = cell.structure.market
+    rule = None if cell.structure.searches_benchmark else cell.structure.follower_rule
     assumed = cell.structure.policy.choice("assumed_noise", cell.values.options)
     drawn = illustrations.render_all(rounds, market, scenario, rule, assumed, title)
+    if market.contracts > 1 or cell.structure.policy.is_cautious(cell.values.options):
+        del drawn["fig4"]  # It marks the critical fractile of one contract, for a neutral retailer.
     files = {
         f"{stem}.{suffix}": content
         for stem, rendered in drawn.items()

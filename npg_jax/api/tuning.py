@@ -30,6 +30,7 @@ from npg_jax.engine.metrics import BUILT_IN
 from npg_jax.errors import Caution, InputError, listing, suggest
 from npg_jax.report import wording
 from npg_jax.report.filenames import file_stem
+from npg_jax.report.ranking import about_benchmarks
 from npg_jax.run.output import Destination
 from npg_jax.store.folder import write_files
 from npg_jax.store.metrics import metrics_of
@@ -173,6 +174,8 @@ def _best(
             raise InputError(f"Every candidate of {label} failed. {cause}")
         left_out = wording.count(len(points) - len(losses), "candidate")
         warn(f"{left_out} of {label} failed, and cannot win. {cause}")
+    if caution := about_benchmarks(results, metric, [*axes]):
+        warn(f"The candidates of {label} cannot be compared fairly. {caution}")
     best = losses.index[np.lexsort((losses.mean(axis=1), losses.rank().mean(axis=1)))[0]]
     choice = dict(zip(axes, points[best], strict=True))
     if len(losses) > 1 and (losses == losses.loc[best]).all(axis=None):

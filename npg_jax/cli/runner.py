@@ -20,12 +20,13 @@ from npg_jax.errors import InputError, size
 from npg_jax.numerics.jax_internals import BACKEND_LOGGER
 from npg_jax.report import filenames, tables
 from npg_jax.report.figure_process import FigureProcess
-from npg_jax.report.ranking import about_opening
+from npg_jax.report.ranking import cautions
 from npg_jax.report.wording import count
 from npg_jax.run.jobs import Hardware
 from npg_jax.run.output import Destination, rounds_left
 from npg_jax.run.queue import Runner
 from npg_jax.run.resources import requirements
+from npg_jax.store.metrics import regrets_of
 from npg_jax.store.results import failed
 
 # Starting JAX. These settings hold for the whole process, so the library leaves them to its user.
@@ -101,7 +102,8 @@ def show_results(
     ):
         console.print_table(table.title, table.note, table.header, table.rows, table.labels)
     console.note(f"Wrote {out.path / (filenames.PAGE if out.with_figures else '')}")
-    for warning in filter(None, [*warnings, metric and about_opening(results, metric)]):
+    ranked_by = [metric] if metric else regrets_of(results)[:1]
+    for warning in [*warnings, *(x for name in ranked_by for x in cautions(results, name))]:
         console.warn(warning)
     if failures := int(failed(results).sum()):
         raise InputError(f"{count(failures, 'cell')} failed. Any others are stored.")

@@ -45,7 +45,7 @@ class TracedTrial(NamedTuple):
     """The rounds to show: up to three, from just after the opening to the last."""
     scenario: Scenario
     """If it has a prior or a drift, each row of `rounds` holds its own market."""
-    rule: Rule
+    rule: Rule | None
     """The rule of the retailer in the equilibrium."""
     assumed_noise: str
     """The policy's option of that name."""
@@ -77,7 +77,7 @@ def render_all(
     rounds: pd.DataFrame,
     structure: MarketStructure,
     scenario: Scenario,
-    rule: Rule,
+    rule: Rule | None,
     assumed_noise: str,
     title: str,
 ) -> dict[str, dict[str, bytes]]:
@@ -87,7 +87,7 @@ def render_all(
         rounds: The columns of `npg trace`, indexed by round.
         structure: The kind of market in which the trial was played.
         scenario: The parameters of that market.
-        rule: The rule of the retailer in the equilibrium.
+        rule: The rule of the retailer in the equilibrium, or None to draw no equilibrium.
         assumed_noise: The policy's option of that name.
         title: The title of each figure.
     """
@@ -127,7 +127,8 @@ def _over_time(figure: Figure, trial: TracedTrial) -> None:
     for axes, (name, values) in zip(style.panels(figure, len(played)), played.items(), strict=True):
         marker = "." if len(rounds) < 4 else None
         axes.plot(values, color=style.BLUE, lw=1, marker=marker, label="played, or believed")
-        axes.plot(equilibrium[name], marker=marker, label="equilibrium, or true", **_REFERENCE)
+        reference = equilibrium.get(name, pd.Series(dtype=float))
+        axes.plot(reference, marker=marker, label="equilibrium, or true", **_REFERENCE)
         if opening:
             axes.axvspan(0.5, opening + 0.5, color=style.GREY, alpha=0.4, lw=0, label="opening")
         _mark_jumps(axes, trial)
@@ -136,7 +137,7 @@ def _over_time(figure: Figure, trial: TracedTrial) -> None:
         axes.set(xlabel="Round", ylabel=_MARKUP if is_markup else label)
         # The wild values of the first rounds must not flatten the rest.
         later = values.iloc[min(opening, len(values) - 1) :]
-        axes.set_ylim(0, 1.25 * max(equilibrium[name].max(), later.quantile(0.95)) or 1)
+        axes.set_ylim(0, 1.25 * max([*reference, later.quantile(0.95)]) or 1)
 
 
 def _equilibria(trial: TracedTrial) -> pd.DataFrame:
@@ -148,6 +149,8 @@ def _equilibria(trial: TracedTrial) -> pd.DataFrame:
     rows, demand = trial.rounds.iloc[places], trial.true_demand
     numbers = np.array([trial.market_in(row)[:4] for _, row in rows.iterrows()], float)
     curves = Curve(*numbers.reshape(-1, 4).T[..., None])._replace(terms=trial.market.terms)
+    if trial.rule is None:
+        return pd.DataFrame(curves.choke_price, rows.index, ["choke_price"])
     wholesale = best_wholesale_price(demand, trial.rule, curves)
     retail = newsvendor.retail_price(demand, trial.rule, curves, wholesale)
     base_stock = newsvendor.order(demand, curves, wholesale, retail)

@@ -4,8 +4,10 @@
 and `verdict` says in words who wins and whether the lead is beyond the noise.
 """
 
+import json
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,7 @@ _COLUMNS = ("rank", "mean", "stderr", "behind_best", "ci_low", "ci_high")
 SHORTEST_FOR_EXPONENT = 100
 """The least number of rounds from which an exponent is fitted."""
 _STRETCHES = 10
+_OF_BENCHMARK = ("leader_regret", "leader_regret_realized", "leader_loss")
 _FAINT = 1e-3  # An opening is not warned of if it is a smaller share of the rounds that count.
 
 
@@ -135,6 +138,41 @@ def about_opening(results: xr.Dataset, metric: str) -> str | None:
         f"The opening counts towards {metric}, in up to {wording.percent(float(shares.max()))} of "
         "a cell's rounds. Its prices are scripted, and can reverse a ranking. Sweep again with a "
         "`warmup` that outlasts it."
+    )
+
+
+def about_benchmarks(
+    results: xr.Dataset, metric: str, across: Sequence[str] = ("policy",)
+) -> str | None:
+    """Return a warning if `anticipate` gives the cells that are compared different benchmarks."""
+    config, record = config_of(results), metrics_of(results)[metric]
+    flags = [x.get("anticipate") for x in config["policies"]]
+    anticipates = any(x is True for x in (*flags, *config.get("grid", {}).get("anticipate", ())))
+    if not anticipates or record.is_own or metric not in _OF_BENCHMARK:
+        return None
+    profits = results["equilibrium_profit"]
+    if not (profits.min(across) < (1 - 1e-3) * profits.max(across)).any():
+        return None
+    return (
+        f"With `anticipate`, each {metric} is measured against its own retailer, and these differ. "
+        "A lower regret need not be a higher profit, so rank by leader_profit."
+    )
+
+
+def cautions(results: xr.Dataset, metric: str, across: str = "policy") -> list[str]:
+    """Return every reason to doubt a ranking by this metric."""
+    found = about_opening(results, metric), about_benchmarks(results, metric, [across])
+    return [*filter(None, found)]
+
+
+def about_other_retailers(results: xr.Dataset) -> str:
+    """Name the policies whose retailer is not the benchmark's, or return "" if there are none."""
+    stored = json.loads(results.attrs.get("other_retailers", "[]"))
+    if not (names := listing(x for x in results["policy"].values.tolist() if x in stored)):
+        return ""
+    return (
+        f"The retailer of {names} is not the one that the leader's regret is measured against. "
+        "Compare leader_profit, or give the policy anticipate: true."
     )
 
 

@@ -21,9 +21,10 @@ from npg_jax.config.markets import curve_keys, equilibrium
 from npg_jax.errors import Caution, InputError, suggest
 from npg_jax.market.curves import DEMANDS
 from npg_jax.market.demand import RULES
-from npg_jax.market.scenario import KEYS, PAYMENTS
+from npg_jax.market.scenario import KEYS, PAYMENTS, TRANSFERS
 from npg_jax.report import wording
 from npg_jax.report.ranking import (
+    about_other_retailers,
     by_cell,
     learners,
     prefers_higher,
@@ -81,6 +82,8 @@ class TextTable(NamedTuple):
     """If the rows are ranked, a phrase such as "lowest leader regret first"."""
     intervals: tuple[str, ...] = ()
     """The headings of the columns whose ± is a 95% interval. Any other ± is a standard error."""
+    remark: str = ""
+    """The end of the note, if a reader needs it even where the rest of the note is left out."""
 
 
 def for_terminal(results: xr.Dataset) -> list[TextTable]:
@@ -154,6 +157,8 @@ def ranking(
     for name, column in _opening_column(results, ranked.index).items():
         header.append(name)
         columns.append(column)
+    remark = about_other_retailers(results)
+    note = f"{note} {remark}".strip()
     rows = []
     for cell, regret, *rest in zip(ranked.itertuples(), *columns, strict=True):
         if math.isnan(cell.mean):
@@ -173,7 +178,9 @@ def ranking(
     title = f"{subject} {_extent(results)}"
     counted = wording.counted_rounds(config_of(results))
     order = f"{best} in {counted} first" if counted else f"{best} first"
-    return TextTable(title, note, [*dims, *header], rows, len(dims), order, (_BEHIND, worst))
+    return TextTable(
+        title, note, [*dims, *header], rows, len(dims), order, (_BEHIND, worst), remark
+    )
 
 
 def _opening_column(results: xr.Dataset, cells: pd.MultiIndex) -> dict[str, list[str]]:
@@ -224,6 +231,7 @@ def _overview(results: xr.Dataset) -> TextTable:
     heading = _heading(regret, metrics_of(results)[regret])
     title = f"Mean {heading} {_extent(results)}, across {count(len(ranked), 'cell')}"
     note = "Lower is better. ranking.csv has every cell, with its paired difference to the best."
+    note = f"{note} {about_other_retailers(results)}".strip()
     return TextTable(title, note, header, rows, labels=len(by))
 
 
@@ -317,7 +325,15 @@ def equilibria(results: xr.Dataset) -> TextTable:
                 *(solved[rule][key] for key in _OUTCOMES),
                 solved["channel_efficiency"][rule],
             ]
-            rows.append([name, market, rule, *("" if x is None else number(x) for x in outcome)])
+            offered = [
+                wording.assignment(k, solved[rule][k])
+                for k in TRANSFERS
+                if isinstance(keys.get(k), dict)
+            ]
+            follower = ", at ".join([rule, *offered])
+            rows.append(
+                [name, market, follower, *("" if x is None else number(x) for x in outcome)]
+            )
     labels = ["scenario", ", ".join(map(wording.symbol, _PARAMETERS)), "follower"]
     header = [*labels, *(key.replace("_", " ") for key in _OUTCOMES), "efficiency"]
     return TextTable("With perfect information", note, header, rows, labels=len(labels))
@@ -387,14 +403,18 @@ def _latex(table: TextTable) -> str:
 
 
 def _markdown(table: TextTable) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text)
+
     def line(cells: list[str]) -> str:
-        return "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", x) for x in cells) + " |\n"
+        return "| " + " | ".join(map(escaped, cells)) + " |\n"
 
     rule = "|---" * table.labels + "|--:" * (len(table.header) - table.labels) + "|\n"
     captions = zip(table.header, _error_captions(table), strict=True)
     header = [f"{name} {caption}" if caption else name for name, caption in captions]
     header[table.labels] += f" ({table.order})"
-    return line(header) + rule + "".join(map(line, table.rows))
+    remark = table.remark and f"\n{escaped(table.remark)}\n"
+    return line(header) + rule + "".join(map(line, table.rows)) + remark
 
 
 def _csv(table: TextTable) -> str:

@@ -90,9 +90,12 @@ def axis_label(key: str) -> str:
 
 
 def assignment(key: str, value: float | str | StoredConfig) -> str:
-    """Write a parameter with its value or its prior, as in "σ = 3.2" or "σ ~ U(2, 6)"."""
+    """Write a parameter with its value, prior or menu, as in "σ = 3.2" or "σ ~ U(2, 6)"."""
     if isinstance(value, dict):
         ((kind, ends),) = value.items()
+        if kind == "menu":
+            listed = ", ".join(map(parameter_value, ends))
+            return f"{symbol(key)} ∈ {{{listed if len(ends) < 6 else count(len(ends), 'share')}}}"
         name = "U" if kind == "uniform" else "log-U"
         low, high = (parameter_value(end).replace(",", "") for end in ends)
         return f"{symbol(key)} ~ {name}({low}, {high})"

@@ -16,7 +16,7 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_CELLS = (cells.corners, cells.noises, cells.stock, cells.costs)
+_CELLS = (cells.corners, cells.noises, cells.stock, cells.offers, cells.costs)
 _ROUNDS = (timed.rounds, *_CELLS, timed.environments)
 _WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, timed.estimates, dask)
 _PLAIN = {part.__name__: part for part in (*_ROUNDS, *_WHOLE_RUNS)}

@@ -5,6 +5,7 @@ The cells record every usual metric, and take no quartiles. Compiling is not cou
 
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -63,6 +64,29 @@ _STOCKS: dict[str, tuple[Any, dict[str, Any], str]] = {
     "goods that keep, under a contract": ("lnpg", _DURABLE | MARKETS["all three payments"], "3"),
     "goods that keep, follower: exact": (_EXACT, _DURABLE, ""),
 }
+_NOISY_COST = {"cost": 2, "sigma": 8}
+_PULLED = f"{Path(__file__).parents[2]}/configs/pull_to_centre.py:follower"
+_MENUS: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "one contract": ("lnpg", _NOISY_COST | {"buyback": 0.4}, ""),
+    **{
+        f"a menu of {size}": (
+            "lnpg",
+            _NOISY_COST | {"buyback": {"menu": [*np.arange(size) / size]}},
+            f"{1.25 * size:g}",
+        )
+        for size in (2, 4, 16)
+    },
+}
+_RETAILERS: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "lnpg": ("lnpg", {}, ""),
+    "risk: 0.5": ({"name": "lnpg", "risk": 0.5}, {}, ""),
+    "the same, anticipated": ({"name": "lnpg", "risk": 0.5, "anticipate": True}, {}, ""),
+    "a user's retailer, anticipated": (
+        {"name": "lnpg", "follower": _PULLED, "anticipate": True},
+        {},
+        "40",
+    ),
+}
 _LARGE: dict[str, Any] = {"trials": 20_000, "horizon": 1000}
 _SMALL: dict[str, Any] = {"trials": 200, "horizon": 200, "metrics": ["leader_regret"]}
 _KINDS = (
@@ -113,6 +137,12 @@ def stock(device: str, repeats: int) -> None:
     _compare("Stock", _STOCKS, device, repeats)
 
 
+def offers(device: str, repeats: int) -> None:
+    """Print the cost of choosing from a menu, and of anticipating another retailer."""
+    _compare("Menus", _MENUS, device, repeats)
+    _compare("Other retailers", _RETAILERS, device, repeats)
+
+
 def _compare(title: str, cases: dict[str, Any], device: str, repeats: int) -> None:
     seconds = in_new_process(_time_cases, cases, device, repeats, _LARGE)
     rows = [
@@ -120,7 +150,7 @@ def _compare(title: str, cases: dict[str, Any], device: str, repeats: int) -> No
         for (name, (*_, limit)), x in zip(cases.items(), seconds, strict=True)
     ]
     note = "Each is 20,000 trials of 1,000 rounds.\n"
-    console.print_table(title, note, ["", "s", "× lnpg", "at most"], rows, labels=1)
+    console.print_table(title, note, ["", "s", "× the first", "at most"], rows, labels=1)
 
 
 def _time_market(kind: str, device: str) -> dict[str, float]:

@@ -19,6 +19,7 @@ import npg_jax
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
+from experiments.contracts import menu
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.run.stopping import FIRST_LOOK, looks
 from tests.experiments.commands import output_of
@@ -196,6 +197,15 @@ def test_a_retailer_who_buys_ahead_ruins_a_supplier_who_eliminates_prices():
     )
     before, after = results["leader_profit"].sel(statistic="mean", round=2000).values.ravel()
     assert after < 0.5 * before
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_no_fixed_contract_earns_the_oracle_more_than_the_menu(tmp_path, capsys):
+    menu.what_it_earns(32, tmp_path)
+    rows = re.findall(r"^(0\S*) +(\S+) ±", capsys.readouterr().out, re.MULTILINE)
+    assert len(rows) == 5
+    assert all(float(gain) > 0 for _, gain in rows)
 
 
 def test_the_public_names():

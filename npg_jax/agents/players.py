@@ -31,7 +31,7 @@ from npg_jax.agents.parts import (
     as_vector,
 )
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
-from npg_jax.market.counts import without_teeth
+from npg_jax.market.counts import as_continuous
 from npg_jax.market.demand import DemandModel, Rule
 from npg_jax.market.market import Answer, Context, Observation, Trade
 from npg_jax.market.terms import Terms
@@ -99,7 +99,7 @@ class Learner:
         if not (self.assumes_noise and isinstance(self.estimator, SigmaAndCensoring)):
             return self.params.demand
         noise = self.estimator.assumed_noise(state.estimator, now.features[: self.features])
-        return self.params.demand.with_noise(without_teeth(noise) if plans else noise)
+        return self.params.demand.with_noise(as_continuous(noise) if plans else noise)
 
     def believe(
         self, state: LearnerState, last: Trade, now: Context
@@ -177,7 +177,7 @@ class Beliefs(NamedTuple):
         """The belief that the supplier acts on."""
         return self.leader_alone or self.follower
 
-    def under(self, terms: Terms) -> "Beliefs":
+    def with_terms(self, terms: Terms) -> "Beliefs":
         """Return the same beliefs about demand, with these terms of trade in their curves."""
         pair: list[Any] = [x and x._replace(curve=x.curve._replace(terms=terms)) for x in self]
         return Beliefs(*pair)
@@ -207,7 +207,7 @@ class Players:
     """Whether the supplier plans against this very retailer, whatever his rule is."""
     needs_search: bool
     """Whether she then has to search for her price, since no formula gives it."""
-    under: Callable[[Array], "Players"] | None
+    with_contract: Callable[[Array], "Players"] | None
     """Under a menu, a function from a contract's index to the same players on its terms."""
 
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
@@ -219,7 +219,7 @@ class Players:
         opening = self.opening.init(self.params) if self.opening else self._no_opening(learners[-1])
         parts = self.leader.init(), self.follower.init()
         return PlayersState(
-            learners, *parts, nothing, opening, jnp.int32(0) if self.under else None
+            learners, *parts, nothing, opening, jnp.int32(0) if self.with_contract else None
         )
 
     def believe(self, state: PlayersState, now: Context) -> tuple[PlayersState, Beliefs]:
@@ -244,7 +244,7 @@ class Players:
         In the opening the price is midway from the cost to the rung, and the contract is the first.
         """
         opening, traits = state.opening, self.leader.part.traits
-        if traits.uses_model and (self.needs_search or self.under):
+        if traits.uses_model and (self.needs_search or self.with_contract):
             search = partial(self._best_under, state, beliefs, now)
             kept, posted = state.leader, best_of_menu(self.params.menu.size, search)[:2]
         else:
@@ -252,7 +252,7 @@ class Players:
         if not traits.pauses_itself:
             kept = select(opening.lasts, state.leader, kept)
         price, contract = posted if isinstance(posted, tuple) else (posted, jnp.int32(0))
-        if self.under:
+        if self.with_contract:
             state = state._replace(contract=jnp.where(opening.lasts, 0, contract))
         midway = self.params.terms.wholesale_price(self.params.between(opening.price, 0.5))
         price = jnp.where(opening.lasts, midway, price)
@@ -318,7 +318,11 @@ class Players:
         """Show the leader her view, and take her step."""
 
         def anticipate(price: Real, contract: Array | int = 0) -> Response:
-            players = self.under(self.params.menu.index_of(contract)) if self.under else self
+            players = (
+                self.with_contract(self.params.menu.index_of(contract))
+                if self.with_contract
+                else self
+            )
             return players._forecast(state, beliefs, now).mean_answer(price)
 
         view = View(
@@ -341,16 +345,22 @@ class Players:
         self, state: PlayersState, beliefs: Beliefs, now: Context, contract: Array
     ) -> tuple[Real, Real]:
         """Return the price of a supplier who uses a model under one contract, and its profit."""
-        players = replace(self.under(contract), under=None) if self.under else self
+        players = (
+            replace(self.with_contract(contract), with_contract=None)
+            if self.with_contract
+            else self
+        )
         forecast = players._forecast(state, beliefs, now)
         if self.needs_search:
             return forecast.best_price(on_grid=self.leader.part.traits.uses_price_grid)
-        price = computed_once(players._lead(state, beliefs.under(players.params.terms), now)[1])
+        price = computed_once(
+            players._lead(state, beliefs.with_terms(players.params.terms), now)[1]
+        )
         return price, forecast.profit(price)
 
     def _forecast(self, state: PlayersState, beliefs: Beliefs, now: Context) -> Forecast:
         """Return what the supplier expects of a retailer who shares her belief."""
-        believed = beliefs.under(self.params.terms).leader
+        believed = beliefs.with_terms(self.params.terms).leader
         skips_step = self.anticipates and self.follower.part.traits.plays_best_response
         known_state = None if skips_step or self._has_private_strategy else state
         return self._expecting(self.planning(state, now), believed, now, known_state)

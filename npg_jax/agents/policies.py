@@ -290,7 +290,7 @@ class Policy:
             risk=in_use.get("risk"),
             anticipates=anticipates,
             needs_search=anticipates and not is_plain,
-            under=None,
+            with_contract=None,
         )
 
 

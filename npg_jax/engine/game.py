@@ -183,7 +183,7 @@ class Game:
         known = {**self.known, "sigma": curve.sigma} if kind.information.knows_sigma else self.known
         return replace(self, truth=self.truth._replace(curve=curve), known=known)
 
-    def under(self, contract: Array | None) -> "Game":
+    def with_contract(self, contract: Array | None) -> "Game":
         """Return the game on the terms of one contract of its menu, or as it is for None."""
         if contract is None or self.structure.market.contracts == 1:
             return self
@@ -215,7 +215,7 @@ class Game:
         """Return what the supplier's best offer would earn if both firms knew the market."""
 
         def best_under(contract: Array) -> tuple[Real, Real]:
-            forecast = self.under(contract).players.informed_forecast(now)
+            forecast = self.with_contract(contract).players.informed_forecast(now)
             if self.structure.anticipates_other:
                 return forecast.best_price(on_grid=False)
             rule = self.structure.follower_rule
@@ -267,7 +267,7 @@ class Game:
         players = policy.players(known, truth, kind.information, noise, options)
         if kind.contracts == 1:
             return players
-        return replace(players, under=lambda contract: self.under(contract).players)
+        return replace(players, with_contract=lambda contract: self.with_contract(contract).players)
 
 
 def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int) -> Game:

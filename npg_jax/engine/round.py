@@ -124,8 +124,12 @@ def play(
     memory, beliefs = players.believe(state.players, now)
     memory, wholesale_price = players.post(memory, beliefs, now)
     if memory.contract is not None:  # The rest of the round is on the terms that she has chosen.
-        game = game.under(memory.contract)
-        players, market, beliefs = game.players, market.under(game.terms), beliefs.under(game.terms)
+        game = game.with_contract(memory.contract)
+        players, market, beliefs = (
+            game.players,
+            market.with_terms(game.terms),
+            beliefs.with_terms(game.terms),
+        )
     memory, beliefs, answer = players.answer(memory, beliefs, wholesale_price, now)
     demand, observation = market.clear(wholesale_price, answer, now.draws(Stream.DEMAND).normal())
     memory = players.learn(memory, beliefs, observation, now)
@@ -196,7 +200,7 @@ def measure(game: Game, state: State, beliefs: Beliefs, t: Array) -> dict[str, A
 
 def review(game: Game, state: State, beliefs: Beliefs, t: Array) -> Round:
     """Return round `t` as a metric sees it, given what `play` returned for it."""
-    game = game.in_market(state.market).under(state.players.contract)
+    game = game.in_market(state.market).with_contract(state.players.contract)
     revealed = game.market.reveal(RoundId(game.seed, state.trial, t), state.last_trade.stock_before)
     return _as_round(game, state, beliefs, *revealed)
 

@@ -102,7 +102,7 @@ class Counts:
         return mean + (mean + 1) * namespace(mean, gap).expm1(self._unit(mean) * gap)
 
 
-def without_teeth(noise: Noise) -> Noise:
+def as_continuous(noise: Noise) -> Noise:
     """Replace counts by normal noise, under which profits do not jump. Other noise is kept."""
     return noise.as_normal if isinstance(noise, Counts) else noise
 

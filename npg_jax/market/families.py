@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from npg_jax.market import newsvendor
-from npg_jax.market.counts import Counts, without_teeth
+from npg_jax.market.counts import Counts, as_continuous
 from npg_jax.market.demand import Curve, DemandModel, Derivatives, Family, Rule
 from npg_jax.market.equilibrium import quick_wholesale_price, surveyed_wholesale_price
 from npg_jax.market.noise import NORMAL, Noise
@@ -195,7 +195,7 @@ class NoisyLine(Linear):
         def value(given: tuple[Noise, Curve, Real], price: Real) -> Real:
             return newsvendor.profit_at_price(self.with_noise(given[0]), *given[1:], price)
 
-        given = without_teeth(self.noise), curve, wholesale_price
+        given = as_continuous(self.noise), curve, wholesale_price
         return surveyed_peak(value, given, lowest, highest + 0 * curve.sigma, _SURVEYED_PRICES)
 
     def _price_of_best_whole_order(self, curve: Curve, wholesale_price: Real, lowest: Real) -> Real:

@@ -168,7 +168,7 @@ class Market:
         market = replace(self, curve=self.curve_at(features), stock=stock)
         return market, Context(now, features, stock)
 
-    def under(self, terms: Terms) -> "Market":
+    def with_terms(self, terms: Terms) -> "Market":
         """Return the same market with other terms of trade."""
         return replace(self, curve=self.curve._replace(terms=terms))
 

@@ -28,7 +28,8 @@ from npg_jax.numerics.search import best_peak
 
 _SURVEYED_PRICES = 49
 _SELLING_SHARE = 7 / 8  # Of the surveyed prices, this share is where a built-in retailer would buy.
-_CLEARANCE = 2e-5  # She keeps this share of the range of prices away from a jump in her profit.
+_CLEARANCE = 2e-5  # She keeps this share of her price away from a jump in her profit.
+_SCANNED_PRICES = 2**17
 
 
 @dataclass(frozen=True)
@@ -55,26 +56,42 @@ class Forecast:
         return newsvendor.expected_leader_profit(demand, curve, wholesale_price, price, order)
 
     def best_price(self, on_grid: bool) -> tuple[Real, Real]:
-        """Search all the allowed prices, and return the best with its profit.
-
-        A user's retailer may go on buying above the choke price, so a few prices are tried there.
-        """
+        """Search the allowed prices quickly, and return the best with its profit."""
         params, lowest, highest = self.params, self.params.wholesale_min, self.params.wholesale_max
-        last_sale = newsvendor.highest_effective_price(params.demand, self.curve)
-        last_sale = jnp.clip(params.terms.wholesale_price(last_sale), lowest, highest)
-
-        def place(share: Real) -> Real:
-            below = jnp.minimum(share / _SELLING_SHARE, 1.0)
-            above = jnp.maximum(share - _SELLING_SHARE, 0.0) / (1 - _SELLING_SHARE)
-            return lowest + below * (last_sale - lowest) + above * (highest - last_sale)
 
         def beside(peak: Real, side: Real) -> Real:
+            """Return the price that she may post just below a peak (side 0) or just above it."""
             if on_grid and params.has_grid:
                 steps = jnp.floor((peak - lowest) / params.grid_step) + side
                 return jnp.minimum(lowest + steps * params.grid_step, highest)
             return jnp.clip(peak * (1 + _CLEARANCE * (2 * side - 1)), lowest, highest)
 
-        return best_peak(self.profit, place, _SURVEYED_PRICES, beside, jnp.zeros(()))
+        return best_peak(self.profit, self._price_at(), _SURVEYED_PRICES, beside)
+
+    def scanned_price(self) -> tuple[Real, Real]:
+        """Do what `best_price` does by trying very many prices, which is too slow for a round."""
+        prices = jnp.asarray(self._price_at()(jnp.linspace(0, 1, _SCANNED_PRICES + 1)))
+        profits = jnp.asarray(jax.vmap(self.profit)(prices))
+        # A price counts for the worst of itself and its neighbours, so rounding cannot pass a jump.
+        padded = jnp.pad(profits, 1, mode="edge")
+        best = jnp.argmax(jnp.minimum(profits, jnp.minimum(padded[:-2], padded[2:])))
+        return prices[best], profits[best]
+
+    def _price_at(self) -> Callable[[Real], Real]:
+        """Return a function that lays the shares from 0 to 1 over the allowed prices.
+
+        Most go below the choke price. The rest go above it, where a user's retailer may still buy.
+        """
+        params, lowest, highest = self.params, self.params.wholesale_min, self.params.wholesale_max
+        last_sale = newsvendor.highest_effective_price(params.demand, self.curve)
+        last_sale = jnp.clip(params.terms.wholesale_price(last_sale), lowest, highest)
+
+        def price_at(share: Real) -> Real:
+            below = jnp.minimum(share / _SELLING_SHARE, 1.0)
+            above = jnp.maximum(share - _SELLING_SHARE, 0.0) / (1 - _SELLING_SHARE)
+            return lowest + below * (last_sale - lowest) + above * (highest - last_sale)
+
+        return price_at
 
 
 def best_of_menu(
@@ -125,6 +142,7 @@ def foreseen_answer(follower: BoundPart[Offer, Any], offer: Offer, **current: An
     state, shown = follower.init(), _ForeseenOffer(*offer)
     if jax.tree.leaves(state):
         program = jax.make_jaxpr(lambda x: follower.step(x, shown, **current)[0])(state).jaxpr
+        # He keeps nothing if the traced step returns the very variables that it was given.
         if [*map(id, program.outvars)] != [*map(id, program.invars)]:
             raise InputError(f"The retailer of a policy with `anticipate` keeps a state, {_MEND}")
     price, order = follower.step(state, shown, **current)[1]

@@ -260,6 +260,8 @@ class View(NamedTuple):
     """The round's features, in the scenario's order."""
     stock: Real = 0.0
     """What the retailer has kept from earlier rounds. It is 0 if no stock carries over."""
+    expected_profit: Callable[..., Real] = lambda price, contract=0: jnp.nan
+    """A function like `anticipate`, which gives her expected profit from that answer."""
 
 
 class Offer(NamedTuple):

@@ -209,6 +209,8 @@ class Players:
     """Whether she then has to search for her price, since no formula gives it."""
     with_contract: Callable[[Array], "Players"] | None
     """Under a menu, a function from a contract's index to the same players on its terms."""
+    solved_offer: tuple[Real, Real] | None
+    """The price and the contract that an oracle posts in every round, if they were found before."""
 
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
         """Return the state before round 1."""
@@ -244,7 +246,9 @@ class Players:
         In the opening the price is midway from the cost to the rung, and the contract is the first.
         """
         opening, traits = state.opening, self.leader.part.traits
-        if traits.uses_model and (self.needs_search or self.with_contract):
+        if self.solved_offer:
+            kept, posted = state.leader, self.solved_offer
+        elif traits.uses_model and (self.needs_search or self.with_contract):
             search = partial(self._best_under, state, beliefs, now)
             kept, posted = state.leader, best_of_menu(self.params.menu.size, search)[:2]
         else:
@@ -305,7 +309,7 @@ class Players:
 
     def informed_forecast(self, now: Context) -> Forecast:
         """Return what the supplier could expect if both firms knew the true market."""
-        return self._expecting(self.truth, true_belief(self.truth, now.features), now, state=None)
+        return self._foreseen(self.truth, true_belief(self.truth, now.features), now)
 
     def _no_opening(self, state: LearnerState) -> OpeningState:
         """Return an opening that ended before round 1, at the history's highest price if any."""
@@ -317,23 +321,24 @@ class Players:
     def _lead(self, state: PlayersState, beliefs: Beliefs, now: Context) -> tuple[PyTree, Any]:
         """Show the leader her view, and take her step."""
 
-        def anticipate(price: Real, contract: Array | int = 0) -> Response:
+        def forecast(contract: Array | int) -> Forecast:
             players = (
                 self.with_contract(self.params.menu.index_of(contract))
                 if self.with_contract
                 else self
             )
-            return players._forecast(state, beliefs, now).mean_answer(price)
+            return players._forecast(state, beliefs, now)
 
         view = View(
             turn=state.opening.turn(now.round),
             last=state.last,
             viable_price=jnp.asarray(self.params.terms.wholesale_price(state.opening.price)),
             belief=beliefs.leader.curve,
-            anticipate=anticipate,
+            anticipate=lambda price, contract=0: forecast(contract).mean_answer(price),
             random=now.draws(Stream.LEADER),
             features=self._features(now),
             stock=_shown_stock(now),
+            expected_profit=lambda price, contract=0: forecast(contract).profit(price),
         )
         shown: Any = view
         if self.leader.part.traits.is_seated:
@@ -360,26 +365,33 @@ class Players:
 
     def _forecast(self, state: PlayersState, beliefs: Beliefs, now: Context) -> Forecast:
         """Return what the supplier expects of a retailer who shares her belief."""
-        believed = beliefs.with_terms(self.params.terms).leader
-        skips_step = self.anticipates and self.follower.part.traits.plays_best_response
-        known_state = None if skips_step or self._has_private_strategy else state
-        return self._expecting(self.planning(state, now), believed, now, known_state)
+        params, believed = self.planning(state, now), beliefs.with_terms(self.params.terms).leader
+        ignores_probes = self.anticipates and self.follower.part.traits.plays_best_response
+        if ignores_probes or self._has_private_strategy:
+            return self._foreseen(params, believed, now)
+        params = self._as_expected(params)
 
-    def _expecting(
-        self, params: Params, believed: BelievedDemand, now: Context, state: PlayersState | None
-    ) -> Forecast:
-        """Return a forecast, in which a built-in retailer takes his step if `state` is given."""
-        params = replace(params, risk_level=self.risk if self.anticipates else None)
+        def answer(price: Real) -> Response:  # She knows this built-in retailer's own step.
+            offer = self._offer(params, state, believed, price, now._replace(stock=None))
+            return self._respond(params, state, offer)[1]
+
+        return Forecast(params, believed.curve, answer)
+
+    def _foreseen(self, params: Params, believed: BelievedDemand, now: Context) -> Forecast:
+        """Return the forecast of a best response, or of a user's retailer if he is anticipated."""
+        params = self._as_expected(params)
 
         def answer(price: Real) -> Response:
-            offer = self._offer(params, state, believed, price, now._replace(stock=None))
-            if state:
-                return self._respond(params, state, offer)[1]
+            offer = self._offer(params, None, believed, price, now._replace(stock=None))
             if self.anticipates and self.follower.part.is_own:
                 return foreseen_answer(self.follower, offer, **_current(params, offer))
             return Response(*offer.best_response, offer.belief)
 
         return Forecast(params, believed.curve, answer)
+
+    def _as_expected(self, params: Params) -> Params:
+        """Return the `params` with the retailer's risk if she anticipates it, or else none."""
+        return replace(params, risk_level=self.risk if self.anticipates else None)
 
     def _features(self, now: Context) -> Array:
         return as_vector(now.features[: self.learners[0].features])

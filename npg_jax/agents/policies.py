@@ -205,6 +205,14 @@ class Policy:
         is_private = self.follower.is_own or self.follower.traits.is_private
         return is_private or self.is_cautious(options)
 
+    def posts_best_offer(self, options: Mapping[str, Any]) -> bool:
+        """Tell whether the supplier knows all that the benchmark does, and may post any price."""
+        leader, expects = self.leader.traits, options.get("leader_assumes")
+        knows_retailer = self.choice("anticipate", options) or expects == self.rule(options)
+        knows_noise = self.choice("assumed_noise", options) == "known"
+        is_free = leader.uses_model and not leader.uses_price_grid
+        return is_free and self.belief.traits.is_told_truth and knows_noise and knows_retailer
+
     def players(
         self,
         known: Mapping[str, object],
@@ -291,6 +299,7 @@ class Policy:
             anticipates=anticipates,
             needs_search=anticipates and not is_plain,
             with_contract=None,
+            solved_offer=None,
         )
 
 

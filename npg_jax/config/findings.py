@@ -99,7 +99,9 @@ def advice_on_failure(cell: "GameCell", precision: str) -> str | None:
         return "Its agent failed, or its action was NaN. Check whether its training has diverged."
     if own_roles:
         functions = "functions" if "estimator" in own_roles else "step"
-        return f"Look in the {functions} of its {' and '.join(own_roles)} {LOOK_FOR_NAN}"
+        advice = f"Look in the {functions} of its {' and '.join(own_roles)} {LOOK_FOR_NAN}"
+        chooses = "leader" in own_roles and cell.values.scenario.menus
+        return f"{advice} The index of a contract must be a whole number." if chooses else advice
     if cell.demand_code:
         return f"Look in the demand's mean {LOOK_FOR_NAN} It must hold in {precision}."
     return None

@@ -76,7 +76,7 @@ def check_policy(
     if scenario.contract_count > 1 and (policy.agent_seats or not can_choose):
         who = "an agent cannot play under" if policy.agent_seats else "this supplier cannot use"
         raise ValueError(
-            f"{who} a menu, as {next(iter(scenario.menus))} is here. The suppliers who use a model "
+            f"{next(iter(scenario.menus))} is a menu, and {who} one. The suppliers who use a model "
             "can, and so can ucb, elimination and a leader of your own."
         )
     if not policy.choice("anticipate", options):

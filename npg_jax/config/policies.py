@@ -37,6 +37,7 @@ _MENDS = {
         for name, part in parts.items()
         for option in part.declared_options
     },
+    "risk_aversion": "Give `risk`, which is 1 if he is neutral, and lower if he is averse.",
     "base": "To build on a policy, give its name, as in `base: cvp`.",
 }
 

@@ -309,6 +309,8 @@ def _unknown_key_problem(key: str, known: Mapping[str, Option]) -> str:
     for name, demand in DEMANDS.items():
         if key in curve_keys(demand):
             return f"is a key of `demand: {name}`. Add that, or remove it."
+    if key in ("risk", "anticipate"):
+        return "is an option of a policy. Move it there, as in {name: lnpg, risk: 0.5}."
     if any(word in key.casefold() for word in ("spoil", "perish", "stock", "inventory")):
         return "unknown key. For goods that keep, give `carryover`, the share that does not spoil."
     keys = [*SCENARIO_ENTRY_KEYS, "features", "drift", *KEYS, *known]

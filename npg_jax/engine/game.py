@@ -6,9 +6,9 @@ numbers. A `Game` holds those numbers as arrays, so cells of one structure share
 
 import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from operator import itemgetter
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -119,7 +119,7 @@ class GameStructure(NamedTuple):
 
     @property
     def searches_benchmark(self) -> bool:
-        """Whether G* is the profit of the supplier's best offer, as `Game.best_profit` finds it."""
+        """Whether G* is the profit of the supplier's best offer, as `Game.best_offer` finds it."""
         return self.anticipates_other or self.market.contracts > 1
 
     @property
@@ -207,22 +207,22 @@ class Game:
         usual = self._usual_benchmark(market)
         if not self.structure.searches_benchmark:
             return usual
-        best = self.truth.best_offer_profit
-        best = self.best_profit(now) if best is None else best
+        *_, best = self.truth.best_offer or self.best_offer(now)
         return OfferBenchmark(usual, best, self.players.informed_forecast(now).profit)
 
-    def best_profit(self, now: Context) -> Real:
-        """Return what the supplier's best offer would earn if both firms knew the market."""
+    def best_offer(self, now: Context, is_thorough: bool = False) -> tuple[Real, Array, Real]:
+        """Return the price, contract and profit of the best offer if both firms knew the market."""
 
         def best_under(contract: Array) -> tuple[Real, Real]:
             forecast = self.with_contract(contract).players.informed_forecast(now)
             if self.structure.anticipates_other:
-                return forecast.best_price(on_grid=False)
+                return forecast.scanned_price() if is_thorough else forecast.best_price(False)
             rule = self.structure.follower_rule
             price = computed_once(forecast.params.demand.wholesale_price(forecast.curve, rule))
             return price, forecast.profit(price)
 
-        return jnp.maximum(best_of_menu(self.structure.market.contracts, best_under)[2], 0.0)
+        price, contract, profit = best_of_menu(self.structure.market.contracts, best_under)
+        return price, contract, jnp.maximum(profit, 0.0)
 
     def _usual_benchmark(self, market: Market) -> Benchmark:
         """Return the benchmark against a built-in retailer, under this game's one contract."""
@@ -265,6 +265,8 @@ class Game:
             noise, known["sigma"] = noise.with_sigma(self.known.get("sigma")), 0.0
         options = {**self.options, **dict(self.structure.static)}
         players = policy.players(known, truth, kind.information, noise, options)
+        if self.truth.best_offer and policy.posts_best_offer(options):
+            players = replace(players, solved_offer=self.truth.best_offer[:2])
         if kind.contracts == 1:
             return players
         return replace(players, with_contract=lambda contract: self.with_contract(contract).players)
@@ -283,29 +285,26 @@ def stack_games(structure: GameStructure, cells: Sequence[GameValues], seed: int
 
 
 def _with_best_offers(games: Game, count: int) -> Game:
-    """Give each of some stacked games the G* of its best offer, which may need a user's code."""
-    kind, mean_profit = games.structure.market, _mean_best_profit()
+    """Solve each of some stacked games for its best offer, which may need a user's code."""
+    solve = jax.jit(_best_offers, compiler_options=known_options(UNOPTIMISED))
     with outside_any_trace():
-        profits = np.array([mean_profit(jax.tree.map(itemgetter(i), games)) for i in range(count)])
-    fixed = None if kind.variation or kind.feature_structures else profits
-    truth = games.truth._replace(equilibrium_profit=profits, best_offer_profit=fixed)
+        each = [solve(jax.tree.map(itemgetter(index), games)) for index in range(count)]
+    prices, contracts, profits = map(np.array, zip(*each, strict=True))
+    truth = games.truth._replace(equilibrium_profit=profits.mean(1))
+    if games.structure.market.is_steady:
+        truth = truth._replace(best_offer=(prices[:, 0], contracts[:, 0], profits[:, 0]))
     return replace(games, truth=truth)
 
 
-@cache
-def _mean_best_profit() -> Callable[[Game], Array]:
-    """Return a function that gives a game's G*, as a mean over some draws of any features."""
+def _best_offers(game: Game) -> tuple[Real, Array, Real]:
+    """Return a game's best offer for each of some draws of its features, or for one round."""
 
-    def in_round(game: Game, t: Array) -> Real:
-        return game.best_profit(
-            game.market.reveal(RoundId(seed_words(0, jnp), jnp.uint32(0), t))[1]
-        )
+    def in_round(t: Array) -> tuple[Real, Array, Real]:
+        _, now = game.market.reveal(RoundId(seed_words(0, jnp), jnp.uint32(0), t))
+        return game.best_offer(now, is_thorough=game.structure.market.is_steady)
 
-    def mean(game: Game) -> Array:
-        rounds = jnp.arange(_SAMPLED_ROUNDS if game.truth.features else 1, dtype=jnp.int32)
-        return jnp.mean(jax.vmap(partial(in_round, game))(rounds))
-
-    return jax.jit(mean, compiler_options=known_options(UNOPTIMISED))
+    rounds = _SAMPLED_ROUNDS if game.truth.features else 1
+    return jax.vmap(in_round)(jnp.arange(rounds, dtype=jnp.int32))
 
 
 def one_game(structure: GameStructure, values: GameValues, seed: int = 0) -> Game:
@@ -343,7 +342,7 @@ def traced_game(
     else:
         truth = one_game(structure, checked).truth
         if any(map(is_traced, [scenario.kappa, *options.values()])):  # The retailer may read them.
-            truth = truth._replace(best_offer_profit=None)
+            truth = truth._replace(best_offer=None)
     return Game(structure, jax.tree.map(jnp.asarray, truth), *_arrays(structure, actual, seed, jnp))
 
 

@@ -37,9 +37,9 @@ RISK = Option(
     1.0,
     low=1e-6,
     high=1,
-    is_share=True,
     meaning="The share of worst outcomes over which a [cautious "
-    "retailer](policies.md#other-retailers) maximises his mean profit.",
+    "retailer](policies.md#other-retailers) maximises his mean profit. At 1 he is neutral "
+    "to risk, and the lower it is, the more risk-averse he is.",
     **ADDED_LATER,
 )
 """The policy option `risk`. It is declared here because an equilibrium takes it too."""

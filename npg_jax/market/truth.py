@@ -42,8 +42,11 @@ class TrueMarket(NamedTuple):
     before any drift, and `Game.in_market` gives a round's own curve."""
     shape: Shape | None = None
     """The tables of the noise's shape, unless that is the paper's or demand is counts."""
-    best_offer_profit: Real | None = None
-    """G* under a menu or against an anticipated retailer, if it is the same in every round."""
+    best_offer: tuple[Real, Real, Real] | None = None
+    """The best price, its contract's index and G*, under a menu or against an anticipated retailer.
+
+    It is None in any other game, and if it differs between rounds.
+    """
 
 
 class MarketStructure(NamedTuple):
@@ -105,6 +108,11 @@ class MarketStructure(NamedTuple):
     def has_stock(self) -> bool:
         """Whether leftovers can carry over to the next round."""
         return "carryover" in self.payments
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether every round of every trial has the same true curve."""
+        return not (self.variation or self.feature_structures)
 
     def terms(self, payments: Mapping[str, Real]) -> Terms:
         """Return the terms that hold those of these payments that the scenario uses."""

@@ -213,7 +213,6 @@ def best_peak(
     place: Callable[[Real], Real],
     points: int,
     beside: Callable[[Real, Real], Real],
-    zero: Real,
 ) -> tuple[Real, Real]:
     """Find the maximum of a function that may have several peaks and jumps, within a round.
 
@@ -226,12 +225,14 @@ def best_peak(
         points: The number of evenly spaced shares in the survey.
         beside: A function from a peak and a side, which is 0 or 1, to the allowed point just below
             or just above it.
-        zero: A zero that has the shape and the type of the values.
 
     Returns:
         The best of the allowed points beside the peaks, and its value.
     """
-    xp, stride, lowest = namespace(zero), 1 / (points - 1), zero - np.inf
+    import jax.numpy as xp  # The searches before play must not import it.
+
+    zero, stride = xp.zeros(()), 1 / (points - 1)
+    lowest = zero - np.inf
 
     def at(share: Real) -> Real:  # The point and the value both have many uses.
         return computed_once(value(computed_once(place(share))))

@@ -269,7 +269,9 @@ def _action_names(part: AnyPart) -> tuple[str, ...]:
 def _step_returns(part: AnyPart) -> str:
     """Describe what the part's `step` must return, for a message."""
     names = ", ".join(_action_names(part))
-    return f"(state, {names})" if isinstance(part, Leader) else f"(state, ({names}))"
+    if isinstance(part, Leader):
+        return "(state, price), or (state, (price, index)) to choose from a menu"
+    return f"(state, ({names}))"
 
 
 def _checked_action(guard: "Guard", part: AnyPart, params: Params, action: UserValue) -> Any:
@@ -279,12 +281,13 @@ def _checked_action(guard: "Guard", part: AnyPart, params: Params, action: UserV
             posted = guard.number(action, "price")
             return jnp.clip(posted, params.wholesale_min, params.wholesale_max)
         posted, number = map(guard.number, action, ("price", "the index of a contract"))
+        # A fraction is no index, and may be the share itself. The NaN makes the cell fail.
         contract = params.menu.index_of(number)
         ends = map(
             params.menu.terms(params.terms, contract).wholesale_price,
             (params.cost, params.price_max),
         )
-        return jnp.where(jnp.isnan(number), jnp.nan, jnp.clip(posted, *ends)), contract
+        return jnp.where(number == jnp.round(number), jnp.clip(posted, *ends), jnp.nan), contract
     first, second = guard.pair(action, _action_names(part), _step_returns(part))
     if isinstance(part, Follower):
         price = params.terms.retail_price(jnp.clip(first, 0.0, params.price_max))
@@ -412,6 +415,7 @@ class Guard:
             own = [frame for frame in frames if frame.filename == frames[0].filename]
             where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
             message = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            message = message.removeprefix("InputError: ")
             if isinstance(error, jax.errors.JAXTypeError):
                 message += " Values are traced: use jax.numpy, and jnp.where in place of `if`."
             raise self.error(f"failed{where}. {message}") from error

@@ -120,15 +120,18 @@ def render_all(
 def _over_time(figure: Figure, trial: TracedTrial) -> None:
     """Draw both prices, the order and the believed choke price, beside what they should be."""
     rounds, equilibrium = trial.rounds, _equilibria(trial)
+    of_reference = "equilibrium, or true" if trial.rule else "true"
     played = {name: rounds[name] for name in ("wholesale_price", "retail_price", "order")}
     if trial.market.terms.fixed_price is None:
         played["choke_price"] = rounds["choke_price_bar"]
+    offered = [f"offered_{key}" for key in trial.scenario.menus]
+    played |= {name: rounds[name] for name in offered if name in rounds}
     opening = int(rounds["opening"].sum())
     for axes, (name, values) in zip(style.panels(figure, len(played)), played.items(), strict=True):
         marker = "." if len(rounds) < 4 else None
         axes.plot(values, color=style.BLUE, lw=1, marker=marker, label="played, or believed")
         reference = equilibrium.get(name, pd.Series(dtype=float))
-        axes.plot(reference, marker=marker, label="equilibrium, or true", **_REFERENCE)
+        axes.plot(reference, marker=marker, label=of_reference, **_REFERENCE)
         if opening:
             axes.axvspan(0.5, opening + 0.5, color=style.GREY, alpha=0.4, lw=0, label="opening")
         _mark_jumps(axes, trial)

@@ -155,7 +155,8 @@ def about_benchmarks(
         return None
     return (
         f"With `anticipate`, each {metric} is measured against its own retailer, and these differ. "
-        "A lower regret need not be a higher profit, so rank by leader_profit."
+        "A lower regret need not be a higher profit, so record leader_profit and rank by that, "
+        "as in `npg table DIR --metric leader_profit`."
     )
 
 
@@ -172,7 +173,7 @@ def about_other_retailers(results: xr.Dataset) -> str:
         return ""
     return (
         f"The retailer of {names} is not the one that the leader's regret is measured against. "
-        "Compare leader_profit, or give the policy anticipate: true."
+        "leader_profit shows what she earns, and anticipate: true has her plan against him."
     )
 
 

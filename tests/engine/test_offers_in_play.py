@@ -13,6 +13,7 @@ from npg_jax import InputError
 from npg_jax.agents.offers import Forecast
 from npg_jax.agents.parts import Response
 from npg_jax.agents.policies import POLICIES
+from npg_jax.config.single_game import planned_game
 from npg_jax.market import newsvendor
 from npg_jax.store.earlier_releases import REGRETS
 from tests.expected import OFFERS
@@ -29,6 +30,12 @@ slow = pytest.mark.slow
 
 def follower_of(answer, state=()):
     return npg_jax.Follower(lambda params: state, lambda params, x, offer: (x, answer(offer)))
+
+
+def in_half_units(offer):
+    """Her profit then has dozens of peaks."""
+    price, order = offer.best_response
+    return price, jnp.round(2 * order) / 2
 
 
 def bargain_hunter(offer):
@@ -86,7 +93,9 @@ def test_the_search_finds_the_best_price_of_the_whole_grid():
 
 @slow
 @pytest.mark.usefixtures("quick_compiler", "unoptimised")
-@pytest.mark.parametrize("follower", [PULLED, follower_of(bargain_hunter, state=0.0)])
+@pytest.mark.parametrize(
+    "follower", [PULLED, follower_of(bargain_hunter, state=0.0), follower_of(in_half_units)]
+)
 def test_no_constant_price_earns_more_than_the_anticipating_oracle(follower):
     constant = npg_jax.Leader(
         lambda params: (), lambda p, state, view: (state, p.posted), {"posted": 1.0}
@@ -95,7 +104,7 @@ def test_no_constant_price_earns_more_than_the_anticipating_oracle(follower):
     keys["metrics"] = ["leader_profit", "leader_regret"]
     entry = {"name": "oracle", "follower": follower, "anticipate": True}
     best = npg_jax.simulate(policies=[entry], **keys).sel(statistic="mean", round=4).squeeze()
-    grid = {"posted": {"from": 0.1, "to": 10, "points": 100}}
+    grid = {"posted": {"from": 0.1, "to": 10, "points": 496}}
     rivals = npg_jax.simulate(policies=[entry | {"leader": constant}], grid=grid, **keys)
     rivals = rivals.sel(statistic="mean", round=4)
     assert abs(best["leader_regret"]) < 1e-5 * best["leader_profit"]
@@ -139,8 +148,31 @@ def test_a_menu_of_one_contract_gives_that_contracts_numbers():
 def in_turn(params, state, view):
     """She offers each contract in turn, at a price that revenue sharing puts out of range."""
     index = view.turn % params.menu.size
-    expected = view.anticipate(2.0, index).retail_price * (1 - params.menu.revenue_share[index])
-    return state, (jnp.where(view.turn % 8 < 4, 2.0 + 0 * expected, 40.0), index)
+    return state, (jnp.where(view.turn % 8 < 4, 2.0, 40.0), index)
+
+
+def best_at_2(params, state, view):
+    profits = [view.expected_profit(2.0, index) for index in range(params.menu.size)]
+    return state, (view.anticipate(2.0, 1).retail_price - 4, jnp.argmax(jnp.array(profits)))
+
+
+@slow
+def test_a_users_leader_can_compare_the_contracts():
+    rounds = play({"name": "oracle", "leader": npg_jax.Leader(lambda params: (), best_at_2)}, BOTH)
+    assert rounds["wholesale_price"] == pytest.approx(2)  # He would charge (8 + 2/0.5)/2.
+    (cell,) = planned_game("lnpg", BOTH).cells
+    model, curves = cell.structure.market.on_host(cell.values.scenario.contracts)
+    best = newsvendor.leader_profit(model, "riskless", curves, 2.0).argmax()
+    offered = [rounds[f"offered_{key}"][0] for key in ("buyback", "revenue_share")]
+    assert offered == [curves.terms.buyback[best, 0], curves.terms.revenue_share[best, 0]] != [0, 0]
+
+
+@slow
+def test_a_share_in_place_of_an_index_gives_no_price():
+    leader = npg_jax.Leader(lambda params: (), lambda params, state, view: (state, (3.0, 0.4)))
+    assert np.isnan(
+        play({"name": "oracle", "leader": leader}, PAPER["fig8a"])["wholesale_price"]
+    ).all()
 
 
 @slow
@@ -236,7 +268,7 @@ def test_an_anticipating_supplier_loses_little_in_wider_markets(policy, market, 
 
 @pytest.mark.parametrize("name", sorted(POLICIES.keys() - CHOOSERS))
 def test_the_other_bandits_refuse_a_menu(name):
-    with pytest.raises(InputError, match="cannot use a menu, as buyback is here"):
+    with pytest.raises(InputError, match="buyback is a menu, and this supplier cannot use one"):
         npg_jax.make_game(name, **MENU)
 
 

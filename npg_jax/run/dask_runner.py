@@ -41,6 +41,7 @@ from npg_jax.run.resources import check_memory
 SHORTEST_TURN, LONGEST_TURN = 2.0, 30.0
 """The limits on a turn's seconds of play. Turns begin short, so that progress shows soon."""
 _GREETING_SECONDS = 20  # How long the other workers may take to answer, once the first has.
+_MOST_DROPS = 3
 _TASK_SOURCE = inspect.getsource(dask_task)
 _RUN_TASK = "exec(source, globals()) or run_task(*arguments)"
 
@@ -65,6 +66,8 @@ class Turn(NamedTuple):
     start: JobProgress | None
     is_alone: bool = False
     """Whether no other turn is submitted beside this one, so that a worker's death is its fault."""
+    drops: int = 0
+    """How often Dask has cancelled the turn unasked."""
 
 
 class Submitted(NamedTuple):
@@ -108,9 +111,8 @@ class DaskRunner:
         self._client, self._roster = client, Roster(client, note, warn)
         self._device, self._uses_cache = device, uses_cache
         self._expected = [_shared_python(client), npg_jax.__version__, package_digest()]
-        # As a task's result, the study reaches each worker once, and outlives any of them.
-        with _allowing_large_tasks():
-            self._study = client.submit(bytes, pickling.dumps(study), pure=False)
+        self._pickled_study = pickling.dumps(study)
+        self._send_study()
         self._kernels = defaultdict[str, set[Rules]](set)  # What each worker was given.
 
     def __str__(self) -> str:
@@ -160,6 +162,8 @@ class DaskRunner:
                     turn, address, _ = running.pop(task)
                     try:
                         begun += self._record(turn, _reply(task, address), queue)
+                    except CancelledError:
+                        begun.append(self._after_drop(turn))
                     except KilledWorker as error:
                         if turn.is_alone:
                             queue.give_up(turn.job, _cause_of_deaths(turn.job, error))
@@ -171,6 +175,24 @@ class DaskRunner:
     def close(self) -> None:
         """Let the cluster forget the study."""
         self._study.release()
+
+    def _send_study(self) -> None:
+        """As a task's result, the study reaches each worker once, and outlives any of them."""
+        with _allowing_large_tasks():
+            self._study = self._client.submit(bytes, self._pickled_study, pure=False)
+
+    def _after_drop(self, turn: Turn) -> Turn:
+        """Return a turn that Dask has cancelled, to be tried again if the scheduler is still there.
+
+        That has happened when a cluster's only worker retired. The study may have gone with it.
+        """
+        if turn.drops >= _MOST_DROPS or self._client.status != "running":
+            raise RunError(LOST) from None
+        try:
+            self._send_study()
+        except (RuntimeError, OSError):
+            raise RunError(LOST) from None
+        return turn._replace(drops=turn.drops + 1)
 
     def _greet(self) -> list[tuple[int, str]]:
         """Ask the workers for their devices. Return the answers of those that raised no error."""
@@ -188,6 +210,8 @@ class DaskRunner:
             for task in wait(asked, _GREETING_SECONDS).done:
                 try:
                     replies.append(_reply(task, asked[task]))
+                except CancelledError:
+                    raise RunError(LOST) from None
                 except KilledWorker as error:
                     killed = error.last_worker.name
         finally:
@@ -311,9 +335,7 @@ def _reply(task: Future[Any], suggested: str) -> Reply:
     """Return a task's reply. An error within Dask is put down to the suggested worker."""
     try:
         return Reply(*task.result())
-    except CancelledError:
-        raise RunError(LOST) from None
-    except KilledWorker:
+    except (CancelledError, KilledWorker):
         raise
     except Exception as error:
         return Reply(suggested, "", dask_task.summary(error), None)

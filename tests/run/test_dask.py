@@ -1,7 +1,9 @@
 """Sweeps on real Dask processes, all on the loopback address and with no dashboard."""
 
 import gc
+import itertools
 import json
+import math
 import os
 import pickletools
 import re
@@ -27,13 +29,14 @@ import pytest
 import trustme
 import xarray as xr
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 
 import npg_jax
 from experiments.common.dask_cluster import LoopbackCluster
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
 from npg_jax.engine import machine
+from npg_jax.errors import RunError
 from npg_jax.run import dask_roster, dask_runner, jobs
 from npg_jax.run.queue import JobQueue
 from npg_jax.store.results import failed
@@ -563,6 +566,41 @@ def test_workers_that_raise_now_and_then_go_on_playing(shared, alter, many_turns
     with pytest.warns(UserWarning, match="raised OSError. Its log"):
         results = npg_jax.simulate(many_turns, client=shared)
     assert_agree(results, npg_jax.simulate(many_turns))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drops", [2, math.inf])
+def test_a_turn_that_dask_cancels_is_tried_again_but_not_for_ever(
+    shared, many_turns, monkeypatch, drops
+):
+    submit, turns = dask_runner.DaskRunner._submit, itertools.count()
+
+    def submit_without_the_study(runner, function, *arguments, **placement):
+        """The scheduler cancels a task that needs a result which it does not know."""
+        if function != "play_turn" or next(turns) >= drops:
+            return submit(runner, function, *arguments, **placement)
+        study, runner._study = runner._study, Future("forgotten", shared)
+        try:
+            return submit(runner, function, *arguments, **placement)
+        finally:
+            runner._study = study
+
+    monkeypatch.setattr(dask_runner.DaskRunner, "_submit", submit_without_the_study)
+    if drops == math.inf:
+        with pytest.raises(RunError, match="has dropped the sweep's tasks"):
+            npg_jax.simulate(many_turns, client=shared)
+    else:
+        assert_agree(npg_jax.simulate(many_turns, client=shared), npg_jax.simulate(many_turns))
+
+
+@pytest.mark.slow
+def test_an_anticipated_retailer_and_a_menu_play_on_the_workers(shared):
+    market = SMALL["scenarios"][0] | {"buyback": {"menu": [0, 0.5]}}
+    keys = SMALL | {
+        "scenarios": [market],
+        "policies": [{"name": "oracle", "risk": 0.5, "anticipate": True}],
+    }
+    assert_agree(npg_jax.simulate(keys, client=shared), npg_jax.simulate(keys))
 
 
 # Processes that come and go.

@@ -145,13 +145,13 @@ def about_benchmarks(
     results: xr.Dataset, metric: str, across: Sequence[str] = ("policy",)
 ) -> str | None:
     """Return a warning if `anticipate` gives the cells that are compared different benchmarks."""
-    config, record = config_of(results), metrics_of(results)[metric]
+    profits = results.get("equilibrium_profit")
+    if profits is None or metric not in _OF_BENCHMARK or metrics_of(results)[metric].is_own:
+        return None
+    config = config_of(results)
     flags = [x.get("anticipate") for x in config["policies"]]
     anticipates = any(x is True for x in (*flags, *config.get("grid", {}).get("anticipate", ())))
-    if not anticipates or record.is_own or metric not in _OF_BENCHMARK:
-        return None
-    profits = results["equilibrium_profit"]
-    if not (profits.min(across) < (1 - 1e-3) * profits.max(across)).any():
+    if not (anticipates and (profits.min(across) < (1 - 1e-3) * profits.max(across)).any()):
         return None
     return (
         f"With `anticipate`, each {metric} is measured against its own retailer, and these differ. "

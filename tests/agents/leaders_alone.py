@@ -7,7 +7,8 @@ from npg_jax.agents.parts import View
 from npg_jax.agents.policies import POLICIES
 from npg_jax.market.families import LINEAR
 from npg_jax.market.market import Trade
-from npg_jax.market.terms import NO_PAYMENTS
+from npg_jax.market.scenario import PAYMENTS
+from npg_jax.market.terms import NO_PAYMENTS, Menu
 from npg_jax.numerics.draws import Draws, Stream
 
 
@@ -20,7 +21,9 @@ def params_of(leader, grid_step=0.01, **given):
         "grid_step": grid_step,
     }
     known |= {
-        **dict.fromkeys(["cost", "salvage", "buyback", "revenue_share", "shortage"], 0.0),
+        **dict.fromkeys(PAYMENTS, 0.0),
+        "menu": Menu(jnp.zeros(1), jnp.zeros(1)),
+        "risk_level": None,
         "wholesale_min": 0.0,
         "wholesale_max": 50.0,
         "fixed_price": None,

@@ -350,17 +350,18 @@ class Players:
         self, state: PlayersState, beliefs: Beliefs, now: Context, contract: Array
     ) -> tuple[Real, Real]:
         """Return the price of a supplier who uses a model under one contract, and its profit."""
-        players = (
-            replace(self.with_contract(contract), with_contract=None)
-            if self.with_contract
-            else self
-        )
-        forecast = players._forecast(state, beliefs, now)
+        if self.with_contract:
+            players = replace(self.with_contract(contract), with_contract=None)
+            return players._best_under(
+                state, beliefs.with_terms(players.params.terms), now, contract
+            )
+        forecast = self._forecast(state, beliefs, now)
         if self.needs_search:
             return forecast.best_price(on_grid=self.leader.part.traits.uses_price_grid)
-        price = computed_once(
-            players._lead(state, beliefs.with_terms(players.params.terms), now)[1]
-        )
+        price = computed_once(self._lead(state, beliefs, now)[1])
+        # If her price answers a retailer's rule, she judges the contract by that rule too.
+        if rule := getattr(self.leader.params, "leader_assumes", None):
+            forecast = replace(self, rule=rule)._foreseen(forecast.params, beliefs.leader, now)
         return price, forecast.profit(price)
 
     def _forecast(self, state: PlayersState, beliefs: Beliefs, now: Context) -> Forecast:

@@ -145,6 +145,13 @@ def test_a_menu_of_one_contract_gives_that_contracts_numbers():
     assert (menu["offered_buyback"] == 0.4).all()
 
 
+@slow
+def test_a_retailers_probes_do_not_move_her_between_contracts():
+    rounds = play("cvp", MENU | {"price_max": 12})
+    assert np.ptp(rounds["retail_price"][-2:]) > 0.1
+    assert np.count_nonzero(np.diff(rounds["offered_buyback"])) < 10
+
+
 def in_turn(params, state, view):
     """She offers each contract in turn, at a price that revenue sharing puts out of range."""
     index = view.turn % params.menu.size

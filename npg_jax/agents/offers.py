@@ -44,8 +44,6 @@ class Forecast:
     def mean_answer(self, wholesale_price: Real) -> Response:
         """Return the retailer's answer, with the order that he places in the mean round."""
         answer = self.answer(wholesale_price)
-        if not self.params.terms.has_stock:
-            return answer
         order = newsvendor.mean_order(self.params.demand, answer.curve, *answer[:2])
         return answer._replace(order=order)
 

@@ -157,14 +157,10 @@ def searched_price(params: Params, state: NoState, view: View) -> tuple[NoState,
             margin = jnp.round(margin / params.grid_step) * params.grid_step
         # Every step of the retailer's answer uses the margin.
         margin = computed_once(jnp.clip(margin, 0, params.wholesale_max - lowest))
-        price, order, curve = view.anticipate(lowest + margin)
-        profit: Real = margin * order  # Taken as (c + margin) − c, it would lose digits.
         if terms.has_transfers:
-            if terms.has_stock:  # His sales depend on his base stock, and not on what he buys.
-                order = newsvendor.order(params.demand, curve, lowest + margin, price)
-            profit = newsvendor.expected_leader_profit(
-                params.demand, curve, lowest + margin, price, order
-            )
+            profit = view.expected_profit(lowest + margin)
+        else:  # Taken as (c + margin) − c, the margin would lose digits.
+            profit = margin * view.anticipate(lowest + margin).order
         profit = computed_once(profit)  # Both results use it.
         is_better = profit > best_profit
         return jnp.where(is_better, margin, best_margin), jnp.maximum(profit, best_profit)

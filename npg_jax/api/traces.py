@@ -122,9 +122,8 @@ def illustrate(
     market = cell.structure.market
     rule = None if cell.structure.searches_benchmark else cell.structure.follower_rule
     assumed = cell.structure.policy.choice("assumed_noise", cell.values.options)
-    drawn = illustrations.render_all(rounds, market, scenario, rule, assumed, title)
-    if market.contracts > 1 or cell.structure.policy.is_cautious(cell.values.options):
-        del drawn["fig4"]  # It marks the critical fractile of one contract, for a neutral retailer.
+    is_cautious = cell.structure.policy.is_cautious(cell.values.options)
+    drawn = illustrations.render_all(rounds, market, scenario, rule, assumed, title, is_cautious)
     files = {
         f"{stem}.{suffix}": content
         for stem, rendered in drawn.items()

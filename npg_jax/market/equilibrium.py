@@ -220,9 +220,10 @@ def solve_menu(
         profits = np.array([solved[rule]["leader_profit"] for solved in each])
         return int(np.argmax(profits >= profits.max() - TIE * abs(profits.max())))
 
-    found: dict[str, Any] = dict(each[choice("riskless")], channel_efficiency={})
-    for rule in RULES:
-        solved, (_, curve) = each[choice(rule)], markets[choice(rule)]
+    chosen = {rule: choice(rule) for rule in RULES}
+    found: dict[str, Any] = dict(each[chosen["riskless"]], channel_efficiency={})
+    for rule, index in chosen.items():
+        solved, (_, curve) = each[index], markets[index]
         found[rule] = solved[rule] | {key: _number(getattr(curve.terms, key)) for key in TRANSFERS}
         found["channel_efficiency"][rule] = solved["channel_efficiency"][rule]
     return found

@@ -72,6 +72,8 @@ def _cautious_order(
 
 def mean_order(demand: DemandModel, curve: Curve, price: Real, base_stock: Real) -> Real:
     """Return B, what the retailer buys in the mean round if he orders up to this base stock."""
+    if not curve.terms.has_stock:  # He then buys it all, and the costly expectation is skipped.
+        return base_stock
     return curve.terms.in_long_run(base_stock, demand.expected_sales(curve, price, base_stock))[0]
 
 

@@ -148,6 +148,11 @@ class _Bracket(NamedTuple):
         turn = xp.maximum(rise + fall, TINY)
         return (rise * above - fall * below) / (2 * turn), turn / (below + above)
 
+    def golden_step(self) -> Real:
+        """Return the way from `best` to the golden section of the wider side of the bracket."""
+        below, above = self.best - self.left, self.right - self.best
+        return _GOLDEN * namespace(*self).where(above > below, above, -below)
+
     def with_point(self, point: Real, value: Real) -> "_Bracket":
         """Narrow the bracket by a further point inside it."""
         xp, is_better = namespace(value), value > self.at_best
@@ -186,8 +191,7 @@ def surveyed_peak(
 
     def refine(problem: PyTree, search: tuple[Real, ...]) -> tuple[tuple[Real, ...], Real]:
         taken, bracket = search[0], _Bracket(*search[1:])
-        below, above = bracket.best - bracket.left, bracket.right - bracket.best
-        golden = _GOLDEN * xp.where(above > below, above, -below)
+        golden = bracket.golden_step()
         newton, bend = bracket.parabola()
         # A shorter step would show only rounding, so the wider side is then closed in one step.
         shortest = xp.sqrt(_FLAT / 2 * xp.abs(bracket.at_best) / bend + _NEAR**2)
@@ -250,8 +254,7 @@ def best_peak(
         return index + 1, last, found, ranked
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        below, above = bracket.best - bracket.left, bracket.right - bracket.best
-        share = bracket.best + _GOLDEN * xp.where(above > below, above, -below)
+        share = bracket.best + bracket.golden_step()
         return bracket.with_point(share, at(share))
 
     def climb_next(search: tuple[PyTree, ...]) -> tuple[PyTree, ...]:

@@ -261,17 +261,15 @@ def _guarded_part(part: AnyPart, label: str) -> AnyPart:
 
 
 def _action_names(part: AnyPart) -> tuple[str, ...]:
-    if isinstance(part, Leader):
-        return ("price",)
+    """Name the two numbers that a follower or a belief returns."""
     return ("retail_price", "order") if isinstance(part, Follower) else ("theta0", "theta1")
 
 
 def _step_returns(part: AnyPart) -> str:
     """Describe what the part's `step` must return, for a message."""
-    names = ", ".join(_action_names(part))
     if isinstance(part, Leader):
         return "(state, price), or (state, (price, index)) to choose from a menu"
-    return f"(state, ({names}))"
+    return f"(state, ({', '.join(_action_names(part))}))"
 
 
 def _checked_action(guard: "Guard", part: AnyPart, params: Params, action: UserValue) -> Any:

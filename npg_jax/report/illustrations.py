@@ -80,6 +80,7 @@ def render_all(
     rule: Rule | None,
     assumed_noise: str,
     title: str,
+    is_cautious: bool = False,
 ) -> dict[str, dict[str, bytes]]:
     """Draw the figures, and return their files by stem and then by suffix.
 
@@ -90,6 +91,7 @@ def render_all(
         rule: The rule of the retailer in the equilibrium, or None to draw no equilibrium.
         assumed_noise: The policy's option of that name.
         title: The title of each figure.
+        is_cautious: Whether the option `risk` changes the retailer's order.
     """
     demand = fitted_family(structure.demand)
     true_demand, curves = structure.on_host([scenario])
@@ -107,6 +109,8 @@ def render_all(
         drawings["choke"] = _choke_prices
     if structure.has_fixed_price:  # The players fit no line, and believe in no choke price.
         drawings = {"fig4": _order_on_cdf}
+    if structure.contracts > 1 or is_cautious:
+        del drawings["fig4"]  # It marks a neutral retailer's critical fractile under one contract.
     with style.figure_style(title):
         for stem, draw in ({"trial": _over_time} | drawings).items():
             figure = Figure(figsize=(style.WIDTH, 5 if draw is _over_time else 3.3))

@@ -11,6 +11,8 @@ import pytest
 
 import npg_jax
 from experiments.common.rates import per_round
+from npg_jax.config.planning import plan
+from npg_jax.config.schema import load
 from npg_jax.engine import compiling, kernel
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
 
@@ -39,6 +41,12 @@ scenarios:
 
 def scenarios(markets):
     return [{"name": name, **market} for name, market in markets.items()]
+
+
+def study(market, **keys):
+    """The plan of a tiny study of LNPG in one market."""
+    config = {"trials": 2, "horizon": 9, "policies": ["lnpg"]}
+    return plan(load(config | {"scenarios": scenarios({"a": market})} | keys))
 
 
 def write_small(path="small.yaml"):

@@ -230,6 +230,11 @@ def test_the_quick_price_earns_what_the_best_one_does(name, rule, has_fixed_pric
     demand, random = FAMILIES[name], np.random.default_rng(3)
     markets = [random_market(random, name, has_fixed_price) for _ in range(count)]
     columns = {key: np.array([[market[key]] for market in markets]) for key in markets[0]}
+    assert_quick_price_is_best(demand, rule, columns)
+
+
+def assert_quick_price_is_best(demand, rule, columns):
+    """`columns` has a column of values for each scenario key, with a row for each market."""
     curves = demand.curve(*(columns.pop(key) for key in ("theta0", "theta1", "sigma")))
     curves = curves._replace(terms=Terms(columns))
     best = newsvendor.leader_profit(

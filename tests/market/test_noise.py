@@ -19,7 +19,7 @@ from npg_jax.config.schema import load
 from npg_jax.market.counts import Counts
 from npg_jax.market.noise import Additive, scarfs_shape
 from tests.expected import NOISES
-from tests.helpers import PAPER, normals, quick_jit, scenarios
+from tests.helpers import PAPER, normals, quick_jit, study
 
 with warnings.catch_warnings(action="ignore"):  # Its docstrings have invalid escapes.
     from stockpyl import newsvendor as stockpyl
@@ -37,16 +37,6 @@ def order_and_cost(kind, mean, sigma, overage, underage):
     order = kind.quantile(mean, sigma, stats.norm.ppf(underage / (overage + underage)))
     sales = kind.expected_sales(mean, sigma, order)
     return order, overage * (order - sales) + underage * (kind.expected_demand(mean, sigma) - sales)
-
-
-def study(market, **keys):
-    config = {
-        "trials": 2,
-        "horizon": 9,
-        "policies": ["lnpg"],
-        "scenarios": scenarios({"a": market}),
-    }
-    return plan(load(config | keys))
 
 
 LOGNORMAL = stats.lognorm(0.3, scale=np.exp(6))

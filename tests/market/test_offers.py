@@ -8,12 +8,10 @@ from scipy import stats
 
 import npg_jax
 from npg_jax import InputError
-from npg_jax.config.planning import plan
-from npg_jax.config.schema import load
 from npg_jax.config.single_game import planned_game
 from npg_jax.market import newsvendor
 from tests.expected import OFFERS
-from tests.helpers import PAPER, scenarios
+from tests.helpers import PAPER, study
 
 NOISY = PAPER["fig8c"] | {"cost": 1}
 MENU = OFFERS["menu"][0]
@@ -118,6 +116,5 @@ def test_a_risk_outside_its_range_is_refused(risk):
 
 @pytest.mark.parametrize("points", [{"menu": [0, 0.4]}, [0, {"menu": [0, 0.4]}]])
 def test_a_grid_takes_no_menu(points):
-    config = {"trials": 2, "horizon": 9, "policies": ["lnpg"], "grid": {"buyback": points}}
     with pytest.raises(InputError, match=r"grid\.buyback: a grid takes numbers, and not menus"):
-        plan(load(config | {"scenarios": scenarios({"a": NOISY})}))
+        study(NOISY, grid={"buyback": points})

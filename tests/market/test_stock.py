@@ -13,15 +13,13 @@ import npg_jax
 from npg_jax import InputError
 from npg_jax.config.planning import plan
 from npg_jax.config.schema import load
-from npg_jax.market import newsvendor
 from npg_jax.market.curves import FAMILIES
-from npg_jax.market.equilibrium import best_wholesale_price, quick_wholesale_price
 from npg_jax.market.market import Trade
 from npg_jax.market.terms import Terms
 from npg_jax.report import tables
 from tests.expected import STOCKS
-from tests.helpers import PAPER, quick_jit, scenarios
-from tests.market.test_contracts import random_market
+from tests.helpers import PAPER, scenarios, study
+from tests.market.test_contracts import assert_quick_price_is_best, random_market
 
 DURABLE, SPOILING = (STOCKS[name][0] for name in ("durable", "spoiling"))
 TERMS = {"buyback": 0.4, "revenue_share": 0.3, "shortage": 0.5}
@@ -138,15 +136,7 @@ def test_the_quick_price_earns_what_the_best_one_does(name, rule, has_fixed_pric
     columns = {key: np.array([[market[key]] for market in markets]) for key in markets[0]}
     columns["carryover"] = np.minimum(random.uniform(0, 1.4, (count, 1)), 1)
     columns["holding"] = 10 ** random.uniform(-4, 0, (count, 1))
-    curves = demand.curve(*(columns.pop(key) for key in ("theta0", "theta1", "sigma")))
-    curves = curves._replace(terms=Terms(columns))
-    best = newsvendor.leader_profit(
-        demand, rule, curves, best_wholesale_price(demand, rule, curves)
-    )
-    in_round = quick_jit(lambda x: quick_wholesale_price(demand, rule, x))
-    price = np.asarray(in_round(jax.tree.map(np.float32, curves)), float)
-    earned = newsvendor.leader_profit(demand, rule, curves, price)
-    assert (earned >= 0.999 * best)[best > 1e-4].all()
+    assert_quick_price_is_best(demand, rule, columns)
 
 
 @pytest.mark.parametrize(
@@ -175,23 +165,16 @@ def test_spoilage_is_not_taken_for_a_misspelt_salvage():
         npg_jax.make_game(**PAPER["fig8a"], spoilage=0.2)
 
 
-def cells_of(market, **keys):
-    config = {
-        "trials": 2,
-        "horizon": 9,
-        "policies": ["lnpg"],
-        "scenarios": scenarios({"a": market}),
-    }
-    return plan(load(config | keys)).cells
-
-
 def test_keys_that_are_0_throughout_compile_nothing_new_and_a_grid_compiles_once():
-    (plain,), zeros = cells_of(PAPER["fig8a"]), {"carryover": 0, "holding": 0}
-    (given,), (swept,) = cells_of(PAPER["fig8a"] | zeros), cells_of(PAPER["fig8a"], grid=zeros)
+    (plain,), zeros = study(PAPER["fig8a"]).cells, {"carryover": 0, "holding": 0}
+    (given,), (swept,) = (
+        study(PAPER["fig8a"] | zeros).cells,
+        study(PAPER["fig8a"], grid=zeros).cells,
+    )
     assert plain.structure == given.structure == swept.structure
     assert "stock" not in plain.structure.metric_names
     grid = {"carryover": [0, 0.5], "holding": [0, 0.1]}
-    (structure,) = {cell.structure for cell in cells_of(PAPER["fig8a"], grid=grid)}
+    (structure,) = {cell.structure for cell in study(PAPER["fig8a"], grid=grid).cells}
     assert "stock" in structure.metric_names
 
 

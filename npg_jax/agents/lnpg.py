@@ -155,9 +155,9 @@ def best_response(params: Params, rule: Rule, curve: Curve, wholesale_price: Rea
 
 
 def answer_at_price(params: Params, curve: Curve, offer: Offer, price: Real) -> Answer:
-    """Answer an offer as a retailer who believes in a curve, and has chosen his price otherwise."""
+    """Answer an offer with a given retail price, and the best order for it under a curve."""
     answer = _newsvendor(params, curve, offer.wholesale_price, price)
-    return answer.less(offer.stock) if params.terms.has_stock else answer
+    return answer.net_of_stock(offer.stock) if params.terms.has_stock else answer
 
 
 def _newsvendor(params: Params, curve: Curve, wholesale_price: Real, price: Real) -> Answer:

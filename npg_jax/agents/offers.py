@@ -2,10 +2,10 @@
 
 An offer is a wholesale price and a contract. `Forecast.best_price` finds the price against any
 retailer, and `best_of_menu` finds the contract. A learning supplier searches under her belief, and
-the benchmark of her regret makes the same search in the true market.
+the benchmark of her regret searches in the true market.
 
-LNPG's own supplier needs neither. Against the built-in retailers her profit has one peak, which
-`lnpg.py` finds far sooner.
+Against a retailer who plays his usual best response, the supplier's profit has one peak, which
+`lnpg.py` finds far sooner than `Forecast.best_price` does.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from jax import Array, lax
 from npg_jax.agents.parts import BoundPart, Offer, Params, Response
 from npg_jax.errors import InputError
 from npg_jax.market import newsvendor
-from npg_jax.market.counts import tradable
+from npg_jax.market.counts import rounded_under_counts
 from npg_jax.market.demand import Curve
 from npg_jax.market.equilibrium import TIE
 from npg_jax.numerics.arrays import Real
@@ -50,7 +50,7 @@ class Forecast:
     def profit(self, wholesale_price: Real) -> Real:
         """Return the supplier's expected profit in a round."""
         demand, (price, order, curve) = self.params.demand, self.answer(wholesale_price)
-        order = tradable(demand.noise, order)
+        order = rounded_under_counts(demand.noise, order)
         return newsvendor.expected_leader_profit(demand, curve, wholesale_price, price, order)
 
     def best_price(self, on_grid: bool) -> tuple[Real, Real]:
@@ -127,7 +127,7 @@ def _unforeseeable(name: str, reason: str) -> Any:
 
 
 class _ForeseenOffer(Offer):
-    """An offer that the supplier only considers, and whose other fields therefore have no value."""
+    """An offer that the supplier only considers, whose unforeseeable fields cannot be read."""
 
     random = _unforeseeable("random", "draws random numbers")
     turn = _unforeseeable("turn", "reads the number of the round")

@@ -261,7 +261,7 @@ class View(NamedTuple):
     stock: Real = 0.0
     """What the retailer has kept from earlier rounds. It is 0 if no stock carries over."""
     expected_profit: Callable[..., Real] = lambda price, contract=0: jnp.nan
-    """A function like `anticipate`, which gives her expected profit from that answer."""
+    """A function from the arguments of `anticipate` to the supplier's expected profit."""
 
 
 class Offer(NamedTuple):
@@ -284,7 +284,7 @@ class Offer(NamedTuple):
     features: Array
     """The round's features, in the scenario's order."""
     stock: Real = 0.0
-    """What he has kept from earlier rounds, and can sell beside his order. It may be 0."""
+    """What the retailer has kept from earlier rounds. It is 0 if no stock carries over."""
 
 
 class Situation(NamedTuple):
@@ -323,7 +323,7 @@ class Traits:
     is_private: bool = False
     """Whether a follower's strategy is hidden from the supplier, as that of a user's always is."""
     plays_best_response: bool = False
-    """Whether a follower plays `offer.best_response`, apart from the prices that he tries."""
+    """Whether a follower plays `offer.best_response`, except to vary his price and so learn."""
     uses_model: bool = False
     """Whether a leader keeps no state, and posts the price that is best under her belief."""
     chooses_contract: bool = False
@@ -373,7 +373,7 @@ class HasOptions:
         """Return the part's `params`, which for a user's part are of the class `own`.
 
         If a user's option has the name of something known, only the part that declares it sees it.
-        All parts do if that name was still free in release 0.2.0, as they did then.
+        If the name is among `_NEWER_FIELDS`, all of the user's parts see the option instead.
         """
         if isinstance(self.options, type):  # A built-in part declares a subclass of `Params`.
             return filled(self.options, {**options, **known})

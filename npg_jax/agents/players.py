@@ -136,7 +136,8 @@ class Learner:
         if self.starts_cold:  # At first there is no line to judge a price by.
             rows = self.estimator.fit(state.estimator, now.features[: self.features]).rows
             enters |= rows < 2 + self.features
-        if seen.bound is not None:  # An empty shelf shows nothing, and a sold-out rung is repeated.
+        if seen.bound is not None:
+            # A round with nothing for sale shows no demand, and a sold-out rung is played again.
             enters &= (seen.trade.available > 0) & ~(is_opening & (seen.bound > 0))
             enters = computed_once(enters)  # Every sum of the estimator uses it.
         row = self._row(now.features, seen, enters)._replace(round=now.round, is_opening=is_opening)
@@ -204,13 +205,13 @@ class Players:
     risk: Real | None
     """The share of worst outcomes that he orders for, or None if he is neutral to risk."""
     anticipates: bool
-    """Whether the supplier plans against this very retailer, whatever his rule is."""
+    """Whether the supplier plans against this policy's own retailer, whatever his rule is."""
     needs_search: bool
-    """Whether she then has to search for her price, since no formula gives it."""
+    """Whether the supplier anticipates a retailer against whom no formula gives her best price."""
     with_contract: Callable[[Array], "Players"] | None
     """Under a menu, a function from a contract's index to the same players on its terms."""
     solved_offer: tuple[Real, Real] | None
-    """The price and the contract that an oracle posts in every round, if they were found before."""
+    """The price and the contract that an oracle posts in every round, if solved before play."""
 
     def init(self, earlier_sale: EarlierSale) -> PlayersState:
         """Return the state before round 1."""
@@ -279,7 +280,7 @@ class Players:
         if self.opening:
             overruled = (
                 state.follower,
-                self.opening.answer(state.opening, state.last).less(now.stock),
+                self.opening.answer(state.opening, state.last).net_of_stock(now.stock),
             )
             kept, answer = select(state.opening.lasts, overruled, (kept, answer))
         return state._replace(follower=kept), beliefs, answer
@@ -391,7 +392,7 @@ class Players:
         return Forecast(params, believed.curve, answer)
 
     def _as_expected(self, params: Params) -> Params:
-        """Return the `params` with the retailer's risk if she anticipates it, or else none."""
+        """Return the `params` with the retailer's risk only if the supplier anticipates him."""
         return replace(params, risk_level=self.risk if self.anticipates else None)
 
     def _features(self, now: Context) -> Array:
@@ -406,16 +407,16 @@ class Players:
         now: Context,
     ) -> Offer:
         """Return what a follower is shown. Without a state, it has no turn and no last round."""
-        history: Any = (state.opening.turn(now.round), state.last) if state else (None, None)
+        turn: Any = state.opening.turn(now.round) if state else None
+        last: Any = state.last if state else None
+        best_response = lnpg.best_response(params, self.rule, believed.curve, price)
         return Offer(
             wholesale_price=price,
             belief=believed.curve,
             confidence_set=believed.confidence_set,
-            best_response=lnpg.best_response(params, self.rule, believed.curve, price).less(
-                now.stock
-            ),
-            turn=history[0],
-            last=history[1],
+            best_response=best_response.net_of_stock(now.stock),
+            turn=turn,
+            last=last,
             random=now.draws(Stream.FOLLOWER),
             features=self._features(now),
             stock=_shown_stock(now),
@@ -456,7 +457,7 @@ class Players:
 
 
 def _current(params: Params, offer: Offer) -> dict[str, Any]:
-    """Return those of a follower's `params` that depend on the round, and on who asks him."""
+    """Return the follower's `params` that can differ between rounds, or in a forecast of him."""
     return {"sigma": offer.belief.sigma, "demand": params.demand, "risk_level": params.risk_level}
 
 

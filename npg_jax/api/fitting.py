@@ -186,8 +186,8 @@ def fit(
         encoding: The encoding of a text file, such as "cp1251", if it is not detected.
         cost: The supplier's cost of a unit, for the equilibria and the config.
         salvage: The value of an unsold unit, for the equilibria and the config.
-        carryover: The share of the unsold units that can be sold in the next round, likewise.
-        holding: What the retailer pays for each unsold unit, likewise.
+        carryover: The share of the unsold units that keep, for the equilibria and the config.
+        holding: What the retailer pays for each unsold unit, for the equilibria and the config.
         write_config: A path at which to write a config for `simulate` or `npg sweep`.
         overwrite: Whether to replace that config if it exists and differs.
         out: A folder in which to plot the data with the fit. Without it nothing is drawn.

@@ -43,7 +43,7 @@ from npg_jax.numerics.draws import RoundId
 from npg_jax.numerics.jax_internals import outside_any_trace
 
 _LINES_PER_SOLVE, _CURVES_PER_SOLVE = 80, 4  # These keep a solve's arrays to a few megabytes.
-_SAMPLED_ROUNDS = 2048
+_SAMPLED_ROUNDS = 2048  # The draws of the features over which the best offer's profit is averaged.
 
 
 class GameStructure(NamedTuple):
@@ -113,7 +113,7 @@ class GameStructure(NamedTuple):
 
     @property
     def anticipates_other(self) -> bool:
-        """Whether the supplier's regret is measured against another retailer than the rule's."""
+        """Whether the supplier's regret is measured against a cautious or a user's retailer."""
         options = dict(self.static)  # It holds every option that is switched off.
         return self.policy.choice("anticipate", options) and self.policy.has_other_retailer(options)
 
@@ -203,7 +203,7 @@ class Game:
         return Market(model, truth.curve, kind.information, kind.feature_structures, truth.features)
 
     def benchmark(self, market: Market, now: Context) -> Benchmark:
-        """Return the benchmark of the round for which `Market.reveal` gave these two."""
+        """Return the benchmark of the round whose market and context `Market.reveal` gave."""
         usual = self._usual_benchmark(market)
         if not self.structure.searches_benchmark:
             return usual

@@ -125,7 +125,7 @@ def _order_high(round: Round) -> Real:
 
 def _expected_order(round: Round, params: Params, curve: Curve) -> Real:
     answer = lnpg.best_response(params, "riskless", curve, round.trade.wholesale_price)
-    return answer.less(round.trade.stock_before).order
+    return answer.net_of_stock(round.trade.stock_before).order
 
 
 def _has_true_theta(policy: Policy, market: MarketStructure) -> bool:

@@ -132,9 +132,9 @@ class OfferBenchmark(NamedTuple):
     """A `Benchmark` for a supplier who chooses the contract, or anticipates another retailer."""
 
     usual: Benchmark
-    """The benchmark under the round's contract, which has the retailer's and one firm's values."""
+    """The benchmark under the round's contract, which gives V(a) and the integrated profit."""
     leader_profit: Real
-    """The profit of her best offer, G*."""
+    """The profit of the supplier's best offer, G*."""
     informed_profit: Callable[[Real], Real]
     """Her profit at a wholesale price under the round's contract, from an informed retailer."""
 

@@ -107,7 +107,7 @@ def as_continuous(noise: Noise) -> Noise:
     return noise.as_normal if isinstance(noise, Counts) else noise
 
 
-def tradable(noise: Noise, order: Real) -> Real:
+def rounded_under_counts(noise: Noise, order: Real) -> Real:
     """Return the order, which under counts is rounded to a whole unit."""
     return namespace(order).round(order) if isinstance(noise, Counts) else order
 

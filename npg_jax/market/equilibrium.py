@@ -22,7 +22,7 @@ from npg_jax.numerics.search import highest_of_many, maximiser, surveyed_peak
 # Under a penalty the exact retailer's price can jump to the choke price, and her profit with it.
 _SURVEYED_PRICES, _SURVEYED_UNDER_PENALTY = 7, 25
 TIE = 1e-6
-"""Of two contracts whose profits differ by less than this share, she offers the earlier."""
+"""The supplier offers the earlier of two contracts whose profits are within this share."""
 _JUST_SHORT = 1e-5  # A share of the price. It is far enough for float32 to tell the two apart.
 
 
@@ -212,7 +212,8 @@ def solve_menu(
 ) -> dict[str, Any]:
     """Do what `solve` does for one market under each contract, and let the supplier choose.
 
-    Each equilibrium also has the contract that she offers. ε_B and ε̂ are for the riskless one's.
+    Each equilibrium also has the contract that she offers. ε_B and ε̂ are those under the contract
+    that she offers to the riskless retailer.
     """
     each = [solve(demand, curve, risk) for demand, curve in markets]
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from npg_jax.market import newsvendor
-from npg_jax.market.counts import Counts, tradable
+from npg_jax.market.counts import Counts, rounded_under_counts
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import FeatureStructure, FeatureValues
 from npg_jax.market.scenario import Information
@@ -49,8 +49,8 @@ class Answer(NamedTuple):
     retail_price: Real
     order: Real
 
-    def less(self, stock: Real | None) -> "Answer":
-        """Take this order for a base stock, and order only what the stock lacks of it."""
+    def net_of_stock(self, stock: Real | None) -> "Answer":
+        """Return the answer with the retailer's stock taken off its order, which stops at 0."""
         return self if stock is None else self._replace(order=jnp.maximum(self.order - stock, 0.0))
 
 
@@ -194,7 +194,7 @@ class Market:
     def clear(self, wholesale_price: Real, answer: Answer, noise: Real) -> tuple[Real, Observation]:
         """Return the demand that this standard normal noise gives, and what the players see."""
         model, curve = self.model, self.curve
-        answer = answer._replace(order=tradable(model.noise, answer.order))
+        answer = answer._replace(order=rounded_under_counts(model.noise, answer.order))
         demand = model.at_noise(curve, answer.retail_price, noise)
         trade = Trade(wholesale_price, *answer, demand, curve.terms, self.stock)
         bias = model.reading_bias(curve.sigma)  # Only players who know σ can take this out.
@@ -204,9 +204,8 @@ class Market:
             return demand, Observation(trade, reading if knows_sigma else reading + bias)
         sales = computed_once(trade.sales)  # Every sum of the estimator uses it.
         reading = model.reading(sales) - (bias if knows_sigma else 0.0)
-        is_seen = (
-            isinstance(model.noise, Counts) or sales > 0
-        )  # Other demand may have been negative.
+        # Sales of 0 show demand only under counts, since other demand may have been negative.
+        is_seen = isinstance(model.noise, Counts) or sales > 0
         bound = jnp.where(sales >= trade.available, 1.0, jnp.where(is_seen, 0.0, -1.0))
         return demand, Observation(trade._replace(demand=sales), reading, bound)
 

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from npg_jax.market.counts import tradable
+from npg_jax.market.counts import rounded_under_counts
 from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.terms import RATIO_CLIP
 from npg_jax.numerics import normal
@@ -60,6 +60,7 @@ def _cautious_order(
     xp = namespace(stockout, risk, *curve[:4])
 
     def at_tail(share: Real, side: int) -> Real:
+        """Return the demand that has the chance η·share below it (side −1) or above it (side 1)."""
         z = -side * normal.quantile(xp.maximum(risk * share, RATIO_CLIP))
         return xp.maximum(demand.at_noise(curve, price, z), 0.0)
 
@@ -67,7 +68,9 @@ def _cautious_order(
     if not terms.has_shortage:
         return low
     weight = terms.shortage / xp.maximum(terms.mismatch_cost(wholesale_price, price), TINY)
-    return tradable(demand.noise, low + xp.minimum(weight, 1.0) * (at_tail(stockout, side=1) - low))
+    return rounded_under_counts(
+        demand.noise, low + xp.minimum(weight, 1.0) * (at_tail(stockout, side=1) - low)
+    )
 
 
 def mean_order(demand: DemandModel, curve: Curve, price: Real, base_stock: Real) -> Real:

@@ -229,8 +229,8 @@ class Scenario:
     def payments_in_use(self, swept: Collection[str] = ()) -> tuple[str, ...]:
         """Return the keys of the terms that have to be compiled in. The paper's game has none.
 
-        Any but a cost or a salvage value counts even where it is 0 if it is among the `swept` keys,
-        so that a grid over it compiles once.
+        A key that is among the `swept` keys counts even where it is 0, so that a grid over it
+        compiles once. That does not hold for `cost` and `salvage`.
         """
         used = {
             key for key, x in self.payments.items() if x or (key in swept and key in LATER_KEYS)

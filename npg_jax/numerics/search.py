@@ -16,7 +16,7 @@ _NEAR = 1e-5  # Two points are taken for one if they are within this share of th
 _LEAST_FALL = 0.02  # The least slope that `secant_root` divides by.
 _FLAT = 1e-4  # A peak has been found once both of its neighbours lose less than this share of it.
 _NEWTON_STEPS, _MOST_STEPS = 6, 26
-_CLIMBED_PEAKS, _GOLDEN_STEPS = 3, 16  # Those of `best_peak`.
+_CLIMBED_PEAKS, _GOLDEN_STEPS = 3, 16  # `best_peak` climbs so many peaks, in so many steps each.
 _GOLDEN = (3 - 5**0.5) / 2
 
 
@@ -233,7 +233,7 @@ def best_peak(
     Returns:
         The best of the allowed points beside the peaks, and its value.
     """
-    import jax.numpy as xp  # The searches before play must not import it.
+    import jax.numpy as xp  # The searches that run before play must not import JAX.
 
     zero, stride = xp.zeros(()), 1 / (points - 1)
     lowest = zero - np.inf

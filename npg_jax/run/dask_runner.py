@@ -177,14 +177,15 @@ class DaskRunner:
         self._study.release()
 
     def _send_study(self) -> None:
-        """As a task's result, the study reaches each worker once, and outlives any of them."""
+        """Send the study as a task's result, which reaches each worker once and outlives it."""
         with _allowing_large_tasks():
             self._study = self._client.submit(bytes, self._pickled_study, pure=False)
 
     def _after_drop(self, turn: Turn) -> Turn:
         """Return a turn that Dask has cancelled, to be tried again if the scheduler is still there.
 
-        That has happened when a cluster's only worker retired. The study may have gone with it.
+        Dask may cancel a turn when a cluster's only worker retires. The study is sent again, in
+        case it was lost with that worker.
         """
         if turn.drops >= _MOST_DROPS or self._client.status != "running":
             raise RunError(LOST) from None

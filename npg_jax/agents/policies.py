@@ -15,6 +15,7 @@ from npg_jax.agents.cover import UCB_COVER
 from npg_jax.agents.elimination import ELIMINATION
 from npg_jax.agents.estimators import Ridge
 from npg_jax.agents.feigning import FEIGNING
+from npg_jax.agents.learner import Learner
 from npg_jax.agents.opening import LADDERS, Opening
 from npg_jax.agents.parts import (
     Belief,
@@ -24,7 +25,7 @@ from npg_jax.agents.parts import (
     Params,
     Traits,
 )
-from npg_jax.agents.players import Learner, Players
+from npg_jax.agents.players import Players
 from npg_jax.agents.regression import REGRESSION
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import RULES, Rule

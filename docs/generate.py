@@ -15,8 +15,7 @@ from typer.core import TyperArgument, TyperOption
 
 import npg_jax
 from npg_jax import cli, pettingzoo
-from npg_jax.agents.feigning import FEIGNING
-from npg_jax.agents.policies import POLICIES
+from npg_jax.agents.policies import FURTHER_PARTS, POLICIES
 from npg_jax.config import values
 from npg_jax.config.grid import RANGE_KEYS
 from npg_jax.config.markets import curve_keys
@@ -112,8 +111,10 @@ def config_keys_page() -> Iterable[str]:
     yield _key_table(POLICY_ENTRY_KEYS)
     yield "An entry can also have the options of its policy."
     yield _shared_key_table("Policies", {name: x.options for name, x in POLICIES.items()})
-    yield "The [retailer](policies.md#other-retailers) `follower: feigning` adds these options."
-    yield _key_table(FEIGNING.declared_options)
+    for role, parts in FURTHER_PARTS.items():
+        for name, part in parts.items():
+            yield f"An entry with `{role}: {name}` also has:"
+            yield _key_table(part.declared_options)
 
 
 def _key_table(declared: Mapping[str, Option]) -> str:

@@ -330,6 +330,8 @@ class Traits:
     """Whether a leader who uses no model chooses from a menu, as a user's always may."""
     uses_price_grid: bool = False
     """Whether a leader chooses from the scenario's grid of prices."""
+    posts_one_price: bool = False
+    """Whether a leader posts her option `posted_price` throughout, and so has nothing to learn."""
     pauses_itself: bool = False
     """Whether a leader itself ignores the opening's turns, which are numbered 0.
 

@@ -84,6 +84,8 @@ class Players:
     """Whether the retailer is told the true market, so that only the supplier has to learn it."""
     order_noise: Real | None
     """The standard deviation of the noise in his order, or None if there is none."""
+    price_noise: Real | None
+    """The same for his price, as a share of that price."""
     risk: Real | None
     """The share of worst outcomes that he orders for, or None if he is neutral to risk."""
     anticipates: bool
@@ -154,9 +156,14 @@ class Players:
         params = replace(params, risk_level=self.risk)
         offer = self._offer(params, state, beliefs.follower, wholesale_price, now)
         kept, (price, order, curve) = self._response(params, state, offer, now)
+        random = now.draws(Stream.ANSWER_NOISE)
+        if self.price_noise is not None:
+            price = jnp.clip(price * (1 + self.price_noise * random.normal(1)), 0, params.price_max)
+            price = computed_once(params.terms.retail_price(price))
+            if not self._has_private_strategy:  # Any other retailer's order cannot be placed anew.
+                order = lnpg.answer_at_price(params, curve, offer, price).order
         if self.order_noise is not None:
-            noise = self.order_noise * now.draws(Stream.ORDER_NOISE).normal()
-            order = jnp.maximum(order + noise, 0.0)
+            order = jnp.maximum(order + self.order_noise * random.normal(0), 0.0)
         beliefs = beliefs._replace(follower=beliefs.follower._replace(curve=curve))
         answer = Answer(price, order)
         if self.opening:

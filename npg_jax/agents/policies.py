@@ -11,6 +11,7 @@ from typing import Any
 from npg_jax.agents import beliefs, cvp, etc, gradient, lnpg, oful, piyavskii, track, ucb
 from npg_jax.agents.assumed_noise import ASSUMPTIONS
 from npg_jax.agents.bisection import BISECTION
+from npg_jax.agents.constant import CONSTANT
 from npg_jax.agents.cover import UCB_COVER
 from npg_jax.agents.elimination import ELIMINATION
 from npg_jax.agents.estimators import Ridge
@@ -93,6 +94,15 @@ _COMMON_OPTIONS = {
         meaning="The standard deviation of normal noise that is added to the retailer's order.",
         **ADDED_LATER,
     ),
+    "price_noise": Option(
+        0.0,
+        low=0,
+        high=1,
+        is_share=True,
+        meaning="The standard deviation of normal noise in each retailer's price, as a share of "
+        "that price.",
+        **ADDED_LATER,
+    ),
     "risk": RISK,
     "anticipate": Option(
         False,
@@ -104,7 +114,7 @@ _COMMON_OPTIONS = {
     ),
 }
 # At these values no code is compiled in.
-_SWITCHED_OFF = {"forgetting": 1, "order_noise": 0, "risk": 1}
+_SWITCHED_OFF = {"forgetting": 1, "order_noise": 0, "price_noise": 0, "risk": 1}
 _KAPPA = Option(low=0, high=1e12, inherits="kappa")
 _HISTORY = replace(
     _COMMON_OPTIONS["history"], omits_default=False, gives_way=False, inherits="history"
@@ -296,6 +306,7 @@ class Policy:
             truth=filled(beliefs.OracleParams, {**options, **known, **truth}),
             informed=self.choice("informed_follower", options),
             order_noise=in_use.get("order_noise"),
+            price_noise=in_use.get("price_noise"),
             risk=in_use.get("risk"),
             anticipates=anticipates,
             needs_search=anticipates and not is_plain,
@@ -325,7 +336,10 @@ POLICIES = {
     "bisection": Policy(leader=BISECTION, opening="thorough"),
     "ucb_cover": Policy(leader=UCB_COVER, opening="thorough"),
 }
-FURTHER_PARTS: dict[str, dict[str, Any]] = {"follower": {"feigning": FEIGNING}}
+FURTHER_PARTS: dict[str, dict[str, Any]] = {
+    "leader": {"constant": CONSTANT},
+    "follower": {"feigning": FEIGNING},
+}
 """The built-in parts that no policy of the table has, by role and name."""
 
 

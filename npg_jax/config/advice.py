@@ -75,6 +75,7 @@ def warnings(study: GameStudy) -> Iterator[str]:
     yield from _about_fixed_prices(cells)
     yield from _about_losses(cells)
     yield from _about_proportional_noise(cells)
+    yield from _about_posted_prices(cells)
     if cold := [cell for cell in cells if _starts_without_data(cell)]:
         has_choke_price = all(cell.structure.market.demand is not EXPONENTIAL for cell in cold)
         yield (
@@ -218,6 +219,21 @@ def _about_proportional_noise(cells: Sequence[GameCell]) -> Iterator[str]:
             f"Demand is negative in over 15% of the rounds of {names}. Under proportional noise, "
             "sigma is a share of mean demand, such as 0.2. Lower it."
         )
+
+
+def _about_posted_prices(cells: Sequence[GameCell]) -> Iterator[str]:
+    """Warn of the first `posted_price` that the supplier is not allowed to post."""
+    for cell in (cell for cell in cells if cell.structure.policy.leader.traits.posts_one_price):
+        scenario, price = cell.values.scenario, cell.values.options["posted_price"]
+        low, high = (
+            (1 - scenario.revenue_share) * x for x in (scenario.cost, scenario.highest_price)
+        )
+        if not low <= price <= high:
+            yield (
+                f"In {cell.scenario} the wholesale price must be from {low:g} to {high:g}, so "
+                f"{cell.policy} posts the nearer of those, and not {price:g}. Change posted_price."
+            )
+            return
 
 
 def _kappa(cell: GameCell) -> float:

@@ -106,7 +106,8 @@ class NewsvendorRules(Rules):
         }
         if "leader_regret" in last.columns:
             start = earlier._replace(round=max(earlier.round, warmup))  # Sums are 0 until then.
-            found["lost_share"] = _is_lost(start, last, profit)
+            learns = not self.structure.policy.leader.traits.posts_one_price
+            found["lost_share"] = _is_lost(start, last, profit) & learns
         return [found[name] for name in self.share_names]
 
 

@@ -30,8 +30,8 @@ class Stream(IntEnum):
     """The first of eight streams, each of which serves two features."""
     PRIOR = 13
     DRIFT = 14
-    ORDER_NOISE = 15
-    """The last stream for which the counter has room."""
+    ANSWER_NOISE = 15
+    """The noise in the retailer's order and price. The counter has room for no further stream."""
 
 
 @traced_once()

@@ -114,15 +114,10 @@ class SolvedBenchmark(NamedTuple):
 
     def follower_value(self, wholesale_price: Real) -> Real:
         """Return V(a). Profit is flat at the best price, so a table's price gives many digits."""
-        curve, xp = self.curve, namespace(wholesale_price, self.curve.theta0)
+        curve = self.curve
         if self.demand is not LINEAR or not curve.terms.has_only_costs:
             return newsvendor.follower_profit(self.demand, "exact", curve, wholesale_price)
-        top = xp.maximum(curve.terms.sale_value(curve.choke_price), TINY)
-        shape = LINEAR.shape(curve._replace(theta0=curve.theta1 * top))
-        markup = _exact_markup()(
-            shape, xp.sqrt(xp.clip(curve.terms.overage_cost(wholesale_price) / top, TINY, 1))
-        )
-        price = wholesale_price + markup * (curve.choke_price - wholesale_price)
+        price = quick_exact_price(curve, wholesale_price)
         # The order holds a costly quantile, and the profit uses it several times.
         order = computed_once(newsvendor.order(LINEAR, curve, wholesale_price, price))
         return newsvendor.expected_profit(LINEAR, curve, wholesale_price, price, order)
@@ -150,6 +145,15 @@ class OfferBenchmark(NamedTuple):
     def follower_value(self, wholesale_price: Real) -> Real:
         """Return V(a)."""
         return self.usual.follower_value(wholesale_price)
+
+
+def quick_exact_price(line: Curve, wholesale_price: Real) -> Real:
+    """Look up the exact retailer's price for a line whose only terms are costs."""
+    xp = namespace(wholesale_price, line.theta0)
+    top = xp.maximum(line.terms.sale_value(line.choke_price), TINY)
+    shape = LINEAR.shape(line._replace(theta0=line.theta1 * top))
+    root = xp.sqrt(xp.clip(line.terms.overage_cost(wholesale_price) / top, TINY, 1))
+    return wholesale_price + _exact_markup()(shape, root) * (line.choke_price - wholesale_price)
 
 
 @cache

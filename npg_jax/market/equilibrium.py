@@ -4,7 +4,7 @@
 same price in a few operations, for a supplier who solves her believed market in every round.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -164,47 +164,62 @@ def solve(demand: DemandModel, curve: Curve, risk: float | None = None) -> dict[
     def follower_profit(rule: Rule, wholesale_price: Real) -> Real:
         return newsvendor.follower_profit(demand, rule, curve, wholesale_price)
 
-    def of_stock(base_stock: Real) -> dict[str, float]:
-        # Other markets get no further key, because programs may unpack the values by position.
-        return {"base_stock": _number(base_stock)} if curve.terms.has_holding else {}
-
-    def equilibrium(rule: Rule) -> dict[str, float]:
-        wholesale = best_wholesale_price(demand, rule, curve, risk)
-        price = newsvendor.retail_price(demand, rule, curve, wholesale)
-        base_stock = newsvendor.order(demand, curve, wholesale, price, risk)
-        outcome = demand, curve, wholesale, price, base_stock
-        return {
-            "wholesale_price": _number(wholesale),
-            "retail_price": _number(price),
-            "order": _number(newsvendor.mean_order(demand, curve, price, base_stock)),
-            "leader_profit": _number(newsvendor.expected_leader_profit(*outcome)),
-            "follower_profit": _number(newsvendor.expected_profit(*outcome)),
-            **of_stock(base_stock),
-        }
-
     def shortfall(a: Real) -> Real:
         return follower_profit("exact", a) - follower_profit("riskless", a)
 
-    found: dict[str, dict[str, float]] = {rule: equilibrium(rule) for rule in RULES}
+    found: dict[str, dict[str, float]] = {
+        rule: outcome(demand, rule, curve, best_wholesale_price(demand, rule, curve, risk), risk)
+        for rule in RULES
+    }
     worst = _best_above_cost(demand, curve, shortfall, partial(maximiser, points=129))
     mistake = zero + found["riskless"]["wholesale_price"]
     mistaken = _number(newsvendor.leader_profit(demand, "exact", curve, mistake, risk))
-    price, base_stock, profit = newsvendor.integrated_firm(demand, curve)
-    order, integrated = newsvendor.mean_order(demand, curve, price, base_stock), _number(profit)
-    one_firm = {"retail_price": price, "order": order, "profit": profit}
-    chain = {rule: x["leader_profit"] + x["follower_profit"] for rule, x in found.items()}
     return {
         **found,
         "choke_price": _number(curve.choke_price),
         "epsilon_B": max(_number(shortfall(worst)), 0.0),
         "epsilon_hat": max(found["exact"]["leader_profit"] - mistaken, 0.0),
+        **beside_one_firm(demand, curve, found),
+    }
+
+
+def outcome(
+    demand: DemandModel, rule: Rule, curve: Curve, wholesale_price: Real, risk: float | None = None
+) -> dict[str, float]:
+    """Return the prices, the order and both expected profits of one market at a wholesale price."""
+    price = newsvendor.retail_price(demand, rule, curve, wholesale_price)
+    base_stock = newsvendor.order(demand, curve, wholesale_price, price, risk)
+    played = demand, curve, wholesale_price, price, base_stock
+    return {
+        "wholesale_price": _number(wholesale_price),
+        "retail_price": _number(price),
+        "order": _number(newsvendor.mean_order(demand, curve, price, base_stock)),
+        "leader_profit": _number(newsvendor.expected_leader_profit(*played)),
+        "follower_profit": _number(newsvendor.expected_profit(*played)),
+        **_of_stock(curve, base_stock),
+    }
+
+
+def beside_one_firm(
+    demand: DemandModel, curve: Curve, outcomes: Mapping[str, Mapping[str, float]]
+) -> dict[str, Any]:
+    """Solve one market for the integrated firm, and give the efficiency of each outcome."""
+    price, base_stock, profit = newsvendor.integrated_firm(demand, curve)
+    order, integrated = newsvendor.mean_order(demand, curve, price, base_stock), _number(profit)
+    one_firm = {"retail_price": _number(price), "order": _number(order), "profit": integrated}
+    chain = {name: x["leader_profit"] + x["follower_profit"] for name, x in outcomes.items()}
+    return {
         "integrated_profit": integrated,
-        "integrated": {key: _number(value) for key, value in one_firm.items()}
-        | of_stock(base_stock),
+        "integrated": one_firm | _of_stock(curve, base_stock),
         "channel_efficiency": {
-            rule: profit / integrated if integrated > 0 else None for rule, profit in chain.items()
+            name: profit / integrated if integrated > 0 else None for name, profit in chain.items()
         },
     }
+
+
+def _of_stock(curve: Curve, base_stock: Real) -> dict[str, float]:
+    # Other markets get no further key, because programs may unpack the values by position.
+    return {"base_stock": _number(base_stock)} if curve.terms.has_holding else {}
 
 
 def solve_menu(

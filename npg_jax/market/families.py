@@ -141,7 +141,8 @@ class Linear(MeanAndNoise):
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Take Newton's step on the concave profit (a − c)·B(a), with B = θ1·(H − a)/2 + σ·z."""
-        z, dz, d2z = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=0.5)
+        price = self.riskless_price(curve, wholesale_price)
+        z, dz, d2z = newsvendor.safety_factor(curve, wholesale_price, price, pass_through=0.5)
         margin = wholesale_price - curve.terms.cost
         order = curve.theta1 * (curve.choke_price - wholesale_price) / 2 + curve.sigma * z
         slope = curve.sigma * dz - curve.theta1 / 2
@@ -329,7 +330,8 @@ class Exponential:
 
     def refined_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Take Newton's step on the logarithm of profit, which is ln(a − c) − θ1·a + σ·z."""
-        _, dz, d2z = newsvendor.safety_factor(self, curve, wholesale_price, pass_through=1.0)
+        price = self.riskless_price(curve, wholesale_price)
+        _, dz, d2z = newsvendor.safety_factor(curve, wholesale_price, price, pass_through=1.0)
         margin, slope = wholesale_price - curve.terms.cost, curve.sigma * dz - curve.theta1
         curvature = namespace(slope).minimum(slope + margin * curve.sigma * d2z, slope / 8)
         return wholesale_price - (1 + margin * slope) / curvature

@@ -205,14 +205,13 @@ def balanced_price(
 
 
 def safety_factor(
-    demand: DemandModel, curve: Curve, wholesale_price: Real, pass_through: float
+    curve: Curve, wholesale_price: Real, price: Real, pass_through: Real
 ) -> tuple[Real, Real, Real]:
     """Return the normal quantile z of a riskless retailer's order, and its two derivatives in a.
 
-    `pass_through` is how much his price rises when the wholesale price a rises by 1. The terms must
-    have only a cost and a salvage value.
+    `pass_through` is how much his `price` rises when the wholesale price a rises by 1. The terms
+    must have only a cost and a salvage value.
     """
-    price = demand.riskless_price(curve, wholesale_price)
     chance = curve.terms.stockout_chance(wholesale_price, price)
     # The quantile and the density are costly, and Newton's step uses each several times.
     z = computed_once(-normal.quantile(chance))

@@ -25,7 +25,9 @@ TRANSFERS = ("buyback", "revenue_share")
 """The keys of the payments between the firms. They are compiled in together, or not at all."""
 STOCK_KEYS = ("carryover", "holding")
 """The keys of how much of the leftovers the retailer can keep, and of what they cost him."""
-LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise", *STOCK_KEYS)
+COMPETITION_KEYS = ("retailers", "substitution")
+"""The keys of how many retailers there are, and of how closely they compete."""
+LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise", *STOCK_KEYS, *COMPETITION_KEYS)
 """The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
 COUNTS = ("poisson", "negative_binomial")
 """The kinds of noise under which demand is in whole units."""
@@ -159,6 +161,25 @@ class Scenario:
         **_AMOUNT,
         meaning="What the retailer pays for each unit that is left over at the end of a round.",
     )
+    retailers: int = option(
+        1,
+        low=1,
+        high=8,
+        whole=True,
+        static=True,
+        role="market",
+        meaning="The number of [competing retailers](retailers.md) who buy from the supplier.",
+        **ADDED_LATER,
+    )
+    substitution: float = option(
+        0.0,
+        low=0,
+        high=100,
+        role="market",
+        meaning="How readily customers switch to a cheaper retailer, γ. Several retailers need it "
+        "under linear demand.",
+        **ADDED_LATER,
+    )
     sigma_known: bool = option(
         True,
         is_flag=True,
@@ -261,6 +282,8 @@ class Scenario:
         }
         if self.grid_step is not None:
             known["grid_step"] = self.grid_step
+        if self.retailers > 1:
+            known["substitution"] = self.substitution
         if self.sigma_known:
             known["sigma"] = self.sigma
         return known

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from npg_jax.market import oligopoly
 from npg_jax.market.benchmark import BenchmarkTables, mean_leader_profit, tabulate
 from npg_jax.market.counts import Counts
-from npg_jax.market.curves import CurveModel, Demand, PriceTables, TabulatedModel
+from npg_jax.market.curves import LOGIT, CurveModel, Demand, PriceTables, TabulatedModel
 from npg_jax.market.demand import Curve, DemandModel, Family, Rule
 from npg_jax.market.equilibrium import solve, solve_menu
 from npg_jax.market.features import FeatureStructure, FeatureValues, level_range, level_shifts
 from npg_jax.market.noise import NORMAL, Additive, Noise, Shape
+from npg_jax.market.oligopoly import AtOnePrice, LinearOligopoly, LogitOligopoly, Oligopoly
 from npg_jax.market.scenario import Information, Scenario
 from npg_jax.market.terms import Terms
 from npg_jax.market.variation import VariationStructure, VariationValues
@@ -29,7 +31,7 @@ class TrueMarket(NamedTuple):
     curve: Curve
     """The curve when every feature is at its centre. `Market.reveal` gives a round's own curve."""
     options: dict[str, Real]
-    """The options of a `Demand`, except the static ones."""
+    """The options of a `Demand`, except the static ones, and any retailers' `substitution`."""
     features: tuple[FeatureValues, ...]
     prices: PriceTables | None
     """The best prices of a `Demand`, or of a line with other noise, if the round needs them."""
@@ -65,6 +67,7 @@ class MarketStructure(NamedTuple):
     """How a tabulated shape is scaled, or the kind of counts, or None for the paper's noise."""
     contracts: int = 1
     """The number of contracts that the supplier can offer."""
+    retailers: int = 1
 
     @classmethod
     def of(
@@ -84,10 +87,13 @@ class MarketStructure(NamedTuple):
             variation=variation if scenario.varies else None,
             noise=type(noise) if isinstance(noise, Additive) else noise,
             contracts=scenario.contract_count,
+            retailers=scenario.retailers,
         )
 
     def model(self, truth: TrueMarket) -> DemandModel:
         """Return the model of demand of one market, for use in the round."""
+        if self.retailers > 1:
+            return AtOnePrice.of_all(self.oligopoly(truth.options))
         noise: Noise = self.noise if isinstance(self.noise, Counts) else NORMAL
         if isinstance(self.noise, type) and truth.shape:
             # A player who is told the curve is shown another σ, if the noise depends on the mean.
@@ -98,6 +104,12 @@ class MarketStructure(NamedTuple):
         else:
             model = self.demand.with_noise(noise)
         return TabulatedModel(model, truth.prices, noise) if truth.prices else model
+
+    def oligopoly(self, options: Mapping[str, Real]) -> Oligopoly:
+        """Return how several retailers divide the market, given a `TrueMarket`'s options."""
+        if self.demand is LOGIT:
+            return LogitOligopoly(self.retailers, options["midpoint"])
+        return LinearOligopoly(self.retailers, options["substitution"])
 
     @property
     def has_fixed_price(self) -> bool:
@@ -133,6 +145,8 @@ class MarketStructure(NamedTuple):
     def equilibria(self, scenario: Scenario, risk: float | None = None) -> dict[str, Any]:
         """Return what `npg_jax.equilibrium` does, with the scenario's features at their means."""
         markets = [self.on_host([contract]) for contract in scenario.contracts]
+        if isinstance(model := markets[0][0], AtOnePrice):
+            return oligopoly.solve(model, markets[0][1])
         # Other markets get no key for the contract, since programs may unpack values by position.
         return solve_menu(markets, risk) if scenario.menus or risk else solve(*markets[0])
 
@@ -184,7 +198,10 @@ class MarketStructure(NamedTuple):
         curve = self.demand.curve(level, scenario.theta1, scenario.sigma)
         curve = curve._replace(terms=self.terms(scenario.payments))
         features = tuple(_with_whole_turn(feature.values) for feature in scenario.features)
-        unsolved = TrueMarket(curve, {}, features, prices=None, tables=None, equilibrium_profit=0.0)
+        options = self._options(scenario)
+        unsolved = TrueMarket(
+            curve, options, features, prices=None, tables=None, equilibrium_profit=0.0
+        )
         variation = _variation(scenario) if self.variation else None
         return unsolved._replace(variation=variation, shape=_shape(scenario))
 
@@ -192,16 +209,27 @@ class MarketStructure(NamedTuple):
         theta0, theta1, sigma = (_column(scenarios, key) for key in ("theta0", "theta1", "sigma"))
         terms = self.terms({key: _column(scenarios, key) for key in self.payments})
         noise = scenarios[0].other_noise.noise if scenarios[0].other_noise else NORMAL
-        if not isinstance(self.demand, Demand):
-            curves = self.demand.curve(theta0, theta1, sigma)
-            return self.demand.with_noise(noise), curves._replace(terms=terms)
-        model = CurveModel(self.demand, self._traced(scenarios) | dict(self.static), noise)
-        curves = model.curve(theta0, theta1, sigma, _column(scenarios, "price_max"))
+        options = self._traced(scenarios)
+        model: DemandModel
+        if isinstance(self.demand, Demand):
+            model = CurveModel(self.demand, options | dict(self.static), noise)
+            curves = model.curve(theta0, theta1, sigma, _column(scenarios, "price_max"))
+        else:
+            model, curves = self.demand.with_noise(noise), self.demand.curve(theta0, theta1, sigma)
+        if self.retailers > 1:
+            model = AtOnePrice.of_all(self.oligopoly(options))
         return model, curves._replace(terms=terms)
 
     def _traced(self, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:
-        names = scenarios[0].curve_options.keys() - dict(self.static).keys()
-        return {name: np.array([[s.curve_options[name]] for s in scenarios]) for name in names}
+        each = [self._options(scenario) for scenario in scenarios]
+        return {name: np.array([[options[name]] for options in each]) for name in each[0]}
+
+    def _options(self, scenario: Scenario) -> dict[str, Real]:
+        """Return the numbers of a scenario that make up `TrueMarket.options`."""
+        of_rivals = {"substitution": scenario.substitution} if self.retailers > 1 else {}
+        return {
+            k: x for k, x in scenario.curve_options.items() if k not in dict(self.static)
+        } | of_rivals
 
 
 def in_chunks(scenarios: Iterable[Scenario], most: int) -> list[list[Scenario]]:

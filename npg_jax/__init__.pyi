@@ -28,8 +28,8 @@ from .config.markets import equilibrium as equilibrium
 from .config.single_game import make_game as make_game
 from .engine.measuring import Metric as Metric
 from .engine.metrics import Round as Round
-from .engine.round import init_state as init_state
-from .engine.round import play_round as play_round
+from .engine.trials import init_state as init_state
+from .engine.trials import play_round as play_round
 from .errors import InputError as InputError
 from .market.curves import Demand as Demand
 from .market.demand import Curve as Curve

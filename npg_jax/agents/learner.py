@@ -55,6 +55,8 @@ class Learner:
     """Whether the learner has no opening, and so may have to act before it has any data."""
     forgetting: Real | None
     """The factor on the earlier rows' weights when a row enters, or None if it is always 1."""
+    sigma_scale: float | None = None
+    """The factor from the estimated noise of its rows to the scenario's σ, unless that is 1."""
 
     def init(self, earlier_sale: EarlierSale) -> LearnerState:
         """Read the history. All learners see the same sales, as far as their histories go."""
@@ -73,6 +75,8 @@ class Learner:
         """Return the estimated line at these features, and σ or its estimate."""
         fit = self.estimator.fit(state.estimator, features[: self.features])
         estimate, sigma = fit.estimate, self.params.sigma if fit.sigma is None else fit.sigma
+        if self.sigma_scale and fit.sigma is not None:
+            sigma = self.sigma_scale * sigma
         if (fixed := self.params.terms.fixed_price) is not None:
             estimate = estimate.flat_at(fixed)
         elif self.starts_cold:

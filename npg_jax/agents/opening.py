@@ -21,6 +21,8 @@ from npg_jax.market.scenario import Information
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.compiler import select
 
+LONGEST_OPENING = 20_000
+"""No ladder lasts so many rounds, unless a user's estimator has given it NaN."""
 _FIRST_RUNG = 1 / 256  # A share of the way from the cost to `price_max`.
 _SLOWEST_RISE, _FASTEST_RISE = 1.4, 4.5
 _SLOPE_ERRORS = 0.7  # The standard errors that the quick ladder adds to the estimated slope.

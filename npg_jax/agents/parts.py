@@ -16,15 +16,15 @@ from jax import Array
 from npg_jax.agents.estimators import Estimate, Fit, Ridge, Row
 from npg_jax.market.demand import Curve, DemandModel, Family
 from npg_jax.market.market import Answer, Trade
-from npg_jax.market.options import Option, declared, extended, filled
-from npg_jax.market.scenario import STOCK_KEYS, Scenario
+from npg_jax.market.options import Option, declared, extended, filled, with_fields
+from npg_jax.market.scenario import COMPETITION_KEYS, STOCK_KEYS, Scenario
 from npg_jax.market.terms import Menu, Terms
 from npg_jax.numerics.arrays import PyTree, Real
 from npg_jax.numerics.draws import Draws
 
 Posting: TypeAlias = Real | tuple[Real, Array]
 """What a leader posts: a wholesale price, alone or with the index of a contract of the menu."""
-_NEWER_FIELDS = (*STOCK_KEYS, "menu", "risk_level")
+_NEWER_FIELDS = (*STOCK_KEYS, *COMPETITION_KEYS, "menu", "risk_level")
 """The fields of `Params` that release 0.2.0 lacked."""
 
 
@@ -76,6 +76,10 @@ class Params:
     """
     risk_level: Real | None
     """The policy's `risk` if the retailer's order is to be cautious, and otherwise None."""
+    retailers: int
+    """The number of retailers. It can size an array."""
+    substitution: Real
+    """How readily customers switch among several retailers, γ. It is 0 unless demand is linear."""
     has_grid: bool
     """Whether the supplier chooses from a grid of prices."""
     family: Family
@@ -86,7 +90,7 @@ class Params:
     """The model that turns a belief into prices and orders.
 
     It is `family` with the noise that the players assume. The oracle and an informed retailer get
-    the true curve's model.
+    the true curve's model. For one of several retailers, it gives his own share of demand.
     """
     ridge: Real
     """The penalty λ of the ridge regression."""
@@ -286,6 +290,17 @@ class Offer(NamedTuple):
     stock: Real = 0.0
     """What the retailer has kept from earlier rounds. It is 0 if no stock carries over."""
 
+    @property
+    def rival_prices(self) -> Array:
+        """The other retailers' prices in the last round, in their order. They are 0 in round 1."""
+        return jnp.zeros(0)
+
+
+class OfferAmongRivals(with_fields(Offer, "rival_prices")):  # type: ignore[misc]
+    """The `Offer` that one of several retailers is shown."""
+
+    __slots__ = ()
+
 
 class Situation(NamedTuple):
     """What the part in a reinforcement-learning agent's seat is shown in each round."""
@@ -311,7 +326,10 @@ class Traits:
     """What a built-in part declares of itself. Shared code asks these, and not which part it is."""
 
     is_told_truth: bool = False
-    """Whether a belief is given the true curve, so that the players have nothing to learn."""
+    """Whether a belief is given the true curve, so that the players have nothing to learn.
+
+    A follower who is given it chooses only his price, and orders once all prices are known.
+    """
     uses_kappa: bool = False
     """Whether a belief has LNPG's ball, whose size κ has the units of θ."""
     is_unit_free: bool = False
@@ -333,11 +351,13 @@ class Traits:
     posts_one_price: bool = False
     """Whether a leader posts her option `posted_price` throughout, and so has nothing to learn."""
     pauses_itself: bool = False
-    """Whether a leader itself ignores the opening's turns, which are numbered 0.
+    """Whether a leader or follower itself ignores the opening's turns, which are numbered 0.
 
-    Any other leader's state is put back after each round of the opening. This is for a state that
-    is too large to copy in every round.
+    Any other's state is put back after each round of the opening. This is for a state that is too
+    large to copy in every round.
     """
+    table_size: Callable[[Mapping[str, Any], int], int] = lambda options, retailers: 0
+    """A function that counts the entries of a follower's state, if that is a large table."""
     is_seated: bool = False
     """Whether a reinforcement-learning agent plays the part, and is shown a `Situation`."""
     has_long_step: bool = False
@@ -550,6 +570,30 @@ class Follower(Part[Offer, tuple[Real, Real] | Response]):
         >>> policy = {"name": "timid", "follower": npg_jax.Follower(lambda params: (), step)}
         >>> game = npg_jax.make_game(policy, theta0=73, theta1=7, sigma=3.2, kappa=1)
     """
+
+
+@dataclass(frozen=True, eq=False)
+class FollowerList(HasOptions):
+    """A follower for each of several retailers. An option has one value for all who declare it."""
+
+    members: tuple[Follower, ...]
+
+    @classmethod
+    def of(cls, members: Sequence[Follower]) -> "FollowerList":
+        """Return the list, with the traits that shared code asks of a policy's follower."""
+        of_any = ("is_private", "is_seated", "needs_ellipse")
+        traits: Any = {name: any(getattr(x.traits, name) for x in members) for name in of_any}
+        return cls(tuple(members), traits=Traits(**traits))
+
+    @property
+    def is_own(self) -> bool:
+        """Whether any of the followers is a user's own."""
+        return any(member.is_own for member in self.members)
+
+    @property
+    def declared_options(self) -> Mapping[str, Option]:
+        """The options of all the followers, by name."""
+        return {name: x for member in self.members for name, x in member.declared_options.items()}
 
 
 NoState: TypeAlias = tuple[()]

@@ -21,6 +21,7 @@ from npg_jax.agents.parts import (
     BelievedDemand,
     BoundPart,
     Offer,
+    OfferAmongRivals,
     Params,
     Posting,
     Response,
@@ -167,11 +168,10 @@ class Players:
         beliefs = beliefs._replace(follower=beliefs.follower._replace(curve=curve))
         answer = Answer(price, order)
         if self.opening:
-            overruled = (
-                state.follower,
-                self.opening.answer(state.opening, state.last).net_of_stock(now.stock),
-            )
-            kept, answer = select(state.opening.lasts, overruled, (kept, answer))
+            scripted = self.opening.answer(state.opening, state.last).net_of_stock(now.stock)
+            answer = select(state.opening.lasts, scripted, answer)
+            if not self.follower.part.traits.pauses_itself:
+                kept = select(state.opening.lasts, state.follower, kept)
         return state._replace(follower=kept), beliefs, answer
 
     def learn(
@@ -299,7 +299,7 @@ class Players:
         turn: Any = state.opening.turn(now.round) if state else None
         last: Any = state.last if state else None
         best_response = lnpg.best_response(params, self.rule, believed.curve, price)
-        return Offer(
+        offer = Offer(
             wholesale_price=price,
             belief=believed.curve,
             confidence_set=believed.confidence_set,
@@ -310,6 +310,7 @@ class Players:
             features=self._features(now),
             stock=_shown_stock(now),
         )
+        return OfferAmongRivals(*offer, jnp.stack(now.rival_prices)) if now.rival_prices else offer
 
     @property
     def _has_private_strategy(self) -> bool:

@@ -22,11 +22,13 @@ from npg_jax.agents.parts import (
     Belief,
     Estimator,
     Follower,
+    FollowerList,
     Leader,
     Params,
     Traits,
 )
 from npg_jax.agents.players import Players
+from npg_jax.agents.q_learning import Q_LEARNING
 from npg_jax.agents.regression import REGRESSION
 from npg_jax.agents.sigma_and_censoring import SigmaAndCensoring
 from npg_jax.market.demand import RULES, Rule
@@ -112,6 +114,25 @@ _COMMON_OPTIONS = {
         "retailer](own-policies.md#a-supplier-who-answers-your-retailer).",
         **ADDED_LATER,
     ),
+    "rivals": Option(
+        may_be_none=True,
+        choices=("compete", "ignore"),
+        static=True,
+        meaning="Whether each of [several retailers](retailers.md) allows for the others' prices. "
+        "By default he does, except that a learner cannot under logit demand.",
+        **ADDED_LATER,
+    ),
+    "deviate_at": Option(
+        0,
+        low=0,
+        high=10**8,
+        whole=True,
+        static=True,
+        meaning="The round in which the first of several retailers is forced to his best one-round "
+        "answer, as a [test for collusion](retailers.md#the-test-for-collusion). With 0 he "
+        "never is.",
+        **ADDED_LATER,
+    ),
 }
 # At these values no code is compiled in.
 _SWITCHED_OFF = {"forgetting": 1, "order_noise": 0, "price_noise": 0, "risk": 1}
@@ -134,7 +155,7 @@ class Policy:
 
     belief: Belief = lnpg.OPTIMISTIC
     leader: Leader = lnpg.STACKELBERG
-    follower: Follower = lnpg.MYOPIC
+    follower: Follower | FollowerList = lnpg.MYOPIC
     opening: str = "ladder"
     unequal: bool = False
     """Whether each player keeps a separate estimate (section 3.5)."""
@@ -189,8 +210,13 @@ class Policy:
 
     @property
     def traits(self) -> list[Traits]:
-        """What each of the four parts declares."""
-        return [self.estimator.traits, self.belief.traits, self.leader.traits, self.follower.traits]
+        """What each of the parts declares."""
+        return [x.traits for x in (self.estimator, self.belief, self.leader, *self.followers(1))]
+
+    def followers(self, retailers: int) -> tuple[Follower, ...]:
+        """Return the follower of each of so many retailers, or all those of a list."""
+        follower = self.follower
+        return follower.members if isinstance(follower, FollowerList) else (follower,) * retailers
 
     @property
     def agent_seats(self) -> tuple[str, ...]:
@@ -231,16 +257,18 @@ class Policy:
         information: Information,
         noise: Noise,
         options: Mapping[str, object],
+        follower: Follower,
     ) -> Players:
         """Build the players of one game.
 
         Args:
             known: The fields of `Params` that the scenario gives.
-            truth: The fields of `OracleParams` that tell the true market. Only the oracle and an
-                informed retailer are given them.
+            truth: The fields of `OracleParams` that tell the true market. Only the oracle, an
+                informed retailer and a Q-learner are given them.
             information: What the market shows the players.
             noise: The kind of noise. If that is not additive, it holds any σ that they are told.
             options: The value of each of the policy's options.
+            follower: The part that plays the retailer, or the one of several that is meant.
 
         Returns:
             The players, whose every part has its `params`.
@@ -295,12 +323,14 @@ class Policy:
                 for player in ("follower", "leader")
             )
         opening = ladder and Opening(ladder, information, known["fixed_price"] is not None)
-        is_plain = self.follower.traits.plays_best_response and not self.has_other_retailer(options)
+        is_plain = follower.traits.plays_best_response and not self.has_other_retailer(options)
         return Players(
             params=filled(Params, {**options, **known}),
             learners=learners,
             leader=self.leader.bind(known, options),
-            follower=self.follower.bind(known, options),
+            follower=follower.bind(
+                {**known, **truth} if follower.traits.is_told_truth else known, options
+            ),
             rule=self.rule(options),
             opening=opening,
             truth=filled(beliefs.OracleParams, {**options, **known, **truth}),
@@ -338,7 +368,7 @@ POLICIES = {
 }
 FURTHER_PARTS: dict[str, dict[str, Any]] = {
     "leader": {"constant": CONSTANT},
-    "follower": {"feigning": FEIGNING},
+    "follower": {"feigning": FEIGNING, "q_learning": Q_LEARNING},
 }
 """The built-in parts that no policy of the table has, by role and name."""
 

@@ -19,7 +19,7 @@ from npg_jax.config.schema import load
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import stack_games
 from npg_jax.engine.measuring import Metric
-from npg_jax.engine.round import every_round
+from npg_jax.engine.trials import every_round
 from npg_jax.errors import InputError
 from npg_jax.market.curves import DEMANDS, Demand
 from npg_jax.market.variation import Drift

@@ -76,6 +76,7 @@ def warnings(study: GameStudy) -> Iterator[str]:
     yield from _about_losses(cells)
     yield from _about_proportional_noise(cells)
     yield from _about_posted_prices(cells)
+    yield from _about_competition(study)
     if cold := [cell for cell in cells if _starts_without_data(cell)]:
         has_choke_price = all(cell.structure.market.demand is not EXPONENTIAL for cell in cold)
         yield (
@@ -236,6 +237,30 @@ def _about_posted_prices(cells: Sequence[GameCell]) -> Iterator[str]:
             return
 
 
+def _about_competition(study: GameStudy) -> Iterator[str]:
+    """Warn of settings for several retailers that change nothing."""
+    kernels = [cell for cell in study.kernels.values() if isinstance(cell, GameCell)]
+    if all(cell.values.scenario.retailers == 1 for cell in kernels):
+        for key in ("rivals", "deviate_at"):
+            used = (x for x in kernels if x.structure.policy.choice(key, x.values.options))
+            if names := listing(cell.policy for cell in used):
+                yield f"`{key}` does nothing in {names}, as no scenario has several `retailers`."
+    played = {cell.scenario for cell in study.cells if cell.values.scenario.substitution}
+    given = (x for x in study.scenarios.values() if x.keys_at(study.axes).get("substitution"))
+    if names := listing(x.name for x in given if x.name not in played):
+        yield f"`substitution` does nothing in {names}, without several `retailers` on a line."
+    horizon = study.config.horizon  # A study of one round stands for a single game.
+    if names := listing(x.policy for x in kernels if x.structure.forced_round > horizon > 1):
+        yield f"The deviation of {names} comes after the last round. Lower `deviate_at`."
+    for cell in {cell.policy: cell for cell in kernels}.values():
+        listed, followers = cell.entry.borrowed.get("follower"), cell.structure.policy.followers(1)
+        if isinstance(listed, list) and len({*listed}) > len({*followers}):
+            yield (
+                f"Some retailers of {cell.policy} have different names, but play alike. A list "
+                "takes only each policy's follower, and all of them have this entry's belief."
+            )
+
+
 def _kappa(cell: GameCell) -> float:
     """Return the larger of the two players' κ, or 0 if their belief does not use κ."""
     scenario, options = cell.values
@@ -266,6 +291,7 @@ def _starts_without_data(cell: GameCell) -> bool:
     is_exposed = not (
         policy.belief.traits.is_told_truth or policy.belief.is_own or policy.follower.is_own
     )
+    is_exposed &= not all(follower.traits.is_told_truth for follower in policy.followers(1))
     is_exposed &= not policy.choice("informed_follower", options)
     is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])

@@ -68,6 +68,11 @@ def warnings(study: "GameStudy", results: xr.Dataset) -> Iterator[str]:
             "scripted, and can decide a comparison. Leave it out with `warmup`, or raise the "
             "horizon."
         )
+    forced = np.array([cell.structure.forced_round for cell in study.cells])
+    lengths = of_opening(results, "opening_rounds")
+    is_early = (forced > 0) & (forced <= (0 if lengths is None else 2 * lengths.values.ravel()))
+    if cells := listing(names[is_early].tolist()):
+        yield f"The opening may overrule the deviation of {cells}. Raise `deviate_at`."
     for name in ("lost_share", "opening_rounds"):
         is_stored = name in results.data_vars and name not in study.metrics
         if is_stored and (results[name].isnull() & ~failed(results)).any():

@@ -179,7 +179,8 @@ class GameStudy(Study):
 def _is_unanticipated(cell: GameCell) -> bool:
     """Tell whether the supplier's regret is measured against another retailer than the cell's."""
     is_other = cell.structure.policy.has_other_retailer(cell.values.options)
-    return is_other and not cell.structure.anticipates_other
+    # Several retailers cannot be anticipated, so the note that this leads to would not help.
+    return is_other and not cell.structure.anticipates_other and cell.values.scenario.retailers == 1
 
 
 def _revision(cell: GameCell) -> int:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from npg_jax.config import noise, offers, values
+from npg_jax.config import competition, noise, offers, values
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.errors import Caution
 from npg_jax.market import newsvendor
@@ -50,7 +50,8 @@ def equilibrium(
         sigma: The standard deviation of the noise in demand. It is left out under counts.
         demand: `linear`, `exponential`, `logit`, a `Demand`, or `file.py:name` of one.
         **keys: Further keys of a scenario, such as `noise`, `cost`, `salvage`, `buyback`,
-            `revenue_share`, `shortage`, `fixed_price`, `carryover`, `holding` or `midpoint`.
+            `revenue_share`, `shortage`, `fixed_price`, `carryover`, `holding`, `midpoint`,
+            `retailers` or `substitution`.
             `price_max` matters only to a curve whose demand has not ended by that price.
             `buyback` and `revenue_share` may be menus, as in `{"menu": [0, 0.4]}`. The policy
             option `risk` makes the retailer cautious, and the supplier then anticipates that.
@@ -63,6 +64,9 @@ def equilibrium(
         With `carryover` or `holding`, all three also have `base_stock`, the amount for sale in a
         round. The `order` is then what is bought in the mean round.
         With a menu or `risk`, both equilibria have the `buyback` and `revenue_share` on offer.
+        With several `retailers`, `riskless` is their Nash equilibrium, with the sums of their
+        orders and profits. In place of `exact`, `cartel` has them colluding at the same wholesale
+        price. There is then no `epsilon_B` or `epsilon_hat`.
         Exponential demand has no choke price, and `choke_price` then holds the markup 1/theta1.
 
     Warns:
@@ -116,6 +120,9 @@ def solved_market(
     scenario = Scenario(**fields, curve_options=curve_options, other_noise=other_noise)
     noise.check_market(model, scenario)
     offers.check_market(model, scenario)
+    scenario = competition.checked_market(model, scenario)
+    if scenario.retailers > 1 and risk not in (None, 1):
+        raise InvalidKeyError(("risk",), competition.NOT_MODELLED)
     structure = MarketStructure.of(model, scenario)
     _check_curve(structure, scenario)
     _check_terms(structure, scenario)
@@ -126,9 +133,9 @@ def solved_market(
 
 def _doubts(solved: dict[str, Any]) -> Iterator[str]:
     """Yield a warning for each way in which a shortage penalty makes the firms lose money."""
-    losses = {rule: -solved[rule]["follower_profit"] for rule in RULES}
+    losses = {rule: -solved[rule]["follower_profit"] for rule in RULES if rule in solved}
     if max(losses.values()) > ROUNDING * solved["riskless"]["leader_profit"]:
-        rule = next(rule for rule in RULES if losses[rule] > 0)
+        rule = next(rule for rule, loss in losses.items() if loss > 0)
         yield (
             f"At the equilibrium the {rule} retailer loses {losses[rule]:.4g} a round, so he would "
             "not take part. Lower `shortage`."

@@ -6,11 +6,12 @@ user's code. It also settles which metrics each cell records.
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from npg_jax.agents.policies import Policy
-from npg_jax.config import advice, offers, policies, scenarios
+from npg_jax.config import advice, competition, offers, policies, scenarios
 from npg_jax.config.documents import InvalidKeyError, blame
 from npg_jax.config.game_study import GameCell, GameStudy
 from npg_jax.config.grid import Grid, swept_demands
@@ -18,11 +19,13 @@ from npg_jax.config.noise import NoiseLoader, check_assumption
 from npg_jax.config.policies import ResolvedPolicy
 from npg_jax.config.scenarios import ScenarioAtPoint
 from npg_jax.config.schema import Config, LoadedConfig
+from npg_jax.config.study import table_bytes, trials_with_room
 from npg_jax.config.variation import DriftLoader
+from npg_jax.engine import machine
 from npg_jax.engine.game import GameStructure, GameValues
 from npg_jax.engine.measuring import BuiltInMetric, Metric
 from npg_jax.engine.metrics import BUILT_IN
-from npg_jax.engine.newsvendor_rules import NewsvendorRules
+from npg_jax.engine.trials import rules_of
 from npg_jax.errors import suggest
 from npg_jax.market.truth import MarketStructure
 from npg_jax.plugins import imports, own_parts
@@ -33,6 +36,7 @@ from npg_jax.store.names import (
     DIMENSIONS,
     OF_OPENING,
     PER_CELL,
+    QUANTILE_TRIALS,
     TRIAL_MARKETS,
     TRIALS_PLAYED,
 )
@@ -99,7 +103,13 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
         "if markets vary": varies,
         "if stock carries over": any(keys.get("carryover") for keys in given),
         "under a menu": any(offers.with_menus_apart(keys)["menus"] for keys in given),
+        "if retailers compete": any(keys.get("retailers", 1) > 1 for keys in given),
     }
+    occasions["with a deviation"] = occasions["if retailers compete"] and any(
+        entry.policy.choice("deviate_at", entry.options({}, swept))
+        for of_entry in variants
+        for entry, swept in _at_points(of_entry, grid, parts)
+    )
     metrics = _wanted_metrics(config, extra_metrics, occasions)
     _refuse_taken_names(config, {*axes, *extra_metrics}, metrics, varies)
 
@@ -112,7 +122,7 @@ def _expand(loaded: LoadedConfig, checks_markets: bool) -> GameStudy:
             played = _at_points(of_entry, grid, parts)
             cells += (make_cell(scenario.name, x, *y) for x, y in zip(markets, played, strict=True))
     return GameStudy(
-        config=config,
+        config=_with_room_for_tables(config, cells),
         scenarios={scenario.name: scenario for scenario in all_scenarios},
         policies={policy.label: policy for policy in all_policies},
         extra_metrics=extra_metrics,
@@ -153,14 +163,27 @@ def _cell(
     with blame("policies", entry.position):
         entry.check(options)
         check_assumption(entry.policy, options, market.structure.demand)
+        competition.check_policy(entry.policy, options, market.structure.demand, scenario)
         offers.check_policy(entry.policy, options, market.structure.demand, scenario)
     recorded = _meaningful_metrics(entry.policy, market.structure, metrics)
     if not recorded:
         problem = f"none is left to record for {entry.label} in {scenario_name}. Add one."
         raise InvalidKeyError(("metrics",), problem)
     structure = GameStructure.of(entry.policy, options, market.structure, recorded, warmup)
-    rules, values = NewsvendorRules(structure, taken_names), GameValues(scenario, options)
+    rules, values = rules_of(structure, taken_names), GameValues(scenario, options)
     return GameCell(scenario_name, entry.label, rules, values, market.demand_code, entry)
+
+
+def _with_room_for_tables(config: Config, cells: Sequence[GameCell]) -> Config:
+    """Refuse Q-tables that cannot fit, and take quartiles by default from the trials that do."""
+    largest = max({cell.rules: cell for cell in cells}.values(), key=lambda x: x.rules.table_size)
+    if not largest.rules.table_size:
+        return config
+    with blame("policies", largest.entry.position):
+        competition.check_tables(table_bytes(largest.rules, config), machine.memory())
+    room = trials_with_room(largest.rules, config)
+    is_limited = config.quantile_trials is None and room < QUANTILE_TRIALS
+    return replace(config, quantile_trials=room) if is_limited else config
 
 
 def _check_names(config: Config, labels: Sequence[str]) -> None:
@@ -213,6 +236,8 @@ def _wanted_metrics(
         if name not in BUILT_IN and name not in extra:
             problem = f"there is no metric {name!r}. {suggest(name, [*BUILT_IN, *extra])}"
             raise InvalidKeyError(("metrics", index), problem)
+    # A deviation would show nothing without its metrics, so no list leaves them out.
+    names = [*names, *(name for name in usual if BUILT_IN[name].recorded == "with a deviation")]
     built_in = {name: x for name, x in BUILT_IN.items() if name in names and name not in extra}
     return built_in | {name: loaded.part for name, loaded in extra.items()}
 

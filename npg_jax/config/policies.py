@@ -10,10 +10,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from npg_jax.agents.parts import FollowerList
 from npg_jax.agents.policies import FURTHER_PARTS, POLICIES, Policy, built_in_parts
 from npg_jax.config import values
+from npg_jax.config.competition import NOT_MODELLED
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.schema import POLICY_ENTRY_KEYS, ConfigEntry
 from npg_jax.errors import listing, quote, suggest
@@ -53,10 +55,13 @@ class ResolvedPolicy(NamedTuple):
     """The options that the entry sets."""
     code: str | None
     """A digest of the user's code, or None if every part is built in."""
-    references: dict[str, str]
+    references: dict[str, ConfigValue]
     """The entry's name, label and own parts, as a stored config has them."""
-    borrowed: dict[str, str]
-    """For each role that another built-in part fills, the name of that part."""
+    borrowed: dict[str, ConfigValue]
+    """For each role that another built-in part fills, the name of that part.
+
+    A list of followers is here whole, with the reference of each one that is a user's own.
+    """
     position: int
     """The entry's place in `policies`."""
     kappa: float | None
@@ -117,7 +122,7 @@ def swept_parts(grid: Mapping[str, object]) -> dict[str, list[str]]:
         points = given if isinstance(given, list) else [given]
         words = [x.strip().casefold() for x in points if isinstance(x, str)]
         has_part = any(word not in RULES and (":" in word or word[:1].isalpha()) for word in words)
-        if has_part or role in ("leader", "belief"):
+        if has_part or any(isinstance(x, list) for x in points) or role in ("leader", "belief"):
             with blame("grid", role):
                 parts[role] = [_part_name(role, point) for point in points]
                 if not points:
@@ -133,7 +138,9 @@ def part_key(role: str) -> values.ConfigKey:
 def _part_name(role: str, given: object) -> str:
     """Check the name of a built-in part, of a retailer's rule, or `file.py:name`."""
     if not isinstance(given, str):
-        raise ValueError("takes names, or file.py:name. Give each object an entry with a label.")
+        raise ValueError(
+            "takes names, or file.py:name. Give each object or list an entry with a label."
+        )
     if values.is_code(given):
         return given.strip()
     word, known = given.strip().casefold(), [*RULES * (role == "follower"), *built_in_parts(role)]
@@ -205,6 +212,7 @@ def _resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     given = dict(entry.keys)
     kappa = values.check_key(given, "kappa", KEYS["kappa"]) if "kappa" in given else None
     given.pop("kappa", None)
+    listed = given.pop("follower") if _is_list_of_parts(given.get("follower")) else None
     borrowed = _take_built_in_parts(given)
     # The key `follower` is also the built-in followers' option, which names their rule.
     roles = [r for r in ROLES if r in given and (r != "follower" or values.is_code(given[r]))]
@@ -213,11 +221,15 @@ def _resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
         with blame(role):
             found[role] = own_parts.load_part(role, given.pop(role), folder)
     own_roles = [r for r in roles if r not in found or _frees_name(entry.name, found[r].part)]
-    base, references = _base_and_names(entry.name, given, own_roles, bool(borrowed))
+    base, references = _base_and_names(entry.name, given, own_roles, bool(borrowed or listed))
     label = references["label"] = entry.label or references["label"]
     parts = {role: built_in_parts(role)[word] for role, word in borrowed.items()}
     policy = replace(POLICIES[base], **parts)
     code = ""
+    if listed is not None:
+        with blame("follower"):
+            followers, code, borrowed["follower"] = _load_followers(listed, folder, label)
+        policy = replace(policy, follower=followers)
     for role in roles[:]:
         if role == "estimator" and role in policy.options:  # It is an option of a user's part.
             roles.remove(role)
@@ -236,7 +248,7 @@ def _resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
         policy = replace(policy, is_reference=False)
     if policy.agent_seats:  # An agent's prices stay within the range that the opening showed.
         policy = replace(policy, opening="thorough")
-    _refuse_clashes(policy, roles)
+    _refuse_clashes(policy, [*roles, *(["follower"] if listed and policy.follower.is_own else [])])
     has_ellipse = policy.belief.traits.gives_ellipse or policy.belief.is_own
     if policy.follower.traits.needs_ellipse and not has_ellipse:
         beliefs = [k for k, x in built_in_parts("belief").items() if x.traits.gives_ellipse]
@@ -250,6 +262,38 @@ def _resolve(entry: ConfigEntry, index: int, folder: Path) -> ResolvedPolicy:
     )
 
 
+def _is_list_of_parts(given: object) -> bool:
+    """Tell a list of followers from the pair of functions that stands for a single one."""
+    return isinstance(given, list | tuple) and not (given and all(map(callable, given)))
+
+
+def _load_followers(
+    given: Sequence[object], folder: Path, label: str
+) -> tuple[FollowerList, str, list[str]]:
+    """Load a follower for each retailer. Return them, a digest of any code, and their names."""
+    if len(given) < 2:
+        raise ValueError("a list is for several retailers. Name one follower without brackets.")
+    members: list[Any] = []
+    code, names = "", []
+    for index, entry in enumerate(given):
+        with blame(index):
+            if isinstance(entry, Mapping) or entry is None:
+                raise ValueError("must be a name, or file.py:name. Options go beside the list.")
+            if values.is_code(entry):
+                part, digest, name = own_parts.load_part("follower", entry, folder)
+                member, code = own_parts.playable("follower", part, label), code + digest
+            elif (name := _part_name("follower", entry)) == "exact":
+                raise ValueError(f"the exact retailer {NOT_MODELLED}")
+            else:
+                member = built_in_parts("follower")["lnpg" if name == "riskless" else name]
+            for key, option in member.declared_options.items():
+                if any(x.declared_options.get(key, option) != option for x in members):
+                    raise ValueError(f"an earlier entry has another option {key!r}. Rename yours.")
+        members.append(member)
+        names.append(name)
+    return FollowerList.of(members), code, names
+
+
 def _frees_name(name: str, part: object) -> bool:
     """Tell whether giving this part makes an entry's name a label for LNPG.
 
@@ -261,9 +305,9 @@ def _frees_name(name: str, part: object) -> bool:
     return True
 
 
-def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:
+def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, ConfigValue]:
     """Take out of `given` each role whose value is the name of a built-in part, and return them."""
-    borrowed: dict[str, str] = {}
+    borrowed: dict[str, ConfigValue] = {}
     for role in (key for key in ROLES if key in given):
         word = given[role]
         if not isinstance(word, str) or values.is_code(word):
@@ -279,7 +323,7 @@ def _take_built_in_parts(given: dict[str, ConfigValue]) -> dict[str, str]:
 
 def _base_and_names(
     name: str, given: dict[str, ConfigValue], roles: list[str], borrows: bool
-) -> tuple[str, dict[str, str]]:
+) -> tuple[str, dict[str, ConfigValue]]:
     """Return an entry's built-in policy, and the names that a stored config gives the entry.
 
     A word under `base` is taken out of `given`. A number there is for a user's option.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from npg_jax.config import noise, offers, values
+from npg_jax.config import competition, noise, offers, values
 from npg_jax.config.documents import ConfigValue, InvalidKeyError, blame
 from npg_jax.config.markets import curve_keys
 from npg_jax.config.schema import CONFIG_KEYS, SCENARIO_ENTRY_KEYS, Config, LoadedConfig
@@ -234,6 +234,7 @@ class ResolvedScenario:
         )
         noise.check_market(demand, scenario)
         offers.check_market(demand, scenario)
+        scenario = competition.checked_market(demand, scenario)
         structure = MarketStructure.of(demand, scenario, swept)
         return ScenarioAtPoint(scenario, structure, digest)
 
@@ -309,8 +310,8 @@ def _unknown_key_problem(key: str, known: Mapping[str, Option]) -> str:
     for name, demand in DEMANDS.items():
         if key in curve_keys(demand):
             return f"is a key of `demand: {name}`. Add that, or remove it."
-    if key in ("risk", "anticipate"):
-        return "is an option of a policy. Move it there, as in {name: lnpg, risk: 0.5}."
+    if key in ("risk", "anticipate", "rivals", "price_noise", "deviate_at"):
+        return f"is an option of a policy. Move it there, as in {{name: lnpg, {key}: …}}."
     if any(word in key.casefold() for word in ("spoil", "perish", "stock", "inventory")):
         return "unknown key. For goods that keep, give `carryover`, the share that does not spoil."
     keys = [*SCENARIO_ENTRY_KEYS, "features", "drift", *KEYS, *known]

@@ -28,6 +28,18 @@ from npg_jax.store.results import Contents, recorded_rounds
 
 NUMERICS = 1
 """Part of every cell's key. Raise it with any change that alters results beyond rounding."""
+_ROOM_FOR_TABLES = 2**28  # Bytes. It is the same on every machine, so that results are too.
+
+
+def table_bytes(rules: Rules, config: Config) -> int:
+    """Return the bytes of one trial's large tables."""
+    return rules.table_size * np.dtype(config.precision).itemsize
+
+
+def trials_with_room(rules: Rules, config: Config) -> int:
+    """Return how many trials may be in memory together, which is a power of 2 and at least 16."""
+    fitting = _ROOM_FOR_TABLES // max(table_bytes(rules, config), 1)
+    return 2 ** (max(fitting, 16).bit_length() - 1)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from npg_jax.agents import lnpg
+from npg_jax.agents.competitor import Competitor
 from npg_jax.agents.offers import best_of_menu
-from npg_jax.agents.parts import HasOptions
+from npg_jax.agents.parts import Follower, HasOptions
 from npg_jax.agents.players import Players
 from npg_jax.agents.policies import Policy, built_in_parts
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
@@ -30,11 +32,12 @@ from npg_jax.engine.rules import SUMMED_PROFIT
 from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark, OfferBenchmark, SolvedBenchmark, TabulatedBenchmark
 from npg_jax.market.curves import DEMANDS, Demand
-from npg_jax.market.demand import Rule
-from npg_jax.market.families import EXPONENTIAL, fitted_family
+from npg_jax.market.demand import DemandModel, Rule
+from npg_jax.market.families import EXPONENTIAL, LINEAR, fitted_family
 from npg_jax.market.market import Context, Market
 from npg_jax.market.moving import MarketState, Variation
 from npg_jax.market.noise import is_additive
+from npg_jax.market.oligopoly import AtOnePrice, LinearOligopoly, Oligopoly
 from npg_jax.market.scenario import PAYMENTS, Scenario
 from npg_jax.market.terms import Menu, Terms
 from npg_jax.market.truth import MarketStructure, TrueMarket, in_chunks
@@ -123,6 +126,17 @@ class GameStructure(NamedTuple):
         return self.anticipates_other or self.market.contracts > 1
 
     @property
+    def competes(self) -> bool:
+        """Whether each of several retailers allows for his rivals' prices."""
+        can = self.market.demand is LINEAR or self.policy.belief.traits.is_told_truth
+        return can and self.policy.choice("rivals", dict(self.static)) != "ignore"
+
+    @property
+    def forced_round(self) -> int:
+        """The round in which the first of several retailers must deviate, or 0 if there is none."""
+        return self.policy.choice("deviate_at", dict(self.static)) * (self.market.retailers > 1)
+
+    @property
     def acts_on_truth(self) -> bool:
         """Whether a player, a history or the benchmark sets prices by the true curve in a round."""
         static, policy = dict(self.static), self.policy
@@ -183,6 +197,11 @@ class Game:
         known = {**self.known, "sigma": curve.sigma} if kind.information.knows_sigma else self.known
         return replace(self, truth=self.truth._replace(curve=curve), known=known)
 
+    def with_parts(self, **parts: object) -> "Game":
+        """Return the game in which these parts, by role, replace the policy's own."""
+        policy = replace(self.structure.policy, **parts)  # type: ignore[arg-type]
+        return replace(self, structure=self.structure._replace(policy=policy))
+
     def with_contract(self, contract: Array | None) -> "Game":
         """Return the game on the terms of one contract of its menu, or as it is for None."""
         if contract is None or self.structure.market.contracts == 1:
@@ -236,8 +255,47 @@ class Game:
         return benchmark._replace(scale=jnp.exp(market.theta0 - self.truth.curve.theta0))
 
     @property
+    def oligopoly(self) -> Oligopoly:
+        """How several retailers truly divide the market."""
+        return self.structure.market.oligopoly(self.truth.options)
+
+    @property
     def players(self) -> Players:
-        """The policy's players. Only the oracle and an informed retailer see any of `truth`."""
+        """The policy's players. Among several retailers, only the supplier's moves are used.
+
+        She then expects the retailers' total order, at the Nash price if they compete. If they
+        ignore one another, she expects the answer of the paper's one retailer.
+        """
+        family = fitted_family(self.structure.market.demand)
+        if self.structure.market.retailers == 1:
+            (follower,) = self.structure.policy.followers(1)
+            return self._players(follower, family, {"demand": self.market.model})
+        if self.structure.competes:
+            assumed, true = map(AtOnePrice.of_all, (self._assumed_oligopoly, self.oligopoly))
+            return self._players(lnpg.MYOPIC, assumed, {"demand": true})
+        alone = AtOnePrice(self.oligopoly, share=1.0, spread=1.0, competes=False)
+        return self._players(lnpg.MYOPIC, family, {"demand": alone})
+
+    def competitors(self, first_price: Real = 0.0) -> list[Competitor]:
+        """Return each of several retailers. Their `init` needs the first wholesale price."""
+        structure, competes = self.structure, self.structure.competes
+        assumed, true = (
+            AtOnePrice.of_one(x, competes) for x in (self._assumed_oligopoly, self.oligopoly)
+        )
+        truth = {"demand": true, "oligopoly": self.oligopoly, "first_price": first_price}
+        forced = [structure.forced_round] + [0] * (structure.market.retailers - 1)
+        return [
+            Competitor.of(self._players(follower, assumed, truth | {"forced_round": t}), competes)
+            for follower, t in zip(structure.policy.followers(len(forced)), forced, strict=True)
+        ]
+
+    @property
+    def _assumed_oligopoly(self) -> Oligopoly:
+        """How the learners take several retailers to divide the market. They always fit a line."""
+        return LinearOligopoly(self.structure.market.retailers, self.known["substitution"])
+
+    def _players(self, follower: Follower, demand: DemandModel, truth: dict[str, Any]) -> Players:
+        """Build players who act by the model `demand`, unless they are told the `truth`."""
         policy, kind = self.structure.policy, self.structure.market
         family = fitted_family(kind.demand)
         known: dict[str, object] = {
@@ -245,6 +303,8 @@ class Game:
             "grid_step": 0.0,
             "menu": Menu(*(jnp.full(1, getattr(self.terms, key)) for key in Menu._fields)),
             "risk_level": None,
+            "retailers": kind.retailers,
+            "substitution": 0.0,
             **self.known,
             **{key: getattr(self.terms, key) for key in PAYMENTS},
             "wholesale_min": self.terms.wholesale_price(self.terms.cost),
@@ -253,18 +313,19 @@ class Game:
             "has_grid": kind.has_grid,
             "family": family,
             "is_exponential": family is EXPONENTIAL,
-            "demand": family,
+            "demand": demand,
             "feature_norm": None,
         }
         market = self.market
-        truth = {"demand": market.model, "true_curve": market.curve_as_believed}
+        truth = truth | {"true_curve": market.curve_as_believed}
         noise = market.model.noise
         # If the spread depends on mean demand, the noise holds any σ that the players are told.
         # Their `sigma` is then 0 until they have an estimate of the mean.
         if not is_additive(noise):
             noise, known["sigma"] = noise.with_sigma(self.known.get("sigma")), 0.0
-        options = {**self.options, **dict(self.structure.static)}
-        players = policy.players(known, truth, kind.information, noise, options)
+        # LNPG's follower may stand in for one that lacks the option of his rule.
+        options = {"follower": "riskless", **self.options, **dict(self.structure.static)}
+        players = policy.players(known, truth, kind.information, noise, options, follower)
         if self.truth.best_offer and policy.posts_best_offer(options):
             players = replace(players, solved_offer=self.truth.best_offer[:2])
         if kind.contracts == 1:

@@ -2,7 +2,7 @@
 
 A block is a table of trials. Each of its rows belongs to one game, so that a block can mix many
 small games, and the rows are divided among the devices. Trials lie along the last axis of every
-array. The rounds at which metrics are recorded are called stops.
+array, unless the rules ask otherwise. The rounds at which metrics are recorded are called stops.
 
 There are two loops over time, because neither suits both kinds of device. The docstring of
 `_advance_on_gpu` gives the measurement. The game is known here only by its `Rules`.
@@ -60,7 +60,7 @@ def kernel(devices: Devices, rules: Rules, effort: Effort = Effort.FULL) -> Kern
 
     def init_block(games: PyTree, trials: Array) -> PyTree:
         with compiling_for_gpu(is_gpu):
-            return _over_block(rules.init)(games, trials)
+            return _over_block(rules.init, (-1,), rules.trial_axes)(games, trials)
 
     def advance_block(*arguments: PyTree) -> tuple[PyTree, Records]:
         with compiling_for_gpu(is_gpu):
@@ -94,16 +94,31 @@ def programs(devices: Devices, rules: Rules, effort: Effort) -> tuple[Program, P
     )
 
 
-def _over_block(function: Callable[..., PyTree], *shared: None) -> Callable[..., PyTree]:
-    """Lift `function(game, per-trial values, *shared values)` from one trial to a block."""
-    return jax.vmap(jax.vmap(function, (None, -1, *shared), -1), (0, 0, *shared))
+def _over_block(
+    function: Callable[..., PyTree], in_axes: tuple[PyTree, ...], out_axes: PyTree
+) -> Callable[..., PyTree]:
+    """Lift `function(game, *arguments)` from one trial to a block.
+
+    The axes are those of the trials in each argument and in the result. All trials share an
+    argument whose axis is None.
+    """
+    of_rows = [None if axes is None else 0 for axes in in_axes]
+    return jax.vmap(jax.vmap(function, (None, *in_axes), out_axes), (0, *of_rows))
+
+
+def _play_block(rules: Rules) -> Callable[..., PyTree]:
+    return _over_block(rules.play, (rules.trial_axes, None), (rules.trial_axes, -1))
+
+
+def _fold_block(rules: Rules) -> Callable[..., PyTree]:
+    return _over_block(rules.fold, (rules.trial_axes, None), rules.trial_axes)
 
 
 def _recorded(
     rules: Rules, games: PyTree, states: PyTree, outcomes: PyTree, t: Array
 ) -> dict[str, Array]:
-    measure = _over_block(lambda game, played: rules.measure(game, played[0], played[1], t))
-    return jax.tree.map(lambda column: column.astype(float), measure(games, (states, outcomes)))
+    measure = _over_block(rules.measure, (rules.trial_axes, -1, None), -1)
+    return jax.tree.map(lambda column: column.astype(float), measure(games, states, outcomes, t))
 
 
 def _columns(
@@ -138,8 +153,8 @@ def _advance_on_cpu(
     `spare` ones if there are any, because fresh memory costs a page fault for every 1,024 values.
     """
     # Each `jit` shares one trace between its uses.
-    play_block = jax.jit(partial(_over_block(rules.play, None), games))
-    fold_block = jax.jit(partial(_over_block(rules.fold, None), games))
+    play_block = jax.jit(partial(_play_block(rules), games))
+    fold_block = jax.jit(partial(_fold_block(rules), games))
     read = jax.jit(lambda now: _recorded(rules, games, now.states, now.outcomes, now.played))
 
     def play_next(now: _Progress) -> _Progress:
@@ -223,7 +238,7 @@ def _advance_on_gpu(
 
     @jax.jit
     def play_and_record(states: PyTree, t: Array) -> tuple[PyTree, dict[str, Array]]:
-        states, outcomes = _over_block(rules.play, None)(games, states, t)
+        states, outcomes = _play_block(rules)(games, states, t)
         return states, _recorded(rules, games, states, outcomes, t)
 
     def play_some(
@@ -242,7 +257,7 @@ def _advance_on_gpu(
         slots = jnp.where(is_stop.any(-1), is_stop.argmax(-1), len(stops)).astype(jnp.int32)
         places = rounds.reshape(-1, unrolled), slots.reshape(-1, unrolled)
         now, _ = lax.scan(play_some, now, places)
-        return now._replace(states=_over_block(rules.fold, None)(games, now.states, rounds[-1]))
+        return now._replace(states=_fold_block(rules)(games, now.states, rounds[-1]))
 
     columns, block = _columns(rules, play_and_record.eval_shape(states, played)[1])
     now = _StrideProgress(states, jnp.zeros((len(stops), len(columns), *block)))

@@ -16,7 +16,13 @@ from npg_jax.numerics.sums import Sum
 OfRound: TypeAlias = Callable[[Any], Real]
 """A function from a round that has been played to one number."""
 Occasion: TypeAlias = Literal[
-    "always", "if markets vary", "if stock carries over", "under a menu", "on request"
+    "always",
+    "if markets vary",
+    "if stock carries over",
+    "under a menu",
+    "if retailers compete",
+    "with a deviation",
+    "on request",
 ]
 """When a built-in metric is recorded."""
 Totals: TypeAlias = dict[str, Sum]
@@ -73,12 +79,13 @@ class BuiltInMetric(Metric):
     """
     applies: Callable[..., bool] = lambda policy, market: True
     """A function that tells whether it has a meaning for a `Policy` and a `MarketStructure`."""
-    role: Literal["main regret", "regret", "side regret", "reward", ""] = ""
+    role: Literal["main regret", "regret", "side regret", "reward", "outcome", ""] = ""
     """Its place in a report, if it has a fixed one.
 
     - The main regret is the one that a `tolerance` judges. It is drawn round by round.
     - The reward is the profit of one round, and is drawn beside the main regret.
     - Any other regret is drawn too, unless it is a side regret, which only tables show.
+    - An outcome is tabulated as it stands in the last round, beside any metrics of the user's.
 
     A sweep's table ranks the policies by the first regret that was recorded.
     """

@@ -7,6 +7,7 @@ stored results, tables and figures all follow from that declaration.
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +22,9 @@ from npg_jax.market import newsvendor
 from npg_jax.market.benchmark import Benchmark
 from npg_jax.market.curves import Demand
 from npg_jax.market.demand import Curve
+from npg_jax.market.families import LINEAR
 from npg_jax.market.market import Market, Trade
+from npg_jax.market.oligopoly import AtOnePrice, Oligopoly, rivals_of
 from npg_jax.market.truth import MarketStructure
 from npg_jax.numerics.arrays import Real
 
@@ -46,10 +49,12 @@ class Round:
     """The true market: its `theta0`, `theta1`, `sigma`, `choke_price` and `mean_demand(price)`."""
     benchmark: Benchmark
     """What each firm could have earned if both had known demand."""
+    retailers: tuple[Trade, ...] = ()
+    """The trade of each of several retailers. `trade` then has their mean price and their sums."""
 
     @property
     def belief(self) -> Curve:
-        """The curve that the retailer acted on."""
+        """The curve that the retailer acted on, or the first of several."""
         return self.beliefs.follower.curve
 
     @property
@@ -86,9 +91,50 @@ def _follower_regret(round: Round) -> Real:
     Any stock, whether he had it or keeps it, counts at the round's wholesale price.
     """
     market, trade = round.market, round.trade
+    if round.retailers:
+        return sum(_regret_among_rivals(round, index) for index in range(len(round.retailers)))
     offered = trade.wholesale_price, trade.retail_price, trade.available
     earned = newsvendor.expected_profit(market.model, market.curve, *offered)
     return round.benchmark.follower_value(trade.wholesale_price) - earned
+
+
+def _regret_among_rivals(round: Round, index: int) -> Real:
+    """Return what one of several retailers would have gained by his best answer to the others."""
+    market, curve, (a, price, order, *_) = (
+        _oligopoly(round),
+        round.market.curve,
+        round.retailers[index],
+    )
+    rival_prices = rivals_of(index, _prices(round))
+    own = market.demand_at(curve, price, rival_prices)
+    earned = newsvendor.expected_profit(LINEAR, own, a, price, order)
+    return market.best_answer(curve, a, rival_prices)[1] - earned
+
+
+def _oligopoly(round: Round) -> Oligopoly:
+    return cast(AtOnePrice, round.market.model).market
+
+
+def _prices(round: Round) -> list[Real]:
+    return [trade.retail_price for trade in round.retailers]
+
+
+def _profit_gain(round: Round) -> Real:
+    market, wholesale_price = _oligopoly(round), round.trade.wholesale_price
+    return market.profit_gain(round.market.curve, wholesale_price, _prices(round))
+
+
+def _nash_price(round: Round) -> Real:
+    return _oligopoly(round).nash_price(round.market.curve, round.trade.wholesale_price)
+
+
+def _cartel_price(round: Round) -> Real:
+    return _oligopoly(round).cartel_price(round.market.curve, round.trade.wholesale_price)
+
+
+def _rival_price(round: Round) -> Real:
+    """Return the mean price of all the retailers but the first."""
+    return sum(_prices(round)[1:]) / (len(round.retailers) - 1)
 
 
 def _chain_profit(round: Round) -> Real:
@@ -139,6 +185,11 @@ def _is_unequal(policy: Policy, market: MarketStructure) -> bool:
 
 _equilibrium_profit = attrgetter("equilibrium_profit")
 _usual = partial(BuiltInMetric, recorded="always")
+_of_rivals = partial(
+    BuiltInMetric,
+    recorded="if retailers compete",
+    applies=lambda policy, market: market.retailers > 1,
+)
 BUILT_IN = {
     "leader_regret": _usual(
         _leader_regret, cumulative=True, label="Leader's regret", role="main regret"
@@ -179,6 +230,18 @@ BUILT_IN = {
         label="Offered revenue share",
         recorded="under a menu",
     ),
+    "profit_gain": _of_rivals(
+        _profit_gain,
+        label="Profit gain",
+        role="outcome",
+        note="A profit gain of 0 is competition, and one of 1 is a cartel.",
+    ),
+    "nash_price": _of_rivals(_nash_price, label="Nash price"),
+    "cartel_price": _of_rivals(_cartel_price, label="Cartel's price"),
+    "deviator_price": _of_rivals(
+        lambda round: _prices(round)[0], label="Deviator's price", recorded="with a deviation"
+    ),
+    "rival_price": _of_rivals(_rival_price, label="Rivals' price", recorded="with a deviation"),
     "leader_loss": BuiltInMetric(
         _leader_regret,
         denominator=_equilibrium_profit,

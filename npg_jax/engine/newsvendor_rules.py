@@ -48,7 +48,7 @@ class NewsvendorRules(Rules):
 
     def init(self, game: Game, trial: Array) -> State:
         """Draw the trial's market, and give the players any history."""
-        return round.init_state(game, trial)
+        return round.start(game, trial)
 
     def play(self, game: Game, state: State, t: Array) -> tuple[State, Beliefs]:
         """Play one round, and return what the players believed in it too."""

@@ -1,7 +1,7 @@
 """The interface through which a sweep plays a game: start a trial, play a round, and measure it.
 
 The compiled scan, the statistics and the store know the rules of play only by these methods.
-`newsvendor_rules.py` has them for the Newsvendor Pricing Game.
+`newsvendor_rules.py` has them for one retailer, and `competition.py` for several.
 
 A cell's numbers come in two forms. Its `values` are whatever Python object the study gave it. Its
 `game` holds the same numbers as a pytree of arrays, which `Rules.games` makes for the scan.
@@ -81,6 +81,20 @@ class Rules(ABC):
     def has_long_round(self) -> bool:
         """Whether a round is so much code that a GPU's loop should not hold several copies."""
         return False
+
+    @property
+    def table_size(self) -> int:
+        """The number of entries in one trial's large tables, which limits the trials in memory."""
+        return 0
+
+    @property
+    def trial_axes(self) -> PyTree:
+        """The axis along which a block's states hold their trials, as `vmap` takes it.
+
+        The last axis suits arithmetic on whole arrays. The first suits a large table of which each
+        trial reads one row, since that row then lies together in memory.
+        """
+        return -1
 
     def extra_rounds(self, values: Any) -> Iterable[int]:
         """Return the rounds that a cell with these values needs recorded, beside the usual ones."""

@@ -5,6 +5,7 @@ Where stock carries over, `engine/round.py` gives each round's `stock_after` to 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from npg_jax.market import newsvendor
 from npg_jax.market.counts import Counts, rounded_under_counts
 from npg_jax.market.demand import Curve, DemandModel
 from npg_jax.market.features import FeatureStructure, FeatureValues
+from npg_jax.market.options import with_fields
 from npg_jax.market.scenario import Information
 from npg_jax.market.terms import NO_PAYMENTS, Terms
 from npg_jax.numerics.arrays import Real, computed_once, look_up
@@ -32,6 +34,8 @@ class Context(NamedTuple):
     """The round's features. Those that have units are standardised."""
     stock: Real | None = None
     """What the retailer has kept from earlier rounds, or None if no stock carries over."""
+    rival_prices: tuple[Real, ...] = ()
+    """What one of several retailers is shown of the others: their prices in the last round."""
 
     @property
     def round(self) -> Array:
@@ -69,6 +73,11 @@ class Trade(NamedTuple):
     """The costs, the contract and any fixed price."""
     stock_before: Real | None = None
     """What the retailer had before his order arrived, or None if no stock carries over."""
+
+    @property
+    def retail_prices(self) -> Array:
+        """The price of each retailer. Where there are several, `retail_price` is their mean."""
+        return jnp.stack([self.retail_price])
 
     @property
     def available(self) -> Real:
@@ -110,6 +119,26 @@ class Trade(NamedTuple):
     @property
     def _stock(self) -> Real:
         return 0.0 if self.stock_before is None else self.stock_before
+
+
+class JointTrade(with_fields(Trade, "retail_prices", "sales", "follower_reward")):  # type: ignore[misc]
+    """The `Trade` of several retailers together: their mean price, and the sums of the rest."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, trades: Sequence[Trade]) -> Trade:
+        """Add up the trades of one round, which has no stock."""
+        summed = ("order", "demand", "sales", "follower_reward")
+        prices = [trade.retail_price for trade in trades]
+        return cls(
+            wholesale_price=trades[0].wholesale_price,
+            retail_price=sum(prices) / len(prices),
+            terms=trades[0].terms,
+            stock_before=None,
+            retail_prices=jnp.stack(prices),
+            **{name: sum(getattr(trade, name) for trade in trades) for name in summed},
+        )
 
 
 class Observation(NamedTuple):

@@ -27,8 +27,6 @@ from npg_jax.numerics import normal
 from npg_jax.numerics.arrays import PyTree, Real, computed_once
 from npg_jax.numerics.draws import Draws, RoundId, Stream
 
-_KEY_STEP = 0x9E3779B9  # Each random change has a key of its own, this far from the last one's.
-
 
 class DriftView(NamedTuple):
     """What a `Drift` is shown before each round. It does not see what the players have done."""
@@ -122,14 +120,13 @@ class Variation:
         if not state.changes:
             return state
         states, factor0, factor1 = [], jnp.ones(()), jnp.ones(())
-        high, low = now.seed
         for (drift, params), kept in zip(self._changes(), state.changes, strict=True):
-            random = Draws((high, low), now.trial, now.round, Stream.DRIFT)
+            random = now.draws(Stream.DRIFT)
             kept, factors = drift.step(params, kept, DriftView(now.round, random))
             states.append(kept)
             factor0, factor1 = factor0 * factors[0], factor1 * factors[1]
             if drift not in (_BUILT_IN["jump"], _BUILT_IN["cycle"]):
-                high += jnp.uint32(_KEY_STEP)  # So adding a jump leaves each walk's path as it is.
+                now = now.for_another(1)  # So adding a jump leaves each walk's path as it is.
         # The whole round uses the factors.
         return MarketState(state.drawn, tuple(states), computed_once((factor0, factor1)))
 

@@ -5,6 +5,7 @@ Validation, sweeping, a cell's key and the reference in the docs all follow from
 This module imports nothing heavy, so that a bad config is refused quickly.
 """
 
+from collections import namedtuple
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, make_dataclass
 from functools import cache
@@ -93,3 +94,12 @@ def extended(record: type[R], values: Mapping[str, object]) -> R:
 @cache
 def _subclass(record: type, names: tuple[str, ...]) -> type:
     return make_dataclass(record.__name__, names, bases=(record,), frozen=True, kw_only=True)
+
+
+def with_fields(record: type, *names: str) -> Any:
+    """Make a subclass of a named tuple that has further fields, which may replace its properties.
+
+    The tuple itself keeps its length, so a program that unpacks it by position still works.
+    """
+    longer = namedtuple(record.__name__, [*record._fields, *names])  # type: ignore[attr-defined,misc]
+    return type(record.__name__, (longer, record), {"__slots__": ()})

@@ -29,6 +29,8 @@ COMPETITION_KEYS = ("retailers", "substitution")
 """The keys of how many retailers there are, and of how closely they compete."""
 LATER_KEYS = (*TRANSFERS, "shortage", "fixed_price", "noise", *STOCK_KEYS, *COMPETITION_KEYS)
 """The keys that release 0.1.0 lacked. A user's demand curve keeps an option of such a name."""
+AROUND_DEVIATION = range(-1, 16)
+"""The rounds that are recorded and drawn around a forced deviation, counted from it."""
 COUNTS = ("poisson", "negative_binomial")
 """The kinds of noise under which demand is in whole units."""
 # The default and the limits of a term that is an amount of money, and of one that is a share.

@@ -34,6 +34,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), if_true, if_false)
 
 
+def in_one_round(is_due: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Return `select(is_due, compute(), otherwise)`, for a condition that all trials share.
+
+    A CPU computes the value only when it is due. A GPU always does, since its host would have to
+    read the condition in every round.
+    """
+    if compiling_for_gpu.value:
+        return select(is_due, compute(), otherwise)
+    return lax.cond(is_due, compute, lambda: otherwise)
+
+
 def first_argmax(*columns: Array, score: Callable[..., Array] = lambda value: value) -> Array:
     """Return `argmax(score(*columns))`, for a score that works entry by entry.
 

@@ -16,6 +16,7 @@ from npg_jax.numerics.arrays import traced_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ROUND_BITS = 28
+_KEY_STEP = 0x9E3779B9
 
 
 class Stream(IntEnum):
@@ -104,3 +105,11 @@ class RoundId(NamedTuple):
     def draws(self, stream: Stream) -> Draws:
         """Return this round's random numbers for one purpose."""
         return Draws(*self, stream)
+
+    def for_another(self, number: int) -> "RoundId":
+        """Return the same round under the key of this number, whose streams are all independent.
+
+        Each of several retailers, and each random drift, has a number. The round's own is 0.
+        """
+        high, low = self.seed
+        return self._replace(seed=(high + jnp.uint32(number * _KEY_STEP % 2**32), low))

@@ -24,7 +24,8 @@ from jax import Array
 
 from npg_jax.engine.game import Game, is_traced
 from npg_jax.engine.machine import refuse_fork
-from npg_jax.engine.round import State, init_state, one_by_one, play_round
+from npg_jax.engine.round import State
+from npg_jax.engine.trials import init_state, one_by_one, play_round
 from npg_jax.errors import InputError
 from npg_jax.numerics.jax_internals import outside_any_trace
 from npg_jax.plugins.fingerprints import fingerprint, is_users, reachable

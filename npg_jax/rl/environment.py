@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 
 from npg_jax.agents.players import Beliefs, Players, PlayersState
 from npg_jax.engine.game import Game, GameStructure
-from npg_jax.engine.round import State, finish_round, init_state, move_market, play
+from npg_jax.engine.round import State, move_market, play
+from npg_jax.engine.trials import finish_round, init_state
 from npg_jax.errors import InputError
 from npg_jax.market.market import Answer, Context
 from npg_jax.market.terms import NO_PAYMENTS, Terms

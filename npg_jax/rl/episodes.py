@@ -23,7 +23,7 @@ from npg_jax.config.game_study import GameCell
 from npg_jax.config.single_game import planned_game
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
-from npg_jax.engine.round import checked_trials
+from npg_jax.engine.trials import checked_trials
 from npg_jax.errors import Caution, InputError, quote, suggest
 from npg_jax.market.scenario import COUNTS, kind_of
 from npg_jax.rl.building import build, checked_horizon, with_open_seats

@@ -6,7 +6,8 @@ Their trials are grouped as follows, from the smallest unit to the largest:
 
 - A *row* is up to 256 trials of one cell, which a device plays as one vector.
 - A *block* is the rows that one call of the kernel plays, dealt evenly among the devices. It is
-  sized to stay in a CPU's cache or to fill a GPU, and its rows may belong to different cells.
+  sized to stay in a CPU's cache or to fill a GPU, but is smaller if each trial has a large table.
+  Its rows may belong to different cells.
 - A *batch* is the blocks that are in memory together: the same range of trials in one or more
   cells. They advance in step, so that quartiles can be taken over all of their trials.
 - A *job* is consecutive batches of the same cells. One worker plays it at a time, and it has one
@@ -38,7 +39,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from npg_jax.config.study import Cell, Study
+from npg_jax.config.study import Cell, Study, trials_with_room
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.kernel import STRIDE
 from npg_jax.engine.rules import Rules
@@ -235,10 +236,12 @@ def jobs(
     numbers in the same order, and gives the same digits.
     """
     config, waiting = study.config, set(missing)
-    block_size = config.block_size or BLOCK_SIZES[hardware.kind]
     stage = stage or Stage(0, config.trials, config.trials, config.ranked_trials)
     for rules, cells in _by_rules(study, stage.total).items():
-        effort = _effort(study, len(cells), hardware.kind)
+        effort, room = _effort(study, len(cells), hardware.kind), trials_with_room(rules, config)
+        block_size = min(
+            config.block_size or BLOCK_SIZES[hardware.kind], max(room // hardware.devices, VECTOR)
+        )
         standard_for = _standard_for(study, stage, len(cells), hardware.kind, block_size)
         trials = len(stage.trials)
         hosts = hardware.hosts or _hosts_for(len(cells) * trials, study, hardware)
@@ -248,7 +251,7 @@ def jobs(
         needs_one_device = hardware.kind == "cpu" and calls_python
         if needs_one_device:
             cluster = cluster._replace(devices=1)
-        layout = lay_out(trials, ranked, len(cells), cluster, block_size, standard_for)
+        layout = lay_out(trials, ranked, len(cells), cluster, block_size, standard_for, room)
         layout = layout._replace(may_spread=not needs_one_device)
         parts = ceil(_JOBS_PER_HOST * hosts / len(cells)) if hosts > 1 else 1
         batches_per_job = _even_part(layout.batches, ceil(layout.batches / parts))
@@ -336,6 +339,7 @@ def lay_out(
     hardware: Hardware,
     block_size: int,
     standard_for: int | None = None,
+    room: int = QUANTILE_TRIALS,
 ) -> TrialLayout:
     """Choose the sizes of rows, blocks and batches.
 
@@ -347,6 +351,7 @@ def lay_out(
         block_size: The trials that each device should play in one block.
         standard_for: A number of trials whose standard shape the blocks take. With None they are
             fitted to `trials`, so that they are even and need little padding.
+        room: The trials whose states fit into a batch, if those are large.
     """
     hosts = hardware.hosts or 1
     widest = min(_NARROW_ROW if standard_for == _WIDEST_ROW else _WIDEST_ROW, block_size)
@@ -355,7 +360,7 @@ def lay_out(
     rows = ceil(trials / width)
     most_device_rows = max(block_size // width, 1)
     full_block = hardware.devices * most_device_rows
-    full_batch = full_block * ceil(QUANTILE_TRIALS / width / full_block)
+    full_batch = full_block * ceil(min(room, QUANTILE_TRIALS) / width / full_block)
     batch_cells = _even_part(cells, max(min(full_batch // rows, cells // hosts), 1))
     most_rows = min(full_batch, ceil(rows * cells / hosts))
     batch_rows = max(_even_part(rows, most_rows), ceil(ranked / width))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from npg_jax.config.study import Study
+from npg_jax.config.study import Study, table_bytes
 from npg_jax.engine import machine
 from npg_jax.engine.kernel import MOST_KERNELS
 from npg_jax.errors import InputError, size
@@ -23,7 +23,7 @@ _COMPILER, _PER_OPERATION = 110e6, 45e3  # Compiling, and each operation of the 
 _PER_KERNEL, _PER_CELL = 15e6, 60e3  # Compiled code, and a cell's config, tables and report.
 _STATE_COPIES = 3  # On the device, and on its way to a checkpoint.
 _RECORD_COPIES = 3  # On the device for this segment and the next, and in order for ranking.
-_LARGE_TRIAL = 1e5  # Bytes, which the state and records of a built-in policy stay under.
+_LARGE_TRIAL = 1e5  # Bytes, which a built-in policy's state and records stay under, tables apart.
 
 
 class Requirements(NamedTuple):
@@ -93,7 +93,8 @@ def check_memory(study: Study, hardware: Hardware | None) -> None:
     if hardware:
         trials = max(map(_trials_in_memory, jobs(study, study.keys, hardware)))
         # If even large trials fit, the policies need not be traced to learn their size.
-        if wanted + _STATE_COPIES * _LARGE_TRIAL * trials > allowed:
+        large = _LARGE_TRIAL + max(table_bytes(rules, study.config) for rules in study.kernels)
+        if wanted + _STATE_COPIES * large * trials > allowed:
             wanted += max(kernel.in_play for kernel in _kernel_sizes(study, hardware))
     if wanted > allowed:
         if results < wanted / 2:

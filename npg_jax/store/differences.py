@@ -110,4 +110,6 @@ def _kinds(scenario: StoredConfig) -> list[object]:
 
 
 def _is_code(value: object) -> bool:
+    if isinstance(value, list):  # It has a follower for each retailer.
+        return any(map(_is_code, value))
     return isinstance(value, str) and (":" in value or value == FROM_PYTHON)

@@ -14,6 +14,7 @@ He is told the true market, for the range of his prices and for the first values
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from npg_jax.agents.parts import Follower, Offer, Traits
 from npg_jax.market.market import Answer
 from npg_jax.market.options import option
 from npg_jax.numerics.arrays import TINY, Real, computed_once, look_up
-from npg_jax.numerics.compiler import IN_BOUNDS, first_argmax, in_one_round
+from npg_jax.numerics.compiler import IN_BOUNDS, in_one_round
 
 if TYPE_CHECKING:
     from npg_jax.market.oligopoly import Oligopoly
@@ -98,25 +99,20 @@ class Choices(NamedTuple):
         return jnp.clip(jnp.round(jnp.nan_to_num(steps)), 0, params.prices - 1).astype(jnp.int32)
 
 
-class Entry(NamedTuple):
-    """A place in the table of Q, and a value for it."""
-
-    state: Array
-    choice: Array
-    value: Array
-
-
 class QState(NamedTuple):
     """All that a Q-learner keeps from one round to the next."""
 
     table: Array
-    """The values of Q, with the axes (state, choice), except for `unwritten`."""
-    unwritten: Entry
-    """The latest change to Q. If a round wrote after it had read, XLA would copy the table."""
-    state: Array
-    choice: Array
+    """The values of Q, one state's row after another. It lacks the change that is `unwritten`."""
+    unwritten: tuple[Array, Array]
+    """The place and the value of the latest change to Q, which the next round writes first.
+
+    If a round wrote to the table after it had read from it, XLA would copy the whole table.
+    """
+    played: tuple[Array, Array]
+    """The place and the value of Q for the last round's state and choice."""
     choices: Choices
-    """The last round's choices. His state and his choice in that round are the two fields above."""
+    """The prices that he chose from in the last round."""
 
 
 def _state_count(prices: int, memory: int, retailers: int) -> int:
@@ -133,27 +129,26 @@ def init(params: QParams) -> QState:
         ), None
 
     total, _ = lax.scan(add, jnp.zeros(params.prices), profiles)
-    row, zero = total / len(profiles) / (1 - params.discount), jnp.int32(0)
-    table = jnp.tile(row, (_state_count(params.prices, params.memory, params.retailers), 1))
-    return QState(table, Entry(zero, zero, row[0]), zero, zero, choices)
+    row = total / len(profiles) / (1 - params.discount)
+    table = jnp.tile(row, _state_count(params.prices, params.memory, params.retailers))
+    return QState(table, (jnp.int32(0), row[0]), (jnp.int32(0), row[0]), choices)
 
 
 def step(params: QParams, kept: QState, offer: Offer) -> tuple[QState, Answer]:
     """Learn from the last round, and choose this round's price. The order is left at 0."""
-    written = kept.unwritten
-    table = kept.table.at[written.state, written.choice].set(written.value, **IN_BOUNDS)
-    state = computed_once(_state(params, kept, offer))
-    row = jnp.asarray(computed_once(look_up(table, state)))
-    old = computed_once(look_up(table, kept.state, kept.choice))
+    count, (place, old) = params.prices, kept.played
+    table = kept.table.at[kept.unwritten[0]].set(kept.unwritten[1], **IN_BOUNDS)
+    start = computed_once(count * _state(params, kept, offer))
+    row = computed_once(lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False))
 
-    target = offer.last.follower_reward + params.discount * row.max()
+    target = offer.last.follower_reward + params.discount * reduce(jnp.maximum, row)
     new = computed_once(jnp.where(offer.turn > 1, old + params.alpha * (target - old), old))
-    is_changed = (state == kept.state) & (jnp.arange(params.prices, dtype=jnp.int32) == kept.choice)
-    best = first_argmax(jnp.where(is_changed, new, row))
+    is_changed = jnp.arange(count, dtype=jnp.int32) == place - start
+    best = lax.argmax(jnp.where(is_changed, new, row), 0, jnp.int32)
 
     random, choices = offer.random, Choices.at(params, offer.wholesale_price)
     explores = random.uniform(0) < jnp.exp(-params.beta * random.round.astype(float))
-    choice = computed_once(jnp.where(explores, random.below(params.prices, 1), best))
+    choice = computed_once(jnp.where(explores, random.below(count, 1), best))
     if params.forced_round:
 
         def best_answer() -> Array:
@@ -161,7 +156,8 @@ def step(params: QParams, kept: QState, offer: Offer) -> tuple[QState, Answer]:
             return lax.argmax(profits, 0, jnp.int32)
 
         choice = in_one_round(random.round == params.forced_round, best_answer, choice)
-    kept = QState(table, Entry(kept.state, kept.choice, new), state, choice, choices)
+    value = jnp.where(start + choice == place, new, look_up(row, choice))
+    kept = QState(table, (place, new), (start + choice, value), choices)
     return kept, Answer(choices.price(params, choice), jnp.zeros(()))
 
 
@@ -169,10 +165,10 @@ def _state(params: QParams, kept: QState, offer: Offer) -> Array:
     """Number the last round's choices, with his own first. The first state is random."""
     if not params.memory:
         return jnp.int32(0)
-    state = kept.choice
+    state = kept.played[0] % params.prices
     for price in offer.rival_prices:
         state = state * params.prices + kept.choices.nearest(params, price)
-    return jnp.where(offer.turn > 1, state, offer.random.below(len(kept.table), 0))
+    return jnp.where(offer.turn > 1, state, offer.random.below(len(kept.table) // params.prices, 0))
 
 
 def _profits(

@@ -112,24 +112,23 @@ class Linear(MeanAndNoise):
         Where his order is positive, profit is log-concave in p, so there is one root. Elsewhere
         profit is flat at zero, and the search follows the slope of p·P(d > 0) toward a sale.
         """
-
-        def margins(price: Real, stockout_chance: Real) -> tuple[Real, Real]:
-            xp = namespace(*curve[:4], price, stockout_chance)
-            order = self.at_noise(curve, price, -normal.quantile(stockout_chance))
-            z = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
-            sells, terms, kept = (
-                normal.cdf_above_zero(z),
-                curve.terms,
-                1 - curve.terms.revenue_share,
-            )
-            gain = kept * self.expected_sales(curve, price, order)
-            if terms.has_shortage:  # A higher price leaves less demand to turn away.
-                gain += curve.theta1 * terms.shortage * sells
-            gain = xp.where(order > 0, gain, kept * curve.sigma * sells)
-            lost = xp.where(order > 0, sells - stockout_chance, normal.density(z))
-            return gain, curve.theta1 * terms.mismatch_cost(wholesale_price, price) * lost
-
+        margins = partial(self.price_margins, curve, wholesale_price)
         return newsvendor.balanced_price(self, margins, curve, wholesale_price, steps, 5)
+
+    def price_margins(
+        self, curve: Curve, wholesale_price: Real, price: Real, stockout_chance: Real
+    ) -> tuple[Real, Real]:
+        """Return what a small rise in the retailer's price would gain him, and would lose him."""
+        xp, terms = namespace(*curve[:4], price, stockout_chance), curve.terms
+        order = self.at_noise(curve, price, -normal.quantile(stockout_chance))
+        z = xp.minimum(self.mean(curve, price) / xp.maximum(curve.sigma, TINY), 30.0)
+        sells, kept = normal.cdf_above_zero(z), 1 - terms.revenue_share
+        gain = kept * self.expected_sales(curve, price, order)
+        if terms.has_shortage:  # A higher price leaves less demand to turn away.
+            gain += curve.theta1 * terms.shortage * sells
+        gain = xp.where(order > 0, gain, kept * curve.sigma * sells)
+        lost = xp.where(order > 0, sells - stockout_chance, normal.density(z))
+        return gain, curve.theta1 * terms.mismatch_cost(wholesale_price, price) * lost
 
     def wholesale_price(self, curve: Curve, rule: Rule) -> Real:
         """Return a*, from the line's shape."""

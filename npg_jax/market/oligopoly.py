@@ -13,7 +13,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,11 @@ from npg_jax.market.demand import Curve, DemandModel, Rule
 from npg_jax.market.families import LINEAR, MeanAndNoise
 from npg_jax.market.noise import Noise
 from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
-from npg_jax.numerics.search import highest_peak, surveyed_peak
+from npg_jax.numerics.search import highest_peak, secant_root
 
-_LARGEST_EXPONENT = 60.0  # The sum of several such exponentials still fits float32.
+_LARGEST_EXPONENT = 60.0  # A small multiple of such an exponential still fits float32.
 _LOGIT_STEPS = 4  # Of Newton's method, which then has every digit of a Nash or a cartel's price.
+_SECANT_STEPS = 4  # Of the search for a logit retailer's best answer.
 _WHOLESALE_STEPS = 5  # Her profit is then within 0.01% of the best, even with 8 retailers.
 _LEAST_GAP = 1e-5
 """If a cartel gains under this share of its profit, rounding would decide the profit gain."""
@@ -178,15 +179,17 @@ class LogitOligopoly(Oligopoly):
     """
 
     midpoint: Real
+    is_noiseless: bool = False
+    """Whether σ is known to be 0, which saves the search for a retailer's best answer."""
 
     def mean(self, curve: Curve, price: Real, rival_prices: Sequence[Real]) -> Real:
         """Return θ0·eᵢ/(1 + Σ eⱼ)."""
-        own = self._attraction(curve, price)
-        return curve.theta0 * own / (own + self._elsewhere(curve, rival_prices))
+        behind = self._log_elsewhere(curve, rival_prices) - self._log_attraction(curve, price)
+        return curve.theta0 / (1 + _capped_exp(behind))
 
     def nash_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Solve m = 1 + e/(1 + (n − 1)·e) for the markup m = θ1·(p − a), by Newton's method."""
-        at_cost, markup = self._attraction(curve, wholesale_price), 1.0
+        at_cost, markup = _capped_exp(self._log_attraction(curve, wholesale_price)), 1.0
         xp = namespace(at_cost)
         for _ in range(_LOGIT_STEPS):
             own = at_cost * xp.exp(-markup)
@@ -197,40 +200,57 @@ class LogitOligopoly(Oligopoly):
 
     def cartel_price(self, curve: Curve, wholesale_price: Real) -> Real:
         """Return the best price of one firm that has the attraction of all."""
-        return self._riskless_price(curve, wholesale_price, 1 / self.retailers)
+        return self._riskless_price(curve, wholesale_price, -math.log(self.retailers))
 
     def _peak_price(self, curve: Curve, wholesale_price: Real, rivals: Sequence[Real]) -> Real:
-        """Search up to two markups above the riskless price, where most demand has gone."""
-        elsewhere = computed_once(self._elsewhere(curve, rivals))
-        highest = self._riskless_price(curve, wholesale_price, elsewhere) + 2 / curve.theta1
-        xp = namespace(highest)
-        lowest, highest = (xp.minimum(x, curve.choke_price) for x in (wholesale_price, highest))
+        """Find the root of the profit's derivative, which is that for the tangent of demand.
 
-        def profit(given: tuple[Any, ...], price: Real) -> Real:
-            midpoint, curve, wholesale_price, rivals = given
-            return replace(self, midpoint=midpoint).profit(curve, wholesale_price, price, rivals)
+        Noise moves the root less than 2/θ1 away from the riskless price.
+        """
+        riskless = self._riskless_price(curve, wholesale_price, self._log_elsewhere(curve, rivals))
+        xp, reach = namespace(riskless), 2 / curve.theta1
+        if self.is_noiseless:
+            return xp.minimum(riskless, curve.choke_price)
+        highest = xp.minimum(riskless + reach, curve.choke_price)
+        lowest = xp.minimum(xp.maximum(riskless - reach, wholesale_price), highest)
 
-        given = self.midpoint, curve, wholesale_price, tuple(rivals)
-        return surveyed_peak(profit, given, lowest + 0 * highest, highest, points=5)
+        def rise(price: Real) -> Real:
+            own = self.demand_at(curve, price, rivals)
+            slope = curve.theta1 * own.theta0 * (1 - own.theta0 / curve.theta0)
+            tangent = own._replace(theta0=own.theta0 + slope * price, theta1=slope)
+            chance = curve.terms.stockout_chance(wholesale_price, price)
+            gain, loss = LINEAR.price_margins(tangent, wholesale_price, price, chance)
+            return (gain - loss) / xp.maximum(gain + loss, TINY)
 
-    def _attraction(self, curve: Curve, price: Real) -> Real:
-        exponent = curve.theta1 * (self.midpoint - price)
-        xp = namespace(exponent)
-        return xp.exp(xp.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        return secant_root(rise, lowest, highest, riskless, _SECANT_STEPS)
 
-    def _elsewhere(self, curve: Curve, rival_prices: Sequence[Real]) -> Real:
-        """Return the attraction of the rivals and of not buying, together."""
-        return 1 + sum(self._attraction(curve, price) for price in rival_prices)
+    def _log_attraction(self, curve: Curve, price: Real) -> Real:
+        return curve.theta1 * (self.midpoint - price)
 
-    def _riskless_price(self, curve: Curve, wholesale_price: Real, elsewhere: Real) -> Real:
-        """Solve m = 1 + e/elsewhere, which is x + ln x = level for x = m − 1."""
-        xp = namespace(*curve[:4], wholesale_price, elsewhere)
-        level = curve.theta1 * (self.midpoint - wholesale_price) - xp.log(elsewhere) - 1
+    def _log_elsewhere(self, curve: Curve, rival_prices: Sequence[Real]) -> Real:
+        """Return the logarithm of the attraction of the rivals and of not buying, together."""
+        logs = [self._log_attraction(curve, price) for price in rival_prices]
+        xp = namespace(*logs)
+        top = reduce(xp.maximum, logs, 0.0)
+        return computed_once(top + xp.log(sum(xp.exp(x - top) for x in (0.0, *logs))))
+
+    def _riskless_price(self, curve: Curve, wholesale_price: Real, log_elsewhere: Real) -> Real:
+        """Solve m = 1 + x for a firm's markup, where x is its attraction over that elsewhere.
+
+        In x this is the equation x + ln x = level, to which Newton's method is applied.
+        """
+        level = self._log_attraction(curve, wholesale_price) - log_elsewhere - 1
+        xp = namespace(level)
         level = xp.maximum(level, -_LARGEST_EXPONENT)
         odds = xp.logaddexp(level, 0.0)
         for _ in range(_LOGIT_STEPS):
             odds = computed_once(odds * (1 + level - xp.log(odds)) / (1 + odds))
         return wholesale_price + (1 + odds) / curve.theta1
+
+
+def _capped_exp(exponent: Real) -> Real:
+    xp = namespace(exponent)
+    return xp.exp(xp.minimum(exponent, _LARGEST_EXPONENT))
 
 
 @dataclass(frozen=True, eq=False)

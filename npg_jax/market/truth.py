@@ -68,6 +68,8 @@ class MarketStructure(NamedTuple):
     contracts: int = 1
     """The number of contracts that the supplier can offer."""
     retailers: int = 1
+    is_noiseless: bool = False
+    """Whether several retailers share a logit market whose σ is 0. No other market uses this."""
 
     @classmethod
     def of(
@@ -88,6 +90,7 @@ class MarketStructure(NamedTuple):
             noise=type(noise) if isinstance(noise, Additive) else noise,
             contracts=scenario.contract_count,
             retailers=scenario.retailers,
+            is_noiseless=scenario.retailers > 1 and demand is LOGIT and not scenario.sigma,
         )
 
     def model(self, truth: TrueMarket) -> DemandModel:
@@ -108,7 +111,7 @@ class MarketStructure(NamedTuple):
     def oligopoly(self, options: Mapping[str, Real]) -> Oligopoly:
         """Return how several retailers divide the market, given a `TrueMarket`'s options."""
         if self.demand is LOGIT:
-            return LogitOligopoly(self.retailers, options["midpoint"])
+            return LogitOligopoly(self.retailers, options["midpoint"], self.is_noiseless)
         return LinearOligopoly(self.retailers, options["substitution"])
 
     @property

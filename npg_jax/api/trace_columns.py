@@ -6,6 +6,7 @@ It records every round, and the players' beliefs as well as the metrics, but tak
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jax import Array
 from npg_jax.agents.parts import BelievedDemand, Ellipse
 from npg_jax.agents.players import Beliefs
 from npg_jax.config.game_study import GameCell, GameStudy
+from npg_jax.engine.competition import CompetitionRules
 from npg_jax.engine.devices import Devices
 from npg_jax.engine.game import Game
 from npg_jax.engine.metrics import Round
@@ -26,6 +28,8 @@ from npg_jax.store.names import BELIEF_COLUMNS, TRUTH_COLUMNS
 
 _ROUNDS_PER_CALL = 1024
 _TRADE_COLUMNS = ("wholesale_price", "retail_price", "order", "demand")
+_OF_OWN_TRADE = ("retail_price", "order", "demand", "follower_reward")
+_RETAILER_COLUMNS = (*_OF_OWN_TRADE, *BELIEF_COLUMNS, "sigma_hat")
 
 
 def trace(
@@ -44,7 +48,8 @@ def trace(
     order = _column_order(cell)
     starts = range(1, config.horizon + 1, _ROUNDS_PER_CALL)
     calls = (np.arange(start, start + _ROUNDS_PER_CALL, dtype=np.int32) for start in starts)
-    records = play_row(devices, study, cell, np.array([trial]), calls, _TracedRules(cell.structure))
+    kind = _TracedCompetition if isinstance(cell.rules, CompetitionRules) else _TracedRules
+    records = play_row(devices, study, cell, np.array([trial]), calls, kind(cell.structure))
     for start, recorded in zip(starts, records, strict=True):
         rounds = np.arange(start, min(start + _ROUNDS_PER_CALL, config.horizon + 1), dtype=np.int32)
         columns = {name: recorded[name][: len(rounds), 0] for name in order if name in recorded}
@@ -73,7 +78,10 @@ def _column_order(cell: GameCell) -> list[str]:
     ]
     learnt = [*beliefs, "sigma_hat", "ball_height", *features]
     stock = ["available", "stock"] if cell.structure.market.has_stock else []
-    return [*_TRADE_COLUMNS, "sales", *stock, *learnt, "opening", *cell.structure.metric_names]
+    retailers = range(1, cell.structure.market.retailers + 1)
+    of_each = [f"{name}_{number}" for number in retailers for name in _RETAILER_COLUMNS]
+    usual = [*_TRADE_COLUMNS, "sales", *stock, *learnt, "opening", *cell.structure.metric_names]
+    return [*dict.fromkeys([*usual, *of_each])]
 
 
 def _belief_columns(belief: BelievedDemand, prefix: str = "") -> dict[str, Real]:
@@ -122,3 +130,22 @@ class _TracedRules(NewsvendorRules):
             columns |= _belief_columns(played.leader_alone, "leader_")
         columns["opening"] = shown.is_opening
         return columns | measure(game, state, played, t)
+
+
+@dataclass(frozen=True)
+class _TracedCompetition(_TracedRules, CompetitionRules):
+    """The same for several retailers, whose own columns end with their numbers, from 1."""
+
+    def measure(self, game: Game, state: State, played: Any, t: Array) -> dict[str, Real]:
+        """Return the usual columns, in which the belief is the first retailer's, and each one's."""
+        columns = {}
+        for number, (own, believed) in enumerate(
+            zip(state.retailers, played.retailers, strict=True), 1
+        ):
+            his = {name: getattr(own.last, name) for name in _OF_OWN_TRADE} | _belief_columns(
+                believed
+            )
+            if not game.structure.market.information.knows_sigma:
+                his["sigma_hat"] = believed.curve.sigma
+            columns |= {f"{name}_{number}": value for name, value in his.items()}
+        return columns | super().measure(game, state, played, t)

@@ -60,6 +60,13 @@ def equilibrium(
         float | None,
         typer.Option(help="The share of worst outcomes that a cautious retailer orders for."),
     ] = None,
+    retailers: Annotated[
+        int | None, typer.Option(help="The number of competing retailers, from 1 to 8.")
+    ] = None,
+    substitution: Annotated[
+        float | None,
+        typer.Option(help="How readily customers switch retailers under linear demand."),
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Solve a market's equilibria under perfect information."""
@@ -73,6 +80,7 @@ def equilibrium(
     keys = {"midpoint": midpoint, "price_max": price_max, "cost": cost, "salvage": salvage}
     keys |= {"shortage": shortage, "fixed_price": fixed_price}
     keys |= {"carryover": carryover, "holding": holding, "risk": risk}
+    keys |= {"retailers": retailers, "substitution": substitution}
     given: dict[str, object] = {key: value for key, value in keys.items() if value is not None}
     for key, text in {"noise": noise, "buyback": buyback, "revenue_share": revenue_share}.items():
         if text is not None:
@@ -86,7 +94,10 @@ def equilibrium(
 
 def show(solved: dict[str, Any], demand: str) -> None:
     """Print the result of `npg_jax.equilibrium` for this kind of demand, as a table."""
-    rules = ("riskless", "exact")
+    rules, has_rivals = [*solved["channel_efficiency"]], "cartel" in solved
+    headings = (
+        ["Nash retailers", "cartel"] if has_rivals else ["riskless follower", "exact follower"]
+    )
     one_firm = solved["integrated"]
     names = {key: key.replace("_", " ") for key in solved["riskless"]}
     if "base_stock" in names:  # Its row goes before that of the order.
@@ -110,10 +121,13 @@ def show(solved: dict[str, Any], demand: str) -> None:
         "epsilon_B": "the most that the riskless rule costs the follower in a round",
         "epsilon_hat": "what the leader loses a round by mistaking an exact follower for riskless",
     }
+    lines = [f"{k} = {number(solved[k], 6)}: {text}" for k, text in notes.items() if k in solved]
+    if has_rivals:
+        lines.append("Orders and profits are sums. The cartel pays the Nash wholesale price.")
     console.print_table(
         f"Stackelberg equilibria ({choke_price_name(demand)} {number(solved['choke_price'], 6)})",
-        "\n".join(f"{key} = {number(solved[key], 6)}: {text}" for key, text in notes.items()),
-        ["", "riskless follower", "exact follower", "integrated firm"],
+        "\n".join(lines),
+        ["", *headings, "integrated firm"],
         rows,
         labels=1,
     )

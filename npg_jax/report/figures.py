@@ -7,12 +7,13 @@ There are four kinds, each with its own section below:
 - `draw_distributions`: how final regret is spread over the trials.
 - `draw_markets`: final regret against what each trial drew from the priors.
 
-Each takes the results of the scenarios to draw, and a title for each of those scenarios.
+`competition.py` has two more, for several retailers. Each takes the results of the scenarios to
+draw, and a title for each of those scenarios.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -24,7 +25,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from npg_jax.report import filenames, style, wording
+from npg_jax.report import competition, filenames, style, wording
 from npg_jax.report.ranking import rounding_floor
 from npg_jax.report.style import BLACK, BLUE, GREY, RED, SKY, Options
 from npg_jax.store.metrics import metrics_of, player_regrets, rankable, regrets_of, with_role
@@ -54,10 +55,15 @@ def render_all(results: xr.Dataset) -> Iterator[tuple[filenames.Plot, dict[str, 
     title_of = titles(results)
     text = user_text(results)
     results = results.squeeze([dim for dim in swept(results) if results.sizes[dim] == 1], drop=True)
-    draw_means = draw_grid if swept(results) else draw_curves
+    drawings: dict[str, Callable[[xr.Dataset, list[str]], Figure]] = {
+        "means": draw_grid if swept(results) else draw_curves,
+        "trials": draw_distributions,
+        "markets": draw_markets,
+        "competition": _draw_outcomes if swept(results) else competition.draw_gains,
+        "deviation": competition.draw_deviations,
+    }
     for plot in filenames.plots(config_of(results), metrics_of(results)):
-        draw_trials = draw_markets if plot.by_market else draw_distributions
-        draw = draw_trials if plot.of_trials else draw_means
+        draw = drawings[plot.kind]
         with style.figure_style(text):
             chosen = results.sel(scenario=plot.scenarios)
             files = style.render(draw(chosen, [title_of[name] for name in plot.scenarios]))
@@ -226,6 +232,12 @@ def draw_grid(results: xr.Dataset, titles: list[str]) -> Figure:
     return _draw_heat_maps(
         results, titles, [x for x in totals if x not in further_regrets] or totals
     )
+
+
+def _draw_outcomes(results: xr.Dataset, titles: list[str]) -> Figure:
+    """Do what `draw_grid` does, for the outcomes in the last round."""
+    draw = _draw_lines if len(swept(results)) == 1 else _draw_heat_maps
+    return draw(results, titles, with_role(metrics_of(results), "outcome"))
 
 
 def _draw_lines(results: xr.Dataset, titles: list[str], metrics: list[str]) -> Figure:

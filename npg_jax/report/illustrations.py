@@ -111,6 +111,8 @@ def render_all(
         drawings = {"fig4": _order_on_cdf}
     if structure.contracts > 1 or is_cautious:
         del drawings["fig4"]  # It marks a neutral retailer's critical fractile under one contract.
+    if structure.retailers > 1:  # The paper's figures show one retailer's beliefs.
+        drawings = {stem: draw for stem, draw in drawings.items() if not stem.startswith("fig")}
     with style.figure_style(title):
         for stem, draw in ({"trial": _over_time} | drawings).items():
             figure = Figure(figsize=(style.WIDTH, 5 if draw is _over_time else 3.3))
@@ -134,6 +136,10 @@ def _over_time(figure: Figure, trial: TracedTrial) -> None:
     for axes, (name, values) in zip(style.panels(figure, len(played)), played.items(), strict=True):
         marker = "." if len(rounds) < 4 else None
         axes.plot(values, color=style.BLUE, lw=1, marker=marker, label="played, or believed")
+        if trial.scenario.retailers > 1:
+            axes.plot([], [], color=style.SKY, lw=0.5, label="each retailer's price")
+        if name == "retail_price" and trial.scenario.retailers > 1:
+            axes.plot(rounds.filter(regex=r"^retail_price_\d$"), color=style.SKY, lw=0.5, zorder=1)
         reference = equilibrium.get(name, pd.Series(dtype=float))
         axes.plot(reference, marker=marker, label=of_reference, **_REFERENCE)
         if opening:

@@ -21,9 +21,9 @@ from matplotlib.figure import Figure
 from npg_jax.config.documents import to_yaml
 from npg_jax.errors import InputError
 from npg_jax.report import figures, ranking, style, tables, wording
-from npg_jax.report.filenames import Plot
+from npg_jax.report.filenames import KINDS, Plot
 from npg_jax.store.differences import own_code
-from npg_jax.store.metrics import metrics_of, player_regrets, regrets_of
+from npg_jax.store.metrics import metrics_of, player_regrets, regrets_of, with_role
 from npg_jax.store.names import drift_of, jump_rounds
 from npg_jax.store.results import config_of, swept, trials_played, warnings_of
 
@@ -84,6 +84,8 @@ def render(results: xr.Dataset, images: Iterable[tuple[Plot, bytes]]) -> bytes:
         headline=headline,
         every_cell=tables.ranking(results, _MOST_ROWS) if is_abridged else None,
         extra_metrics=tables.extra_metrics(results, _MOST_ROWS),
+        has_outcomes=bool(with_role(metrics_of(results), "outcome")),
+        kinds=KINDS,
         equilibria=tables.equilibria(results),
         top=_top_figures(results),
         own_code=own_code(config),

@@ -20,8 +20,7 @@ from scipy.special import stdtrit
 from npg_jax.config.markets import curve_keys, equilibrium
 from npg_jax.errors import Caution, InputError, suggest
 from npg_jax.market.curves import DEMANDS
-from npg_jax.market.demand import RULES
-from npg_jax.market.scenario import KEYS, PAYMENTS, TRANSFERS
+from npg_jax.market.scenario import COMPETITION_KEYS, KEYS, PAYMENTS, TRANSFERS
 from npg_jax.report import wording
 from npg_jax.report.ranking import (
     about_other_retailers,
@@ -34,7 +33,7 @@ from npg_jax.report.ranking import (
     worst_trials,
 )
 from npg_jax.report.wording import count, number, parameter_value, percent, with_error
-from npg_jax.store.metrics import MetricRecord, built_in_rankable, metrics_of, regrets_of
+from npg_jax.store.metrics import MetricRecord, built_in_rankable, metrics_of, regrets_of, with_role
 from npg_jax.store.names import (
     TRIALS_PLAYED,
     StoredConfig,
@@ -236,8 +235,8 @@ def _overview(results: xr.Dataset) -> TextTable:
 
 
 def extra_metrics(results: xr.Dataset, most: int) -> TextTable | None:
-    """Tabulate the user's own metrics. Return None if there are none, or the headline has them."""
-    names = [name for name, metric in metrics_of(results).items() if metric.is_own]
+    """Tabulate any outcomes and metrics of the user's, unless the headline has them."""
+    names = [name for name, x in metrics_of(results).items() if x.is_own or x.role == "outcome"]
     return _metrics(results, names, most) if names and regrets_of(results) else None
 
 
@@ -254,6 +253,8 @@ def _metrics(results: xr.Dataset, names: list[str], most: int) -> TextTable:
     note = "Mean ± standard error, as each stands at the end."
     if higher := [name for name in names if metrics_of(results)[name].higher_is_better]:
         note += f" Higher is better for {wording.joined(higher)}."
+    outcomes = with_role(metrics_of(results), "outcome")
+    note += "".join(f" {metrics_of(results)[name].note}" for name in outcomes)
     if len(rows) < results["cell_key"].size:
         note += " summary.csv has the other cells."
     header = [*dims, *names, *opening]
@@ -316,11 +317,14 @@ def equilibria(results: xr.Dataset) -> TextTable:
     if any(map(drift_of, config["scenarios"])):
         note += " These are the markets before any drift."
     shown += [entry.values() for entry in json.loads(results.attrs.get("own_equilibria", "[]"))]
+    if any("cartel" in solved for *_, solved in shown):
+        note += " Several riskless followers charge the Nash price. The cartel faces the same"
+        note += " wholesale price."
     rows = []
     for name, keys, solved in shown:
         used = [parameter_value(keys[k]) for k in _PARAMETERS if wording.has_meaning(k, keys)]
         market = ", ".join([*used, *wording.further_keys(keys)])
-        for rule in RULES:
+        for rule in solved["channel_efficiency"]:
             outcome = [
                 *(solved[rule][key] for key in _OUTCOMES),
                 solved["channel_efficiency"][rule],
@@ -350,14 +354,20 @@ def _built_in_markets(config: StoredConfig) -> Iterator[tuple[str, StoredConfig]
             continue
         given = {
             "price_max": config.get("price_max"),
-            **{key: KEYS[key].default for key in PAYMENTS},
+            **{key: KEYS[key].default for key in (*PAYMENTS, *COMPETITION_KEYS)},
         }
         given |= scenario
         for demand in (
             name for name in grid.get("demand", [given.get("demand")]) if name in DEMANDS
         ):
             further = list(curve_keys(DEMANDS[demand]))
-            keys = [*_PARAMETERS, *PAYMENTS, *further, *(["price_max"] if further else [])]
+            keys = [
+                *_PARAMETERS,
+                *PAYMENTS,
+                *COMPETITION_KEYS,
+                *further,
+                *(["price_max"] if further else []),
+            ]
             for point in itertools.product(*(grid.get(key, [given.get(key)]) for key in keys)):
                 yield scenario["name"], {"demand": demand, **dict(zip(keys, point, strict=True))}
 

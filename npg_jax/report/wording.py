@@ -165,6 +165,10 @@ def further_keys(scenario: StoredConfig) -> list[str]:
     curve_keys = [key for key in others if not isinstance(scenario[key], list | tuple)]
     costs = [key for key in PAYMENTS if scenario.get(key)]
     phrases += [assignment(key, scenario[key]) for key in curve_keys + costs]
+    if scenario.get("retailers", 1) > 1:
+        phrases.append(f"{scenario['retailers']:g} retailers")
+    if scenario.get("substitution") and scenario.get("retailers") != 1:
+        phrases.append(assignment("substitution", scenario["substitution"]))
     if not scenario.get("sigma_known", True):
         phrases.append("σ unknown")
     if scenario.get("observe") == "sales":

@@ -6,11 +6,12 @@ from typing import Any
 from npg_jax.config import values
 from npg_jax.config.schema import HORIZON
 from npg_jax.config.single_game import make_game
+from npg_jax.engine.game import GameStructure
 from npg_jax.errors import InputError
 from npg_jax.rl.agent import OpenSeat
 from npg_jax.rl.environment import Environment, EnvParams, PureEnvironment
 from npg_jax.rl.scaled_environment import ScaledEnvironment, TwoSeatEnvironment
-from npg_jax.rl.seat import SEATS
+from npg_jax.rl.seat import SEATS, all_seats
 
 
 def make_env(
@@ -66,8 +67,23 @@ def build(
     if game.structure.market.contracts > 1:
         raise InputError("An environment has no menu. Give buyback and revenue_share as numbers.")
     scaled = TwoSeatEnvironment if seats == SEATS else ScaledEnvironment
-    params = EnvParams(**vars(game), max_steps_in_episode=horizon)
+    seats, params = (
+        seats_in(game.structure, seats),
+        EnvParams(**vars(game), max_steps_in_episode=horizon),
+    )
     return (scaled if is_scaled else Environment)(seats, params, horizon)
+
+
+def seats_in(structure: GameStructure, roles: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the seats of the agents who play these roles, with one for each retailer."""
+    if roles == SEATS:
+        return all_seats(structure.market.retailers)
+    if structure.market.retailers > 1:
+        raise InputError(
+            "An environment of one seat has one retailer. For several, use npg_jax.pettingzoo.env "
+            'or make_env("both").'
+        )
+    return roles
 
 
 def checked_horizon(horizon: object, name: str = "horizon") -> int:

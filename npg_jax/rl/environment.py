@@ -73,6 +73,13 @@ class EnvParams(Game):
         return replace(self, **changes)
 
 
+def in_seat(state: State, seat: str) -> tuple[PyTree, Array]:
+    """Return the state of the part in a seat, and its firm's profit in the last round."""
+    role, _, number = seat.partition("_")
+    own = state.retailers[int(number) - 1] if number else state.players
+    return getattr(own, role), getattr(own.last if number else state.last_trade, f"{role}_reward")
+
+
 Played: TypeAlias = tuple[Episode, dict[str, Array], dict[str, Array]]
 """The next state, each seat's reward, and the round's metrics in the market's own units."""
 
@@ -168,7 +175,7 @@ class PureEnvironment(ABC):
         t = state.played + 1
         played, beliefs, *_ = self._play(game, state, actions)
         played, metrics = finish_round(game, played, beliefs, t)
-        profits = {seat: getattr(played.last_trade, f"{seat}_reward") for seat in self.seats}
+        profits = {seat: in_seat(played, seat)[1] for seat in self.seats}
         return Episode(state.time + 1, t, played), profits, metrics
 
     @abstractmethod

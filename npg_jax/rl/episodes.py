@@ -26,7 +26,7 @@ from npg_jax.engine.machine import is_forked_from_jax, refuse_fork
 from npg_jax.engine.trials import checked_trials
 from npg_jax.errors import Caution, InputError, quote, suggest
 from npg_jax.market.scenario import COUNTS, kind_of
-from npg_jax.rl.building import build, checked_horizon, with_open_seats
+from npg_jax.rl.building import build, checked_horizon, seats_in, with_open_seats
 from npg_jax.rl.environment import Environment
 from npg_jax.rl.scaled_environment import ScaledEnvironment
 from npg_jax.rl.seat import SEATS
@@ -142,7 +142,7 @@ class Episodes:
             raise _NoRendering(f"render_mode must be None, not {render_mode!r}: nothing is drawn.")
         if seats[0] not in SEATS:
             raise InputError(f"The seat must be leader or follower, not {seats[0]!r}.")
-        self._seats, self._policy, self._keys = seats, policy, _with_default_market(keys)
+        self._roles, self._policy, self._keys = seats, policy, _with_default_market(keys)
         self.is_scaled, (name, most) = is_scaled, limit
         self.limit = most = 0 if most is None else checked_horizon(most, name)  # 0 is none.
         self.horizon = max(_USUAL_HORIZON, most) if horizon is None else checked_horizon(horizon)
@@ -154,7 +154,8 @@ class Episodes:
         cell = _checked_cell(with_open_seats(policy, seats) if is_scaled else policy, self._keys)
         structure, scenario = cell.structure, cell.values.scenario
         terms, highest_price = structure.market.terms(scenario.payments), scenario.highest_price
-        self.spaces = {x: kind.spaces(x, structure, terms, highest_price) for x in seats}
+        self.seats = seats_in(structure, seats)
+        self.spaces = {x: kind.spaces(x, structure, terms, highest_price) for x in self.seats}
         self._state: list[Any] | None = None
         self._steps = 0
 
@@ -179,9 +180,9 @@ class Episodes:
         self._steps = 0
         return np.array(observations, np.float32)
 
-    def observe_follower(self, leader_actions: np.ndarray) -> np.ndarray:
-        """Return what the retailer observes in each episode after the supplier's action."""
-        return np.array(self._call("observe_follower", self._started(), leader_actions))
+    def observe_follower(self, leader_actions: np.ndarray, seat: str) -> np.ndarray:
+        """Return what a retailer observes in each episode after the supplier's action."""
+        return np.array(self._call("observe_followers", self._started(), leader_actions)[seat])
 
     def advance(self, actions: dict[str, np.ndarray]) -> tuple[np.ndarray, _Columns, _Columns]:
         """Play one round, given each seat's checked actions.
@@ -197,7 +198,7 @@ class Episodes:
         observations, table, names, self._state = self._call("advance", state, actions)
         self._steps += 1
         rows = np.array(table)
-        rewards = dict(zip(self._seats, rows, strict=False))
+        rewards = dict(zip(self.seats, rows, strict=False))
         metrics = dict(zip(names, rows[len(rewards) :], strict=True))
         if self.is_scaled:
             metrics["round"] = metrics["round"].astype(int)
@@ -217,8 +218,8 @@ class Episodes:
         """Compile the environment's functions, which pass a state as the list of its arrays."""
         # `__init__` has already given the game's warnings.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            env: Any = build(self._seats, self.is_scaled, self._policy, self.horizon, self._keys)
-        game, first = env.default_params, self._seats[0]
+            env: Any = build(self._roles, self.is_scaled, self._policy, self.horizon, self._keys)
+        game, first = env.default_params, self.seats[0]
         form = jax.tree.structure(jax.eval_shape(env.start, game, 0))
 
         def start(trial: Array) -> tuple[Array, list[Array]]:
@@ -234,12 +235,13 @@ class Episodes:
             table = jnp.stack(row) if self.is_scaled else row
             return env.observe(game, episode, first), table, names, jax.tree.leaves(episode)
 
-        def observe_follower(state: list[Array], action: Array) -> Array:
-            return env.observe(game, jax.tree.unflatten(form, state), "follower", leader=action)
+        def observe_followers(state: list[Array], action: Array) -> dict[str, Array]:
+            episode = jax.tree.unflatten(form, state)
+            return {x: env.observe(game, episode, x, leader=action) for x in self.seats[1:]}
 
         batched: Any = jax.vmap if self.is_scaled else lambda function, **_: function
         return {
             "start": jax.jit(batched(start)),
             "advance": jax.jit(batched(advance, out_axes=(0, 1, 0, 0)), donate_argnums=0),
-            "observe_follower": jax.jit(batched(observe_follower)),
+            "observe_followers": jax.jit(batched(observe_followers)),
         }

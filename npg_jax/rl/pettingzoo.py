@@ -1,7 +1,8 @@
 """The game as a turn-based PettingZoo environment, in which agents play both firms.
 
 The agents are called `leader` and `follower`. Each observes, acts and is rewarded as in its own
-`-v1` environment of Gymnasium. The module needs the extra `rl`.
+`-v1` environment of Gymnasium. Several retailers are `follower_1`, `follower_2` and so on. They act
+in turn, but each sees only the others' prices of the last round. The module needs the extra `rl`.
 """
 
 from collections.abc import Mapping
@@ -54,15 +55,8 @@ class _Ordered(OrderEnforcingWrapper):
         return str(self.env)
 
 
-def _known(agent: str) -> str:
-    """Return an agent's name, or refuse it if there is no such agent."""
-    if agent not in SEATS:
-        raise InputError(f"The agents are leader and follower, and not {agent!r}.")
-    return agent
-
-
 class TurnBasedEnv(AECEnv):
-    """The environment of `env`. Both firms are paid once the retailer has acted."""
+    """The environment of `env`. All firms are paid once the last retailer has acted."""
 
     def __init__(
         self,
@@ -74,11 +68,12 @@ class TurnBasedEnv(AECEnv):
     ):
         super().__init__()
         self.metadata = {"name": "newsvendor_v1", "render_modes": [], "is_parallelizable": False}
-        self.possible_agents, self.render_mode = list(SEATS), None
         limit, keys = split_limit("max_cycles", policy, keys)
         self._episodes = Episodes(SEATS, policy, horizon, render_mode, keys, ("max_cycles", limit))
-        self.observation_names = {x: self._episodes.spaces[x].observation_names for x in SEATS}
-        self._spaces = {seat: spaces(self._episodes, seat) for seat in SEATS}
+        seats = self._episodes.seats
+        self.possible_agents, self.render_mode = list(seats), None
+        self.observation_names = {x: self._episodes.spaces[x].observation_names for x in seats}
+        self._spaces = {seat: spaces(self._episodes, seat) for seat in seats}
         self._generator, _ = seeding.np_random()
 
     @property
@@ -90,32 +85,41 @@ class TurnBasedEnv(AECEnv):
     def max_cycles(self, limit: int) -> None:
         self._episodes.horizon = self._episodes.limit = checked_horizon(limit, "max_cycles")
 
+    def _known(self, agent: str) -> str:
+        """Return an agent's name, or refuse it if there is no such agent."""
+        if agent not in (seats := self._episodes.seats):
+            raise InputError(
+                f"The agents are {', '.join(seats[:-1])} and {seats[-1]}, and not {agent!r}."
+            )
+        return agent
+
     def observation_space(self, agent: str) -> Box:
         """Return the range of an agent's observations."""
-        return self._spaces[_known(agent)][0]
+        return self._spaces[self._known(agent)][0]
 
     def action_space(self, agent: str) -> Box:
         """Return the range of an agent's actions."""
-        return self._spaces[_known(agent)][1]
+        return self._spaces[self._known(agent)][1]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         """Play the opening of a new episode. `options={"trial": k}` picks a sweep's trial `k`."""
         if seed is not None:
             self._generator, _ = seeding.np_random(seed)
         trials = chosen_trials(options, [self._generator])
-        self._leader_sees, self._posted = self._episodes.start(trials), np.zeros((1, 1))
-        self.agents, self.agent_selection = list(SEATS), "leader"
-        self.rewards = dict.fromkeys(SEATS, 0.0)
-        self._cumulative_rewards = dict.fromkeys(SEATS, 0.0)
-        self.terminations = dict.fromkeys(SEATS, False)
-        self.truncations = dict.fromkeys(SEATS, False)
-        self.infos = {seat: {"trial": trials.item()} for seat in SEATS}
+        seats, self._leader_sees = self._episodes.seats, self._episodes.start(trials)
+        self._actions = {"leader": np.zeros((1, 1))}
+        self.agents, self.agent_selection = list(seats), "leader"
+        self.rewards = dict.fromkeys(seats, 0.0)
+        self._cumulative_rewards = dict.fromkeys(seats, 0.0)
+        self.terminations = dict.fromkeys(seats, False)
+        self.truncations = dict.fromkeys(seats, False)
+        self.infos = {seat: {"trial": trials.item()} for seat in seats}
 
     def observe(self, agent: str) -> np.ndarray:
-        """Return an agent's observation. Out of turn, the retailer sees her last price again."""
-        if _known(agent) == "leader":
+        """Return an agent's observation. Out of turn, a retailer sees her last price again."""
+        if self._known(agent) == "leader":
             return self._leader_sees[0].copy()
-        return self._episodes.observe_follower(self._posted)[0]
+        return self._episodes.observe_follower(self._actions["leader"], agent)[0]
 
     def step(self, action: np.ndarray | None) -> None:
         """Take the action of the agent whose turn it is, which is None after the last round."""
@@ -125,19 +129,20 @@ class TurnBasedEnv(AECEnv):
         if self.truncations[agent]:
             self._was_dead_step(action)
             return
-        chosen = checked_action(agent, action)[None]
+        seats, self._actions[agent] = (
+            self._episodes.seats,
+            checked_action(agent, action)[None].copy(),
+        )
         self._cumulative_rewards[agent] = 0.0
-        if agent == "leader":
-            self._posted, self.agent_selection = chosen.copy(), "follower"
+        self.agent_selection = seats[(seats.index(agent) + 1) % len(seats)]
+        if agent != seats[-1]:
             self._clear_rewards()
             return
-        actions = {"leader": self._posted, "follower": chosen}
-        self._leader_sees, rewards, metrics = self._episodes.advance(actions)
-        self.agent_selection = "leader"
+        self._leader_sees, rewards, metrics = self._episodes.advance(self._actions)
         self.rewards = {seat: reward.item() for seat, reward in rewards.items()}
-        self.truncations = dict.fromkeys(SEATS, self._episodes.is_over)
+        self.truncations = dict.fromkeys(seats, self._episodes.is_over)
         info = {name: values.item() for name, values in metrics.items()}
-        self.infos = {seat: dict(info) for seat in SEATS}
+        self.infos = {seat: dict(info) for seat in seats}
         self._accumulate_rewards()
 
     def render(self) -> None:

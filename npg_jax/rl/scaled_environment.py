@@ -6,8 +6,8 @@ next observation is what the part would be shown if the next round were played, 
 drops the rest of that round.
 """
 
+import json
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,19 +18,35 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from npg_jax.agents.players import Beliefs, Players
+from npg_jax.agents.opening import LONGEST_OPENING
+from npg_jax.agents.parts import FollowerList
+from npg_jax.agents.players import Beliefs
 from npg_jax.engine.game import Game, GameStructure, is_traced
-from npg_jax.engine.round import State, fold, play
+from npg_jax.engine.round import State
+from npg_jax.engine.trials import rules_of
 from npg_jax.errors import InputError
 from npg_jax.market.terms import Terms
 from npg_jax.numerics.arrays import Real
 from npg_jax.numerics.draws import Draws
-from npg_jax.rl.environment import Episode, GymnaxEnvironment, Played, PureEnvironment, Spaces
-from npg_jax.rl.seat import ACTION_SIZES, LARGEST_OBSERVATION, OBSERVED, observation_names, seated
+from npg_jax.rl.environment import (
+    Episode,
+    GymnaxEnvironment,
+    Played,
+    PureEnvironment,
+    Spaces,
+    in_seat,
+)
+from npg_jax.rl.seat import (
+    ACTION_SIZES,
+    LARGEST_OBSERVATION,
+    OBSERVED,
+    all_seats,
+    observation_names,
+    role_of,
+    seated,
+)
 
 T = TypeVar("T")
-
-_LONGEST_OPENING = 20_000  # No ladder lasts so long, unless a user's estimator has given it NaN.
 
 
 class _Scaled(PureEnvironment):
@@ -40,22 +56,24 @@ class _Scaled(PureEnvironment):
         """Play a trial's opening, and return the episode before its first step."""
 
         def lasts(now: Episode) -> Array:
-            return now.game.players.opening.lasts & (now.played < _LONGEST_OPENING)
+            return now.game.players.opening.lasts & (now.played < LONGEST_OPENING)
 
         def play_next(now: Episode) -> Episode:
-            t = now.played + 1
-            return Episode(now.time, t, fold(game, play(game, now.game, t)[0], t))
+            t, rules = now.played + 1, rules_of(game.structure)
+            return Episode(now.time, t, rules.fold(game, rules.play(game, now.game, t)[0], t))
 
         return lax.while_loop(lasts, play_next, super().start(game, trial))
 
     def observe(self, game: Game, state: Episode, seat: str, **earlier: Array) -> Array:
         """Return a seat's observation. The retailer's needs the action of an agent who leads."""
-        return self._play(game, state, {seat: jnp.zeros(ACTION_SIZES[seat]), **earlier})[2][seat]
+        return self._play(game, state, {seat: jnp.zeros(ACTION_SIZES[role_of(seat)]), **earlier})[
+            2
+        ][seat]
 
     def advance(self, game: Game, state: Episode, actions: Mapping[str, Array]) -> Played:
         """Play one round with the action of each seat, and scale the rewards."""
         state, profits, metrics = super().advance(game, state, actions)
-        scales = {x: jnp.asarray(getattr(state.game.players, x).profit) for x in self.seats}
+        scales = {x: jnp.asarray(in_seat(state.game, x)[0].profit) for x in self.seats}
         info = {"round": state.played, **{f"{x}_reward_scale": scales[x] for x in self.seats}}
         return state, {x: profits[x] / scales[x] for x in self.seats}, info | metrics
 
@@ -63,7 +81,11 @@ class _Scaled(PureEnvironment):
         self, game: Game, state: Episode, actions: Mapping[str, Array]
     ) -> tuple[State, Beliefs, dict[str, Array]]:
         """Play the next round with these actions, and also return what their seats observed."""
-        if not {*actions} <= {*game.structure.policy.agent_seats}:
+        retailers = game.structure.market.retailers
+        open_seats = [
+            x for x in all_seats(retailers) if role_of(x) in game.structure.policy.agent_seats
+        ]
+        if not {*actions} <= {*open_seats}:
             raise InputError(
                 "params must be the default_params of an environment of the same seat."
             )
@@ -71,21 +93,21 @@ class _Scaled(PureEnvironment):
 
         def act(seat: str, observation: Array, random: Draws) -> Array:
             observed[seat] = observation
-            return actions[seat]
+            return actions.get(seat, jnp.zeros(ACTION_SIZES[role_of(seat)]))
 
-        def with_actions(players: Players) -> Players:
-            parts = {
-                seat: replace(getattr(players, seat), part=seated(seat, partial(act, seat)))
-                for seat in actions
-            }
-            return replace(players, **parts)
-
-        return *play(game, state.game, state.played + 1, with_actions), observed
+        parts: dict[str, Any] = {x: seated(role_of(x), partial(act, x)) for x in open_seats}
+        if retailers > 1:
+            parts["follower"] = FollowerList.of([parts.pop(x) for x in all_seats(retailers)[1:]])
+        game = game.with_parts(**parts)
+        return *rules_of(game.structure).play(game, state.game, state.played + 1), observed
 
     def _by_seat(self, action: Any) -> dict[str, Array]:
         actions = action if len(self.seats) > 1 else {self.seats[0]: action}
         if not isinstance(actions, Mapping) or actions.keys() != {*self.seats}:
-            raise InputError('Give both actions, as in {"leader": 0.0, "follower": [0.5, 0.0]}.')
+            example = json.dumps({x: 0.0 if x == "leader" else [0.5, 0.0] for x in self.seats})
+            raise InputError(
+                f"Give {'both' if len(self.seats) == 2 else 'all'} actions, as in {example}."
+            )
         return {seat: checked_action(seat, actions[seat]) for seat in self.seats}
 
     def _restart(self, done: Array, reset: Callable[[], T], current: T) -> T:
@@ -102,7 +124,7 @@ def checked_action(seat: str, action: Any, count: int | None = None) -> Any:
 
     A traced action that is NaN can be refused only when the compiled code runs.
     """
-    size = ACTION_SIZES[seat]
+    size = ACTION_SIZES[role_of(seat)]
     wanted = (size,) if count is None else (count, size)
     has_tracers = any(map(is_traced, jax.tree.leaves(action, lambda x: isinstance(x, dict))))
     try:
@@ -149,7 +171,8 @@ class ScaledEnvironment(_Scaled, GymnaxEnvironment):
         """Describe a seat, which observes only the features that the policy uses."""
         uses_features = structure.policy.choice("use_features", dict(structure.static))
         features = [x.name for x in structure.market.feature_structures if uses_features]
-        names = observation_names(OBSERVED, seat, features, structure.market.has_stock)
+        market = structure.market
+        names = observation_names(OBSERVED, seat, features, market.has_stock, market.retailers)
         return Spaces(names, LARGEST_OBSERVATION, -1.0, 1.0)
 
 
@@ -158,7 +181,8 @@ class TwoSeatEnvironment(_Scaled):
 
     The supplier moves first, so `reset` and `step` return her observation. The retailer's depends
     on her action, and comes from `observe_follower`. Both are as in a `ScaledEnvironment`.
-    Unpacking the environment gives `reset` and `step`.
+    Unpacking the environment gives `reset` and `step`. Several retailers have a seat each, named
+    `follower_1`, `follower_2` and so on.
     """
 
     @property
@@ -168,17 +192,24 @@ class TwoSeatEnvironment(_Scaled):
         return {x: ScaledEnvironment((x,), game, horizon).observation_names for x in self.seats}
 
     def observe_follower(
-        self, state: Episode, leader_action: ArrayLike, params: Game | None = None
+        self,
+        state: Episode,
+        leader_action: ArrayLike,
+        params: Game | None = None,
+        *,
+        seat: str = "follower",
     ) -> Array:
-        """Return what the retailer observes once the supplier has taken this action."""
+        """Return what the retailer in a seat observes once the supplier has taken this action."""
+        if seat not in self.seats[1:]:
+            raise InputError(f"seat must be one of {', '.join(self.seats[1:])}, not {seat!r}.")
         action = checked_action("leader", leader_action)
-        return self.observe(params or self.default_params, state, "follower", leader=action)
+        return self.observe(params or self.default_params, state, seat, leader=action)
 
     def step(
         self, key: Array, state: Episode, actions: Mapping[str, Any], params: Game | None = None
     ) -> tuple[Any, ...]:
         """Play one round as `PureEnvironment.step` does, with an action for each seat.
 
-        `actions`, and the rewards that come back, have the keys `leader` and `follower`.
+        `actions`, and the rewards that come back, have the seats' names as their keys.
         """
         return super().step(key, state, actions, params)

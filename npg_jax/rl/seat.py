@@ -92,11 +92,23 @@ def _estimated_span(params: Params, estimate: Estimate) -> Real:
     return _widening(params) * params.family.price_span(choke_price, params.cost)
 
 
+def all_seats(retailers: int) -> tuple[str, ...]:
+    """Name every seat of a game. Several retailers are `follower_1`, `follower_2` and so on."""
+    numbered = (f"follower_{number}" for number in range(1, retailers + 1))
+    return SEATS if retailers == 1 else ("leader", *numbered)
+
+
+def role_of(seat: str) -> str:
+    """Return `leader` or `follower`, for any seat."""
+    return seat.partition("_")[0]
+
+
 def observation_names(
-    common: tuple[str, ...], seat: str, features: list[str], has_stock: bool
+    common: tuple[str, ...], seat: str, features: list[str], has_stock: bool, retailers: int = 1
 ) -> tuple[str, ...]:
     """Name the entries of a seat's observation, given those that both seats always have."""
-    posted = ("wholesale_price",) if seat == "follower" else ()
+    rivals = (f"last_price_{other}" for other in all_seats(retailers)[1:] if other != seat)
+    posted = ("wholesale_price", *rivals) if role_of(seat) == "follower" else ()
     stock = ("stock",) if has_stock else ()
     return (*common, *posted, *(f"feature_{name}" for name in features), *stock)
 
@@ -122,7 +134,7 @@ def _observe(params: Params, scales: Scales, seen: Situation) -> Array:
         seen.sigma if params.is_exponential else seen.sigma / scales.quantity,
     ]
     if isinstance(shown, Offer):
-        entries.append(price(terms.effective_price(shown.wholesale_price)))
+        entries += map(price, [terms.effective_price(shown.wholesale_price), *shown.rival_prices])
     stock = [quantity(shown.stock)] if terms.has_stock else []
     observation = jnp.stack([*entries, *shown.features, *stock])
     return jnp.clip(observation, -LARGEST_OBSERVATION, LARGEST_OBSERVATION).astype(jnp.float32)
@@ -158,6 +170,15 @@ def _current_curve(params: Params, seen: Situation) -> Curve:
     return Curve(seen.estimate.theta0, seen.estimate.theta1, seen.sigma, params.price_max)
 
 
+def _own_share(seen: Situation, retailers: int) -> Situation:
+    """Turn a retailer's estimates of the whole market into those of an even share of it."""
+    now, central = (
+        x._replace(theta0=x.theta0 / retailers, theta1=x.theta1 / retailers)
+        for x in (seen.estimate, seen.central_estimate)
+    )
+    return seen._replace(estimate=now, central_estimate=central, sigma=seen.sigma / retailers**0.5)
+
+
 def seated(seat: str, act: Act) -> Leader | Follower:
     """Return the part that plays an agent's actions as `leader` or `follower`.
 
@@ -165,6 +186,8 @@ def seated(seat: str, act: Act) -> Leader | Follower:
     """
 
     def step(params: Params, scales: Scales, seen: Situation) -> tuple[Scales, Any]:
+        if seat == "follower" and params.retailers > 1:
+            seen = _own_share(seen, params.retailers)
         scales = select(seen.shown.turn <= 1, Scales.after_opening(params, seen), scales)
         action = act(_observe(params, scales, seen), seen.shown.random)
         return scales, _decode(params, scales, seen, action)

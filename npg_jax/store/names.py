@@ -101,3 +101,16 @@ def jump_rounds(config: StoredConfig, name: str) -> list[int]:
         for at in scenario_grid(config).get(f"drift.{index}.at", [change["at"]])
     }
     return sorted(at for at in rounds if at <= config["horizon"])
+
+
+def has_rivals(config: StoredConfig, scenario: StoredConfig) -> bool:
+    """Tell whether a stored scenario has several retailers, at any point of the grid."""
+    counts = scenario_grid(config).get("retailers", [scenario.get("retailers", 1)])
+    return scenario.get("demand", "linear") in ("linear", "logit") and max(counts) > 1
+
+
+def deviation_rounds(config: StoredConfig, label: str) -> list[int]:
+    """Return the rounds, up to the horizon, in which a policy's first retailer must deviate."""
+    entry = next(entry for entry in config["policies"] if entry["label"] == label)
+    rounds = config.get("grid", {}).get("deviate_at", [entry.get("deviate_at", 0)])
+    return [at for at in rounds if 0 < at <= config["horizon"]]

@@ -29,6 +29,10 @@ OTHERS = {
     "thousands": {"theta0": 5000, "theta1": 250, "sigma": 300, "kappa": 30},
     "cheap": {"theta0": 12, "theta1": 12, "sigma": 1, "kappa": 1},
 }
+DUOPOLY = PAPER["fig8a"] | {"retailers": 2, "substitution": 2}
+THREE = PAPER["fig8b"] | {"cost": 1, "retailers": 3, "substitution": 1.5}
+CALVANO = {"demand": "logit", "theta0": 1, "theta1": 4, "midpoint": 2, "sigma": 0, "kappa": 0}
+CALVANO |= {"price_max": 10, "retailers": 2}
 SMALL = """\
 seed: 0
 trials: 64

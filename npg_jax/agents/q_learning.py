@@ -128,7 +128,7 @@ def init(params: QParams) -> QState:
             params, choices, params.first_price, [*choices.price(params, rivals)]
         ), None
 
-    total, _ = lax.scan(add, jnp.zeros(params.prices), profiles)
+    total, _ = lax.scan(add, jnp.zeros(params.prices), jnp.asarray(profiles))
     row = total / len(profiles) / (1 - params.discount)
     table = jnp.tile(row, _state_count(params.prices, params.memory, params.retailers))
     return QState(table, (jnp.int32(0), row[0]), (jnp.int32(0), row[0]), choices)

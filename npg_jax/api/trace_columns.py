@@ -138,7 +138,7 @@ class _TracedCompetition(_TracedRules, CompetitionRules):
 
     def measure(self, game: Game, state: State, played: Any, t: Array) -> dict[str, Real]:
         """Return the usual columns, in which the belief is the first retailer's, and each one's."""
-        columns = {}
+        columns: dict[str, Real] = {}
         for number, (own, believed) in enumerate(
             zip(state.retailers, played.retailers, strict=True), 1
         ):

@@ -68,8 +68,8 @@ def check_policy(
         return
     if policy.unequal or policy.follower.traits.needs_ellipse:
         raise ValueError(
-            "unequal, and the retailer of oful, are not modelled with several retailers. Try lnpg, "
-            "greedy, thompson or cvp."
+            "unequal, and the retailers of oful and track, are not modelled with several "
+            "retailers. Try lnpg, greedy, thompson or cvp."
         )
     unusual = [key for key, x in _FOR_ONE_RETAILER.items() if policy.choice(key, options) != x]
     unusual += [key for key in ("follower", "leader_assumes") if options.get(key) == "exact"]

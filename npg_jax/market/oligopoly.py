@@ -27,8 +27,8 @@ from npg_jax.numerics.arrays import TINY, Real, computed_once, namespace
 from npg_jax.numerics.search import highest_peak, secant_root
 
 _LARGEST_EXPONENT = 60.0  # A small multiple of such an exponential still fits float32.
-_LOGIT_STEPS = 4  # Of Newton's method, which then has every digit of a Nash or a cartel's price.
-_SECANT_STEPS = 4  # Of the search for a logit retailer's best answer.
+_LOGIT_STEPS = 3  # Of Newton's method, which then has 8 digits of a Nash or a cartel's markup.
+_SECANT_STEPS = 6  # Of the search for a best answer under logit. Thin margins need them all.
 _WHOLESALE_STEPS = 5  # Her profit is then within 0.01% of the best, even with 8 retailers.
 _LEAST_GAP = 1e-5
 """If a cartel gains under this share of its profit, rounding would decide the profit gain."""
@@ -92,7 +92,7 @@ class Oligopoly(ABC):
             self.profit(curve, wholesale_price, x, rival_prices) for x in (peak, curve.choke_price)
         )
         xp = namespace(at_peak)
-        return xp.where(at_end > at_peak, curve.choke_price, peak), xp.maximum(at_peak, at_end)
+        return xp.where(at_end >= at_peak, curve.choke_price, peak), xp.maximum(at_peak, at_end)
 
     def profit_gain(self, curve: Curve, wholesale_price: Real, prices: Sequence[Real]) -> Real:
         """Return the retailers' riskless profit, on a scale from Nash's 0 to the cartel's 1."""
@@ -202,6 +202,21 @@ class LogitOligopoly(Oligopoly):
         """Return the best price of one firm that has the attraction of all."""
         return self._riskless_price(curve, wholesale_price, -math.log(self.retailers))
 
+    def best_answer(
+        self, curve: Curve, wholesale_price: Real, rival_prices: Sequence[Real]
+    ) -> tuple[Real, Real]:
+        """Return the riskless price and its profit if there is no noise, and otherwise search."""
+        if not self.is_noiseless:
+            return super().best_answer(curve, wholesale_price, rival_prices)
+        price = self._riskless_price(
+            curve, wholesale_price, self._log_elsewhere(curve, rival_prices)
+        )
+        xp = namespace(price)
+        price = xp.minimum(price, curve.choke_price)
+        return price, xp.maximum(price - wholesale_price, 0.0) * self.mean(
+            curve, price, rival_prices
+        )
+
     def _peak_price(self, curve: Curve, wholesale_price: Real, rivals: Sequence[Real]) -> Real:
         """Find the root of the profit's derivative, which is that for the tangent of demand.
 
@@ -209,8 +224,6 @@ class LogitOligopoly(Oligopoly):
         """
         riskless = self._riskless_price(curve, wholesale_price, self._log_elsewhere(curve, rivals))
         xp, reach = namespace(riskless), 2 / curve.theta1
-        if self.is_noiseless:
-            return xp.minimum(riskless, curve.choke_price)
         highest = xp.minimum(riskless + reach, curve.choke_price)
         lowest = xp.minimum(xp.maximum(riskless - reach, wholesale_price), highest)
 

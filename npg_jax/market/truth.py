@@ -230,9 +230,8 @@ class MarketStructure(NamedTuple):
     def _options(self, scenario: Scenario) -> dict[str, Real]:
         """Return the numbers of a scenario that make up `TrueMarket.options`."""
         of_rivals = {"substitution": scenario.substitution} if self.retailers > 1 else {}
-        return {
-            k: x for k, x in scenario.curve_options.items() if k not in dict(self.static)
-        } | of_rivals
+        given = {**scenario.curve_options, **of_rivals}
+        return {name: x for name, x in given.items() if name not in dict(self.static)}
 
 
 def in_chunks(scenarios: Iterable[Scenario], most: int) -> list[list[Scenario]]:

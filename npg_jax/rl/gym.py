@@ -20,7 +20,7 @@ from gymnasium.vector.utils import batch_space
 from npg_jax.errors import InputError
 from npg_jax.rl.episodes import Episodes, chosen_trials, split_limit
 from npg_jax.rl.scaled_environment import checked_action
-from npg_jax.rl.seat import ACTION_SIZES, SEATS
+from npg_jax.rl.seat import ACTION_SIZES, SEATS, role_of
 
 _LIMIT = "max_episode_steps"
 
@@ -28,7 +28,7 @@ _LIMIT = "max_episode_steps"
 def spaces(episodes: Episodes, seat: str) -> tuple[Box, Box]:
     """Return a seat's space of observations and its space of actions."""
     names, largest, *bounds = episodes.spaces[seat]
-    low, high = (np.full(ACTION_SIZES[seat], bound, np.float32) for bound in bounds)
+    low, high = (np.full(ACTION_SIZES[role_of(seat)], bound, np.float32) for bound in bounds)
     return Box(-largest, largest, (len(names),)), Box(low, high)
 
 

@@ -24,6 +24,8 @@ def params_of(leader, grid_step=0.01, **given):
         **dict.fromkeys(PAYMENTS, 0.0),
         "menu": Menu(jnp.zeros(1), jnp.zeros(1)),
         "risk_level": None,
+        "retailers": 1,
+        "substitution": 0.0,
         "wholesale_min": 0.0,
         "wholesale_max": 50.0,
         "fixed_price": None,

@@ -24,6 +24,7 @@ from npg_jax.engine import compiling, statistics
 from npg_jax.engine.compiling import Effort
 from npg_jax.engine.devices import Devices
 from npg_jax.run import jobs
+from tests.experiments.commands import output_of
 from tests.helpers import OTHERS, PAPER, ROOT, scenarios, unoptimised_sweeps
 
 HAS_PLUGIN = importlib.util.find_spec("jax_cuda12_plugin") is not None
@@ -186,3 +187,14 @@ def test_the_papers_job_compiles_each_program_once_for_an_a100():
     names, seconds = zip(*re.findall(r"(?m)^(\w+) +([\d.]+) s$", done.stderr), strict=True)
     assert sorted(names) == ["advance", "advance", "entry", "init", "init", "summarise"]
     assert float(done.stdout) == pytest.approx(sum(map(float, seconds)), abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HAS_PLUGIN, reason="needs the extra cuda-compile: run `make test-a100`")
+def test_no_q_table_is_copied_in_the_program_for_an_a100():
+    found = json.loads(output_of("gpu.tables"))
+    assert (found["writes"], found["other_operations"], found["syncs_per_round"] <= 1 / 16) == (
+        2,
+        [],
+        True,
+    )

@@ -229,6 +229,7 @@ def test_the_public_names():
         "feigning",
         "noise",
         "stock",
+        "collusion",
         "table1",
         "tournament",
         "precision",

@@ -16,11 +16,11 @@ from npg_jax.cli import arguments
 from npg_jax.engine import machine
 from npg_jax.errors import InputError, suggest
 
-_CELLS = (cells.corners, cells.noises, cells.stock, cells.offers, cells.costs)
+_CELLS = (cells.corners, cells.noises, cells.stock, cells.offers, cells.retailers, cells.costs)
 _ROUNDS = (timed.rounds, *_CELLS, timed.environments)
 _WHOLE_RUNS = (timed.baselines, timed.scaling, timed.command, timed.memory, timed.estimates, dask)
 _PLAIN = {part.__name__: part for part in (*_ROUNDS, *_WHOLE_RUNS)}
-_NAMES = ["waiting", "targets", *_PLAIN]
+_NAMES = ["waiting", "targets", "q_learning", *_PLAIN]
 
 
 def benchmark(
@@ -33,7 +33,8 @@ def benchmark(
         str | None,
         typer.Option(
             metavar="COMMAND",
-            help="It prints the nanoseconds of a trial-round in C, which `targets` divides by.",
+            help="It prints the nanoseconds of a trial-round in C, which `targets` or `q_learning` "
+            "divides by.",
         ),
     ] = None,
 ) -> None:
@@ -46,6 +47,7 @@ def benchmark(
     by_name: dict[str, Callable[[str, int], None]] = {
         "waiting": waiting,
         "targets": partial(sweeps.show, yardstick=yardstick),
+        "q_learning": partial(sweeps.q_learning, yardstick=yardstick),
         **_PLAIN,
     }
     for part in parts or _NAMES:

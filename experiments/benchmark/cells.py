@@ -87,6 +87,21 @@ _RETAILERS: dict[str, tuple[Any, dict[str, Any], str]] = {
         "40",
     ),
 }
+_LOGIT = {"demand": "logit", "midpoint": 7, "theta1": 0.7}
+_COMPETING: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "lnpg": ("lnpg", {}, ""),
+    **{
+        f"{n} retailers": ("lnpg", {"retailers": n, "substitution": 2}, f"{2 * (n + 1)}")
+        for n in (2, 3, 8)
+    },
+    "2 with a cost, an unknown σ and a prior": (
+        "lnpg",
+        {"retailers": 2, "substitution": 2, "cost": 2, "sigma_known": False}
+        | {"theta0": {"uniform": [60, 90]}},
+        "6",
+    ),
+    "2 under logit demand": ("lnpg", _LOGIT | {"retailers": 2}, "6"),
+}
 _LARGE: dict[str, Any] = {"trials": 20_000, "horizon": 1000}
 _SMALL: dict[str, Any] = {"trials": 200, "horizon": 200, "metrics": ["leader_regret"]}
 _KINDS = (
@@ -141,6 +156,11 @@ def offers(device: str, repeats: int) -> None:
     """Print the cost of choosing from a menu, and of anticipating another retailer."""
     _compare("Menus", _MENUS, device, repeats)
     _compare("Other retailers", _RETAILERS, device, repeats)
+
+
+def retailers(device: str, repeats: int) -> None:
+    """Print the cost of several retailers who run LNPG."""
+    _compare("Competing retailers", _COMPETING, device, repeats)
 
 
 def _compare(title: str, cases: dict[str, Any], device: str, repeats: int) -> None:

@@ -1,4 +1,4 @@
-"""The part of the benchmark called `targets`, which times whole sweeps."""
+"""The parts of the benchmark called `targets` and `q_learning`, which time whole sweeps."""
 
 import tempfile
 from typing import Any
@@ -7,10 +7,12 @@ import numpy as np
 
 from experiments.benchmark import timing
 from npg_jax.cli import console
+from npg_jax.errors import size
 
 _CELLS = (2, 26)
 _LEAN: dict[str, Any] = {"metrics": ["leader_regret"], "quantile_trials": 0}
 _CELL, _PAPER = 20_000 * 1000, 8 * 20_000 * 1000  # Trial-rounds.
+_CALVANO = 1000 * 2_000_000
 
 
 def _time_each_once(cache: str, device: str) -> list[float]:
@@ -52,3 +54,23 @@ def show(device: str, repeats: int, yardstick: str | None) -> None:
     console.print_table(
         "Time per trial-round", note, ["", "ns", "ratio", "at most"], rows, labels=1
     )
+
+
+def q_learning(device: str, repeats: int, yardstick: str | None) -> None:
+    """Print the time and the memory of the preset `calvano`, which takes minutes. It runs once."""
+    rows = []
+    for name, flags in {
+        "calvano": [],
+        "with every usual metric": ["--set", "metrics=null"],
+    }.items():
+        in_c = timing.yardstick(yardstick) if yardstick else None
+        with tempfile.TemporaryDirectory() as cache:
+            seconds, peak = timing.command(cache, "calvano", "--device", device, *flags)
+        nanoseconds = seconds * 1e9 / _CALVANO
+        ratio = f"{nanoseconds / in_c:.1f} × {in_c:.1f} ns" if in_c else ""
+        rows.append([name, f"{seconds:.0f}", f"{nanoseconds:.1f}", ratio, size(peak)])
+    note = (
+        "Compiling and figures are included. The limits are 8 times the program in C, and 1 GB.\n"
+    )
+    header = ["", "s", "ns a trial-round", "over C", "peak"]
+    console.print_table("Two Q-learners", note, header, rows, labels=1)

@@ -1,0 +1,1 @@
+"""The study of whether competing retailers' algorithms collude."""

@@ -103,12 +103,7 @@ class QState(NamedTuple):
     """All that a Q-learner keeps from one round to the next."""
 
     table: Array
-    """The values of Q, one state's row after another. It lacks the change that is `unwritten`."""
-    unwritten: tuple[Array, Array]
-    """The place and the value of the latest change to Q, which the next round writes first.
-
-    If a round wrote to the table after it had read from it, XLA would copy the whole table.
-    """
+    """The values of Q, one state's row after another. A round changes one entry in place."""
     played: tuple[Array, Array]
     """The place and the value of Q for the last round's state and choice."""
     choices: Choices
@@ -124,22 +119,23 @@ def init(params: QParams) -> QState:
     choices, profiles = Choices.at(params, params.first_price), _rival_choices(params)
 
     def add(total: Array, rivals: Array) -> tuple[Array, None]:
-        return total + _profits(
-            params, choices, params.first_price, [*choices.price(params, rivals)]
-        ), None
+        rival_prices = [*choices.price(params, rivals)]
+        return total + _profits(params, choices, params.first_price, rival_prices), None
 
     total, _ = lax.scan(add, jnp.zeros(params.prices), jnp.asarray(profiles))
     row = total / len(profiles) / (1 - params.discount)
     table = jnp.tile(row, _state_count(params.prices, params.memory, params.retailers))
-    return QState(table, (jnp.int32(0), row[0]), (jnp.int32(0), row[0]), choices)
+    return QState(table, (jnp.int32(0), row[0]), choices)
 
 
 def step(params: QParams, kept: QState, offer: Offer) -> tuple[QState, Answer]:
     """Learn from the last round, and choose this round's price. The order is left at 0."""
     count, (place, old) = params.prices, kept.played
-    table = kept.table.at[kept.unwritten[0]].set(kept.unwritten[1], **IN_BOUNDS)
+    # The table is flat, so a state's row is `count` entries from `start`. It is read only once.
     start = computed_once(count * _state(params, kept, offer))
-    row = computed_once(lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False))
+    row = computed_once(
+        lax.dynamic_slice_in_dim(kept.table, start, count, allow_negative_indices=False)
+    )
 
     target = offer.last.follower_reward + params.discount * reduce(jnp.maximum, row)
     new = computed_once(jnp.where(offer.turn > 1, old + params.alpha * (target - old), old))
@@ -157,7 +153,7 @@ def step(params: QParams, kept: QState, offer: Offer) -> tuple[QState, Answer]:
 
         choice = in_one_round(random.round == params.forced_round, best_answer, choice)
     value = jnp.where(start + choice == place, new, look_up(row, choice))
-    kept = QState(table, (place, new), (start + choice, value), choices)
+    kept = QState(kept.table.at[place].set(new, **IN_BOUNDS), (start + choice, value), choices)
     return kept, Answer(choices.price(params, choice), jnp.zeros(()))
 
 

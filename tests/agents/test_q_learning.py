@@ -41,7 +41,7 @@ def test_he_plays_and_learns_as_a_plain_replay_does(memory):
     def replays(i, state):
         """Tell whether retailer i's prices and last table follow from this first state."""
         table = np.tile(start, (36**memory, 1))
-        for t in range(first, 198):  # The last two rounds are not yet in his table.
+        for t in range(first, 199):  # The last round is not yet in his table.
             best = table[state].argmax()
             if (i, t) == (0, 149):
                 best = profit(posted[t], grid(posted[t]), prices[1, t - 1]).argmax()

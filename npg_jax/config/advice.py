@@ -246,7 +246,8 @@ def _about_competition(study: GameStudy) -> Iterator[str]:
             if names := listing(cell.policy for cell in used):
                 yield f"`{key}` does nothing in {names}, as no scenario has several `retailers`."
     played = {cell.scenario for cell in study.cells if cell.values.scenario.substitution}
-    given = (x for x in study.scenarios.values() if x.keys_at(study.axes).get("substitution"))
+    swept = {} if _users_of("substitution", study) else study.axes
+    given = (x for x in study.scenarios.values() if x.keys_at(swept).get("substitution"))
     if names := listing(x.name for x in given if x.name not in played):
         yield f"`substitution` does nothing in {names}, without several `retailers` on a line."
     horizon = study.config.horizon  # A study of one round stands for a single game.

@@ -238,6 +238,6 @@ def tabulate(
 def mean_leader_profit(demand: DemandModel, rule: Rule, curves: Curve, shifts: np.ndarray) -> Real:
     """Return G* of each of n markets, averaged over that market's row of shifts to θ0."""
     levels = np.sort(shifts).reshape(len(shifts), 64, -1).mean(-1, keepdims=True)
-    shifted = demand.shifted(curves.map(lambda column: np.asarray(column)[:, None]), levels)
+    shifted = demand.shifted(curves, levels.swapaxes(0, 1))  # The model's own numbers are columns.
     best = best_wholesale_price(demand, rule, shifted)
-    return np.mean(newsvendor.leader_profit(demand, rule, shifted, best), axis=(1, 2))
+    return np.mean(newsvendor.leader_profit(demand, rule, shifted, best), axis=(0, 2))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
-from npg_jax.market.scenario import COUNTS, KEYS, PAYMENTS, kind_of
+from npg_jax.market.scenario import COMPETITION_KEYS, COUNTS, KEYS, PAYMENTS, kind_of
 from npg_jax.market.variation import KEYS_BY_DRIFT_KIND
 from npg_jax.store.names import (
     FROM_PYTHON,
@@ -165,10 +165,8 @@ def further_keys(scenario: StoredConfig) -> list[str]:
     curve_keys = [key for key in others if not isinstance(scenario[key], list | tuple)]
     costs = [key for key in PAYMENTS if scenario.get(key)]
     phrases += [assignment(key, scenario[key]) for key in curve_keys + costs]
-    if scenario.get("retailers", 1) > 1:
-        phrases.append(f"{scenario['retailers']:g} retailers")
-    if scenario.get("substitution") and scenario.get("retailers") != 1:
-        phrases.append(assignment("substitution", scenario["substitution"]))
+    if scenario.get("retailers") != 1:
+        phrases += [assignment(key, scenario[key]) for key in COMPETITION_KEYS if scenario.get(key)]
     if not scenario.get("sigma_known", True):
         phrases.append("σ unknown")
     if scenario.get("observe") == "sales":

@@ -27,6 +27,7 @@ def make_env(
         seat: `"leader-v1"` for the supplier, `"follower-v1"` for the retailer, or `"both"`. Their
             actions lie in [−1, 1], and `reset` plays the opening. `"leader"` and `"follower"` give
             version 0, which counts in the market's own units and includes the opening's rounds.
+            Only `"both"` can have several `retailers`.
         policy: The policy that plays the other firm and keeps the estimate, as in `make_game`.
         horizon: The number of steps in an episode.
         **scenario: The other arguments of `make_game`.

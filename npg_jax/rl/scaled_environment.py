@@ -9,7 +9,7 @@ drops the rest of that round.
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from npg_jax.agents.opening import LONGEST_OPENING
-from npg_jax.agents.parts import FollowerList
+from npg_jax.agents.parts import Follower, FollowerList
 from npg_jax.agents.players import Beliefs
 from npg_jax.engine.game import Game, GameStructure, is_traced
 from npg_jax.engine.round import State
@@ -81,11 +81,10 @@ class _Scaled(PureEnvironment):
         self, game: Game, state: Episode, actions: Mapping[str, Array]
     ) -> tuple[State, Beliefs, dict[str, Array]]:
         """Play the next round with these actions, and also return what their seats observed."""
-        retailers = game.structure.market.retailers
-        open_seats = [
-            x for x in all_seats(retailers) if role_of(x) in game.structure.policy.agent_seats
-        ]
-        if not {*actions} <= {*open_seats}:
+        policy, retailers = game.structure.policy, game.structure.market.retailers
+        if not {*map(role_of, actions)} <= {*policy.agent_seats} or actions.keys() - all_seats(
+            retailers
+        ):
             raise InputError(
                 "params must be the default_params of an environment of the same seat."
             )
@@ -93,12 +92,19 @@ class _Scaled(PureEnvironment):
 
         def act(seat: str, observation: Array, random: Draws) -> Array:
             observed[seat] = observation
-            return actions.get(seat, jnp.zeros(ACTION_SIZES[role_of(seat)]))
+            return actions[seat]
 
-        parts: dict[str, Any] = {x: seated(role_of(x), partial(act, x)) for x in open_seats}
-        if retailers > 1:
-            parts["follower"] = FollowerList.of([parts.pop(x) for x in all_seats(retailers)[1:]])
-        game = game.with_parts(**parts)
+        usual = zip(
+            all_seats(retailers), [policy.leader, *policy.followers(retailers)], strict=True
+        )
+        leader, *followers = (
+            seated(role_of(seat), partial(act, seat)) if seat in actions else part
+            for seat, part in usual
+        )
+        follower = (
+            FollowerList.of(cast(list[Follower], followers)) if retailers > 1 else followers[0]
+        )
+        game = game.with_parts(leader=leader, follower=follower)
         return *rules_of(game.structure).play(game, state.game, state.played + 1), observed
 
     def _by_seat(self, action: Any) -> dict[str, Array]:

@@ -16,7 +16,18 @@ from npg_jax import InputError
 from npg_jax.agents.policies import POLICIES
 from npg_jax.errors import Caution
 from tests.expected import RETAILERS
-from tests.helpers import CALVANO, DUOPOLY, OTHERS, PAPER, THREE, normals, play, scenarios, study
+from tests.helpers import (
+    CALVANO,
+    DUOPOLY,
+    OTHERS,
+    PAPER,
+    THREE,
+    normals,
+    play,
+    quick_jit,
+    scenarios,
+    study,
+)
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -148,6 +159,24 @@ def test_other_policies_learn_in_other_units(name):
     assert np.isfinite([*rounds.values()]).all()
     assert abs(rounds["profit_gain"][-200:].mean()) < 0.7
     assert np.diff(rounds["leader_regret"])[-200:].mean() < 0.05 * best["riskless"]["leader_profit"]
+
+
+@slow
+@pytest.mark.usefixtures("unoptimised")
+def test_markets_with_a_prior_and_a_drift_share_a_kernel_and_keep_their_own_substitution():
+    market = DUOPOLY | {"theta0": {"uniform": [60, 90]}, "drift": {"kind": "walk", "theta1": 0.01}}
+    keys = {
+        "policies": ["oracle"],
+        "scenarios": scenarios({"a": market}),
+        "trials": 16,
+        "horizon": 9,
+    }
+    results = npg_jax.simulate(**keys, grid={"substitution": [0.5, 2, 8]})
+    nash, cartel, a = (
+        results[f"{x}_price"].sel(statistic="mean", round=9).values.ravel()
+        for x in ("retail", "cartel", "wholesale")
+    )
+    assert (nash - a) / (cartel - a) == pytest.approx([2 / 2.5, 2 / 4, 2 / 10], rel=1e-4)
 
 
 def test_one_retailer_is_the_papers_game_with_the_same_cell():
@@ -331,3 +360,22 @@ def test_in_pettingzoo_each_retailer_is_an_agent_who_sees_only_last_prices():
 def test_an_environment_of_one_seat_refuses_several_retailers():
     with pytest.raises(InputError, match=r"use npg_jax\.pettingzoo\.env"):
         npg_jax.make_env("leader-v1", **DUOPOLY)
+
+
+@slow
+def test_a_trained_agent_keeps_its_seat_beside_the_one_that_is_open():
+    policy = {"name": "lnpg", "follower": npg_jax.Agent(lambda _: jnp.array([-1.0, 0.0]))}
+    env = npg_jax.make_env("leader-v1", policy, **PAPER["fig8a"])
+    state = quick_jit(env.reset)(jax.random.key(0))[1]
+    info = quick_jit(env.step_env)(None, state, 0.0)[-1]
+    assert info["retail_price"] == pytest.approx(info["wholesale_price"])
+
+
+@slow
+def test_the_nash_price_has_its_gradients():
+    def price(substitution, posted_price):
+        policy = {"name": "oracle", "leader": "constant", "posted_price": posted_price}
+        game = npg_jax.make_game(policy, **DUOPOLY | {"substitution": substitution})
+        return npg_jax.play_round(game, npg_jax.init_state(game, 0), 1)[1]["retail_price"]
+
+    assert quick_jit(jax.grad(price, (0, 1)))(2.0, 4.0) == pytest.approx(((4 - 73 / 7) / 16, 0.75))

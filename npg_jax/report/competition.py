@@ -36,7 +36,10 @@ def draw_gains(results: xr.Dataset, titles: list[str]) -> Figure:
     """Draw the profit gain of every policy, and then each one's price between Nash and cartel."""
     names = [wording.short(name, 24) for name in results["policy"].values]
     priced = min(len(names), _MOST_PANELS) if _built_in(results, "retail_price") else 0
-    figure = _figure(titles, 1 + priced)
+    figure, config = _figure(titles, 1 + priced), config_of(results)
+    forced = [at for x in results["policy"].values.tolist() for at in deviation_rounds(config, x)]
+    disturbed = [at + offset for at in forced for offset in AROUND_DEVIATION if offset >= 0]
+    results = results.drop_sel(round=disturbed, errors="ignore")  # They have their own figure.
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index])
         means = results.isel(scenario=index).sel(statistic="mean")

@@ -32,6 +32,7 @@ nav:
       - noise.md
       - contracts.md
       - stock.md
+      - retailers.md
       - features.md
       - moving-markets.md
       - data.md

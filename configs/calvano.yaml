@@ -1,5 +1,5 @@
 # The Q-learning duopoly of Calvano, Calzolari, Denicolò and Pastorello (2020), with a forced price
-# cut 20 rounds before the end. It takes minutes.
+# cut 20 rounds before the end. It takes a few minutes.
 seed: 0
 trials: 1000
 horizon: 2000000

@@ -8,11 +8,16 @@ import numpy as np
 from experiments.benchmark import timing
 from npg_jax.cli import console
 from npg_jax.errors import size
+from npg_jax.store.earlier_releases import REGRETS
 
 _CELLS = (2, 26)
 _LEAN: dict[str, Any] = {"metrics": ["leader_regret"], "quantile_trials": 0}
 _CELL, _PAPER = 20_000 * 1000, 8 * 20_000 * 1000  # Trial-rounds.
 _CALVANO = 1000 * 2_000_000
+_Q_LEARNING = {
+    "calvano": [],
+    "with the three regrets": ["--set", f"metrics=[profit_gain, {', '.join(REGRETS)}]"],
+}
 
 
 def _time_each_once(cache: str, device: str) -> list[float]:
@@ -59,10 +64,7 @@ def show(device: str, repeats: int, yardstick: str | None) -> None:
 def q_learning(device: str, repeats: int, yardstick: str | None) -> None:
     """Print the time and the memory of the preset `calvano`, which takes minutes. It runs once."""
     rows = []
-    for name, flags in {
-        "calvano": [],
-        "with every usual metric": ["--set", "metrics=null"],
-    }.items():
+    for name, flags in _Q_LEARNING.items():
         in_c = timing.yardstick(yardstick) if yardstick else None
         with tempfile.TemporaryDirectory() as cache:
             seconds, peak = timing.command(cache, "calvano", "--device", device, *flags)

@@ -17,7 +17,7 @@ from npg_jax.engine import compiling, devices, kernel
 from npg_jax.engine.newsvendor_rules import NewsvendorRules
 from npg_jax.numerics.draws import Draws, Stream
 from npg_jax.run.jobs import BLOCK_SIZES, Hardware, lay_out
-from tests.helpers import PAPER, normals, scenarios
+from tests.helpers import DUOPOLY, PAPER, normals, scenarios, study
 
 
 @pytest.mark.slow
@@ -115,3 +115,18 @@ def test_streams_are_normal_and_never_shared():
     drawn = np.array([normals(seed, t, Stream(stream)) for seed, t, stream in streams])
     assert abs(np.corrcoef(drawn) - np.eye(len(streams))).max() < 0.02
     assert stats.kstest(drawn.ravel(), "norm").pvalue > 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("effort", compiling.Effort)
+def test_a_cpu_copies_no_q_table(effort):
+    policy = {"name": "lnpg", "follower": "q_learning", "prices": 7}
+    (cell,) = study(DUOPOLY, policies=[policy], metrics=["profit_gain"]).cells
+    init, advance = kernel.kernel(devices.Devices.find("cpu").at_most(1), cell.rules, effort)
+    games = cell.rules.games([cell.values], 0)
+    states = jax.eval_shape(init, games, np.zeros((1, 16), np.uint32))
+    arguments = np.ones(1, np.int32), np.int32(0), np.ones(1, np.int32), None
+    text = advance.lower(games, states, *arguments).compile().as_text()
+    on_tables = {*re.findall(r"= f32\[(?:1,)?16,343\]\S* ([\w-]+)\(", text)}
+    assert on_tables & {"scatter", "dynamic-update-slice"}
+    assert not on_tables & {"copy", "select", "transpose"}

@@ -19,6 +19,7 @@ import npg_jax
 from experiments.benchmark import parts, timing
 from experiments.claims import statements
 from experiments.claims.__main__ import claims
+from experiments.collusion import __main__ as collusion
 from experiments.contracts import menu
 from npg_jax.engine.compiling import UNOPTIMISED, known_options
 from npg_jax.run.stopping import FIRST_LOOK, looks
@@ -206,6 +207,22 @@ def test_no_fixed_contract_earns_the_oracle_more_than_the_menu(tmp_path, capsys)
     rows = re.findall(r"^(0\S*) +(\S+) ±", capsys.readouterr().out, re.MULTILINE)
     assert len(rows) == 5
     assert all(float(gain) > 0 for _, gain in rows)
+
+
+def test_the_study_of_collusion_tells_cycles_apart():
+    pairs = np.array([[7] * 12, [7, -3] * 6, [7, 7, -3] * 4, [1, 2, 1, 3] * 3])
+    sums = {"plain": pairs, "squared": pairs**2, "alternating": pairs * (-1) ** np.arange(12)}
+    finals = xr.Dataset({f"final_{name}": ("trial", x.sum(1)) for name, x in sums.items()})
+    assert collusion._cycles(finals) == [0.25, 0.25, 0.5]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_price_noise_breaks_the_accidental_cartel_and_helps_the_supplier(tmp_path, capsys):
+    collusion.collusion(["experimenting"], trials=16, out=tmp_path)
+    rows = [x.split() for x in capsys.readouterr().out.splitlines() if x.startswith("ignore")]
+    gains, profits = ([float(row[column]) for row in rows[:4]] for column in (8, 11))
+    assert (gains[0], gains[-1] < 0.7, profits) == (1, True, sorted(profits))
 
 
 def test_the_public_names():

@@ -4,7 +4,7 @@ seed: 0
 trials: 1000
 horizon: 2000000
 price_max: 10
-metrics: [profit_gain, retail_price, nash_price, cartel_price, leader_reward, follower_reward]
+metrics: [profit_gain, retail_price, nash_price, cartel_price]
 policies:
   - name: lnpg
     label: q_learning

@@ -326,9 +326,11 @@ class Traits:
     """What a built-in part declares of itself. Shared code asks these, and not which part it is."""
 
     is_told_truth: bool = False
-    """Whether a belief is given the true curve, so that the players have nothing to learn.
+    """Whether a belief is given the true curve, so that the players have nothing to learn."""
+    chooses_only_price: bool = False
+    """Whether a follower is told the true market and chooses from a few prices, as in Q-learning.
 
-    A follower who is given it chooses only his price, and orders once all prices are known.
+    The round places his order once all prices are known. He makes any forced deviation himself.
     """
     uses_kappa: bool = False
     """Whether a belief has LNPG's ball, whose size κ has the units of θ."""

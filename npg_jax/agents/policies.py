@@ -211,10 +211,10 @@ class Policy:
     @property
     def traits(self) -> list[Traits]:
         """What each of the parts declares."""
-        return [x.traits for x in (self.estimator, self.belief, self.leader, *self.followers(1))]
+        return [x.traits for x in (self.estimator, self.belief, self.leader, *self.followers())]
 
-    def followers(self, retailers: int) -> tuple[Follower, ...]:
-        """Return the follower of each of so many retailers, or all those of a list."""
+    def followers(self, retailers: int = 1) -> tuple[Follower, ...]:
+        """Return the policy's follower once for each retailer, or its whole list of followers."""
         follower = self.follower
         return follower.members if isinstance(follower, FollowerList) else (follower,) * retailers
 
@@ -329,7 +329,7 @@ class Policy:
             learners=learners,
             leader=self.leader.bind(known, options),
             follower=follower.bind(
-                {**known, **truth} if follower.traits.is_told_truth else known, options
+                {**known, **truth} if follower.traits.chooses_only_price else known, options
             ),
             rule=self.rule(options),
             opening=opening,

@@ -83,7 +83,7 @@ class Choices(NamedTuple):
     @classmethod
     def at(cls, params: QParams, wholesale_price: Real) -> "Choices":
         """Return the choices at a wholesale price."""
-        market, curve = params.oligopoly, params.true_curve(())
+        market, curve = params.oligopoly, params.true_curve(())  # There are no features.
         nash = market.nash_price(curve, wholesale_price)
         gap = market.cartel_price(curve, wholesale_price) - nash
         step = (1 + 2 * params.margin) * gap / (params.prices - 1)
@@ -139,10 +139,12 @@ def step(params: QParams, kept: QState, offer: Offer) -> tuple[QState, Answer]:
 
     target = offer.last.follower_reward + params.discount * reduce(jnp.maximum, row)
     new = computed_once(jnp.where(offer.turn > 1, old + params.alpha * (target - old), old))
+    # If the state has not changed, `row` holds the old value of the entry that was just updated.
     is_changed = jnp.arange(count, dtype=jnp.int32) == place - start
     best = lax.argmax(jnp.where(is_changed, new, row), 0, jnp.int32)
 
     random, choices = offer.random, Choices.at(params, offer.wholesale_price)
+    # The round has two independent random numbers. One decides whether to explore, and one where.
     explores = random.uniform(0) < jnp.exp(-params.beta * random.round.astype(float))
     choice = computed_once(jnp.where(explores, random.below(count, 1), best))
     if params.forced_round:
@@ -161,7 +163,7 @@ def _state(params: QParams, kept: QState, offer: Offer) -> Array:
     """Number the last round's choices, with his own first. The first state is random."""
     if not params.memory:
         return jnp.int32(0)
-    state = kept.played[0] % params.prices
+    state = kept.played[0] % params.prices  # His own choice is the place within its row.
     for price in offer.rival_prices:
         state = state * params.prices + kept.choices.nearest(params, price)
     return jnp.where(offer.turn > 1, state, offer.random.below(len(kept.table) // params.prices, 0))
@@ -199,7 +201,7 @@ Q_LEARNING = Follower(
     step,
     QParams,
     traits=Traits(
-        is_told_truth=True,
+        chooses_only_price=True,
         is_private=True,
         pauses_itself=True,
         has_long_step=True,

@@ -223,7 +223,7 @@ def _about_proportional_noise(cells: Sequence[GameCell]) -> Iterator[str]:
 
 
 def _about_posted_prices(cells: Sequence[GameCell]) -> Iterator[str]:
-    """Warn of the first `posted_price` that the supplier is not allowed to post."""
+    """Warn of the first `posted_price` that is not allowed, or at which nothing sells."""
     for cell in (cell for cell in cells if cell.structure.policy.leader.traits.posts_one_price):
         scenario, price = cell.values.scenario, cell.values.options["posted_price"]
         low, high = (
@@ -235,10 +235,18 @@ def _about_posted_prices(cells: Sequence[GameCell]) -> Iterator[str]:
                 f"{cell.policy} posts the nearer of those, and not {price:g}. Change posted_price."
             )
             return
+        if scenario.demand == "linear" and not (scenario.varies or scenario.features):
+            choke_price = (1 - scenario.revenue_share) * scenario.theta0 / scenario.theta1
+            if price >= choke_price:
+                yield (
+                    f"Nothing sells in {cell.scenario} at a posted_price of {price:g}. Keep it "
+                    f"below {choke_price:.4g}."
+                )
+                return
 
 
 def _about_competition(study: GameStudy) -> Iterator[str]:
-    """Warn of settings for several retailers that change nothing."""
+    """Warn of settings for several retailers that change nothing, or leave too few rounds."""
     kernels = [cell for cell in study.kernels.values() if isinstance(cell, GameCell)]
     if all(cell.values.scenario.retailers == 1 for cell in kernels):
         for key in ("rivals", "deviate_at"):
@@ -251,15 +259,25 @@ def _about_competition(study: GameStudy) -> Iterator[str]:
     if names := listing(x.name for x in given if x.name not in played):
         yield f"`substitution` does nothing in {names}, without several `retailers` on a line."
     horizon = study.config.horizon  # A study of one round stands for a single game.
-    if names := listing(x.policy for x in kernels if x.structure.forced_round > horizon > 1):
-        yield f"The deviation of {names} comes after the last round. Lower `deviate_at`."
+    if names := listing(x.policy for x in kernels if x.structure.forced_round >= horizon > 1):
+        yield f"The deviation of {names} leaves no round for an answer. Lower `deviate_at`."
+    if horizon > 1 and (names := listing(x.policy for x in study.cells if _explores(x, horizon))):
+        yield (
+            f"The Q-learners of {names} still make over a tenth of their choices at random in the "
+            f"last round. Raise the horizon, or try beta: {8 / horizon:.1g}."
+        )
     for cell in {cell.policy: cell for cell in kernels}.values():
-        listed, followers = cell.entry.borrowed.get("follower"), cell.structure.policy.followers(1)
+        listed, followers = cell.entry.borrowed.get("follower"), cell.structure.policy.followers()
         if isinstance(listed, list) and len({*listed}) > len({*followers}):
             yield (
                 f"Some retailers of {cell.policy} have different names, but play alike. A list "
                 "takes only each policy's follower, and all of them have this entry's belief."
             )
+
+
+def _explores(cell: GameCell, t: int) -> bool:
+    has_q_learner = any(x.traits.chooses_only_price for x in cell.structure.policy.followers())
+    return has_q_learner and math.exp(-cell.values.options["beta"] * t) > 0.1
 
 
 def _kappa(cell: GameCell) -> float:
@@ -292,7 +310,7 @@ def _starts_without_data(cell: GameCell) -> bool:
     is_exposed = not (
         policy.belief.traits.is_told_truth or policy.belief.is_own or policy.follower.is_own
     )
-    is_exposed &= not all(follower.traits.is_told_truth for follower in policy.followers(1))
+    is_exposed &= not all(follower.traits.chooses_only_price for follower in policy.followers())
     is_exposed &= not policy.choice("informed_follower", options)
     is_exposed &= not policy.estimator.is_own  # It may start from a prior.
     history = options.get("follower_history", options["history"])

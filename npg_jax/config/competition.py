@@ -37,7 +37,7 @@ def checked_market(demand: object, scenario: Scenario) -> Scenario:
             "observe": not scenario.information.sees_demand,
         }
         for key in (key for key, value in is_used.items() if value):
-            raise InvalidKeyError((key,), NOT_MODELLED)
+            raise InvalidKeyError((key,), f"{'`sales` ' * (key == 'observe')}{NOT_MODELLED}")
     if scenario.retailers == 1 or demand is LOGIT:
         return replace(scenario, substitution=0.0)
     if scenario.substitution < _LEAST_SUBSTITUTION:
@@ -60,7 +60,7 @@ def check_policy(
             f"lists {len(followers)} retailers, and a scenario has {retailers}. Give one entry for "
             "each, or a single one for all. To sweep followers, list them under `grid`.",
         )
-    has_q_learner = any(follower.traits.is_told_truth for follower in followers)
+    has_q_learner = any(follower.traits.chooses_only_price for follower in followers)
     if retailers == 1:
         if has_q_learner:
             problem = "a Q-learner needs rivals. Give each scenario `retailers: 2` or more."

@@ -40,6 +40,7 @@ _MENDS = {
         for option in part.declared_options
     },
     "risk_aversion": "Give `risk`, which is 1 if he is neutral, and lower if he is averse.",
+    "delta": "It is an option of oful. A Q-learner's δ is `discount`.",
     "base": "To build on a policy, give its name, as in `base: cvp`.",
 }
 
@@ -337,6 +338,8 @@ def _base_and_names(
     if word in POLICIES and (word in _FIRST_NAMES or {*roles} <= {"estimator"}):
         return word, {"name": word, "label": word}
     if not (roles or borrows):
+        for role in (role for role, parts in FURTHER_PARTS.items() if word in parts):
+            raise ValueError(f"{word} is a {role}. Write {{name: lnpg, {role}: {word}}}.")
         raise ValueError(f"unknown policy {quote(name)}. {suggest(name, POLICIES)}")
     return "lnpg", {"name": name, "label": name}
 

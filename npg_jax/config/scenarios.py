@@ -312,6 +312,8 @@ def _unknown_key_problem(key: str, known: Mapping[str, Option]) -> str:
             return f"is a key of `demand: {name}`. Add that, or remove it."
     if key in ("risk", "anticipate", "rivals", "price_noise", "deviate_at"):
         return f"is an option of a policy. Move it there, as in {{name: lnpg, {key}: …}}."
+    if key.casefold() in ("gamma", "γ"):
+        return "unknown key. The γ of competing retailers is `substitution`."
     if any(word in key.casefold() for word in ("spoil", "perish", "stock", "inventory")):
         return "unknown key. For goods that keep, give `carryover`, the share that does not spoil."
     keys = [*SCENARIO_ENTRY_KEYS, "features", "drift", *KEYS, *known]

@@ -48,25 +48,26 @@ def play(game: Game, state: State, t: Array) -> tuple[State, Beliefs]:
         for i in range(len(retailers))
     ]
 
-    memory, hers = supplier.believe(state.players, now)
-    memory, wholesale_price = supplier.post(memory, hers, now)
+    # Of `game.players`, only the supplier's moves are used, and `state.players` is her state.
+    her_state, her_beliefs = supplier.believe(state.players, now)
+    her_state, wholesale_price = supplier.post(her_state, her_beliefs, now)
     each = zip(retailers, state.retailers, contexts, strict=True)
-    answered = [x.answer(own, opening, wholesale_price, shown) for x, own, shown in each]
-    kept, believed, answers = map(list, zip(*answered, strict=True))
+    answered = [x.answer(own, opening, wholesale_price, context) for x, own, context in each]
+    states, believed, answers = map(list, zip(*answered, strict=True))
     answers = _as_played(game, answers, wholesale_price, opening.lasts, contexts[0])
 
     prices, trades = [answer.retail_price for answer in answers], []
-    for i, retailer in enumerate(retailers):
+    for i, (retailer, context) in enumerate(zip(retailers, contexts, strict=True)):
         rival_prices = rivals_of(i, prices)
-        trades.append(_clear(game, market, wholesale_price, answers[i], rival_prices, contexts[i]))
-        kept[i] = retailer.learn(
-            kept[i], opening, believed[i], trades[i], rival_prices, contexts[i]
+        trades.append(_clear(game, market, wholesale_price, answers[i], rival_prices, context))
+        states[i] = retailer.learn(
+            states[i], opening, believed[i], trades[i], rival_prices, context
         )
     total = JointTrade.of(trades)
-    memory = supplier.learn(memory, hers, Observation(total, total.demand), now)
+    her_state = supplier.learn(her_state, her_beliefs, Observation(total, total.demand), now)
 
-    state = state._replace(players=memory, retailers=tuple(kept))
-    beliefs = BeliefsOfMany(believed[0], hers.leader, tuple(believed))
+    state = state._replace(players=her_state, retailers=tuple(states))
+    beliefs = BeliefsOfMany(believed[0], her_beliefs.leader, tuple(believed))
     return round.with_round_added(game, state, beliefs, market, now), beliefs
 
 
@@ -76,19 +77,20 @@ def _as_played(
     """Force any deviation, and place the orders of the retailers who choose only a price."""
     market, curve = game.oligopoly, game.truth.curve
     followers = game.structure.policy.followers(len(answers))
-    are_told = [follower.traits.is_told_truth for follower in followers]
+    has_no_order = [follower.traits.chooses_only_price for follower in followers]
 
     def deviation() -> Answer:
         price, _ = market.best_answer(curve, wholesale_price, first.rival_prices)
         order = market.best_order(curve, wholesale_price, price, first.rival_prices)
         return select(is_opening, answers[0], Answer(price, order))
 
-    if (forced := game.structure.forced_round) and not are_told[0]:  # He would force his own.
+    # A Q-learner deviates in his own step, since he must keep to his choices and learn from it.
+    if (forced := game.structure.forced_round) and not has_no_order[0]:
         answers = [in_one_round(first.round == forced, deviation, answers[0]), *answers[1:]]
     prices = [computed_once(answer.retail_price) for answer in answers]
 
     def order(i: int) -> Real:
-        if not are_told[i]:
+        if not has_no_order[i]:
             return answers[i].order
         best = market.best_order(curve, wholesale_price, prices[i], rivals_of(i, prices))
         return jnp.where(is_opening, answers[i].order, best)
@@ -104,7 +106,10 @@ def _clear(
     rival_prices: tuple[Real, ...],
     now: Context,
 ) -> Trade:
-    """Draw one retailer's demand, and return his trade."""
+    """Draw one retailer's demand, and return his trade.
+
+    Once all prices are set, his mean demand is one number. `LINEAR` only adds the noise to it.
+    """
     own = game.oligopoly.demand_at(market.curve, answer.retail_price, rival_prices)
     noise = now.draws(Stream.DEMAND).normal()
     demand = computed_once(LINEAR.at_noise(own, answer.retail_price, noise))
@@ -113,8 +118,8 @@ def _clear(
 
 def start(game: Game, trial: Array) -> State:
     """Return the state of one trial before its first round."""
-    followers = game.structure.policy.followers(1)
-    is_needed = any(follower.traits.is_told_truth for follower in followers)
+    followers = game.structure.policy.followers()
+    is_needed = any(follower.traits.chooses_only_price for follower in followers)
     return _start(game, trial, _first_price(game, trial) if is_needed else 0.0)
 
 
@@ -137,7 +142,7 @@ def _first_price(game: Game, trial: Array) -> Real:
     follower has any effect until then, so LNPG's stands in for each Q-learner.
     """
     followers = game.structure.policy.followers(game.structure.market.retailers)
-    stand_ins = [lnpg.MYOPIC if x.traits.is_told_truth else x for x in followers]
+    stand_ins = [lnpg.MYOPIC if x.traits.chooses_only_price else x for x in followers]
     game = game.with_parts(follower=FollowerList.of(stand_ins))
 
     def play_next(progress: tuple[Array, State]) -> tuple[Array, State]:
@@ -187,7 +192,7 @@ class CompetitionRules(NewsvendorRules):
 
     @property
     def trial_axes(self) -> PyTree:
-        """The first axis for the state of a follower who has a table, and else the last."""
+        """A `State` that has an axis in place of each field: 0 for a Q-learner's, and else −1."""
         retailers = tuple(CompetitorState(-1, 0 if x else -1, -1) for x in self._table_sizes)  # type: ignore[arg-type]
         return State(*[-1] * (len(State._fields) - 1), retailers)  # type: ignore[arg-type,call-arg]
 

@@ -268,7 +268,7 @@ class Game:
         """
         family = fitted_family(self.structure.market.demand)
         if self.structure.market.retailers == 1:
-            (follower,) = self.structure.policy.followers(1)
+            (follower,) = self.structure.policy.followers()
             return self._players(follower, family, {"demand": self.market.model})
         if self.structure.competes:
             assumed, true = map(AtOnePrice.of_all, (self._assumed_oligopoly, self.oligopoly))

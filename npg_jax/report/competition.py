@@ -22,9 +22,10 @@ from npg_jax.store.results import config_of, swept
 
 _MOST_PANELS = 11  # Of prices, for one scenario.
 _ROW_HEIGHT = 2.0
+_RECOVERY = 50  # The rounds from a deviation on, which the figure of gains leaves out.
 _BOUNDS: dict[str, style.Options] = {
     "nash_price": {"color": style.BLACK, "linewidth": 0.8, "linestyle": (0, (1, 1.5))},
-    "cartel_price": {"color": style.BLACK, "linewidth": 0.8, "linestyle": (0, (5, 2))},
+    "cartel_price": {"color": style.BLACK, "linewidth": 0.8},
 }
 _DEVIATION: dict[str, style.Options] = {
     "deviator_price": {"color": style.RED, "marker": "o", "markersize": 3},
@@ -38,7 +39,7 @@ def draw_gains(results: xr.Dataset, titles: list[str]) -> Figure:
     priced = min(len(names), _MOST_PANELS) if _built_in(results, "retail_price") else 0
     figure, config = _figure(titles, 1 + priced), config_of(results)
     forced = [at for x in results["policy"].values.tolist() for at in deviation_rounds(config, x)]
-    disturbed = [at + offset for at in forced for offset in AROUND_DEVIATION if offset >= 0]
+    disturbed = [t for at in forced for t in range(at, at + _RECOVERY)]
     results = results.drop_sel(round=disturbed, errors="ignore")  # They have their own figure.
     for index, part in enumerate(figure.subfigures(len(titles), 1, squeeze=False)[:, 0]):
         part.suptitle(titles[index])
@@ -49,7 +50,7 @@ def draw_gains(results: xr.Dataset, titles: list[str]) -> Figure:
         for level, look in enumerate(_BOUNDS.values()):
             of_gain.axhline(level, **look)
         of_gain.set_ylabel("Profit gain")
-        _fit_later_rounds(of_gain)
+        _fit_later_rounds([of_gain])
         for policy, axes in enumerate(of_prices):
             cell = means.isel(policy=policy)
             for name, look in _built_in_looks(
@@ -57,7 +58,7 @@ def draw_gains(results: xr.Dataset, titles: list[str]) -> Figure:
             ).items():
                 _over_time(axes, cell[name], look)
             axes.set(title=names[policy], ylabel="Retail price")
-            _fit_later_rounds(axes)
+        _fit_later_rounds(of_prices)
     keys = [(name, style.line(policy)) for policy, name in enumerate(names)]
     _legend(figure, [*keys, *zip(["Nash", "cartel"], _BOUNDS.values(), strict=True)])
     return figure
@@ -121,13 +122,16 @@ def _over_time(axes: Axes, means: xr.DataArray, look: style.Options) -> None:
     axes.xaxis.set_major_formatter("{x:,.0f}")
 
 
-def _fit_later_rounds(axes: Axes) -> None:
-    """Fit the panel to the last nine tenths of the rounds, so that no opening flattens the rest."""
+def _fit_later_rounds(panels: list[Axes]) -> None:
+    """Give panels one scale, which fits the last nine tenths of the rounds and so no opening."""
     later = []
-    for rounds, values in (np.asarray(line.get_data(), float) for line in axes.lines):
+    for rounds, values in (
+        np.asarray(line.get_data(), float) for axes in panels for line in axes.lines
+    ):
         later += [x for x in values[rounds >= rounds[-1] / 10] if math.isfinite(x)]
     if later and (width := max(later) - min(later)):
-        axes.set_ylim(min(later) - 0.15 * width, max(later) + 0.15 * width)
+        for axes in panels:
+            axes.set_ylim(min(later) - 0.15 * width, max(later) + 0.15 * width)
 
 
 def _legend(figure: Figure, keys: list[tuple[str, style.Options]]) -> None:

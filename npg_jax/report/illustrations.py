@@ -132,16 +132,16 @@ def _over_time(figure: Figure, trial: TracedTrial) -> None:
         played["choke_price"] = rounds["choke_price_bar"]
     offered = [f"offered_{key}" for key in trial.scenario.menus]
     played |= {name: rounds[name] for name in offered if name in rounds}
+    if trial.scenario.retailers > 1:  # The Nash price at each round's wholesale price replaces it.
+        equilibrium = equilibrium.drop(columns="retail_price")
     opening = int(rounds["opening"].sum())
     for axes, (name, values) in zip(style.panels(figure, len(played)), played.items(), strict=True):
         marker = "." if len(rounds) < 4 else None
         axes.plot(values, color=style.BLUE, lw=1, marker=marker, label="played, or believed")
-        if trial.scenario.retailers > 1:
-            axes.plot([], [], color=style.SKY, lw=0.5, label="each retailer's price")
-        if name == "retail_price" and trial.scenario.retailers > 1:
-            axes.plot(rounds.filter(regex=r"^retail_price_\d$"), color=style.SKY, lw=0.5, zorder=1)
         reference = equilibrium.get(name, pd.Series(dtype=float))
         axes.plot(reference, marker=marker, label=of_reference, **_REFERENCE)
+        if name == "retail_price" and trial.scenario.retailers > 1:
+            _each_retailer(axes, figure.axes[0], rounds)
         if opening:
             axes.axvspan(0.5, opening + 0.5, color=style.GREY, alpha=0.4, lw=0, label="opening")
         _mark_jumps(axes, trial)
@@ -151,6 +151,19 @@ def _over_time(figure: Figure, trial: TracedTrial) -> None:
         # The wild values of the first rounds must not flatten the rest.
         later = values.iloc[min(opening, len(values) - 1) :]
         axes.set_ylim(0, 1.25 * max([*reference, later.quantile(0.95)]) or 1)
+
+
+def _each_retailer(axes: Axes, with_legend: Axes, rounds: pd.DataFrame) -> None:
+    """Add each retailer's price, and the Nash and the cartel's prices if they were recorded."""
+    lines = {
+        "each retailer": (r"^retail_price_\d$", style.SKY, 0.5),
+        "Nash": ("^nash_price$", style.GREEN, 1),
+        "cartel": ("^cartel_price$", style.RED, 1),
+    }
+    for label, (pattern, colour, width) in lines.items():
+        if not (prices := rounds.filter(regex=pattern)).empty:
+            axes.plot(prices, color=colour, lw=width, zorder=3 * width)
+            with_legend.plot([], [], color=colour, lw=1, label=label)
 
 
 def _equilibria(trial: TracedTrial) -> pd.DataFrame:

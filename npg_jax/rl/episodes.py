@@ -126,6 +126,9 @@ class Episodes:
         keys: The other arguments of `npg_jax.make_game`.
         limit: The library's keyword for the most steps of an episode, and its value or None.
         is_scaled: Whether to play version 1, and not version 0.
+
+    Attributes:
+        seats: The agents' seats. With several retailers, each of them has one.
     """
 
     def __init__(
@@ -142,7 +145,7 @@ class Episodes:
             raise _NoRendering(f"render_mode must be None, not {render_mode!r}: nothing is drawn.")
         if seats[0] not in SEATS:
             raise InputError(f"The seat must be leader or follower, not {seats[0]!r}.")
-        self._roles, self._policy, self._keys = seats, policy, _with_default_market(keys)
+        self._seats, self._policy, self._keys = seats, policy, _with_default_market(keys)
         self.is_scaled, (name, most) = is_scaled, limit
         self.limit = most = 0 if most is None else checked_horizon(most, name)  # 0 is none.
         self.horizon = max(_USUAL_HORIZON, most) if horizon is None else checked_horizon(horizon)
@@ -218,7 +221,7 @@ class Episodes:
         """Compile the environment's functions, which pass a state as the list of its arrays."""
         # `__init__` has already given the game's warnings.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            env: Any = build(self._roles, self.is_scaled, self._policy, self.horizon, self._keys)
+            env: Any = build(self._seats, self.is_scaled, self._policy, self.horizon, self._keys)
         game, first = env.default_params, self.seats[0]
         form = jax.tree.structure(jax.eval_shape(env.start, game, 0))
 

@@ -108,4 +108,6 @@ def test_quartiles_from_more_tables_than_fit_are_refused_before_play():
     planned = study(CALVANO | {"retailers": 3}, **keys)
     assert requirements(planned, Hardware(1, "cpu")).memory > 10**6 * 3 * 15**4 * 4
     with pytest.raises(npg_jax.InputError, match=r"needs about [\d.]+ TB.*quantile_trials"):
-        npg_jax.simulate(horizon=9, scenarios=scenarios({"a": CALVANO | {"retailers": 3}}), **keys)
+        npg_jax.simulate(
+            horizon=10**6, scenarios=scenarios({"a": CALVANO | {"retailers": 3}}), **keys
+        )

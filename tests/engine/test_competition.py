@@ -206,7 +206,7 @@ def test_one_retailer_meets_a_constant_supplier_and_orders_for_his_noisy_price()
             "demand: several retailers need",
         ),
         *(
-            (keys, {}, f"{next(iter(keys))}: is not modelled with several retailers")
+            (keys, {}, f"{next(iter(keys))}: (`sales` )?is not modelled with several retailers")
             for keys in (
                 *({key: 0.5} for key in ("buyback", "revenue_share", "shortage", "carryover")),
                 *({"fixed_price": 6}, {"holding": 1}, {"noise": "laplace"}, {"observe": "sales"}),
@@ -225,6 +225,9 @@ def test_one_retailer_meets_a_constant_supplier_and_orders_for_his_noisy_price()
         ({}, {"name": "track"}, "not modelled with several retailers"),
         ({}, {"name": "unequal"}, "not modelled with several retailers"),
         (CALVANO, {"rivals": "compete"}, "rivals: retailers who fit a line"),
+        ({}, {"name": "q_learning"}, "q_learning is a follower. Write"),
+        ({}, {"follower": "q_learning", "delta": 0.9}, "δ is `discount`"),
+        ({"gamma": 2}, {}, "is `substitution`"),
         ({}, {"deviate_at": 1}, "deviate_at: must be at least 2"),
         ({}, {"leader": "constant"}, "posted_price: is missing"),
         ({}, {"follower": ["lnpg", "cvp", "cvp"]}, "lists 3 retailers, and a scenario has 2"),
@@ -248,7 +251,9 @@ def test_what_is_not_modelled_is_refused(market, policy, message):
         (PAPER["fig8a"], {"rivals": "ignore"}, "`rivals` does nothing"),
         (PAPER["fig8a"], {"deviate_at": 5}, "`deviate_at` does nothing"),
         (CALVANO | {"substitution": 1}, {}, "`substitution` does nothing"),
-        (DUOPOLY, {"deviate_at": 10}, "comes after the last round"),
+        (DUOPOLY, {"deviate_at": 9}, "leaves no round for an answer"),
+        (DUOPOLY, {"follower": "q_learning"}, "try beta: 0.9"),
+        (DUOPOLY, {"leader": "constant", "posted_price": 12}, "Keep it below 10.43"),
         (DUOPOLY, {"follower": ["lnpg", "thompson"]}, "play alike"),
         (THREE, {"leader": "constant", "posted_price": 0.5}, "must be from 1 to 50"),
     ],

@@ -76,9 +76,9 @@ class Params:
     """
     risk_level: Real | None
     """The policy's `risk` if the retailer's order is to be cautious, and otherwise None."""
-    retailers: int
+    retailers: int = 1
     """The number of retailers. It can size an array."""
-    substitution: Real
+    substitution: Real = 0.0
     """How readily customers switch among several retailers, γ. It is 0 unless demand is linear."""
     has_grid: bool
     """Whether the supplier chooses from a grid of prices."""

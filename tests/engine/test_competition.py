@@ -180,6 +180,16 @@ def test_markets_with_a_prior_and_a_drift_share_a_kernel_and_keep_their_own_subs
     assert (nash - a) / (cartel - a) == pytest.approx([2 / 2.5, 2 / 4, 2 / 10], rel=1e-4)
 
 
+@slow
+def test_a_list_of_followers_that_play_alike_is_that_follower():
+    obedient = npg_jax.Follower(
+        lambda params: (), lambda params, state, x: (state, x.best_response)
+    )
+    listed = play({"name": "thompson", "follower": [obedient, "lnpg"]}, DUOPOLY)
+    for name, values in play("thompson", DUOPOLY).items():
+        np.testing.assert_allclose(listed[name], values, atol=1e-9)
+
+
 def test_one_retailer_is_the_papers_game_with_the_same_cell():
     usual, spelt = study(PAPER["fig8a"]), study(DUOPOLY | {"retailers": 1})
     assert (spelt.keys, spelt.kernels.keys()) == (usual.keys, usual.kernels.keys())

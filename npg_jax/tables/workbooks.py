@@ -1,14 +1,13 @@
 """The sheets of a workbook as grids. `files` sends every workbook here.
 
-Calamine opens all four formats, but it loses what a fit must know: it reads an error such as
-`#DIV/0!` as a blank or a zero, so a broken row would be skipped or fitted without a word. Each
-other reader opens one format only, and its docstring says what else calamine gets wrong there.
+Calamine opens all four formats, but it hides some broken cells, and refuses some good tables. Each
+other reader opens one format only, and its docstring says what calamine gets wrong there.
 `tests/tables/test_workbooks.py` shows each fault, so a test will fail when calamine mends one.
 
     xlsx    openpyxl
     xls     xlrd
     ods     the standard library's XML parser
-    xlsb    calamine, after the errors have been rewritten as text
+    xlsb    calamine
 
 Each library is imported only when its format is met.
 """
@@ -17,7 +16,6 @@ import contextlib
 import io
 import itertools
 import re
-import struct
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -44,10 +42,6 @@ _OFFICE, _STYLE, _TABLE, _TEXT = (
     for name in ("office", "style", "table", "text")
 )
 _LIBRE_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
-
-_XLSB_ERRORS = (b"\x03", b"\x0b")  # The record types BrtCellError and BrtFmlaError.
-_XLSB_TEXT = 6  # The record type BrtCellSt.
-_XLSB_TYPE_AND_LENGTH = re.compile(rb"([\x80-\xff]?[\x00-\x7f])([\x80-\xff]{0,3}[\x00-\x7f])")
 
 
 class _Merge(NamedTuple):
@@ -95,8 +89,10 @@ def _read_any_format(content: bytes, path: Path) -> list[Grid]:
     if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
         limit = size(MAX_UNPACKED_BYTES)
         raise InputError(f"{path} unpacks to over {limit}. Save the columns as CSV.")
+    if any("\\" in name for name in members):
+        return _read_any_format(_rewritten(archive, lambda part: part), path)
     if any(name.casefold().endswith("workbook.bin") for name in members):
-        return _read_with_calamine(_rewritten(archive, _xlsb_errors_as_text))
+        return _read_with_calamine(content)
     if "content.xml" in members:
         return _read_ods(archive)
     if "xl/workbook.xml" in members:
@@ -123,33 +119,32 @@ def _unmerged(rows: Iterable[Cells], merges: Iterable[_Merge]) -> Iterator[Cells
         yield row
 
 
-def _rewritten(archive: ZipFile, change: Callable[[str, bytes], bytes]) -> bytes:
-    """Return a copy of the archive in which each member is `change(name, content)`.
+def _rewritten(archive: ZipFile, change: Callable[[bytes], bytes]) -> bytes:
+    """Return a copy of the archive in which each member is `change(content)`.
 
     Some Windows programs put backslashes in the members' names. The copy has slashes.
     """
     file = io.BytesIO()
     with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1) as copy:
         for name in archive.namelist():
-            copy.writestr(name.replace("\\", "/"), change(name, archive.read(name)))
+            copy.writestr(name.replace("\\", "/"), change(archive.read(name)))
     return file.getvalue()
 
 
 def _read_xlsx(content: bytes, archive: ZipFile) -> list[Grid]:
     """Read an xlsx workbook row by row, with openpyxl.
 
-    Calamine reads both an error and a formula with no stored result as a blank. It also refuses
-    a whole sheet that has a stray cell far from the rest, or a duration too long for Python.
+    Calamine reads a formula with no stored result as a blank. It also refuses a whole sheet that
+    has a stray cell far from the rest, or a duration too long for Python.
     """
     from openpyxl.reader.excel import ExcelReader
 
     members = archive.namelist()
     indexes = (name for name in members if re.search(r"workbook[^/]*\.(xml|rels)$", name))
-    is_strict = any(_STRICT_NAMESPACE.search(archive.read(name)) for name in indexes)
-    if is_strict or any("\\" in name for name in members):
+    if any(_STRICT_NAMESPACE.search(archive.read(name)) for name in indexes):
         # Strict Open XML has the same cells under other XML namespaces, which openpyxl ignores.
         ordinary = rb"http://schemas.openxmlformats.org/\1/2006/"
-        content = _rewritten(archive, lambda _, part: _STRICT_NAMESPACE.sub(ordinary, part))
+        content = _rewritten(archive, lambda part: _STRICT_NAMESPACE.sub(ordinary, part))
     # One reader of openpyxl gives either the formulas or their results, and not both.
     results = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
     formulas = ExcelReader(io.BytesIO(content), read_only=True)
@@ -203,7 +198,10 @@ def _with_formulas(results: Cells, written: Cells) -> Cells:
 
 
 def _read_xls(content: bytes) -> list[Grid]:
-    """Read a workbook of Excel 97 to 2003 with xlrd, because calamine reads an error as a blank."""
+    """Read a workbook of Excel 97 to 2003 with xlrd.
+
+    Calamine refuses a whole sheet that has a duration too long for Python.
+    """
     import xlrd
 
     book = xlrd.open_workbook(
@@ -306,15 +304,19 @@ def _ods_text(element: Element) -> str:
 
 def _read_with_calamine(content: bytes) -> list[Grid]:
     """Read an xlsb file, which no other reader here opens, or a file that the others refuse."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+    from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
 
+    def value(cell: CellValue | CellError) -> CellValue:
+        return cell.value if isinstance(cell, CellError) else cell
+
     def rows(name: str) -> Iterator[Cells]:
-        sheet = book.get_sheet_by_name(name)
-        ranges = getattr(sheet, "merged_cell_ranges", None) or ()  # Early releases lack this.
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        ranges = sheet.merged_cell_ranges
         merges = [_Merge(top, left, bottom) for (top, left), (bottom, _) in ranges]
-        return _unmerged(sheet.to_python(skip_empty_area=False), merges)
+        cells = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        return _unmerged((list(map(value, row)) for row in cells), merges)
 
     visible = SheetVisibleEnum.Visible
     return [
@@ -322,28 +324,3 @@ def _read_with_calamine(content: bytes) -> list[Grid]:
         for sheet in book.sheets_metadata
         if sheet.typ == SheetTypeEnum.WorkSheet
     ]
-
-
-def _xlsb_errors_as_text(name: str, content: bytes) -> bytes:
-    """Replace each error in a member of an xlsb file by its text, which calamine does not blank.
-
-    A sheet is a series of records, each with a type, a length and a body. Microsoft's
-    specification [MS-XLSB] defines them.
-    """
-    from xlrd import error_text_from_code
-
-    if not re.search(r"(?i)worksheets[/\\][^/\\]+\.bin$", name):
-        return content
-    pieces = []
-    copied = end = 0
-    while head := _XLSB_TYPE_AND_LENGTH.match(content, end):
-        body = head.end()
-        end = body + sum((byte & 0x7F) << 7 * index for index, byte in enumerate(head[2]))
-        if head[1] in _XLSB_ERRORS:
-            # A cell's body starts with 8 bytes for its column and style. The error's code follows.
-            text = error_text_from_code.get(content[body + 8], "#ERROR")
-            cell = struct.pack("<8sI", content[body : body + 8], len(text))
-            cell += text.encode("utf-16-le")
-            pieces += [content[copied : head.start()], bytes([_XLSB_TEXT, len(cell)]), cell]
-            copied = end
-    return b"".join([*pieces, content[copied:]])

@@ -3,13 +3,12 @@
 import io
 import struct
 import zipfile
-from importlib.metadata import version
 
 import openpyxl
 import pytest
 import xlrd
 import xlwt
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError, CalamineWorkbook, MergedCellsNotSupported
 
 from npg_jax import InputError
 from npg_jax.estimation import sales
@@ -51,6 +50,8 @@ def xls(fault):
         sheet.row(3).set_cell_error(0, "#DIV/0!")
     elif fault == "merged":
         sheet.write_merge(1, 2, 0, 0, 2.5)
+    elif fault == "duration":
+        sheet.write(1, 2, 1e15, xlwt.easyxf(num_format_str="[h]:mm:ss"))
     else:
         book.add_sheet("far").write(65535, 255, 1)
     book.save(file)
@@ -93,7 +94,7 @@ def ods(fault):
     return file.getvalue()
 
 
-def xlsb(fault, code):
+def xlsb(fault, code=0x07):
     """Write the records that Microsoft's specification [MS-XLSB] defines."""
 
     def record(kind, body=b""):
@@ -111,6 +112,8 @@ def xlsb(fault, code):
             return record(3, position + bytes([code]))
         if (row, column) == (3, 0) and fault == "formula":
             return record(11, position + struct.pack("<BHIBBI", code, 0, 2, 0x1C, code, 0))
+        if (row, column) == (2, 0) and fault == "merged":
+            return record(1, position)
         if isinstance(value, str):
             return record(6, position + wide(value))
         return record(5, position + struct.pack("<d", value))
@@ -120,6 +123,9 @@ def xlsb(fault, code):
         sheet += record(0, struct.pack("<I13x", index))
         sheet += b"".join(cell(index, *each) for each in enumerate([*row, "a long note " * 20]))
     sheet += record(146)
+    if fault == "merged":
+        merge = record(176, struct.pack("<4I", 1, 2, 0, 0))
+        sheet += record(177, struct.pack("<I", 1)) + merge + record(178)
     listed = record(156, struct.pack("<II", 0, 1) + wide("rId1") + wide("sales"))
     kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
     link = '<Relationships><Relationship Id="rId1" Type="{}/{}" Target="{}"/></Relationships>'
@@ -140,7 +146,7 @@ def xlsb(fault, code):
 @pytest.mark.parametrize("fault", ["error", "formula"])
 def test_errors_in_xlsb_are_treated_as_in_xlsx(tmp_path, fault):
     path, options = tmp_path / "t", sales.TableOptions("price", "sold")
-    for code, text in ((0x00, "#NULL!"), (0x07, "#DIV/0!"), (0x17, "#REF!"), (0x2B, "#ERROR")):
+    for code, text in ((0x00, "#NULL!"), (0x07, "#DIV/0!"), (0x17, "#REF!"), (0x2B, "#DATA!")):
         path.write_bytes(xlsb(fault, code))
         with pytest.raises(InputError, match=f"row 4, column 'price': '{text}' is not a number"):
             sales.read(path, options)
@@ -170,16 +176,14 @@ def test_an_error_is_no_blank(read):
 
 
 def by_calamine(content):
-    return CalamineWorkbook.from_filelike(io.BytesIO(content)).get_sheet_by_index(0).to_python()
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    return book.get_sheet_by_index(0, load_merged_cells=False).to_python(preserve_errors=True)
 
 
 @pytest.mark.parametrize(
     ("content", "price"),
     [
-        pytest.param(xlsx("error"), "", id="an error in xlsx"),
         pytest.param(xlsx("formula"), "", id="a formula with no result in xlsx"),
-        pytest.param(xls("error"), "", id="an error in xls"),
-        pytest.param(xlsb("error", 0x07), "", id="an error in xlsb"),
         pytest.param(ods("error"), 0, id="an error in ods"),
     ],
 )
@@ -191,8 +195,10 @@ def test_calamine_alone_would_hide_a_broken_cell(tmp_path, content, price):
 
 
 def test_calamine_alone_would_miss_merged_cells_in_ods():
-    sheet = CalamineWorkbook.from_filelike(io.BytesIO(ods("merged"))).get_sheet_by_index(0)
-    assert (sheet.to_python()[2][0], sheet.merged_cell_ranges) == ("", None)
+    assert by_calamine(ods("merged"))[2][0] == ""
+    book = CalamineWorkbook.from_filelike(io.BytesIO(ods("merged")))
+    with pytest.raises(MergedCellsNotSupported):
+        book.get_sheet_by_index(0, load_merged_cells=True)
 
 
 def assert_reads_as_the_clean_table(path, content):
@@ -202,31 +208,58 @@ def assert_reads_as_the_clean_table(path, content):
 
 
 @pytest.mark.parametrize(
-    ("write", "fault"), [(xlsx, "duration"), (xlsx, "far cell"), (ods, "far cell")]
+    ("write", "fault"),
+    [(xlsx, "duration"), (xls, "duration"), (xlsx, "far cell"), (ods, "far cell")],
 )
 def test_calamine_alone_would_refuse_a_good_table(tmp_path, write, fault):
-    if tuple(map(int, version("python-calamine").split(".")[:2])) < (0, 11):
-        pytest.skip("An earlier calamine may try to allocate every cell up to the stray one.")
     with pytest.raises((CalamineError, OverflowError)):
         by_calamine(write(fault))
     assert_reads_as_the_clean_table(tmp_path / "t", write(fault))
 
 
+def test_merged_cells_in_xlsb_fill_their_rows(tmp_path):
+    assert by_calamine(xlsb("merged"))[2][0] == ""
+    assert_reads_as_the_clean_table(tmp_path / "t", xlsb("merged"))
+
+
+def with_damaged_styles(content):
+    return content.replace(b"\xe0\x00\x14\x00", b"\xe1\x7f\x14\x00")  # The XF records.
+
+
+def renamed(content, old, new):
+    archive, file = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    with zipfile.ZipFile(file, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name.replace(old, new), archive.read(name))
+    return file.getvalue()
+
+
 def test_calamine_reads_an_xls_file_whose_styles_are_damaged(tmp_path):
-    content = xls("merged").replace(b"\xe0\x00\x14\x00", b"\xe1\x7f\x14\x00")  # The XF records.
+    content = with_damaged_styles(xls("merged"))
     with pytest.raises(KeyError):
         xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
     assert_reads_as_the_clean_table(tmp_path / "t", content)
 
 
 def test_calamine_reads_an_xlsx_file_whose_members_have_capitals(tmp_path):
-    archive, file = zipfile.ZipFile(io.BytesIO(xlsx(None))), io.BytesIO()
-    with zipfile.ZipFile(file, "w") as copy:
-        for name in archive.namelist():
-            copy.writestr(name.replace("workbook", "Workbook"), archive.read(name))
+    content = renamed(xlsx(None), "workbook", "Workbook")
     with pytest.raises(KeyError):
-        openpyxl.load_workbook(file)
-    assert_reads_as_the_clean_table(tmp_path / "t", file.getvalue())
+        openpyxl.load_workbook(io.BytesIO(content))
+    assert_reads_as_the_clean_table(tmp_path / "t", content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        pytest.param(with_damaged_styles(xls("error")), id="xls with damaged styles"),
+        pytest.param(renamed(xlsx("error"), "workbook", "Workbook"), id="xlsx with capitals"),
+        pytest.param(renamed(xlsb("error"), "/", "\\"), id="xlsb with backslashes"),
+    ],
+)
+def test_an_error_is_no_blank_in_a_malformed_workbook(tmp_path, content):
+    (tmp_path / "t").write_bytes(content)
+    with pytest.raises(InputError, match="row 4, column 'price': '#DIV/0!' is not a number"):
+        sales.read(tmp_path / "t", sales.TableOptions("price", "sold"))
 
 
 def test_neither_openpyxl_nor_xlrd_opens_xlsb():

@@ -57,21 +57,26 @@ def test_each_mix_has_its_own_key_and_survives_the_stored_config():
 
 
 @pytest.mark.slow
-def test_every_belief_and_follower_go_together_or_are_refused():
+@pytest.mark.parametrize(
+    ("rivals", "refusals"), [({}, 6), ({"retailers": 2, "substitution": 2}, 0)]
+)
+def test_every_belief_and_follower_go_together_or_are_refused(rivals, refusals):
     def distinct(role):
         return {id(part): name for name, part in built_in_parts(role).items()}.values()
 
+    followers = [x for x in distinct("follower") if (x == "q_learning") == bool(rivals)]
     leaders, refused = itertools.cycle(distinct("leader")), 0
-    for belief, follower in itertools.product(distinct("belief"), distinct("follower")):
+    for belief, follower in itertools.product(distinct("belief"), followers):
         entry = {"name": "mix", "belief": belief, "follower": follower, "leader": next(leaders)}
         try:
-            game = npg_jax.make_game(entry, **PAPER["fig8a"])
+            game = npg_jax.make_game(entry, **PAPER["fig8a"], **rivals)
         except npg_jax.InputError as error:
             refused += "need a confidence ellipse" in str(error) or 100
             continue
         with jax.numpy_dtype_promotion("standard"):
             jax.eval_shape(npg_jax.play_round, game, npg_jax.init_state(game, 0), 1)
-    assert refused == 6
+    assert followers
+    assert refused == refusals
 
 
 @pytest.mark.parametrize(
